@@ -1,0 +1,62 @@
+"""Starting and ending the programs that users configure. No shell takes part."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+
+_GRACE_SECONDS = 2.0
+
+
+class Child:
+    """A program in a process group of its own, with default signal handling, reaped when it ends."""
+
+    def __init__(self, process: subprocess.Popen[bytes]) -> None:
+        self._process = process
+        self._loop = asyncio.get_running_loop()
+        self._ended: asyncio.Future[int] = self._loop.create_future()
+        self._reap(0.002)
+
+    @classmethod
+    async def start(cls, argv: Sequence[str | bytes], directory: Path, stdin: int = subprocess.DEVNULL) -> "Child":
+        """Raise OSError if the program cannot be started."""
+        # In a thread, because a program on a slow file system is slow to start.
+        return cls(await asyncio.to_thread(lambda: subprocess.Popen(argv, stdin=stdin, cwd=directory, process_group=0)))
+
+    def _reap(self, pause: float) -> None:
+        # Polling costs no thread and no descriptor, and there may be hundreds of children.
+        status = self._process.poll()
+        if status is None:
+            self._loop.call_later(pause, self._reap, min(pause * 1.3, 0.5))
+        else:
+            self._ended.set_result(status)
+
+    @property
+    def status(self) -> int | None:
+        """The exit status, negative for a signal, or None while it runs."""
+        return self._process.poll()
+
+    async def wait(self, seconds: float | None = None) -> int | None:
+        await asyncio.wait([self._ended], timeout=seconds)
+        return self.status
+
+    def signal(self, number: int = signal.SIGTERM) -> None:
+        if self.status is None:  # once reaped, its id may be someone else's
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, number)
+
+    async def finish(self, seconds: float) -> str | None:
+        """Give it `seconds` to exit, then end it. Return what went wrong, if anything did."""
+        status = await self.wait(seconds)
+        if status is None:
+            self.signal()
+            if await self.wait(_GRACE_SECONDS) is None:
+                self.signal(signal.SIGKILL)
+                await self.wait(_GRACE_SECONDS)
+            return "ran past its time limit and was ended"
+        if status < 0:
+            return f"was ended by signal {-status}"
+        return f"exited with status {status}" if status else None

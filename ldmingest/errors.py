@@ -1,0 +1,16 @@
+"""Expected failures. Each message names the cause, and the cure where there is one."""
+
+
+class Error(Exception):
+    """A failure at run time; the command exits with status 1."""
+
+
+class ConfigError(Error):
+    """Bad usage or configuration; the command exits with status 2."""
+
+
+def describe(error: BaseException) -> str:
+    """An exception in plain words, without Python's `[Errno n]` decoration."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return str(error) or type(error).__name__
