@@ -1,0 +1,118 @@
+"""ONC-RPC record marking: a byte stream in, whole messages out, as views of one reused buffer."""
+
+from collections.abc import Iterator
+from struct import Struct
+
+from .xdr import ProtocolError
+
+_HEADER = Struct(">I")
+_LAST = 0x80000000
+_USUAL_CAPACITY = 1 << 20
+_LEAST_ROOM = 1 << 17
+#: What a real `ldmd` puts in one fragment.
+LDMD_FRAGMENT = 262_212
+
+
+class MessageTooLarge(ProtocolError):
+    """`head` is as much of the message's start as had arrived."""
+
+    def __init__(self, length: int, limit: int, head: bytes) -> None:
+        super().__init__(
+            f"a message of at least {length} bytes is over the limit of {limit}; "
+            "if the peer is an LDM, raise limits.max_product_size"
+        )
+        self.head = head
+
+
+def frame(message: bytes, fragment: int = LDMD_FRAGMENT) -> bytes:
+    pieces = []
+    for start in range(0, len(message), fragment):
+        piece = message[start : start + fragment]
+        pieces += [_HEADER.pack(len(piece) | (_LAST if start + fragment >= len(message) else 0)), piece]
+    return b"".join(pieces)
+
+
+class MessageReader:
+    """Receive into `space()`, report it with `filled()`, then exhaust `messages()`."""
+
+    # Small fragments are legal, but a peer may not keep us busy for ever with empty or tiny ones.
+    MAX_FRAGMENTS = 1 << 20
+    MAX_EMPTY_FRAGMENTS = 1024
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._buffer = memoryview(b"")
+        self._start = 0  # of the current message's joined fragments
+        self._joined = 0  # their end
+        self._cursor = 0  # the next header
+        self._end = 0  # of what has been received
+        self._fragments = 0
+        self._empty_fragments = 0
+
+    @property
+    def pending(self) -> int:
+        """Bytes held of a message that is not whole yet."""
+        return self._joined - self._start + self._end - self._cursor
+
+    def head(self) -> bytes:
+        """The start of the unfinished message."""
+        if self._joined > self._start:
+            return bytes(self._buffer[self._start : min(self._joined, self._start + 1024)])
+        return bytes(self._buffer[self._cursor + 4 : min(self._end, self._cursor + 1028)])
+
+    def space(self) -> memoryview:
+        if not self.pending:
+            self._start = self._joined = self._cursor = self._end = 0
+        if len(self._buffer) - self._end < _LEAST_ROOM or (len(self._buffer) > _USUAL_CAPACITY and not self.pending):
+            self._make_room()
+        return self._buffer[self._end :]
+
+    def _make_room(self) -> None:
+        old, pending, joined = self._buffer, self.pending, self._joined - self._start
+        # The buffer grows with what has arrived, never with what a length word claims.
+        if pending + _LEAST_ROOM <= _USUAL_CAPACITY:
+            capacity = _USUAL_CAPACITY
+        elif pending + _LEAST_ROOM <= len(old):
+            capacity = len(old)
+        else:
+            capacity = min(2 * pending, self._limit) + 2 * _LEAST_ROOM
+        if capacity != len(old):
+            self._buffer = memoryview(bytearray(capacity))
+        self._buffer[:joined] = old[self._start : self._joined]
+        self._buffer[joined:pending] = old[self._cursor : self._end]
+        self._start, self._joined, self._cursor, self._end = 0, joined, joined, pending
+
+    def filled(self, count: int) -> None:
+        self._end += count
+
+    def messages(self) -> Iterator[memoryview]:
+        """Each view is valid until the next call of `space()`."""
+        buffer = self._buffer
+        while self._end - self._cursor >= 4:
+            (word,) = _HEADER.unpack_from(buffer, self._cursor)
+            length = word & ~_LAST
+            joined = self._joined - self._start
+            if joined + length > self._limit:
+                raise MessageTooLarge(joined + length, self._limit, self.head())
+            body = self._cursor + 4
+            if body + length > self._end:
+                return
+            self._cursor = body + length
+            if joined:
+                buffer[self._joined : self._joined + length] = buffer[body : self._cursor]
+                self._joined += length
+            else:
+                self._start, self._joined = body, self._cursor
+            if word & _LAST:
+                message = buffer[self._start : self._joined]
+                self._start = self._joined = self._cursor
+                self._fragments = self._empty_fragments = 0
+                yield message
+            else:
+                self._count_fragment(length)
+
+    def _count_fragment(self, length: int) -> None:
+        self._fragments += 1
+        self._empty_fragments += length == 0
+        if self._fragments > self.MAX_FRAGMENTS or self._empty_fragments > self.MAX_EMPTY_FRAGMENTS:
+            raise ProtocolError(f"a message has {self._fragments} tiny fragments and no end")
