@@ -1,0 +1,127 @@
+"""Describe and verify the bytes of a Level II file: a volume, a partial one or a side file."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from ..errors import Error
+from ..product import Buffer
+from .ltr import Ltr, decode_ltr
+from .messages import FRAME_SIZE, LTR, MODEL_DATA, PADDING, messages, read_contents
+from .records import HEADER_SIZE, FramingError, has_header, parse_header, split_records, unpack_record
+from .scan import Scan
+
+_MAX_UNPACKED = 256 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Damage:
+    offset: int
+    problem: str
+
+
+@dataclass(frozen=True, slots=True)
+class SweepReport:
+    number: int
+    angle: float
+    radials: int
+    whole: bool
+
+
+@dataclass(slots=True)
+class Report:
+    size: int
+    kind: str = "unknown"
+    site: str | None = None
+    time: str | None = None
+    number: int | None = None
+    version: str | None = None
+    records: int = 0
+    messages: dict[int, int] = field(default_factory=dict)
+    scan_pattern: int | None = None
+    radials: int = 0
+    sweeps: list[SweepReport] = field(default_factory=list)
+    sweeps_missing: list[int] = field(default_factory=list)
+    ltr: Ltr | None = None
+    damage: list[Damage] = field(default_factory=list)
+    #: Why an undamaged file is still not whole.
+    incomplete: list[str] = field(default_factory=list)
+
+    @property
+    def ok(self) -> bool:
+        return not self.damage and not self.incomplete
+
+
+def inspect(data: bytes) -> Report:
+    inspector = _Inspector(data)
+    inspector.read()
+    return inspector.conclude()
+
+
+class _Inspector:
+    def __init__(self, data: bytes) -> None:
+        self._data = memoryview(data)
+        self._report = Report(len(data))
+        self._scan = Scan()
+        self._types: Counter[int] = Counter()
+
+    def read(self) -> None:
+        data, report = self._data, self._report
+        if has_header(data):
+            report.kind = "volume"
+            try:
+                volume, report.version = parse_header(data)
+                report.site, report.time, report.number = volume.site, volume.iso_time, volume.number
+            except FramingError as error:
+                report.damage.append(Damage(0, str(error)))
+            if self._is_uncompressed():
+                self._read_content(HEADER_SIZE, data[HEADER_SIZE:])
+                return
+        end = 0
+        try:
+            for start, end in split_records(data):
+                report.records += 1
+                try:
+                    self._read_content(start, unpack_record(data[start:end], _MAX_UNPACKED))
+                except FramingError as error:
+                    report.damage.append(Damage(start, f"record {report.records}: {error}"))
+        except FramingError as error:
+            where = f"record {report.records + 1}" if end or report.site else "not a Level II file"
+            report.damage.append(Damage(end, f"{where}: {error}"))
+
+    def _is_uncompressed(self) -> bool:
+        """Older archive files hold the messages as they are, with no records."""
+        first = bytes(self._data[HEADER_SIZE : HEADER_SIZE + FRAME_SIZE])
+        return len(first) == FRAME_SIZE and first[4:7] != b"BZh" and first[PADDING + 3] <= 32
+
+    def _read_content(self, offset: int, content: Buffer) -> None:
+        try:
+            contents = read_contents(content)
+            self._types += contents.types
+            self._scan.add(self._report.records, contents)
+            if contents.types[LTR]:
+                self._report.ltr = decode_ltr(next(m.body for m in messages(content) if m.type == LTR))
+        except Error as error:
+            self._report.damage.append(Damage(offset, str(error)))
+
+    def conclude(self) -> Report:
+        report, scan = self._report, self._scan
+        report.messages = dict(sorted(self._types.items()))
+        report.scan_pattern = scan.pattern
+        report.sweeps = [SweepReport(s.number, scan.angle(s), s.radials, s.whole) for s in scan.sweeps.values()]
+        report.radials = sum(sweep.radials for sweep in report.sweeps)
+        if report.kind == "volume":
+            report.sweeps_missing = scan.lacking()
+            if report.sweeps_missing:
+                report.incomplete.append(f"sweeps absent or short: {', '.join(map(str, report.sweeps_missing))}")
+            if not scan.ended:
+                report.incomplete.append("no radial ends the volume")
+            if report.records and report.version != "V01" and set(self._types) <= {2, 29, 30, 31}:
+                report.incomplete.append("there is no metadata record")
+        elif self._types and set(self._types) <= {MODEL_DATA, LTR}:
+            report.kind = "model data" if self._types[MODEL_DATA] else "long-term reflectivity"
+        elif report.records:
+            report.kind = "records"
+            report.incomplete.append("there is no volume header")
+        elif not report.size:
+            report.damage.append(Damage(0, "the file is empty"))
+        return report

@@ -1,0 +1,75 @@
+"""The LDM identifier of a Level II record: `L2-BZIP2/KTLX/20021016155526/154/4/I/V07/0`."""
+
+import re
+from datetime import UTC, datetime
+from enum import StrEnum
+from functools import lru_cache
+from typing import NamedTuple
+
+SITE = re.compile("[A-Z0-9]{4}")
+_KEY = re.compile(r"L2-BZIP2?/([A-Z0-9]{4})/([0-9]{14})/([0-9]{1,4})/([0-9]{1,9})/([SIEML])/(V[0-9]{2})/([0-9])")
+
+
+class Kind(StrEnum):
+    START = "S"
+    INTERMEDIATE = "I"
+    END = "E"
+    MODEL = "M"
+    LTR = "L"
+
+
+_KINDS = {kind.value: kind for kind in Kind}
+EXTRA_KINDS = (Kind.MODEL, Kind.LTR)
+
+
+class VolumeId(NamedTuple):
+    """What tells one volume from another. `stamp` is its UTC start as YYYYMMDDHHMMSS."""
+
+    site: str
+    stamp: str
+    number: int
+    testbed: int = 0
+
+    @property
+    def time(self) -> datetime:
+        s = self.stamp
+        return datetime(int(s[:4]), int(s[4:6]), int(s[6:8]), int(s[8:10]), int(s[10:12]), int(s[12:]), tzinfo=UTC)
+
+    @property
+    def iso_time(self) -> str:
+        s = self.stamp
+        return f"{s[:4]}-{s[4:6]}-{s[6:8]}T{s[8:10]}:{s[10:12]}:{s[12:]}Z"
+
+
+class Key(NamedTuple):
+    volume: VolumeId
+    number: int
+    kind: Kind
+    version: str
+
+    def __str__(self) -> str:
+        site, stamp, number, testbed = self.volume
+        return f"L2-BZIP2/{site}/{stamp}/{number}/{self.number}/{self.kind}/{self.version}/{testbed}"
+
+
+def to_stamp(time: datetime) -> str:
+    return f"{time.year:04d}{time:%m%d%H%M%S}"
+
+
+def parse_key(identifier: str) -> Key | None:
+    """None for any identifier that is not a Level II key."""
+    match = _KEY.fullmatch(identifier)
+    if match is None:
+        return None
+    site, stamp, number, record, kind, version, testbed = match.groups()
+    volume = _volume_id(site, stamp, number, testbed)
+    return volume and Key(volume, int(record), _KINDS[kind], version)
+
+
+@lru_cache(maxsize=8192)
+def _volume_id(site: str, stamp: str, number: str, testbed: str) -> VolumeId | None:
+    volume = VolumeId(site, stamp, int(number), int(testbed))
+    try:
+        return volume if volume.time and volume.number <= 999 else None
+    except ValueError:  # no such date
+        return None

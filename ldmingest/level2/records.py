@@ -1,0 +1,136 @@
+"""Records and their framing: an optional volume header, a control word and a bzip2 stream."""
+
+import bz2
+import re
+import zlib
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from struct import Struct
+from typing import NamedTuple
+
+from ..errors import Error
+from ..product import Buffer
+from .keys import EXTRA_KINDS, SITE, Key, Kind, VolumeId, to_stamp
+
+HEADER_SIZE = 24
+HEAD_SAMPLE, TAIL_SAMPLE = 48, 32
+_HEADER = Struct(">9s3sII4s")
+_HEADER_STARTS = (b"AR2V", b"ARCH")
+_CONTROL = Struct(">i3sB")
+_DAY_ZERO = datetime(1969, 12, 31, tzinfo=UTC)
+
+
+class FramingError(Error):
+    """The bytes are not a Level II record."""
+
+
+class Record(NamedTuple):
+    """One S, I, E, M or L record, byte for byte as the radar sent it."""
+
+    key: Key
+    data: Buffer
+
+
+class Header(NamedTuple):
+    volume: VolumeId
+    version: str
+
+
+def has_header(data: Buffer) -> bool:
+    return bytes(data[:4]) in _HEADER_STARTS
+
+
+def check_record(key: Key, data: Buffer) -> Record:
+    """Check the framing, and nothing that is inside it."""
+    start = 0
+    if key.number <= 1 and key.kind not in EXTRA_KINDS:
+        if key.number == 0:
+            raise FramingError("record numbers start at 1")
+        if not has_header(data):
+            raise FramingError("the first record does not start with a volume header")
+        start = HEADER_SIZE
+    elif key.kind is Kind.START:
+        raise FramingError("an S record must be number 1")
+    if _record_end(data, start) != len(data):
+        raise FramingError(f"the control word does not match the length of {len(data)} bytes")
+    return Record(key, data)
+
+
+def _record_end(data: Buffer, start: int) -> int:
+    if len(data) < start + _CONTROL.size:
+        raise FramingError("too short for a control word and a bzip2 stream")
+    control, magic, level = _CONTROL.unpack_from(data, start)
+    if magic != b"BZh" or not 0x31 <= level <= 0x39:
+        raise FramingError("no bzip2 stream follows the control word")
+    return start + 4 + abs(int(control))
+
+
+def split_records(data: Buffer) -> Iterator[tuple[int, int]]:
+    """Where each record of a file starts and ends. A volume header stays with the first."""
+    start, control = 0, HEADER_SIZE if has_header(data) else 0
+    while start < len(data):
+        end = _record_end(data, control)
+        if end > len(data):
+            raise FramingError(f"the file ends {end - len(data)} bytes before this record does")
+        yield start, end
+        start = control = end
+
+
+def frame_record(content: bytes, *, last: bool = False) -> bytes:
+    packed = bz2.compress(content)
+    return (-len(packed) if last else len(packed)).to_bytes(4, signed=True) + packed
+
+
+def unpack_record(data: Buffer, limit: int) -> bytes:
+    """Decompress a record, which checks its bzip2 checksums, to at most `limit` bytes."""
+    decompressor = bz2.BZ2Decompressor()
+    try:
+        content = decompressor.decompress(data[HEADER_SIZE + 4 if has_header(data) else 4 :], limit + 1)
+    except (OSError, EOFError):
+        raise FramingError("the bzip2 stream is damaged") from None
+    if len(content) > limit:
+        raise FramingError(f"it decompresses to more than the limit of {limit} bytes")
+    if not decompressor.eof:
+        raise FramingError("the bzip2 stream is cut short")
+    return content
+
+
+def fingerprint(data: Buffer) -> int:
+    """Tells records apart without reading them through: a bzip2 stream ends in its own checksum."""
+    return fingerprint_ends(data[:HEAD_SAMPLE], data[-TAIL_SAMPLE:], len(data))
+
+
+def fingerprint_ends(head: Buffer, tail: Buffer, size: int) -> int:
+    """The ledger stores these, so the formula is part of the stored format."""
+    return zlib.crc32(tail, zlib.crc32(head, size))
+
+
+def nexrad_time(day: int, milliseconds: int) -> datetime:
+    return _DAY_ZERO + timedelta(days=day, milliseconds=milliseconds)
+
+
+def nexrad_date(time: datetime) -> tuple[int, int]:
+    """The day (1 January 1970 is 1) and the milliseconds past midnight."""
+    since = time - _DAY_ZERO
+    return max(since.days, 0), since.seconds * 1000 + since.microseconds // 1000
+
+
+def build_header(volume: VolumeId, version: str) -> bytes:
+    tape = f"AR2V00{version[1:]}.".encode()
+    return _HEADER.pack(tape, b"%03d" % volume.number, *nexrad_date(volume.time), volume.site.encode())
+
+
+def parse_header(data: Buffer) -> Header:
+    if len(data) < HEADER_SIZE or not has_header(data):
+        raise FramingError("there is no Level II volume header")
+    tape, number, day, milliseconds, site = _HEADER.unpack_from(data)
+    if day > 0xFFFF:
+        raise FramingError("the volume header's date is impossible")
+    version = re.fullmatch(rb"AR2V00([0-9]{2})\.", tape)
+    name = site.decode("ascii", "replace")
+    volume = VolumeId(
+        name if SITE.fullmatch(name) else "XXXX",  # the oldest files name no radar
+        to_stamp(nexrad_time(day, milliseconds)),
+        int(number) if number.isdigit() else 0,
+    )
+    return Header(volume, f"V{version[1].decode()}" if version else "V01")

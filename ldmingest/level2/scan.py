@@ -1,0 +1,65 @@
+"""The sweeps of a volume, pieced together from its records in any order."""
+
+import json
+from dataclasses import asdict, dataclass, field
+
+from .messages import Contents
+
+
+@dataclass(slots=True)
+class Sweep:
+    number: int
+    angle: float
+    radials: int = 0
+    #: How many radials it has in all; known once its last one is seen.
+    expected: int = 0
+    last_record: int = 0
+    announced: bool = False
+
+    @property
+    def whole(self) -> bool:
+        return 0 < self.expected <= self.radials
+
+
+@dataclass(slots=True)
+class Scan:
+    pattern: int | None = None
+    cuts: list[float] = field(default_factory=list)
+    sweeps: dict[int, Sweep] = field(default_factory=dict)
+    ended: bool = False
+
+    def add(self, record: int, contents: Contents) -> None:
+        if contents.pattern is not None:
+            self.pattern, self.cuts = contents.pattern, contents.cuts
+        self.ended |= contents.ends_volume
+        for run in contents.runs:
+            sweep = self.sweeps.setdefault(run.sweep, Sweep(run.sweep, run.angle))
+            sweep.radials += run.radials
+            sweep.expected = run.closes_at or sweep.expected
+            sweep.last_record = max(sweep.last_record, record)
+
+    def angle(self, sweep: Sweep) -> float:
+        """The angle that the pattern calls for, if known, else the antenna's measured one."""
+        return self.cuts[sweep.number - 1] if 0 < sweep.number <= len(self.cuts) else sweep.angle
+
+    def announce(self, prefix: int) -> list[Sweep]:
+        """The whole sweeps within records 1 to `prefix` that have not been returned before."""
+        fresh = [s for s in self.sweeps.values() if s.whole and s.last_record <= prefix and not s.announced]
+        for sweep in fresh:
+            sweep.announced = True
+        return sorted(fresh, key=lambda sweep: sweep.number)
+
+    def lacking(self) -> list[int]:
+        """Sweeps that are absent or short. A radar may end early, so only its end rules later cuts out."""
+        last = max([*self.sweeps, 0 if self.ended else len(self.cuts)])
+        return [n for n in range(1, last + 1) if n not in self.sweeps or not self.sweeps[n].whole]
+
+    def to_json(self) -> str:
+        sweeps = [asdict(sweep) for sweep in self.sweeps.values()]
+        return json.dumps({"pattern": self.pattern, "cuts": self.cuts, "sweeps": sweeps, "ended": self.ended})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Scan":
+        saved = json.loads(text)
+        sweeps = {sweep["number"]: Sweep(**sweep) for sweep in saved["sweeps"]}
+        return cls(saved["pattern"], saved["cuts"], sweeps, saved["ended"])
