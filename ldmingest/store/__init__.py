@@ -1,0 +1,1 @@
+"""Everything on disk: working files, the ledger, publication, index files and retention."""

@@ -1,0 +1,154 @@
+"""The SQLite file behind the ledger: its schema, one writer at a time, and a reader per thread."""
+
+import errno
+import sqlite3
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import Error
+from .disk import StateLost
+
+# One script for each format version. Never edit a released one: add a script that migrates from it.
+MIGRATIONS = (
+    """
+    CREATE TABLE volumes (
+        row INTEGER PRIMARY KEY,
+        site TEXT NOT NULL, stamp TEXT NOT NULL, number INTEGER NOT NULL, testbed INTEGER NOT NULL,
+        part TEXT NOT NULL, version TEXT NOT NULL, name TEXT NOT NULL, stage TEXT NOT NULL,
+        end_record INTEGER, joined_late INTEGER NOT NULL, unwritten INTEGER NOT NULL,
+        first_arrival REAL NOT NULL, last_arrival REAL NOT NULL,
+        outcome TEXT, path TEXT, size INTEGER, finished REAL, custody TEXT,
+        scan TEXT, records BLOB NOT NULL,
+        UNIQUE (site, stamp, number, testbed, part)
+    );
+    CREATE INDEX volumes_by_name ON volumes (name);
+    CREATE INDEX volumes_by_finish ON volumes (finished) WHERE finished IS NOT NULL;
+    CREATE INDEX volumes_active ON volumes (row) WHERE stage IN ('open', 'given_up');
+    CREATE INDEX volumes_kept ON volumes (finished, size) WHERE custody = 'ours';
+    CREATE TABLE radars (
+        site TEXT, testbed INTEGER, stamp TEXT NOT NULL, number INTEGER NOT NULL, PRIMARY KEY (site, testbed)
+    );
+    CREATE TABLE intents (row INTEGER PRIMARY KEY, body TEXT NOT NULL);
+    CREATE TABLE resume (source TEXT PRIMARY KEY, position BLOB NOT NULL, heard REAL NOT NULL);
+    CREATE TABLE outbox (
+        sequence INTEGER PRIMARY KEY AUTOINCREMENT, row INTEGER NOT NULL, kind TEXT NOT NULL,
+        body TEXT NOT NULL
+    );
+    CREATE INDEX outbox_by_volume ON outbox (row);
+    CREATE TABLE cursors (output TEXT PRIMARY KEY, sequence INTEGER NOT NULL);
+    CREATE TABLE acted (row INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, at REAL NOT NULL);
+    """,
+)
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+class LedgerDamaged(StateLost):
+    """The file is not a sound ledger."""
+
+
+def _translated(error: sqlite3.DatabaseError, where: str) -> Exception:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code in _DAMAGE:
+        return LedgerDamaged(f"the ledger {where} is damaged: {error}")
+    if isinstance(error, sqlite3.OperationalError):
+        return OSError(errno.ENOSPC if code == sqlite3.SQLITE_FULL else errno.EIO, str(error), where)
+    return error
+
+
+class _Connection(sqlite3.Connection):
+    def __del__(self) -> None:
+        self.close()  # the last reference is gone, so no thread can be in the middle of a query
+
+
+class Database:
+    """Raises OSError for disk trouble, which may pass, and LedgerDamaged for damage."""
+
+    def __init__(self, connect: Callable[[], sqlite3.Connection], where: str) -> None:
+        self._connect = connect
+        self._where = where
+        self._closed = False
+        self._lock = threading.Lock()
+        self._writer: sqlite3.Connection | None = None
+        self._readers: dict[int, sqlite3.Connection] = {}
+
+    @classmethod
+    def open(cls, path: Path, *, sync: bool = True) -> "Database":
+        def connect() -> sqlite3.Connection:
+            connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False, factory=_Connection)
+            connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'OFF'}")
+            return connection
+
+        return cls(connect, str(path))
+
+    @classmethod
+    def open_read_only(cls, path: Path) -> "Database":
+        def connect() -> sqlite3.Connection:
+            uri = path.absolute().as_uri()
+            try:
+                connection = sqlite3.connect(f"{uri}?mode=ro", uri=True)
+                connection.execute("PRAGMA user_version")
+            except sqlite3.OperationalError:
+                # With the daemon stopped, a user who may not write here cannot make the WAL's index.
+                connection = sqlite3.connect(f"{uri}?immutable=1", uri=True)
+            return connection
+
+        database = cls(connect, str(path))
+        if not database.format_version():
+            raise Error(f"the ledger {path} is empty; has ldmingest run yet?")
+        return database
+
+    def format_version(self) -> int:
+        version: int = self.read("PRAGMA user_version")[0][0]
+        if version > len(MIGRATIONS):
+            raise Error(f"the ledger {self._where} has format {version}, from a newer release; upgrade")
+        return version
+
+    def migrate(self) -> None:
+        version = self.format_version()
+        self.read("PRAGMA journal_mode = WAL")
+        for number, script in enumerate(MIGRATIONS[version:], version + 1):
+            with self.write() as connection:
+                for statement in script.split(";"):
+                    connection.execute(statement)
+                connection.execute(f"PRAGMA user_version = {number}")
+
+    def verify(self) -> None:
+        verdict = self.read("PRAGMA quick_check(1)")[0][0]
+        if verdict != "ok":
+            raise LedgerDamaged(f"the ledger {self._where} is damaged: {' '.join(verdict.split())}")
+
+    def _connection(self) -> sqlite3.Connection:
+        if self._closed:
+            raise OSError(errno.EBADF, "the ledger is closed", self._where)
+        return self._connect()
+
+    def read(self, query: str, parameters: Sequence[object] = ()) -> list[Any]:
+        try:
+            reader = self._readers.get(threading.get_ident())
+            if reader is None:
+                reader = self._readers[threading.get_ident()] = self._connection()
+                reader.execute("PRAGMA cache_size = -512")
+            return reader.execute(query, parameters).fetchall()
+        except sqlite3.DatabaseError as error:
+            raise _translated(error, self._where) from None
+
+    @contextmanager
+    def write(self) -> Iterator[sqlite3.Connection]:
+        """One transaction, on disk when the block ends. Not for the event loop's thread."""
+        with self._lock:
+            try:
+                writer = self._writer = self._writer or self._connection()
+                with writer:
+                    writer.execute("BEGIN IMMEDIATE")
+                    yield writer
+            except sqlite3.DatabaseError as error:
+                raise _translated(error, self._where) from None
+
+    def close(self) -> None:
+        """A connection that another thread is still using closes when that thread lets go of it."""
+        self._closed = True
+        self._readers.clear()
+        self._writer = None

@@ -1,0 +1,78 @@
+"""File names: the four layouts, and templates."""
+
+import re
+from collections.abc import Iterator
+from itertools import count
+from string import Formatter
+
+from ..level2.keys import VolumeId
+
+PARTIAL_SUFFIX = ".partial"
+LAYOUTS = {
+    "icd": "{site}/{time:%Y%m%d%H%M%S}.raw",
+    "aws": "{time:%Y/%m/%d}/{site}/{site}{time:%Y%m%d_%H%M%S}_{version}",
+    "thredds": "{site}/{time:%Y%m%d}/Level2_{site}_{time:%Y%m%d_%H%M}.ar2v",
+    "gr": "{site}/{site}_{time:%Y%m%d_%H%M%S}.ar2v",
+}
+_FIELDS = ("site", "time", "number", "version", "testbed")
+_SIDE_NAMES = {"M": "mdm", "L": "ltr"}
+_EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]*$")
+
+
+class Layout:
+    """Every field of a key is letters and digits, so only the template decides a path's shape."""
+
+    def __init__(self, layout: str) -> None:
+        """Raise ValueError for a template that could not name files inside the data directory."""
+        self.template = LAYOUTS.get(layout.lower(), layout)
+        self.is_gr = self.template == LAYOUTS["gr"]
+        fields = [field for _, field, _, _ in Formatter().parse(self.template) if field is not None]
+        if not fields:
+            raise ValueError(f"{layout!r} is neither one of {', '.join(LAYOUTS)} nor a template")
+        for field in fields:
+            if field not in _FIELDS:
+                raise ValueError(f"a template has no field {{{field}}}; there are {', '.join(_FIELDS)}")
+        if "time" not in fields:
+            raise ValueError("a template needs {time:...}, or volumes would share one name")
+        try:
+            sample = self._name(VolumeId("KTLX", "20260101154351", 154), "V06")
+        except (LookupError, AttributeError, TypeError) as error:
+            raise ValueError(f"the template cannot be filled in: {error}") from None
+        for part in sample.split("/"):
+            if not part or part.startswith(".") or not part.isprintable() or len(part.encode()) > 200:
+                raise ValueError(
+                    f"the template gives {sample!r}; it must be a relative path inside data_dir, "
+                    "with no part that is empty, overlong or starts with a dot"
+                )
+        self._has_extension = bool(_EXTENSION.search(self.template))
+
+    def _name(self, volume: VolumeId, version: str) -> str:
+        return self.template.format(
+            site=volume.site, time=volume.time, number=volume.number, version=version, testbed=volume.testbed
+        )
+
+    def _split(self, name: str) -> tuple[str, str]:
+        extension = _EXTENSION.search(name) if self._has_extension else None
+        return (name[: extension.start()], extension[0]) if extension else (name, "")
+
+    def names(self, volume: VolumeId, version: str) -> Iterator[str]:
+        """The volume's name, then what to call it if that is taken, without end."""
+        name = self._name(volume, version)
+        yield name
+        stem, extension = self._split(name)
+        yield f"{stem}-{volume.number:03d}{extension}"
+        for copy in count(2):
+            yield f"{stem}-{volume.number:03d}-{copy}{extension}"
+
+    def part_name(self, name: str, part: str) -> str:
+        """The file for one part of the volume called `name`: the volume itself, or a side file."""
+        if not part:
+            return name
+        stem, extension = self._split(name)
+        return f"{stem}.{_SIDE_NAMES[part]}" if extension else f"{name}_{_SIDE_NAMES[part].upper()}"
+
+
+def partial_names(name: str) -> Iterator[str]:
+    yield name + PARTIAL_SUFFIX
+    for copy in count(2):
+        yield f"{name}.{copy}{PARTIAL_SUFFIX}"

@@ -1,0 +1,67 @@
+"""Reads records back for the outputs, wherever they are by now: in the working file or published."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import BinaryIO
+
+from ..assembly.index import Index
+from ..assembly.volume import PartId, Stage
+from ..level2.records import HEADER_SIZE, fingerprint
+from .ledger import Row
+from .places import Store
+
+
+class Gone(Exception):
+    """The user has moved or changed the file; no later attempt will do better."""
+
+
+def read_records(store: Store, key: PartId, numbers: range) -> Iterator[bytes]:
+    parts = store.ledger.parts(key[0])
+    if key[1] not in parts:
+        raise Gone("the ledger no longer knows the volume")
+    row = parts[key[1]]
+    index = row.volume().index
+    if any(number not in index for number in numbers):
+        raise Gone("the record is not part of its volume")
+    with _open(store, row, index, parts) as (file, offsets):
+        for number in numbers:
+            record = os.pread(file.fileno(), index.extent(number)[1], offsets[number])
+            if fingerprint(record) != index.mark(number):
+                raise Gone(f"{row.path} has been changed")
+            yield record
+
+
+@contextmanager
+def _open(store: Store, row: Row, index: Index, parts: dict[str, Row]) -> Iterator[tuple[BinaryIO, dict[int, int]]]:
+    """The file that holds the row's records, and the offset of each."""
+    file: BinaryIO
+    try:
+        file = open(store.working_file(row.key), "rb")  # noqa: SIM115 - closed below
+        offsets = {number: index.extent(number)[0] for number in index.numbers()}
+    except FileNotFoundError:
+        if not (row.has_whole_file or row.stage == Stage.EXPIRED):
+            raise OSError(errno.EAGAIN, "the volume is being published") from None
+        host = parts[""] if row.outcome == "appended" else row
+        file = _open_published(store, host)
+        offsets, offset = {}, _first_offset(row, index, parts)
+        for number in index.numbers():
+            offsets[number] = offset
+            offset += index.extent(number)[1]
+    with file:
+        yield file, offsets
+
+
+def _first_offset(row: Row, index: Index, parts: dict[str, Row]) -> int:
+    if row.outcome != "appended":
+        return 0 if index.prefix else HEADER_SIZE
+    to_end = [parts[part] for part in {row.part, "L"} if part in parts]  # L is always last
+    return (parts[""].size or 0) - sum(p.volume().index.size for p in to_end if p.outcome == "appended")
+
+
+def _open_published(store: Store, row: Row) -> BinaryIO:
+    try:
+        return open(store.in_data(str(row.path)), "rb")
+    except FileNotFoundError:
+        raise Gone(f"{row.path} is no longer in the data directory") from None

@@ -1,0 +1,130 @@
+"""The state directory: its lock, its format version, and what happens when it is damaged."""
+
+import fcntl
+import os
+import tempfile
+import time
+from pathlib import Path
+
+from ..errors import Error, describe
+from ..log import log
+from .database import Database, LedgerDamaged
+from .disk import Disk
+from .layout import Layout
+from .ledger import Ledger
+from .places import SPOOL, Store
+
+FORMAT_VERSION = 1
+LEDGER = "ledger.db"
+_FORMAT, _LOCK, _ASIDE = "FORMAT", "lock", "damaged-"
+# Checking a larger ledger would delay every start, so its damage is left to show itself in use.
+_CHECKED_UP_TO = 256 << 20
+
+
+def require_writable(directory: Path, setting: str) -> None:
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=directory).close()
+    except OSError as error:
+        raise Error(
+            f"cannot write to {setting} {directory}: {error.strerror}; "
+            f"give user {os.geteuid()} write access, or choose another directory"
+        ) from None
+
+
+class StateDirectory:
+    """Opens the store, and keeps other daemons out until `close()`."""
+
+    def __init__(self, path: Path, *, lock_wait: float = 0.0) -> None:
+        self._path = path
+        self._store: Store | None = None
+        require_writable(path, "state_dir")
+        try:
+            self._lock = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise Error(f"cannot lock the state directory: {describe(error)}") from None
+        deadline = time.monotonic() + lock_wait
+        while not self._try_lock():
+            if time.monotonic() >= deadline:
+                os.close(self._lock)
+                raise Error(f"another ldmingest is already using {path}; stop it, or set another state_dir")
+            time.sleep(0.05)
+
+    def _try_lock(self) -> bool:
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        return True
+
+    def is_intact(self) -> bool:
+        """False once someone has deleted or replaced the ledger under us."""
+        try:
+            return (self._path / LEDGER).stat().st_ino == self._ledger_inode
+        except FileNotFoundError:
+            return False
+
+    def open(self, data_dir: Path, layout: Layout, *, sync: bool, suspect: bool = False) -> Store:
+        disk = Disk(sync=sync)
+        self._check_format()
+        try:
+            database = self._open_ledger(sync, suspect)
+        except LedgerDamaged as error:
+            self._set_aside(str(error))
+            database = self._open_ledger(sync, suspect)
+        (self._path / SPOOL).mkdir(exist_ok=True)
+        if self._format() != FORMAT_VERSION:
+            (self._path / _FORMAT).write_text(f"{FORMAT_VERSION}\n")
+            disk.sync_files([str(self._path / _FORMAT)])
+            for folder in (self._path, self._path.parent, data_dir.parent):
+                if os.access(folder, os.R_OK):
+                    disk.sync_directory(str(folder))
+        self._ledger_inode = (self._path / LEDGER).stat().st_ino
+        self._store = Store(str(data_dir.resolve()), str(self._path.resolve()), layout, disk, Ledger(database))
+        return self._store
+
+    def _format(self) -> int:
+        """0 if it is not stated."""
+        try:
+            return int((self._path / _FORMAT).read_bytes())
+        except (FileNotFoundError, ValueError):
+            return 0
+
+    def _check_format(self) -> None:
+        if (version := self._format()) > FORMAT_VERSION:
+            raise Error(f"{self._path} has format {version}, from a newer release of ldmingest; upgrade")
+
+    def _open_ledger(self, sync: bool, suspect: bool) -> Database:
+        file, spool = self._path / LEDGER, self._path / SPOOL
+        size = file.stat().st_size if file.is_file() else 0
+        if not size and (file.is_dir() or (spool.is_dir() and any(spool.iterdir()))):
+            raise LedgerDamaged(f"the ledger {file} is missing or empty")
+        if spool.is_file():
+            raise LedgerDamaged(f"{spool} is not a directory")
+        database = Database.open(file, sync=sync)
+        try:
+            if suspect or size <= _CHECKED_UP_TO:
+                database.verify()
+            database.migrate()
+            Ledger(database).active()
+        except BaseException:
+            database.close()
+            raise
+        return database
+
+    def _set_aside(self, reason: str) -> None:
+        aside = Path(tempfile.mkdtemp(prefix=time.strftime(f"{_ASIDE}%Y%m%d-%H%M%S-"), dir=self._path))
+        for name in (SPOOL, f"{LEDGER}-wal", f"{LEDGER}-shm", LEDGER):
+            if (self._path / name).exists():
+                (self._path / name).rename(aside / name)
+        log.error(
+            "the state directory is damaged and was set aside; starting afresh, finished volumes are untouched",
+            reason=reason,
+            moved_to=str(aside),
+        )
+
+    def close(self) -> None:
+        if self._store:
+            self._store.disk.close()
+            self._store.ledger.database.close()
+        os.close(self._lock)
