@@ -1,0 +1,202 @@
+"""Builds the configuration: flags beat the environment, which beats the file."""
+
+import difflib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import MISSING, Field, dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import ConfigError
+from . import values
+from .settings import Config, Upstream
+from .tomlfile import KeyPath, read_toml
+
+PREFIX = "LDMINGEST_"
+
+
+@dataclass(frozen=True, slots=True)
+class Override:
+    """A value that did not come from the TOML file. `origin` names the flag or variable."""
+
+    key: tuple[str, ...]
+    value: object
+    origin: str
+
+
+@dataclass(frozen=True, slots=True)
+class Loaded:
+    config: Config
+    warnings: list[str]
+    #: The top-level keys and tables that were given, not defaulted.
+    stated: frozenset[str]
+    #: The `file:line`, variable or flag that a key came from.
+    where: Callable[[KeyPath], str]
+
+
+def load(file: Path | None, environment: Mapping[str, str], flags: list[Override] | None = None) -> Loaded:
+    """Raise ConfigError, with a line for each mistake."""
+    document, lines = read_toml(file) if file else ({}, {})
+    builder = _Builder(file, lines)
+    overrides = [*_from_environment(environment), *(flags or [])]
+    for override in sorted(overrides, key=lambda o: (o.origin.startswith("-"), len(o.key))):
+        builder.apply(document, override)
+    config = builder.build(Config, document, ())
+    if config is not None:
+        if "data_dir" not in document:
+            config = replace(config, data_dir=builder.folder / config.data_dir)
+        config = replace(config, upstream=_named(config.upstream))
+        builder.errors += [f"{builder.where(key)}: {problem}" for key, problem in _contradictions(config)]
+    if config is None or builder.errors:
+        raise ConfigError("\n".join(builder.errors))
+    return Loaded(
+        config,
+        list(_misspelt_variables(environment)),
+        frozenset(name for name in document if document[name]),
+        builder.where,
+    )
+
+
+def environment_names() -> dict[str, tuple[str, ...]]:
+    """Each variable, and the key that it sets. One in an array of tables applies to all of them."""
+    keys: list[tuple[str, ...]] = [("upstream",)]
+    for outer in fields(Config):
+        kind = outer.metadata.get("table") or outer.metadata.get("tables")
+        if kind is None:
+            keys.append((outer.name,))
+        elif outer.name != "command":
+            keys += [(outer.name, inner.name) for inner in fields(kind) if "read" in inner.metadata]
+    return {PREFIX + "_".join(key).upper(): key for key in keys}
+
+
+def _from_environment(environment: Mapping[str, str]) -> Iterator[Override]:
+    for name, key in environment_names().items():
+        value = environment.get(name)
+        # Compose passes unset variables as empty ones; only for a listener does that mean something.
+        if value or (value == "" and key[-1] == "listen"):
+            yield Override(key, value, name)
+
+
+def _misspelt_variables(environment: Mapping[str, str]) -> Iterator[str]:
+    known = [name.removeprefix(PREFIX) for name in environment_names()] + ["CONFIG", "MQTT_PASSWORD"]
+    for name in (name.removeprefix(PREFIX) for name in environment if name.startswith(PREFIX)):
+        if name not in known and (near := difflib.get_close_matches(name, known, 1, 0.8)):
+            yield f"{PREFIX}{name} is not a setting; did you mean {PREFIX}{near[0]}?"
+
+
+class _Builder:
+    def __init__(self, file: Path | None, lines: dict[KeyPath, int]) -> None:
+        self.errors: list[str] = []
+        self.folder = file.absolute().parent if file else Path.cwd()
+        self._file = file
+        self._lines = lines
+        self._origins: dict[KeyPath, str] = {}
+
+    def apply(self, document: dict[str, Any], override: Override) -> None:
+        name, *inner = override.key
+        if not inner:
+            document[name] = override.value
+            if name == "upstream" and isinstance(override.value, str):
+                document[name] = [{"address": a} for a in override.value.replace(",", " ").split()]
+            self._origins[override.key] = override.origin
+            return
+        if name not in document:
+            self._origins[name,] = override.origin
+        section = document.setdefault(name, {})
+        for place, entry in enumerate(section) if isinstance(section, list) else [(None, section)]:
+            if isinstance(entry, dict):
+                entry[inner[0]] = override.value
+                self._origins[(name, inner[0]) if place is None else (name, place, inner[0])] = override.origin
+
+    def _origin(self, key: KeyPath) -> str | None:
+        return next((self._origins[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self._origins), None)
+
+    def where(self, key: KeyPath) -> str:
+        line = next((self._lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self._lines), 1)
+        return self._origin(key) or (f"{self._file}:{line}" if self._file else "configuration")
+
+    def _fail(self, key: KeyPath, problem: str) -> None:
+        self.errors.append(f"{self.where(key)}: {problem}")
+
+    def build(self, kind: type, given: object, at: KeyPath) -> Any:
+        """An instance of `kind`, or None after noting why not."""
+        title = ".".join(name for name in at if isinstance(name, str))
+        if not isinstance(given, dict):
+            return self._fail(at, f"{title} must be a table; start it with a line [{title}]")
+        known = {field.name: field for field in fields(kind)}
+        errors_before = len(self.errors)
+        settings = {}
+        for name, value in given.items():
+            if name in known:
+                settings[name] = self._value(known[name], value, (*at, name))
+            else:
+                self._fail((*at, name), _unknown_key(name, title, list(known)))
+        if len(self.errors) > errors_before:
+            return None
+        for name, field in known.items():
+            if name not in settings and field.default is MISSING and field.default_factory is MISSING:
+                return self._fail(at, f"{title} needs the key {name}")
+        try:
+            return kind(**settings)
+        except ValueError as error:
+            return self._fail(at, f"{title}: {error}")
+
+    def _value(self, field: "Field[Any]", value: object, at: KeyPath) -> object:
+        if kind := field.metadata.get("table"):
+            return self.build(kind, value, at)
+        if kind := field.metadata.get("tables"):
+            if isinstance(value, list):
+                return tuple(self.build(kind, entry, (*at, place)) for place, entry in enumerate(value))
+            return (self.build(kind, value, at),)
+        try:
+            setting = field.metadata["read"](value)
+        except ValueError as error:
+            self._fail(at, f"{field.name}: {error}")
+            return None
+        folder = Path.cwd() if self._origin(at) else self.folder
+        if field.metadata["read"] is values.command_line and "/" in setting[0]:
+            return (str(folder / setting[0]), *setting[1:])
+        return folder / setting if isinstance(setting, Path) else setting
+
+
+def _unknown_key(name: str, title: str, known: list[str]) -> str:
+    problem = f"unknown key {name!r}" + (f" in [{title}]" if title else "")
+    homes = [key[:-1] for key in environment_names().values() if key[-1] == name]
+    if homes:
+        return f"{problem}; it belongs " + (f"under [{homes[0][0]}]" if homes[0] else "above the first table")
+    near = difflib.get_close_matches(name.lower(), known, 1, 0.5)
+    return f"{problem}; " + (f"did you mean {near[0]!r}?" if near else f"the keys are {', '.join(known)}")
+
+
+def _named(upstreams: tuple[Upstream, ...]) -> tuple[Upstream, ...]:
+    """Give each a name of its own, for metrics and logs."""
+    named: dict[str, Upstream] = {}
+    for upstream in upstreams:
+        name = base = upstream.name or str(upstream.address)
+        for copy in range(2, len(upstreams) + 1):
+            name = f"{base}#{copy}" if name in named else name
+        named[name] = replace(upstream, name=name)
+    return tuple(named.values())
+
+
+def _contradictions(config: Config) -> Iterator[tuple[KeyPath, str]]:
+    requests = [(u.address, u.feed, u.pattern) for u in config.upstream]
+    for place, request in enumerate(requests):
+        if request in requests[:place]:
+            yield (
+                ("upstream", place),
+                f"{request[0]} is asked twice for the same; it would keep ending one link",
+            )
+    if config.data_dir.resolve().is_relative_to(config.state_path.resolve()):
+        yield ("state_dir",), "state_dir must not be data_dir or a folder above it"
+    if config.bucket and config.bucket.role == "source" and not config.sites:
+        yield ("bucket",), "the bucket as a source needs a list of radars; add --sites KTLX, or sites = [...]"
+    if not config.assembly.enabled:
+        for name in ("command", "s3", "sns", "mqtt", "bucket"):
+            if getattr(config, name):
+                yield (name,), f"[{name}] needs assembly, which is turned off"
+    for place, command in enumerate(config.command):
+        if "sweep" in command.on and config.assembly.verify != "full":
+            yield ("command", place, "on"), 'sweep events need verify = "full" under [assembly]'
+    for place, topic in enumerate(config.sns):
+        if topic.bucket is None and not config.s3:
+            yield ("sns", place), "sns needs the key bucket, or an [[s3]] output, to name in its messages"

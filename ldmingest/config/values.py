@@ -1,0 +1,174 @@
+"""Turns what a user wrote into a setting's value. Each function raises ValueError with the cure.
+
+Each also takes the value as text, since that is all that an environment variable or a flag can be.
+"""
+
+import ipaddress
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+from ..address import Address, parse_address
+from ..ldm.feedtypes import parse_feedtype
+from ..ldm.posix import Pattern, check_request_pattern
+from ..level2.keys import SITE
+
+T = TypeVar("T")
+HTTP_PORT = 9388
+_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_BYTES = {"": 1, "b": 1} | {
+    f"{prefix}{unit}": base**power
+    for power, prefix in enumerate("kmgtp", 1)
+    for unit, base in (("b", 1000), ("ib", 1024))
+}
+_NUMBER = r"[0-9]+(?:\.[0-9]+)?"
+_LONGEST = 100 * 365 * 86_400
+_WORDS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str) or "\0" in value:
+        raise ValueError(f"{value!r} must be text in quotes")
+    return value
+
+
+def boolean(value: object) -> bool:
+    if str(value).strip().lower() not in _WORDS:
+        raise ValueError(f"{value!r} must be true or false")
+    return _WORDS[str(value).strip().lower()]
+
+
+def count(value: object) -> int:
+    if not re.fullmatch("[0-9]{1,9}", str(value).strip()) or not int(str(value)):
+        raise ValueError(f"{value!r} must be a whole number, 1 or more")
+    return int(str(value))
+
+
+def duration(value: object) -> float:
+    """Seconds, or text such as `10m` or `1h30m`."""
+    written = "".join(str(value).lower().split())
+    parts = re.findall(f"({_NUMBER})([a-z]+)", written)
+    if re.fullmatch(_NUMBER, written):
+        seconds = float(written)
+    elif parts and "".join(map("".join, parts)) == written and all(unit in _SECONDS for _, unit in parts):
+        seconds = math.fsum(float(number) * _SECONDS[unit] for number, unit in parts)
+    else:
+        raise ValueError(f'{value!r} is not a duration; write seconds, or "90s", "10m", "2h" or "7d"')
+    if seconds > _LONGEST:
+        raise ValueError(f"{value!r} is longer than a hundred years")
+    return seconds
+
+
+def positive_duration(value: object) -> float:
+    if not (seconds := duration(value)):
+        raise ValueError("must be longer than zero")
+    return seconds
+
+
+def size(value: object) -> int:
+    match = re.fullmatch(f"({_NUMBER}) *([a-z]*)", str(value).strip().lower())
+    if not match or match[2] not in _BYTES or not 1 <= float(match[1]) * _BYTES[match[2]] < 1 << 63:
+        raise ValueError(f'{value!r} is not a size; write bytes, or "500GB" or "64MiB"')
+    return int(float(match[1]) * _BYTES[match[2]])
+
+
+def choice(*options: str) -> Callable[[object], str]:
+    def convert(value: object) -> str:
+        if (word := text(value).strip().lower()) not in options:
+            raise ValueError(f"{value!r} must be one of {', '.join(options)}")
+        return word
+
+    return convert
+
+
+def several(convert: Callable[[Any], T]) -> Callable[[object], tuple[T, ...]]:
+    """A list, or text parted by commas or blanks."""
+
+    def convert_all(value: object) -> tuple[T, ...]:
+        items = value.replace(",", " ").split() if isinstance(value, str) else value
+        if not isinstance(items, list | tuple):
+            raise ValueError(f"{value!r} must be a list")
+        return tuple(dict.fromkeys(map(convert, items)))
+
+    return convert_all
+
+
+def site(value: object) -> str:
+    if not SITE.fullmatch(name := text(value).strip().upper()):
+        raise ValueError(f"{value!r} is not a radar; write four letters or digits, such as KTLX")
+    return name
+
+
+def path(value: object) -> Path:
+    if not text(value).strip():
+        raise ValueError("must not be empty")
+    try:
+        return Path(text(value)).expanduser()
+    except RuntimeError:
+        raise ValueError(f"{value!r} names a home directory that does not exist") from None
+
+
+def address(value: object) -> Address:
+    return parse_address(text(value))
+
+
+def listener(default_port: int) -> Callable[[object], Address | None]:
+    """Empty text turns the listener off."""
+    return lambda value: parse_address(text(value), default_port, listening=True) if value != "" else None
+
+
+def feedtype(value: object) -> int:
+    if not (mask := parse_feedtype(text(value))):
+        raise ValueError(f"{value!r} selects no feed")
+    return mask
+
+
+def request_pattern(value: object) -> str:
+    check_request_pattern(text(value))
+    return text(value)
+
+
+def pattern(value: object) -> str:
+    """As LDM's bytes, like the identifiers that it will meet."""
+    return Pattern(text(value).encode().decode("latin-1")).text
+
+
+def host_rule(value: object) -> str:
+    """An address, a network or an exact host name."""
+    written = text(value).strip().lower()
+    try:
+        return str(ipaddress.ip_network(written, strict=False))
+    except ValueError:
+        if re.fullmatch(r"[a-z0-9_.-]*[a-z][a-z0-9_.-]*", written):
+            return written
+    raise ValueError(f"{value!r} is not an address, a network such as 10.0.0.0/8, or a host name")
+
+
+def url(value: object) -> str:
+    # The value is never echoed: it might hold a password.
+    try:
+        parts = urlsplit(text(value).strip())
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable or "@" in parts.netloc or parts.query or parts.fragment:
+        raise ValueError("must be an http:// or https:// address, with no credentials or query in it")
+    return parts.geturl().rstrip("/")
+
+
+def matching(expression: str, what: str) -> Callable[[object], str]:
+    def convert(value: object) -> str:
+        if not re.fullmatch(expression, text(value)):
+            raise ValueError(f"{value!r} is not {what}")
+        return text(value)
+
+    return convert
+
+
+def command_line(value: object) -> tuple[str, ...]:
+    if not isinstance(value, list) or not value or not value[0]:
+        raise ValueError('must be a list such as ["decoder", "{path}"]; no shell splits it')
+    return tuple(map(text, value))
