@@ -1,0 +1,120 @@
+"""Decides when to commit, runs each commit off the event loop, and holds reading back meanwhile."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from ..errors import describe
+from ..flow import nap
+from ..store.committer import Batch
+from ..store.events import Event
+from ..store.ledger import ResumePoint
+from .health import DiskHealth
+from .intake import Intake
+
+CHECKPOINT_SECONDS = 1.0
+_TICK_SECONDS = 0.2
+_RETRY_SECONDS = 0.5
+_SLOW_SECONDS = 10.0
+# Below the kernel's own limit on dirty pages, where it would block our writes and so the event loop.
+_CHECKPOINT_BYTES = 64 << 20
+_MAX_UNSAVED_BYTES = 384 << 20
+_MAX_URGENT = 1000
+_MAX_DEFERRED_POINTS = 1000
+
+
+class Commits:
+    def __init__(self, intake: Intake, health: DiskHealth) -> None:
+        self.listeners: list[Callable[[Event], None]] = []
+        self._intake = intake
+        self._engine = intake.engine
+        self._health = health
+        self._wake = asyncio.Event()
+        self._stopping = False
+        self._thread = ThreadPoolExecutor(1, "commit")
+        # Resume points wait here until every tap is done with the products before them.
+        self._deferred: deque[tuple[list[int], dict[str, ResumePoint]]] = deque()
+        self._paused_at: float | None = None
+        intake.on_stored = self._check_load
+        intake.gate.listeners.add(self._on_gate)
+
+    def _check_load(self) -> None:
+        engine = self._engine
+        if engine.urgent or engine.unsaved_bytes > _CHECKPOINT_BYTES:
+            self._wake.set()
+            if engine.urgent > _MAX_URGENT or engine.unsaved_bytes > _MAX_UNSAVED_BYTES:
+                self._intake.gate.hold("commit")
+
+    def _on_gate(self, is_open: bool) -> None:
+        if not is_open:
+            self._paused_at = time.monotonic()
+        elif self._paused_at is not None:
+            if (pause := time.monotonic() - self._paused_at) > _TICK_SECONDS:
+                self._engine.assembler.postpone(pause)
+            self._paused_at = None
+
+    def stop(self) -> None:
+        """`run` returns after one more checkpoint."""
+        self._stopping = True
+        self._wake.set()
+
+    async def run(self) -> None:
+        engine = self._engine
+        last_tick = last_checkpoint = time.monotonic()
+        while not self._stopping:
+            await nap(self._wake, _TICK_SECONDS)
+            now = time.monotonic()
+            if now - last_tick >= _TICK_SECONDS and self._paused_at is None:
+                last_tick = now
+                engine.tick(now)
+            if now - last_checkpoint >= CHECKPOINT_SECONDS or engine.unsaved_bytes > _CHECKPOINT_BYTES:
+                last_checkpoint = now
+                await self._commit(engine.take_batch(self._safe_points()))
+            elif engine.urgent:
+                await self._commit(engine.take_batch(None))
+        await self._commit(engine.take_batch(self._safe_points()))
+
+    async def close(self) -> None:
+        """Wait for a commit that was abandoned in mid-run."""
+        await asyncio.to_thread(self._thread.shutdown)
+
+    def _safe_points(self) -> dict[str, ResumePoint]:
+        progress = [tap.progress() for tap in self._intake.taps]
+        if points := self._intake.take_resume_points():
+            if len(self._deferred) >= _MAX_DEFERRED_POINTS:
+                points = self._deferred.pop()[1] | points
+            self._deferred.append(([offered for offered, _ in progress], points))
+        safe: dict[str, ResumePoint] = {}
+        while self._deferred and all(n <= done for n, (_, done) in zip(self._deferred[0][0], progress, strict=True)):
+            safe |= self._deferred.popleft()[1]
+        return safe
+
+    async def _commit(self, batch: Batch) -> None:
+        self._intake.gate.hold("commit", False)
+        if not batch.changes and not batch.resume_points:
+            self._engine.settle(batch, time.time())
+            return
+        loop = asyncio.get_running_loop()
+        while True:
+            slow = f"the disk is slow: a sync has taken over {_SLOW_SECONDS:.0f} s"
+            alarm = loop.call_later(_SLOW_SECONDS, self._health.report, "commit", slow)
+            try:
+                await loop.run_in_executor(self._thread, self._engine.committer.commit, batch, time.time())
+                break
+            except OSError as error:
+                self._health.report("commit", describe(error))
+                if self._stopping:
+                    raise
+            finally:
+                alarm.cancel()
+            await asyncio.sleep(_RETRY_SECONDS)
+        self._health.report("commit", None)
+        self.announce(self._engine.settle(batch, time.time()))
+        self._check_load()
+
+    def announce(self, events: list[Event]) -> None:
+        for event in events:
+            for listener in self.listeners:
+                listener(event)

@@ -1,0 +1,1 @@
+"""Where products come from: LDM upstreams, pushes, standard input and the public chunks bucket."""
