@@ -1,0 +1,129 @@
+"""The routes, and the server that offers them."""
+
+import asyncio
+import socket
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
+from importlib.resources import files
+
+from aiohttp import web
+from prometheus_client import generate_latest
+
+from ..config import values
+from ..store.events import Event
+from ..store.history import finished_volumes, parse_since
+from .data import DataFiles
+from .metrics import make_registry
+from .status import Status
+from .stream import EventStream
+from .view import View
+
+_ASSETS = {
+    "/": ("index.html", "text/html"),
+    "/static/page.css": ("page.css", "text/css"),
+    "/static/page.js": ("page.js", "text/javascript"),
+}
+_SAFETY = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+}
+_MAX_VOLUMES = 5000
+# Each connection is a descriptor, and ingest must never run out of them.
+_MAX_CONNECTIONS = 128
+
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+class WebServer:
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._registry = make_registry(view)
+        self._status = Status(view)
+        self._stream = EventStream(self._status)
+        self._scraping = asyncio.Lock()
+
+    def on_event(self, event: Event) -> None:
+        self._status.on_event(event)
+        self._stream.on_event(event)
+
+    async def run(self, listener: socket.socket) -> None:
+        app = web.Application()
+        app.on_response_prepare.append(_add_safety_headers)
+        app.add_routes(web.get(path, _asset(*asset)) for path, asset in _ASSETS.items())
+        app.add_routes(
+            [
+                web.get("/metrics", self._metrics),
+                web.get("/healthz", self._health),
+                web.get("/readyz", self._readiness),
+                web.get("/api/status", self._api_status),
+                web.get("/api/volumes", self._api_volumes),
+                web.get("/events", self._stream.serve, allow_head=False),
+                web.get("/data/{name:.*}", DataFiles(self._view.engine).serve),
+            ]
+        )
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.05, keepalive_timeout=75)
+        await runner.setup()
+        try:
+            await _accept(listener, runner)
+        finally:
+            await runner.cleanup()
+
+    async def _metrics(self, _request: web.Request) -> web.Response:
+        async with self._scraping:
+            body = await asyncio.to_thread(generate_latest, self._registry)
+        return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+
+    async def _health(self, _request: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def _readiness(self, _request: web.Request) -> web.Response:
+        problem = self._view.not_ready()
+        return web.Response(text=f"{problem or 'ready'}\n", status=503 if problem else 200)
+
+    async def _api_status(self, _request: web.Request) -> web.Response:
+        return web.json_response(self._status.snapshot())
+
+    async def _api_volumes(self, request: web.Request) -> web.Response:
+        query = request.query
+        try:
+            sites = values.several(values.site)(query.get("site", ""))
+            since = parse_since(query["since"], datetime.now(UTC)) if "since" in query else None
+            partial = values.boolean(query.get("partial", "false") or "true")
+            limit = min(values.count(query.get("limit", "100")), _MAX_VOLUMES)
+        except ValueError as error:
+            return web.json_response({"error": str(error)}, status=400)
+        ledger = self._view.engine.store.ledger
+        found = await asyncio.to_thread(
+            finished_volumes, ledger, sites=sites, since=since, partial=partial, limit=limit
+        )
+        return web.json_response(found)
+
+
+async def _accept(listener: socket.socket, runner: web.AppRunner) -> None:
+    loop, server = asyncio.get_running_loop(), runner.server
+    assert server is not None
+    while True:
+        try:
+            peer, _ = await loop.sock_accept(listener)
+            # At the cap the oldest goes, so that idle connections cannot lock a health check out.
+            for oldest in [c for c in server.connections if c.transport][:-_MAX_CONNECTIONS]:
+                if oldest.transport:
+                    oldest.transport.abort()
+            await loop.connect_accepted_socket(server, peer)
+        except OSError:
+            await asyncio.sleep(0.1)
+
+
+def _asset(name: str, content_type: str) -> Handler:
+    body = (files(__package__) / "static" / name).read_bytes()
+
+    async def serve(_request: web.Request) -> web.Response:
+        return web.Response(
+            body=body, content_type=content_type, charset="utf-8", headers={"Cache-Control": "no-cache"}
+        )
+
+    return serve
+
+
+async def _add_safety_headers(_request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_SAFETY)
