@@ -1,0 +1,20 @@
+"""Whole NEXRAD Level II volumes from an LDM feed. The public API is what `__all__` names."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from .version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from .api import Error, Kind, Product, Record, Refused, Volume, products, records, volumes
+
+__all__ = ["Error", "Kind", "Product", "Record", "Refused", "Volume", "products", "records", "volumes"]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that `ldmingest --help` imports almost nothing.
+    if name in __all__:
+        return getattr(import_module(".api", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

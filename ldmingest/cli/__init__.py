@@ -1,0 +1,35 @@
+"""The command line. A command's module is imported only when it runs, so `--help` is instant."""
+
+import os
+import sys
+import threading
+from importlib import import_module
+from typing import NoReturn
+
+from ..errors import ConfigError, Error, describe
+from .parser import build_parser
+
+
+def main() -> NoReturn:
+    parser = build_parser()
+    arguments = parser.parse_args()
+    if arguments.command is None:
+        parser.print_help(sys.stderr)
+        sys.exit(2)
+    module, function = arguments.handler.split(".")
+    try:
+        status = getattr(import_module(f".{module}", __name__), function)(arguments) or 0
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        status = 130
+    except BrokenPipeError:  # as in `ldmingest volumes | head`
+        os._exit(0)
+    except (Error, OSError) as error:
+        for line in describe(error).split("\n"):
+            print(f"ldmingest: {line}", file=sys.stderr)
+        status = 2 if isinstance(error, ConfigError) else 1
+    if threading.active_count() > 1:
+        # A worker may be stuck in a name lookup or a dead upload, and Python would wait for it.
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

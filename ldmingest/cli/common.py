@@ -1,0 +1,81 @@
+"""What the commands share: reading the configuration and flags, and running until a signal."""
+
+import asyncio
+import os
+import signal
+from argparse import Namespace
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..config.ldmd import translate
+from ..config.load import PREFIX, Loaded, Override, load
+from ..errors import ConfigError
+
+T = TypeVar("T")
+_SIMPLE_FLAGS = {
+    "data_dir": ("data_dir",),
+    "state_dir": ("state_dir",),
+    "http": ("http", "listen"),
+    "layout": ("output", "layout"),
+}
+
+
+def read_flag(name: str, read: Callable[[Any], T], value: object) -> T:
+    try:
+        return read(value)
+    except ValueError as error:
+        raise ConfigError(f"{name}: {error}") from None
+
+
+def config_file(arguments: Namespace) -> Path | None:
+    named = arguments.config or os.environ.get(f"{PREFIX}CONFIG")
+    return Path(named) if named else None
+
+
+def load_config(arguments: Namespace) -> Loaded:
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    flags = [Override(key, given[n], f"--{n.replace('_', '-')}") for n, key in _SIMPLE_FLAGS.items() if n in given]
+    notes = []
+    if "ldmd_conf" in given:
+        translation = translate(given["ldmd_conf"])
+        flags += [Override((name,), value, "--ldmd-conf") for name, value in translation.document().items()]
+        notes = translation.notes
+    if "upstream" in given:
+        flags.append(Override(("upstream",), ",".join(given["upstream"]), "--upstream"))
+    if "sites" in given:
+        flags.append(Override(("sites",), ",".join(given["sites"]), "--sites"))
+    if "pqact" in given:
+        flags.append(Override(("pqact",), [{"file": file} for file in given["pqact"]], "--pqact"))
+    if given.get("bucket"):
+        flags.append(Override(("bucket", "role"), "source", "--bucket"))
+    loaded = load(config_file(arguments), os.environ, flags)
+    loaded.warnings.extend(notes)
+    return loaded
+
+
+def run_until_signal(work: Callable[[asyncio.Event], Coroutine[Any, Any, T]], seconds: float | None = None) -> T:
+    """Run `work(stop)`. SIGTERM, Ctrl-C and the end of `seconds` set `stop`."""
+    # Not asyncio.run, which at the end waits for every worker thread, however stuck.
+    loop = asyncio.new_event_loop()
+    loop.set_default_executor(ThreadPoolExecutor(24))
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+    if seconds is not None:
+        loop.call_later(seconds, stop.set)
+    return loop.run_until_complete(work(stop))
+
+
+async def until(stop: asyncio.Event, *work: Coroutine[Any, Any, None]) -> None:
+    """Run the work until `stop` is set or some of it fails."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in work]
+    for task in tasks:
+        task.add_done_callback(lambda done: stop.set() if not done.cancelled() and done.exception() else None)
+    await stop.wait()
+    for task in tasks:
+        task.cancel()
+    for result in await asyncio.gather(*tasks, return_exceptions=True):
+        if isinstance(result, Exception):
+            raise result

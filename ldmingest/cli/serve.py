@@ -1,0 +1,100 @@
+"""The commands that run the daemon: `run`, `pipe` and `demo`."""
+
+import asyncio
+import contextlib
+import gc
+import resource
+import signal
+import socket
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO, TextIO
+
+from .. import log as logging
+from ..config import values
+from ..config.load import Loaded
+from ..config.settings import Config, Http
+from ..daemon import Daemon
+from ..errors import ConfigError, Error
+from ..listen import bound_address, listen
+from ..systemd import Notifier
+from .common import load_config, read_flag, run_until_signal
+
+_WANTED_DESCRIPTORS = 4096
+
+
+def run(arguments: Namespace) -> None:
+    loaded = load_config(arguments)
+    if not loaded.config.has_source:
+        raise ConfigError(
+            "there is nothing to receive from; give --upstream HOST (LDMINGEST_UPSTREAM, or [[upstream]] in the file)\n"
+            "with no LDM feed, try: ldmingest run --bucket --sites KTLX, or: ldmingest demo"
+        )
+    _prepare(loaded, sys.stdout)
+    _serve(loaded.config, None)
+
+
+def pipe(arguments: Namespace) -> None:
+    loaded = load_config(arguments)
+    if sys.stdin is None or sys.stdin.isatty():
+        raise ConfigError("pipe reads products from standard input; start it from pqact with PIPE -metadata")
+    config = loaded.config
+    repair = config.bucket if config.bucket and config.bucket.role == "repair" else None
+    config = replace(config, upstream=(), server=None, bucket=repair)
+    _prepare(loaded, sys.stderr)  # which is where LDM's log takes it from
+    _serve(config if "http" in loaded.stated else replace(config, http=Http(None)), sys.stdin.buffer)
+
+
+def _prepare(loaded: Loaded, stream: TextIO) -> None:
+    logging.configure(loaded.config.log.level, loaded.config.log.format, stream)
+    for warning in loaded.warnings:
+        logging.log.warning("configuration", detail=warning, always=True)
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < _WANTED_DESCRIPTORS:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, _WANTED_DESCRIPTORS) if hard > 0 else soft, hard))
+    for number in (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):  # LDM's habits must not end us
+        signal.signal(number, lambda *_: None)
+    gc.freeze()  # the modules never need collecting, and a full collection stalls the loop
+
+
+def _serve(config: Config, stream: BinaryIO | None) -> None:
+    daemon = Daemon(config, pipe=stream, notifier=Notifier())
+
+    async def serve(stop: asyncio.Event) -> None:
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, daemon.reload)
+        await daemon.run(stop)
+
+    run_until_signal(serve)
+
+
+def demo(arguments: Namespace) -> None:
+    from ..demo import run_demo
+
+    seconds = read_flag("--seconds", values.positive_duration, arguments.seconds) if arguments.seconds else None
+    loaded = load_config(arguments)
+    config = loaded.config
+    if "data_dir" not in loaded.stated:
+        config = replace(config, data_dir=Path("demo-data").absolute())
+    _prepare(loaded, sys.stdout)
+    with _any_port(config) or contextlib.nullcontext() as http:
+        lines = ["ldmingest demo: the data is SIMULATED. Four made-up radars send over real LDM-6 on loopback."]
+        lines.append(f"  volumes      {config.data_dir}")
+        if http:
+            lines += [
+                f"  status page  http://{bound_address(http)}/",
+                f"  metrics      http://{bound_address(http)}/metrics",
+            ]
+        lines.append("SIM2 will lose a record: watch for a partial volume, then its repair. Ctrl-C stops.\n")
+        print("\n".join(lines), file=sys.stderr, flush=True)
+        run_until_signal(lambda stop: run_demo(config, http, stop), seconds)
+
+
+def _any_port(config: Config) -> socket.socket | None:
+    if config.http.listen is None:
+        return None
+    try:
+        return listen(config.http.listen, "--http")
+    except Error:
+        return listen(config.http.listen._replace(port=0), "--http")
