@@ -71,6 +71,11 @@ class Daemon:
         for site in config.sites:
             self.stats.site(site)
 
+    @property
+    def view(self) -> View | None:
+        """None until the state directory has been opened."""
+        return self._run.view if self._run else None
+
     def reload(self) -> None:
         for table in self._run.tables if self._run else ():
             table.reload()
@@ -122,15 +127,14 @@ class Daemon:
         while True:
             before = loop.time()
             await asyncio.sleep(_PULSE_SECONDS)
-            if self._run:
-                view = self._run.view
+            if view := self.view:
                 view.longest_stall = max(view.longest_stall, loop.time() - before - _PULSE_SECONDS)
             if notifier and loop.time() - told >= period:
                 told = loop.time()
                 if notifier.watchdog_seconds:
                     notifier.send(WATCHDOG=1)
-                if self._run:
-                    notifier.send(STATUS=self._run.view.summary())
+                if view:
+                    notifier.send(STATUS=view.summary())
 
 
 class _Run:

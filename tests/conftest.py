@@ -1,0 +1,66 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from .support.processes import Launcher
+from .support.upstream import Upstream
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """In CI a skip is a failure, unless the test needs an installed Unidata LDM."""
+    report = yield
+    if report.skipped and os.environ.get("TESTS_MUST_RUN") and not item.get_closest_marker("unidata_ldm"):
+        report.outcome = "failed"
+        report.longrepr = f"skipped where every test must run: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("LDMINGEST_REFERENCE")
+    if not folder:
+        pytest.skip("needs the recorded LDM traffic and real volumes: set LDMINGEST_REFERENCE to their folder")
+    return Path(folder).absolute()
+
+
+@pytest.fixture(scope="session")
+def real_volumes(reference):
+    volumes = sorted((reference / "data/volumes").iterdir())
+    assert len(volumes) == 6
+    return volumes
+
+
+@pytest.fixture(scope="session")
+def program():
+    def find(name):
+        return shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin") or pytest.skip(f"needs the program {name}")
+
+    return find
+
+
+@pytest.fixture
+def launch(tmp_path):
+    launcher = Launcher(tmp_path)
+    yield launcher
+    launcher.close()
+
+
+@pytest.fixture
+def upstreams():
+    made = []
+
+    def make(**options):
+        made.append(Upstream(**options))
+        return made[-1]
+
+    yield make
+    for server in made:
+        server.close()
+
+
+@pytest.fixture
+def upstream(upstreams):
+    return upstreams()

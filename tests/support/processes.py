@@ -1,0 +1,172 @@
+"""Runs ldmingest as users do: as a process, watched through its log, its HTTP port and its files."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+
+from prometheus_client.parser import text_string_to_metric_families
+
+COMMAND = [sys.executable, "-m", "ldmingest"]
+# No test may pick up the machine's settings or credentials, or look for them over the network.
+ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("LDMINGEST_", "AWS_", "NOTIFY_"))} | {
+    "AWS_ACCESS_KEY_ID": "AKIATESTKEY",
+    "AWS_SECRET_ACCESS_KEY": "test-secret-value",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "no_proxy": "*",
+}
+_HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def eventually(condition, seconds=30):
+    """Wait for a true value, and return it."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"line {condition.__code__.co_firstlineno}: still {value!r}"
+        time.sleep(0.02)
+    return value
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def fetch(url, **headers):
+    try:
+        with _HTTP.open(urllib.request.Request(url, headers=headers), timeout=20) as response:
+            return response.status, response.read(), response.headers
+    except urllib.error.HTTPError as error:
+        return error.code, error.read(), error.headers
+
+
+def files_in(folder):
+    """Every file that a user would see, with its content."""
+    found = {}
+    for root, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if name != ".ldmingest"]
+        for name in names:
+            try:
+                with open(os.path.join(root, name), "rb") as file:
+                    found[os.path.relpath(file.name, folder)] = file.read()
+            except FileNotFoundError:
+                pass
+    return found
+
+
+class Process:
+    def __init__(self, command, folder, log, env, **options):
+        self._log = log
+        with log.open("wb") as output:
+            self.popen = subprocess.Popen(
+                command, cwd=folder, env=ENVIRONMENT | env, stdout=output, stderr=output, **options
+            )
+
+    @property
+    def output(self):
+        return self._log.read_text(errors="replace")
+
+    def lines(self, event=""):
+        lines = [json.loads(line) for line in self.output.split("\n")[:-1] if line.startswith("{")]
+        return [line for line in lines if event in line["event"]]
+
+    def wait_for(self, event):
+        def seen():
+            ended = self.popen.poll() is not None
+            assert self.lines(event) or not ended, self.output
+            return self.lines(event)
+
+        return eventually(seen)[0]
+
+    def get(self, path, **headers):
+        return fetch(self.wait_for("started")["page"] + path, **headers)
+
+    def json(self, path):
+        return json.loads(self.get(path)[1])
+
+    def samples(self):
+        families = text_string_to_metric_families(self.get("metrics")[1].decode())
+        return [sample for family in families for sample in family.samples]
+
+    def metric(self, name, **labels):
+        """The sum over all series with those labels."""
+        found = [s for s in self.samples() if s.name == f"ldmingest_{name}"]
+        return sum(s.value for s in found if labels.items() <= s.labels.items())
+
+    def counters_add_up(self):
+        samples = self.samples()
+        fates = ("records_total", "records_duplicate_total", "products_filtered_total", "products_rejected_total")
+        received = sum(s.value for s in samples if s.name == "ldmingest_products_received_total")
+        return received == sum(s.value for s in samples if s.name.removeprefix("ldmingest_") in fates)
+
+    def stop(self, number=signal.SIGTERM):
+        self.popen.send_signal(number)
+        return self.popen.wait(20)
+
+
+class Launcher:
+    def __init__(self, folder):
+        self.folder = folder
+        self.data = folder / "data"
+        self._processes = []
+
+    def spawn(self, *command, env=None, **options):
+        log = self.folder / f"process-{len(self._processes)}.log"
+        self._processes.append(Process(list(map(str, command)), self.folder, log, env or {}, **options))
+        return self._processes[-1]
+
+    def start(self, *arguments, **options):
+        return self.spawn(*COMMAND, *arguments, **options)
+
+    def config(self, text):
+        (self.folder / "config.toml").write_text(text)
+        return ["-c", "config.toml"]
+
+    def daemon(self, *upstreams, config="", flags=(), **options):
+        sources = [word for upstream in upstreams for word in ("--upstream", getattr(upstream, "address", upstream))]
+        daemon = self.start("run", *self.config(config), "--http", "127.0.0.1:0", *sources, *flags, **options)
+        daemon.wait_for("started")
+        return daemon
+
+    def replay(self, *arguments):
+        replay = self.start("replay", *arguments, "--listen", "127.0.0.1:0")
+        replay.address = replay.wait_for("listening")["address"]
+        return replay
+
+    def run(self, *arguments, stdin=b"", env=None, **options):
+        command = [*COMMAND, *map(str, arguments)]
+        done = subprocess.run(
+            command, input=stdin, capture_output=True, cwd=self.folder, env=ENVIRONMENT | (env or {}), check=False, **options
+        )
+        done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
+        assert "Traceback" not in done.stderr, done.stderr
+        return done
+
+    def files(self):
+        return files_in(self.data)
+
+    def wait_for_files(self, expected):
+        try:
+            eventually(lambda: self.files() == expected)
+        except AssertionError:
+            sizes = [{name: len(data) for name, data in files.items()} for files in (self.files(), expected)]
+            assert sizes[0] == sizes[1]
+            raise
+
+    def close(self):
+        for process in self._processes:
+            process.popen.kill()
+            process.popen.wait()
+            print(process.output[-6000:])
+        assert not any("Traceback" in process.output for process in self._processes)

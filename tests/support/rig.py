@@ -1,0 +1,76 @@
+"""The engine on a simulated disk, with a clock that moves only when told."""
+
+import random
+
+from ldmingest.assembly.assembler import Rules
+from ldmingest.ingest.engine import Engine
+from ldmingest.ingest.stats import Stats
+from ldmingest.level2.keys import parse_key
+from ldmingest.level2.records import check_record
+from ldmingest.store.committer import Committer
+from ldmingest.store.layout import Layout
+from ldmingest.store.ledger import Ledger
+from ldmingest.store.places import Store
+
+from .simdisk import SimDatabase, SimDisk
+
+WALL = 1_800_000_000.0
+
+
+def record_of(item):
+    return check_record(parse_key(item.identifier), item.data)
+
+
+class Rig:
+    def __init__(self, layout="icd", *, disk=None, append=False, **rules):
+        self.disk = disk or SimDisk(random.Random(0))
+        self.store = Store("/data", "/state", Layout(layout), self.disk, Ledger(SimDatabase(self.disk)))
+        self.rules = Rules(hold_extras=append, **rules)
+        self.now = 0.0
+        self.events = []
+        self.restart()
+
+    def restart(self):
+        posted = ("complete", "partial", "repaired", "extra", "record")
+        committer = Committer(self.store, append_extras=self.rules.hold_extras, posted=posted)
+        self.stats = Stats()
+        self.engine = Engine(self.store, committer, self.rules, self.stats)
+        self.events += self.engine.recover(self.now, WALL + self.now)
+
+    def lose_state(self):
+        self.store = Store("/data", "/state", self.store.layout, self.disk, Ledger(SimDatabase(self.disk)))
+        self.restart()
+
+    def feed(self, *items):
+        for item in items:
+            self.engine.accept(record_of(item), self.now, WALL + self.now)
+        self.commit()
+
+    def wait(self, seconds):
+        self.now += seconds
+        self.engine.tick(self.now)
+        self.commit()
+
+    def commit(self):
+        while True:
+            batch = self.engine.take_batch({})
+            self.engine.committer.commit(batch, WALL + self.now)
+            self.events += self.engine.settle(batch, WALL + self.now)
+            if not self.engine.urgent:
+                return
+
+    def move_away(self, name):
+        for folder in ("/data", f"/data/{name}".rpartition("/")[0]):
+            self.disk.settle(folder)
+        del self.disk.live[f"/data/{name}"], self.disk._durable[f"/data/{name}"]
+
+    @property
+    def files(self):
+        return self.disk.visible()
+
+    @property
+    def outcomes(self):
+        return [event.kind for event in self.events if event.kind != "record"]
+
+    def site(self, name="KTLX"):
+        return self.stats.site(name)

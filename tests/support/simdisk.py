@@ -1,0 +1,175 @@
+"""A disk in memory that can fail, crash at any operation, and lose whatever was not synced."""
+
+import contextlib
+import errno
+import posixpath
+import sqlite3
+
+from ldmingest.store.database import Database
+from ldmingest.store.disk import Disk, Extent
+
+
+class Crash(BaseException):
+    pass
+
+
+class File:
+    def __init__(self):
+        self.data = bytearray()
+        self.synced = b""
+
+
+FOLDER = "folder"
+
+
+class SimDisk(Disk):
+    """A name is durable once its folder is synced, and content once its file is. A rename is atomic."""
+
+    def __init__(self, chance, *, two_file_systems=False):
+        self.chance = chance
+        self.two_file_systems = two_file_systems
+        self.live = dict.fromkeys(["/data", "/state", "/state/spool"], FOLDER)
+        self.operations = 0
+        self.crash_at = None
+        self.failure_rate = 0.0
+        self.on_rename = lambda path, data: None
+        self._durable = dict(self.live)
+        self._pending = []  # (name that appears, name that goes, what they name)
+
+    def step(self):
+        self.operations += 1
+        if self.operations == self.crash_at:
+            raise Crash
+        if self.failure_rate and self.chance.random() < self.failure_rate:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    def _file(self, path):
+        if path not in self.live:
+            raise FileNotFoundError(errno.ENOENT, "No such file", path)
+        return self.live[path]
+
+    def _create(self, path, node):
+        self._file(posixpath.dirname(path))
+        if path not in self.live:
+            self.live[path] = node
+            self._pending.append((path, None, node))
+        return self.live[path]
+
+    def append(self, path, offset, data):
+        file = self._file(path) if offset else self._create(path, File())
+        if not offset:
+            file.data.clear()
+        half = len(data) // 2
+        file.data[offset : offset + half] = data[:half]
+        self.step()
+        file.data[offset : offset + len(data)] = data
+
+    def release(self, path):
+        """It holds no descriptors."""
+
+    def read(self, path, offset, size):
+        return bytes(self._file(path).data[offset : offset + size])
+
+    def size(self, path):
+        node = self.live.get(path)
+        return None if node is None else 0 if node is FOLDER else len(node.data)
+
+    def names(self, directory):
+        return [posixpath.basename(path) for path in self.live if posixpath.dirname(path) == directory]
+
+    def compose(self, path, pieces):
+        self.step()
+        self.append(path, 0, b"".join(self.read(*p) if isinstance(p, Extent) else p for p in pieces))
+
+    def truncate(self, path, size):
+        self.step()
+        del self._file(path).data[size:]
+
+    def rename(self, source, target):
+        self.step()
+        if self.two_file_systems and source[:3] != target[:3]:
+            raise OSError(errno.EXDEV, "Invalid cross-device link")
+        self._file(posixpath.dirname(target))
+        file = self.live[target] = self.live.pop(source)
+        self._pending.append((target, source, file))
+        self.on_rename(target, bytes(file.data))
+
+    def remove(self, path):
+        self.step()
+        if path in self.live:
+            self._pending.append((None, path, self.live.pop(path)))
+
+    def make_directory(self, path):
+        self.step()
+        self._create(path, FOLDER)
+
+    def sync_files(self, paths):
+        for path in paths:
+            self.step()
+            self._file(path).synced = bytes(self._file(path).data)
+
+    def sync_directory(self, path):
+        self.step()
+        self.settle(path)
+
+    def settle(self, folder):
+        for change in [c for c in self._pending if folder in [posixpath.dirname(name or "") for name in c[:2]]]:
+            self._apply(change, with_parents=posixpath.dirname(change[0] or "") != folder)
+
+    def _apply(self, change, *, with_parents):
+        if change not in self._pending:
+            return
+        appears, goes, node = change
+        for earlier in self._pending[: self._pending.index(change)]:
+            same_file = node is not FOLDER and earlier[2] is node
+            parent = with_parents and earlier[2] is FOLDER and (appears or "").startswith(f"{earlier[0]}/")
+            if same_file or parent or (appears and appears in earlier[:2]):
+                self._apply(earlier, with_parents=True)
+        self._pending.remove(change)
+        if goes and self._durable.get(goes) is node:
+            del self._durable[goes]
+        if appears:
+            self._durable[appears] = node
+
+    def cut_power(self):
+        for change in list(self._pending):
+            if self.chance.random() < 0.5:
+                self._apply(change, with_parents=True)
+        self._pending.clear()
+        for path in sorted(self._durable):
+            if path.count("/") > 1 and posixpath.dirname(path) not in self._durable:
+                del self._durable[path]
+        self.live = dict(self._durable)
+        for file in self.live.values():
+            if file is not FOLDER and file.data != file.synced:
+                written, safe = bytes(file.data), file.synced
+                start = self.chance.randint(min(len(safe), len(written)), len(written))
+                end = self.chance.randint(start, len(written))
+                torn = written[:start] + bytes(end - start) + written[end:]
+                file.synced = self.chance.choice([written, safe, written[:start], torn])
+                file.data = bytearray(file.synced)
+
+    def visible(self):
+        files = {path: node for path, node in self.live.items() if path.startswith("/data/") and node is not FOLDER}
+        return {path.removeprefix("/data/"): bytes(file.data) for path, file in files.items()}
+
+
+class SimDatabase(Database):
+    """Real SQLite, trusted to make a commit atomic and durable. A crash can come on either side of one."""
+
+    def __init__(self, disk):
+        connection = sqlite3.connect(":memory:", isolation_level=None)
+        super().__init__(lambda: connection, "memory")
+        self._disk = None
+        self.migrate()
+        self._disk = disk
+
+    @contextlib.contextmanager
+    def write(self):
+        with super().write() as transaction:
+            yield transaction
+            if self._disk:
+                self._disk.step()
+        if self._disk:
+            with contextlib.suppress(OSError):
+                self._disk.step()

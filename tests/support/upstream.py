@@ -1,0 +1,127 @@
+"""An LDM upstream that shares no code with ours, written from the recorded traffic."""
+
+import contextlib
+import re
+import socket
+import struct
+import threading
+import time
+
+
+def opaque(data):
+    return struct.pack(">I", len(data)) + data + bytes(-len(data) % 4)
+
+
+def marked(message, fragment=262_212):
+    pieces = [message[at : at + fragment] for at in range(0, len(message), fragment)]
+    return b"".join(struct.pack(">I", len(p) | (n == len(pieces)) << 31) + p for n, p in enumerate(pieces, 1))
+
+
+def call(procedure, arguments=b"", xid=7, program=300029, version=6):
+    return struct.pack(">10I", xid, 0, 2, program, version, procedure, 0, 0, 0, 0) + arguments
+
+
+def reply(xid, *words):
+    return struct.pack(f">{6 + len(words)}I", xid, 1, 0, 0, 0, 0, *words)
+
+
+def info(item, size=None):
+    created = time.time() if item.created is None else item.created
+    start = struct.pack(">ii", int(created), int(created % 1 * 1e6)) + item.signature + opaque(b"test")
+    middle = struct.pack(">II", item.feedtype, 0) + opaque(item.identifier.encode("latin-1"))
+    return start + middle + struct.pack(">I", len(item.data) if size is None else size)
+
+
+def hereis(item):
+    return call(1, info(item) + item.data + bytes(-len(item.data) % 4))
+
+
+def product_class(pattern=".*", feedtype=1 << 28, start=0, after=None):
+    specs = [(feedtype, pattern)] + ([(0, f"SIG={after.hex()}")] if after else [])
+    packed = b"".join(struct.pack(">I", mask) + opaque(text.encode()) for mask, text in specs)
+    return struct.pack(">5I", start, 0, 0x7FFFFFFF, 999_999, len(specs)) + packed
+
+
+def receive(peer):
+    """One whole message."""
+    message, word = b"", 0
+    while not word >> 31:
+        header = peer.recv(4, socket.MSG_WAITALL)
+        if len(header) < 4:
+            raise ConnectionError("closed")
+        (word,) = struct.unpack(">I", header)
+        wanted = len(message) + (word & 0x7FFFFFFF)
+        while len(message) < wanted:
+            if not (more := peer.recv(wanted - len(message))):
+                raise ConnectionError("closed")
+            message += more
+    return message
+
+
+class Upstream:
+    """`script(peer, xid)`, if given, takes over each connection after its FEEDME."""
+
+    def __init__(self, script=None, pause=0.0):
+        self.queue = []
+        self.requests = []
+        self.bytes_sent = 0
+        self.pause = pause
+        self.script = script
+        self._peers = []
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def send(self, *items):
+        self.queue.extend(items)
+
+    def cut(self):
+        for peer in self._peers:
+            with contextlib.suppress(OSError):
+                peer.shutdown(socket.SHUT_RDWR)
+
+    def close(self):
+        with contextlib.suppress(OSError):
+            self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()
+        self.cut()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                peer, _ = self._listener.accept()
+                peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+                self._peers.append(peer)
+                threading.Thread(target=self._serve, args=(peer,), daemon=True).start()
+
+    def _serve(self, peer):
+        with contextlib.suppress(OSError), peer:
+            request = receive(peer)
+            xid, start = struct.unpack_from(">I36xi", request)
+            resume = re.search(rb"SIG=([0-9a-f]{32})", request)
+            after = bytes.fromhex(resume[1].decode()) if resume else None
+            self.requests.append({"raw": request, "from": start, "after": after})
+            if self.script:
+                self.script(peer, xid)
+                return
+            peer.sendall(marked(reply(xid, 0, 1)))
+            position = next((n for n, item in enumerate(self.queue, 1) if item.signature == after), 0)
+            while True:
+                while position >= len(self.queue):
+                    time.sleep(0.01)
+                    with contextlib.suppress(BlockingIOError):
+                        if not peer.recv(1, socket.MSG_DONTWAIT):
+                            return
+                self._offer(peer, self.queue[position], primary=request[-4:] != bytes(4))
+                position += 1
+                time.sleep(self.pause)
+
+    def _offer(self, peer, item, primary):
+        if primary:
+            peer.sendall(marked(hereis(item)))
+        else:
+            peer.sendall(marked(call(12, info(item) + struct.pack(">I", len(item.data)))))
+            if receive(peer)[-4:] != bytes(4):
+                return
+            peer.sendall(marked(call(13, item.signature + bytes(4) + opaque(item.data))))
+        self.bytes_sent += len(item.data)
