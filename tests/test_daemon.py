@@ -24,8 +24,9 @@ QUICK = "[assembly]\ngap_timeout = 0.5\n"
 def test_six_real_volumes_come_through_shuffled_and_duplicated(launch, real_volumes):
     replay = launch.replay(*real_volumes, "--speed", "0", "--shuffle", "--duplicate")
     daemon = launch.daemon(replay, flags=["--layout", "aws"])
-    folders = {v: f"{v.name[4:8]}/{v.name[8:10]}/{v.name[10:12]}/{v.name[:4]}" for v in real_volumes}
-    launch.wait_for_files({f"{folder}/{v.name}": v.read_bytes() for v, folder in folders.items()})
+    # One header gives a later second than the archive's name does.
+    names = {v.name.replace("150025", "150026"): v.read_bytes() for v in real_volumes}
+    launch.wait_for_files({f"{n[4:8]}/{n[8:10]}/{n[10:12]}/{n[:4]}/{n}": data for n, data in names.items()})
     assert daemon.metric("records_total") == 333
     assert daemon.metric("records_duplicate_total") > 20
     assert daemon.metric("records_out_of_order_total") > 20
