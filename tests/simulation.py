@@ -155,7 +155,9 @@ class Simulation:
             for side in filter(None, sides):
                 assert side in expected[scan.name]
                 expected[scan.name] = expected[scan.name].replace(side, b"")
-        assert files == expected, f"the files differ: {sorted(n for n in {*files, *expected} if files.get(n) != expected.get(n))}"
+        assert files == expected, (
+            f"the files differ: {sorted(n for n in {*files, *expected} if files.get(n) != expected.get(n))}"
+        )
         assert not self.appearances.total(), "a volume that was moved away appeared again"
         kinds = ("complete", "repaired", "partial", "record")
         events = [event for _, event in Outbox(self.rig.store.ledger.database).between(0, 10**9, kinds, -1)]

@@ -112,7 +112,11 @@ def test_a_cut_link_resumes_by_signature_and_a_long_outage_is_reported(launch, u
 def test_kill_nine_25_times_in_mid_feed(launch, upstreams):
     upstream = upstreams(pause=0.002)
     scans = [Scan(f"K{s:03d}", f"202601011{n}0000", n + 1, 26, size=20_000) for n in range(6) for s in range(5)]
-    rows = [[s.items[r ^ (r % 5 == 2)] for s in scans[n : n + 5]] + [scans[n][r + 1]] for n in range(0, 30, 5) for r in range(26)]
+    rows = [
+        [s.items[r ^ (r % 5 == 2)] for s in scans[n : n + 5]] + [scans[n][r + 1]]
+        for n in range(0, 30, 5)
+        for r in range(26)
+    ]
     items = [item for row in rows for item in row] + [item for scan in scans for item in scan.items[2::5]]
     expected, collected = {scan.name: scan.whole for scan in scans}, {}
     for life in range(25):
@@ -165,7 +169,11 @@ def test_a_damaged_state_directory_costs_no_finished_volume(launch, upstream, ha
     upstream.send(*NEXT.without(1))
     launch.wait_for_files({SCAN.name: SCAN.whole, NEXT.name: NEXT.whole})
     assert (launch.data / SCAN.name).stat().st_ino == inode
-    assert len(list(state.glob("damaged-*"))) == len(daemon.lines("set aside")) == (harm in ("garbage", "half", "no ledger"))
+    assert (
+        len(list(state.glob("damaged-*")))
+        == len(daemon.lines("set aside"))
+        == (harm in ("garbage", "half", "no ledger"))
+    )
 
 
 def test_a_state_directory_from_a_newer_release_is_left_alone(launch):
@@ -179,7 +187,9 @@ def test_a_state_directory_from_a_newer_release_is_left_alone(launch):
 def test_two_feeds_with_holes_give_whole_volumes_and_a_standby_sends_only_the_holes(launch, upstreams):
     primary, standby = upstreams(), upstreams()
     primary.send(*SCAN.without(2), *NEXT.without(1, 5))
-    config = f'[[upstream]]\naddress = "{primary.address}"\n[[upstream]]\naddress = "{standby.address}"\nmode = "alternate"'
+    config = (
+        f'[[upstream]]\naddress = "{primary.address}"\n[[upstream]]\naddress = "{standby.address}"\nmode = "alternate"'
+    )
     daemon = launch.daemon(config=config)
     eventually(lambda: daemon.metric("records_total") == 7)
     standby.send(*SCAN.without(3), *NEXT.items)
@@ -219,7 +229,9 @@ def drip(peer, xid):
 )
 def test_a_bad_peer_is_dropped_with_the_reason_and_the_others_carry_on(launch, upstreams, script, reason):
     bad, good = upstreams(script=script), upstreams()
-    daemon = launch.daemon(config=f'upstream = [{{address = "{bad.address}", timeout = 1}}, {{address = "{good.address}"}}]')
+    daemon = launch.daemon(
+        config=f'upstream = [{{address = "{bad.address}", timeout = 1}}, {{address = "{good.address}"}}]'
+    )
     eventually(lambda: [line for line in daemon.lines("upstream") if reason in line.get("reason", "")])
     good.send(*SCAN.items)
     launch.wait_for_files({SCAN.name: SCAN.whole})
@@ -316,7 +328,9 @@ class TestPush:
                 assert receive(peer) == reply(7)
             return answer
 
-    @pytest.mark.parametrize("hosts", ['accept = ["127.0.0.1/32"]', 'accept = ["localhost"]', "rule = [{hosts = '^127.0.0.1$'}]"])
+    @pytest.mark.parametrize(
+        "hosts", ['accept = ["127.0.0.1/32"]', 'accept = ["localhost"]', "rule = [{hosts = '^127.0.0.1$'}]"]
+    )
     def test_only_listed_hosts_may_push(self, launch, hosts):
         daemon = launch.daemon(config=f'[server]\nlisten = "127.0.0.1:0"\n{hosts}')
         assert self.push(daemon, NEXT.items, source="127.0.0.2")[8:] == struct.pack(">3I", 1, 1, 5)

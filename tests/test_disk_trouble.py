@@ -92,7 +92,9 @@ def test_a_read_only_disk_is_waited_out_and_is_reported_at_start(launch, upstrea
 
 def test_pqact_waits_for_room_and_writes_no_half_product(launch, upstream, small_disk):
     (launch.folder / "pqact.conf").write_text("NEXRAD2\t^L2-\tFILE\tall\n")
-    daemon = launch.daemon(upstream, config="[assembly]\nenabled = false", flags=["--pqact", "pqact.conf", "--state-dir", "state"])
+    daemon = launch.daemon(
+        upstream, config="[assembly]\nenabled = false", flags=["--pqact", "pqact.conf", "--state-dir", "state"]
+    )
     fill(small_disk, 500_000)
     upstream.send(*ITEMS)
     daemon.wait_for("reading is paused")
@@ -114,7 +116,9 @@ async def run_in_process(folder, upstream, check):
 async def test_a_slow_sync_pauses_reading(tmp_path, upstream, monkeypatch):
     cured, sync = threading.Event(), Disk.sync_files
     monkeypatch.setattr(commits, "_SLOW_SECONDS", 0.2)
-    monkeypatch.setattr(Disk, "sync_files", lambda disk, paths: ("spool" in str(paths) and cured.wait(30), sync(disk, paths)))
+    monkeypatch.setattr(
+        Disk, "sync_files", lambda disk, paths: ("spool" in str(paths) and cured.wait(30), sync(disk, paths))
+    )
 
     def check(daemon):
         upstream.send(*ITEMS[:10])

@@ -143,11 +143,20 @@ def test_entries_refused_at_load(launch, entry, words):
 def test_check_warns_of_the_classic_slips(launch):
     noaa = next(case for case in CASES if case.name == "noaa-example-as-printed") / "pqact.conf"
     warning = launch.run("check", "--pqact", noaa).stderr
-    assert all(words in warning for words in ("pqact.conf:2", "no Level II key", "blank at its end", "three characters"))
-    config = table(launch, "ANY | x | FILE | -colse f", " # note", "ANY | x | FILE | f # note", "NEXRAD | L2-BZIP | NOOP")
+    assert all(
+        words in warning for words in ("pqact.conf:2", "no Level II key", "blank at its end", "three characters")
+    )
+    config = table(
+        launch, "ANY | x | FILE | -colse f", " # note", "ANY | x | FILE | f # note", "NEXRAD | L2-BZIP | NOOP"
+    )
     done = launch.run("check", *launch.config(config))
     assert done.returncode == 0
-    for words in (":1: FILE has no option -colse; did you mean -close", ":2: an indented", ":3: the file is", "Level III"):
+    for words in (
+        ":1: FILE has no option -colse; did you mean -close",
+        ":2: an indented",
+        ":3: the file is",
+        "Level III",
+    ):
         assert words in done.stderr
 
 
@@ -160,7 +169,9 @@ def test_the_key_lint_agrees_with_the_c_library(pattern):
 
 
 def test_check_match_shows_each_entry(launch):
-    config = table(launch, r"NEXRAD2 | /(....)/ | FILE | -close \1.raw", "IDS | .* | NOOP", r"ANY | (/S/) | EXEC | touch \1")
+    config = table(
+        launch, r"NEXRAD2 | /(....)/ | FILE | -close \1.raw", "IDS | .* | NOOP", r"ANY | (/S/) | EXEC | touch \1"
+    )
     lines = launch.run("check", *launch.config(config), "--match", SCAN[1].identifier).stdout.splitlines()
     assert [line.split(": ", 1)[1] for line in lines] == [
         f"FILE -close {launch.data}/KTLX.raw",
@@ -215,7 +226,9 @@ def test_a_backlog_is_bounded_and_stuck_programs_are_ended_and_reaped(launch, up
     children = []
 
     def all_accounted_for():
-        listed = subprocess.run(["ps", "-o", "comm=", "--ppid", str(daemon.popen.pid)], capture_output=True, check=False)
+        listed = subprocess.run(
+            ["ps", "-o", "comm=", "--ppid", str(daemon.popen.pid)], capture_output=True, check=False
+        )
         children.append(listed.stdout.count(b"sleep"))
         assert daemon.metric("pqact_backlog_bytes") < 1_500_000
         counts = daemon.metric("pqact_dropped_total"), daemon.metric("pqact_failures_total", entry="pqact.conf:2")
@@ -323,8 +336,13 @@ def test_import_ldm(launch):
             {"address": "127.0.0.2", "feed": "NEXRAD2", "pattern": "/KTLX/", "mode": "alternate"},
             {"address": "127.0.0.2", "feed": "ANY-(NEXRAD2)", "pattern": "/KTLX/", "mode": "primary"},
         ],
-        "pqact": [{"file": f"{etc}/pqact.conf", "feed": "NEXRAD2", "pattern": "KTLX", "directory": f"{launch.folder}/out"}],
-        "server": {"listen": "0.0.0.0:388", "rule": [{"hosts": "radar.example", "feed": "PPS|DDS|IDS", "pattern": ".*"}]},
+        "pqact": [
+            {"file": f"{etc}/pqact.conf", "feed": "NEXRAD2", "pattern": "KTLX", "directory": f"{launch.folder}/out"}
+        ],
+        "server": {
+            "listen": "0.0.0.0:388",
+            "rule": [{"hosts": "radar.example", "feed": "PPS|DDS|IDS", "pattern": ".*"}],
+        },
     }
     for words in ("ldmd.conf:3: EXEC rtstats", "ldmd.conf:7: ALLOW", "more.conf:1: the host pattern"):
         assert words in done.stderr

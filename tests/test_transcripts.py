@@ -62,7 +62,9 @@ def subscribe(turns, handler, **options):
     first = rpc.parse(turns[0][1][4:])
     wanted, after = read_class(first.arguments).split_signature()
     alternate = first.procedure == 4 and first.arguments.uint() == 0
-    return Subscription(wanted, handler, max_product=1 << 20, after=after, alternate=alternate, xid=first.xid, **options)
+    return Subscription(
+        wanted, handler, max_product=1 << 20, after=after, alternate=alternate, xid=first.xid, **options
+    )
 
 
 @pytest.mark.parametrize("cut", CUTS)

@@ -63,6 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
     status = command("status", "report.status", "show the live state of a running daemon")
     _add_config_flags(status)
     _add_http_flag(status)
+    status.add_argument("--alive", action="store_true", help="print nothing; succeed if it answers, ready or not")
     volumes = command("volumes", "report.volumes", "list finished volumes from the ledger")
     _add_config_flags(volumes)
     volumes.add_argument("--site", metavar="S", action="append", help="only this radar; may be repeated")

@@ -69,6 +69,8 @@ def status(arguments: Namespace) -> int:
         raise Error(f"no ldmingest answers at {address} ({describe(error)}); start it, or give --http") from None
     except (ValueError, LookupError, TypeError, http.client.HTTPException):
         raise Error(f"what answers at {address} is not ldmingest; give its --http or -c FILE") from None
+    if arguments.alive:
+        return 0
     if arguments.json:
         print(json.dumps(state, indent=1))
     else:

@@ -147,7 +147,13 @@ class Launcher:
     def run(self, *arguments, stdin=b"", env=None, **options):
         command = [*COMMAND, *map(str, arguments)]
         done = subprocess.run(
-            command, input=stdin, capture_output=True, cwd=self.folder, env=ENVIRONMENT | (env or {}), check=False, **options
+            command,
+            input=stdin,
+            capture_output=True,
+            cwd=self.folder,
+            env=ENVIRONMENT | (env or {}),
+            check=False,
+            **options,
         )
         done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
         assert "Traceback" not in done.stderr, done.stderr

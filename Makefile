@@ -1,0 +1,36 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint bench scale clean
+
+demo: .venv/installed
+	.venv/bin/ldmingest demo $(ARGS)
+
+test: .venv-dev/installed
+	.venv-dev/bin/pytest -n 2 $(ARGS)
+
+lint: .venv-dev/installed
+	.venv-dev/bin/ruff check .
+	.venv-dev/bin/ruff format --check .
+	.venv-dev/bin/mypy
+	.venv-dev/bin/lint-imports
+
+bench: .venv/installed
+	.venv/bin/python -m benchmarks.compare $(ARGS)
+
+scale: .venv/installed
+	.venv/bin/python -m benchmarks.growth
+	.venv/bin/python -m benchmarks.soak $(ARGS)
+
+clean:
+	rm -rf .venv .venv-dev demo-data
+
+# Two environments, so that the demo does not wait for Py-ART and the other test tools.
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+.venv-dev/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-dev
+	.venv-dev/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
+	touch $@

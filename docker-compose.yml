@@ -1,0 +1,74 @@
+# docker compose up -d                                       a real feed; set it in .env
+# docker compose --profile demo up                           simulated radars
+# docker compose --profile live --profile monitoring up -d   with Prometheus and Grafana
+# No port has a login, so all are published on loopback only.
+
+x-daemon: &daemon
+  image: ldmingest:local
+  build:
+    context: .
+    args:
+      EXTRAS: ${EXTRAS:-}
+  # The files then belong to you on the host, and you can delete them.
+  user: ${PUID:-1000}:${PGID:-1000}
+  volumes:
+    - ${DATA_DIR:-./data}:/data
+  ports:
+    - 127.0.0.1:9388:9388
+  # Reaps what a decoder leaves behind.
+  init: true
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  logging:
+    driver: local
+
+services:
+  ldmingest:
+    <<: *daemon
+    profiles: [live]
+    restart: unless-stopped
+    env_file: .env
+    environment:
+      - LDMINGEST_UPSTREAM
+      - LDMINGEST_SITES
+
+  demo:
+    <<: *daemon
+    profiles: [demo]
+    command: [demo, --data-dir, /data/demo]
+    networks:
+      default:
+        aliases: [ldmingest]
+
+  prometheus:
+    image: prom/prometheus:v2.53.4
+    profiles: [monitoring]
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:9090:9090
+    volumes:
+      - ./config/monitoring/prometheus.yml:/etc/prometheus/prometheus.yml:ro
+      - ./config/monitoring/alerts.yml:/etc/prometheus/alerts.yml:ro
+      - prometheus:/prometheus
+
+  grafana:
+    image: grafana/grafana:11.6.0
+    profiles: [monitoring]
+    restart: unless-stopped
+    depends_on: [prometheus]
+    ports:
+      - 127.0.0.1:3000:3000
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboard.json
+    volumes:
+      - ./config/monitoring/grafana-datasource.yml:/etc/grafana/provisioning/datasources/prometheus.yml:ro
+      - ./config/monitoring/dashboard.json:/etc/grafana/dashboard.json:ro
+
+volumes:
+  prometheus:

@@ -1,0 +1,32 @@
+"""Draws the lowest sweep of each new volume. Needs the plot extra.
+
+Usage: python examples/plot_volumes.py HOST[:PORT] SITE
+"""
+
+import asyncio
+import sys
+
+import pyart
+from matplotlib.figure import Figure
+
+import ldmingest
+
+
+def draw(volume: ldmingest.Volume) -> None:
+    radar = pyart.io.read_nexrad_archive(str(volume.path), scans=[0])
+    figure = Figure(figsize=(8, 7))
+    pyart.graph.RadarDisplay(radar).plot_ppi("reflectivity", vmin=-10, vmax=75, ax=figure.subplots(), fig=figure)
+    name = f"{volume.site}_{volume.time:%Y%m%d_%H%M%S}.png"
+    figure.savefig(name)
+    print(name, flush=True)
+
+
+async def main(upstream: str, site: str) -> None:
+    async for volume in ldmingest.volumes(upstream, sites=[site]):
+        await asyncio.to_thread(draw, volume)  # in a thread, so that reception goes on
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit(__doc__)
+    asyncio.run(main(*sys.argv[1:]))
