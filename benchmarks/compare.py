@@ -1,0 +1,128 @@
+"""Catching up on a backlog, and the delay from a last record to its file, beside the baselines."""
+
+import argparse
+import os
+import statistics
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from . import unidata
+from .receivers import BARE, LDM, OUR_PQACT, OURS, SENDER, SYNCING, UNSYNCED, running
+from .workload import Volume, model_volumes, scans, side_by_side
+
+_LATENCY_SAMPLES = 100
+
+
+class Result(NamedTuple):
+    mb_per_second: float
+    cpu_per_gb: float
+    heap_mb: float
+
+
+def is_whole(file: Path, size: int) -> bool:
+    return file.exists() and file.stat().st_size == size
+
+
+def wait_until_whole(file: Path, size: int, pause: float) -> None:
+    deadline = time.monotonic() + 120
+    while not is_whole(file, size):
+        if time.monotonic() > deadline:
+            raise SystemExit(f"{file} never became whole")
+        time.sleep(pause)
+
+
+def catch_up(name: str, turns: list[list[Volume]], folder: Path) -> Result:
+    volumes = [volume for turn in turns for volume in turn]
+    total = sum(volume.size for volume in volumes)
+    expected = [] if name == SENDER else [(volume.name, volume.size) for volume in volumes]
+    with running(name, folder, total) as (feed, group, data), ThreadPoolExecutor(1) as thread:
+        fragments = feed.render(item for turn in turns for item in side_by_side(turn))
+
+        def transfer() -> float:
+            began = time.perf_counter()
+            feed.send(fragments)
+            for file, size in expected:
+                wait_until_whole(data / file, size, 0.002)
+            return time.perf_counter() - began
+
+        cpu, heap, seconds = group.cpu_seconds(), 0, thread.submit(transfer)
+        while not seconds.done():
+            time.sleep(0.05)
+            heap = max(heap, group.heap_bytes())
+        time.sleep(1.5)  # work that a receiver has put off counts too
+        cpu = group.cpu_seconds() - cpu
+        for volume in volumes if expected else ():
+            volume.verify(data)
+        return Result(total / 1e6 / seconds.result(), cpu / total * 1e9, heap / 1e6)
+
+
+def latency(name: str, volumes: list[Volume], folder: Path) -> float:
+    """The median, in ms. All but the last records are on disk beforehand, as on a live feed."""
+    with running(name, folder, sum(volume.size for volume in volumes)) as (feed, _, data):
+        feed.send(feed.render(item for volume in volumes for item in volume.items()[:-1]))
+        time.sleep(3)
+        os.sync()
+        delays = []
+        for volume in volumes:
+            last = feed.render(volume.items()[-1:])
+            time.sleep(0.03)
+            began = time.perf_counter()
+            feed.send(last)
+            wait_until_whole(data / volume.name, volume.size, 0.00005)
+            delays.append(time.perf_counter() - began)
+        for volume in volumes:
+            volume.verify(data)
+        return statistics.median(delays) * 1000
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--volumes", type=Path, help="a folder of real Level II volumes (default: generated ones)")
+    parser.add_argument("--folder", type=Path, default=Path(), help="where to write; it needs 10 GB (default: here)")
+    parser.add_argument("--radars", type=int, default=205)
+    parser.add_argument("--runs", type=int, default=5, help="the best of this many is reported")
+    arguments = parser.parse_args()
+    folder, turns = arguments.folder, scans(model_volumes(arguments.volumes), arguments.radars, 10)
+    volumes, ldm = turns[0], [LDM] if unidata.installed() else []
+    products, size = sum(len(v.records) for v in volumes), sum(v.size for v in volumes)
+    print(f"{len(volumes)} radars, {products} products, {size / 1e6:.0f} MB; best of {arguments.runs}", flush=True)
+
+    runs: dict[str, list[Result]] = {name: [] for name in (SENDER, BARE, SYNCING, *ldm, OURS, UNSYNCED, OUR_PQACT)}
+    for _ in range(arguments.runs):  # in turn, so that a slow spell of the machine hits all alike
+        for name, results in runs.items():
+            results.append(catch_up(name, turns[:1], folder))
+    best = {}
+    for name, results in runs.items():
+        speeds, cpus, heaps = zip(*results, strict=True)
+        best[name] = Result(max(speeds), min(cpus), max(heaps))
+    delays = {name: latency(name, volumes[:_LATENCY_SAMPLES], folder) for name in (BARE, SYNCING, *ldm, OURS, UNSYNCED)}
+    longer = catch_up(OURS, turns, folder)
+    report(best, delays, longer)
+
+
+def report(best: dict[str, Result], delays: dict[str, float], longer: Result) -> None:
+    print(f"\n{'receiver':30} {'MB/s':>6} {'CPU s/GB':>9} {'heap MB':>8} {'last record to file':>20}")
+    for name, (speed, cpu, heap) in (best | {f"{OURS}, 10 x the backlog": longer}).items():
+        delay = f"{delays[name]:.2f} ms" if name in delays else ""
+        print(f"{name:30} {speed:6.0f} {cpu:9.2f} {heap:8.0f} {delay:>20}".rstrip())
+    ours, bare = best[OURS], best[BARE]
+    goals = [
+        ("CPU per GB / bare", ours.cpu_per_gb, bare.cpu_per_gb, "at most", 2.0),
+        ("throughput / bare", ours.mb_per_second, bare.mb_per_second, "at least", 0.5),
+        ("heap / 100 MB", max(ours.heap_mb, longer.heap_mb), 100, "at most", 1.0),
+        ("heap at 10 x the backlog / at 1 x", longer.heap_mb, ours.heap_mb, "at most", 1.1),
+        ("latency / bare, syncing", delays[OURS], delays[SYNCING], "at most", 2.0),
+        ("CPU of pqact FILE / bare", best[OUR_PQACT].cpu_per_gb, bare.cpu_per_gb, "at most", 3.0),
+    ]
+    print()
+    for title, value, baseline, sense, goal in goals:
+        ratio = value / baseline if baseline else float("nan")
+        met = ratio <= goal if sense == "at most" else ratio >= goal
+        print(f"{title:36} {ratio:5.2f}   goal: {sense} {goal}   {'met' if met else 'MISSED'}")
+    print("every file was compared with what was sent")
+
+
+if __name__ == "__main__":
+    main()

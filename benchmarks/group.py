@@ -1,0 +1,58 @@
+"""A program and its children, in a session of their own: started, measured through /proc, and stopped."""
+
+import contextlib
+import os
+import re
+import signal
+import subprocess
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+
+class Group:
+    def __init__(self, command: Sequence[object], folder: Path, log: Path, environment: Mapping[str, str]) -> None:
+        self.log = log
+        # `ldmd` signals its whole process group when it ends, so it must never share ours.
+        with log.open("ab") as output:
+            self._leader = subprocess.Popen(
+                list(map(str, command)),
+                cwd=folder,
+                env={name: value for name, value in os.environ.items() if "LDM" not in name} | dict(environment),
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+
+    def _members(self) -> Iterator[tuple[Path, list[str]]]:
+        """The folder of each live process, and its `stat` fields from the state on."""
+        for pid in filter(str.isdigit, os.listdir("/proc")):
+            with contextlib.suppress(OSError):
+                if os.getpgid(int(pid)) == self._leader.pid:
+                    fields = Path("/proc", pid, "stat").read_text().rpartition(")")[2].split()
+                    if fields[0] != "Z":
+                        yield Path("/proc", pid), fields
+
+    def cpu_seconds(self) -> float:
+        return sum(int(ticks) for _, fields in self._members() for ticks in fields[11:15]) / os.sysconf("SC_CLK_TCK")
+
+    def heap_bytes(self) -> int:
+        """Resident memory that no file backs. It leaves out LDM's mapped queue."""
+        found = (re.search(r"RssAnon:\s*(\d+)", (folder / "status").read_text()) for folder, _ in self._members())
+        return sum(int(match[1]) * 1024 for match in found if match)
+
+    def descriptors(self) -> int:
+        return sum(len(os.listdir(folder / "fd")) for folder, _ in self._members())
+
+    def signal(self, number: int) -> None:
+        if self._leader.returncode is None:  # once it is reaped, its id may be someone else's
+            os.killpg(self._leader.pid, number)
+
+    def stop(self) -> None:
+        self.signal(signal.SIGTERM)
+        deadline = time.monotonic() + 30
+        while any(self._members()) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        self.signal(signal.SIGKILL)
+        self._leader.wait()

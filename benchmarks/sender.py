@@ -1,0 +1,71 @@
+"""An LDM upstream that does as little as it can, so that it is not what is measured."""
+
+import hashlib
+import os
+import socket
+import tempfile
+import time
+from collections.abc import Iterable
+
+from ldmingest.ldm import rpc
+from ldmingest.ldm.feedtypes import NEXRAD2
+from ldmingest.ldm.marking import LDMD_FRAGMENT
+from ldmingest.ldm.messages import PROGRAM, VERSION, Procedure, write_info
+from ldmingest.ldm.upstream import Sender
+from ldmingest.product import Info
+
+from .workload import Item
+
+#: A fragment: its first bytes, and the offset and size of the rest in the file of payloads.
+Fragment = tuple[bytes, int, int]
+
+
+class Feed:
+    def __init__(self) -> None:
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self._listener.settimeout(60)
+        self.port: int = self._listener.getsockname()[1]
+        self._payloads = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 - closed by close()
+        self._offsets: dict[bytes, int] = {}
+        self._peer: socket.socket | None = None
+
+    def render(self, items: Iterable[Item]) -> list[Fragment]:
+        """HEREIS calls, cut into fragments as `ldmd` cuts them."""
+        fragments = []
+        for key, data in items:
+            if data not in self._offsets:
+                self._offsets[data] = self._payloads.tell()
+                self._payloads.write(data + bytes(-len(data) % 4))
+            signature = hashlib.md5(str(key).encode(), usedforsecurity=False).digest()
+            info = Info(int(time.time()), 0, signature, "benchmark", NEXRAD2, 0, str(key), len(data))
+            head = write_info(rpc.call(1, PROGRAM, VERSION, Procedure.HEREIS), info).done()
+            offset, left = self._offsets[data], len(data) + -len(data) % 4
+            while left:
+                size = min(left, LDMD_FRAGMENT - len(head))
+                fragments.append(((len(head) + size | (size == left) << 31).to_bytes(4) + head, offset, size))
+                head, offset, left = b"", offset + size, left - size
+        return fragments
+
+    def accept(self) -> None:
+        self._peer, session = self._listener.accept()[0], Sender()
+        self._peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        while session.request is None:
+            if not (data := self._peer.recv(4096)):
+                raise SystemExit("the receiver hung up before it subscribed")
+            session.feed(data)
+            self._peer.sendall(session.take_outgoing())
+        time.sleep(1.5)  # as `ldmd` does, while the receiver turns around
+
+    def send(self, fragments: Iterable[Fragment]) -> None:
+        assert self._peer is not None
+        link, payloads = self._peer.fileno(), self._payloads.fileno()
+        for head, start, size in fragments:
+            self._peer.sendall(head, socket.MSG_MORE)
+            done = 0
+            while done < size:
+                done += os.sendfile(link, payloads, start + done, size - done)
+
+    def close(self) -> None:
+        for resource in (self._peer, self._listener, self._payloads):
+            if resource:
+                resource.close()
