@@ -19,7 +19,7 @@ _word = struct.Struct(">I").unpack_from
 class Receiver(asyncio.BufferedProtocol):
     def __init__(self, mode: str) -> None:
         self._mode = mode
-        self._buffer = memoryview(bytearray(1 << 20))
+        self._buffer = memoryview(bytearray(4 << 20))
         self._start = self._end = 0
         self._files: dict[bytes, int] = {}
         self._name, self._is_end, self._left = b"", False, 0

@@ -1,6 +1,7 @@
 """Catching up on a backlog, and the delay from a last record to its file, beside the baselines."""
 
 import argparse
+import contextlib
 import os
 import statistics
 import time
@@ -12,7 +13,7 @@ from . import unidata
 from .receivers import BARE, LDM, OUR_PQACT, OURS, SENDER, SYNCING, UNSYNCED, running
 from .workload import Volume, model_volumes, scans, side_by_side
 
-_LATENCY_SAMPLES = 100
+_LATENCY_SAMPLES = 60
 
 
 class Result(NamedTuple):
@@ -58,23 +59,30 @@ def catch_up(name: str, turns: list[list[Volume]], folder: Path) -> Result:
         return Result(total / 1e6 / seconds.result(), cpu / total * 1e9, heap / 1e6)
 
 
-def latency(name: str, volumes: list[Volume], folder: Path) -> float:
-    """The median, in ms. All but the last records are on disk beforehand, as on a live feed."""
-    with running(name, folder, sum(volume.size for volume in volumes)) as (feed, _, data):
-        feed.send(feed.render(item for volume in volumes for item in volume.items()[:-1]))
+def latencies(names: list[str], turns: list[list[Volume]], folder: Path) -> dict[str, float]:
+    """Medians, in ms, sampled in turn. As on a live feed, all before the last records is on disk already."""
+    earlier, volumes = (turn[:_LATENCY_SAMPLES] for turn in turns[:2])
+    delays: dict[str, list[float]] = {name: [] for name in names}
+    with contextlib.ExitStack() as stack:
+        size = sum(volume.size for volume in earlier + volumes)
+        receivers = {name: stack.enter_context(running(name, folder, size)) for name in names}
+        for feed, _, _ in receivers.values():
+            feed.send(feed.render(side_by_side(earlier)))
+            feed.send(feed.render(item for volume in volumes for item in volume.items()[:-1]))
         time.sleep(3)
         os.sync()
-        delays = []
         for volume in volumes:
-            last = feed.render(volume.items()[-1:])
-            time.sleep(0.03)
-            began = time.perf_counter()
-            feed.send(last)
-            wait_until_whole(data / volume.name, volume.size, 0.00005)
-            delays.append(time.perf_counter() - began)
-        for volume in volumes:
-            volume.verify(data)
-        return statistics.median(delays) * 1000
+            for name, (feed, _, data) in receivers.items():
+                last, whole = feed.render(volume.items()[-1:]), (data / volume.name, volume.size)
+                time.sleep(0.03)
+                began = time.perf_counter()
+                feed.send(last)
+                wait_until_whole(*whole, 0.0001)
+                delays[name].append(time.perf_counter() - began)
+        for _, _, data in receivers.values():
+            for volume in volumes:
+                volume.verify(data)
+    return {name: statistics.median(samples) * 1000 for name, samples in delays.items()}
 
 
 def main() -> None:
@@ -97,7 +105,7 @@ def main() -> None:
     for name, results in runs.items():
         speeds, cpus, heaps = zip(*results, strict=True)
         best[name] = Result(max(speeds), min(cpus), max(heaps))
-    delays = {name: latency(name, volumes[:_LATENCY_SAMPLES], folder) for name in (BARE, SYNCING, *ldm, OURS, UNSYNCED)}
+    delays = latencies([BARE, SYNCING, *ldm, OURS, UNSYNCED], turns, folder)
     longer = catch_up(OURS, turns, folder)
     report(best, delays, longer)
 

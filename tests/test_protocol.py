@@ -39,13 +39,13 @@ def subscription(collector=None, *, granted=True, limit=1 << 22):
     return session
 
 
-@pytest.mark.parametrize(("size", "fragment"), [(5000, 1), (5000, 7), (3_000_000, 3996), (3_000_000, 1 << 30)])
+@pytest.mark.parametrize(("size", "fragment"), [(5000, 1), (5000, 7), (9_000_000, 3996), (9_000_000, 1 << 30)])
 def test_any_fragmentation(size, fragment):
     collector, item = Collector(), Item("large", bytes(range(251)) * (size // 251))
-    session = subscription(collector)
+    session = subscription(collector, limit=1 << 24)
     session.feed((bytes(4) + marked(hereis(item), fragment) + marked(hereis(SCAN[1]))) * 2)
     assert [bytes(data) for _, data in collector.products] == [item.data, SCAN[1].data] * 2
-    assert len(session.reader.space()) == 1 << 20
+    assert len(session.reader.space()) == 4 << 20
 
 
 def test_a_product_is_a_view_of_the_receive_buffer_and_an_empty_one_is_ignored():
@@ -101,6 +101,13 @@ def test_an_oversized_product_is_refused_long_before_its_end():
     with pytest.raises(ProtocolError, match="max_product_size"):
         session.feed(marked(call(1, info(SCAN[1], 1 << 30) + bytes(600_000)))[:400_000])
     assert [refused.size for refused in collector.oversized] == [1 << 30]
+
+
+def test_credentials_are_skipped():
+    collector, plain = Collector(), hereis(SCAN[2])
+    auth = struct.pack(">I", 1) + opaque(b"someone")
+    subscription(collector).feed(marked(plain[:24] + auth + auth + plain[40:]))
+    assert collector.products[0].data == SCAN[2].data
 
 
 def test_a_product_in_several_blocks():

@@ -204,9 +204,9 @@ class Engine:
             is_newest = self.assembler.radars.newest(volume.id) == volume.id
             changes.append(Change(Row.of(volume), unsaved.write, is_newest, unsaved.events))
         self._urgent.clear()
-        if resume_points is not None:
-            self.unsaved_bytes = 0
         batch = Batch(changes, resume_points or {}, self._has_new_files)
+        if resume_points is not None:
+            batch.written, self.unsaved_bytes = self.unsaved_bytes, 0
         self._has_new_files = False
         return batch
 

@@ -1,5 +1,6 @@
 """ONC-RPC record marking: a byte stream in, whole messages out, as views of one reused buffer."""
 
+import mmap
 from collections.abc import Iterator
 from struct import Struct
 
@@ -7,7 +8,7 @@ from .xdr import ProtocolError
 
 _HEADER = Struct(">I")
 _LAST = 0x80000000
-_USUAL_CAPACITY = 1 << 20
+_USUAL_CAPACITY = 4 << 20
 _LEAST_ROOM = 1 << 17
 #: What a real `ldmd` puts in one fragment.
 LDMD_FRAGMENT = 262_212
@@ -77,7 +78,8 @@ class MessageReader:
         else:
             capacity = min(2 * pending, self._limit) + 2 * _LEAST_ROOM
         if capacity != len(old):
-            self._buffer = memoryview(bytearray(capacity))
+            # Unlike a bytearray it takes memory only where it is used, and only a backlog uses it all.
+            self._buffer = memoryview(mmap.mmap(-1, capacity, mmap.MAP_PRIVATE))
         self._buffer[:joined] = old[self._start : self._joined]
         self._buffer[joined:pending] = old[self._cursor : self._end]
         self._start, self._joined, self._cursor, self._end = 0, joined, joined, pending

@@ -17,8 +17,8 @@ MAX_SPECS = 32
 PRIMARY = 0xFFFFFFFF
 END_OF_TIME = (0x7FFFFFFF, 999_999)
 
-_INFO_START = Struct(">ii16s")
-_INFO_MIDDLE = Struct(">II")
+_INFO_START = Struct(">ii16sI")
+_INFO_MIDDLE = Struct(">III")
 _TIMES = Struct(">iiii")
 
 
@@ -71,7 +71,7 @@ class ProductClass:
 def read_class(reader: Reader) -> ProductClass:
     times = reader.words(_TIMES)
     count = reader.count(MAX_SPECS, "a list of patterns")
-    specs = tuple(Spec(reader.uint(), reader.text(MAX_PATTERN, "a pattern")) for _ in range(count))
+    specs = tuple(Spec(reader.uint(), reader.text(reader.uint(), MAX_PATTERN, "a pattern")) for _ in range(count))
     return ProductClass(specs, (times[0], times[1]), (times[2], times[3]))
 
 
@@ -83,10 +83,10 @@ def write_class(writer: Writer, wanted: ProductClass) -> Writer:
 
 
 def read_info(reader: Reader) -> Info:
-    seconds, microseconds, signature = reader.words(_INFO_START)
-    origin = reader.text(64, "a product's origin")
-    feedtype, sequence = reader.words(_INFO_MIDDLE)
-    identifier = reader.text(255, "a product's identifier")
+    seconds, microseconds, signature, length = reader.words(_INFO_START)
+    origin = reader.text(length, 64, "a product's origin")
+    feedtype, sequence, length = reader.words(_INFO_MIDDLE)
+    identifier = reader.text(length, 255, "a product's identifier")
     return Info(seconds, microseconds, signature, origin, feedtype, sequence, identifier, reader.uint())
 
 

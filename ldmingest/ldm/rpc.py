@@ -13,7 +13,7 @@ _ACCEPTED, _DENIED = 0, 1
 _RPC_MISMATCH, _AUTH_ERROR = 0, 1
 _MAX_AUTH = 400
 _TWO = Struct(">II")
-_FOUR = Struct(">IIII")
+_CALL_FIELDS = Struct(">6I")  # up to the length of the credentials
 
 
 class Status(IntEnum):
@@ -47,28 +47,28 @@ def parse(message: Buffer) -> Call | Reply:
     reader = Reader(message)
     xid, direction = reader.words(_TWO)
     if direction == _CALL:
-        rpc_version, program, version, procedure = reader.words(_FOUR)
-        _skip_auth(reader)
-        _skip_auth(reader)
+        rpc_version, program, version, procedure, _, credentials = reader.words(_CALL_FIELDS)
+        if credentials:
+            _skip_auth(reader, credentials)
+        if verifier := reader.words(_TWO)[1]:
+            _skip_auth(reader, verifier)
         return Call(xid, rpc_version, program, version, procedure, reader)
     if direction != _REPLY:
         raise ProtocolError("a message is neither an RPC call nor a reply; is this an LDM's port?")
     verdict = reader.uint()
     if verdict == _DENIED:
         return Reply(xid, Status.AUTH_ERROR if reader.uint() == _AUTH_ERROR else Status.RPC_MISMATCH, reader)
-    _skip_auth(reader)
+    _skip_auth(reader, reader.words(_TWO)[1])
     code = reader.uint()
     if verdict != _ACCEPTED or code > Status.SYSTEM_ERR:
         raise ProtocolError("an RPC reply has an unknown status")
     return Reply(xid, Status(code), reader)
 
 
-def _skip_auth(reader: Reader) -> None:
-    _flavour, length = reader.words(_TWO)
+def _skip_auth(reader: Reader, length: int) -> None:
     if length > _MAX_AUTH:
         raise ProtocolError(f"RPC credentials have length {length}, over the limit of {_MAX_AUTH}")
-    if length:
-        reader.fixed(length)
+    reader.fixed(length)
 
 
 def call(xid: int, program: int, version: int, procedure: int) -> Writer:

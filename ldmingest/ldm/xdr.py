@@ -34,19 +34,29 @@ class Reader:
 
     def words(self, layout: Struct) -> tuple[Any, ...]:
         """Several fixed-size fields in one step."""
-        return layout.unpack(self.fixed(layout.size))
+        try:
+            return layout.unpack(self._unpacker.unpack_fopaque(layout.size))
+        except EOFError:
+            raise ProtocolError(_ENDS_EARLY) from None
 
     def count(self, limit: int, what: str) -> int:
         count = self.uint()
         if count > limit:
-            raise ProtocolError(f"{what} has length {count}, over the limit of {limit}")
+            raise _too_long(what, count, limit)
         return count
 
     def opaque(self, limit: int, what: str) -> Buffer:
         return self.fixed(self.count(limit, what))
 
-    def text(self, limit: int, what: str) -> str:
-        return str(self.fixed(self.count(limit, what)), WIRE_TEXT)
+    def text(self, length: int, limit: int, what: str) -> str:
+        """A string whose length word the caller has read, along with the fields before it."""
+        if length > limit:
+            raise _too_long(what, length, limit)
+        return str(self.fixed(length), WIRE_TEXT)
+
+
+def _too_long(what: str, length: int, limit: int) -> ProtocolError:
+    return ProtocolError(f"{what} has length {length}, over the limit of {limit}")
 
 
 class Writer:

@@ -48,6 +48,7 @@ class Actions:
         self.files = Files()
         #: Since when the worker thread has been writing files, if it is.
         self.writing_since: float | None = None
+        self.awaits_child = False
         self.stopping = asyncio.Event()
         self._planner = planner
         self._dispatcher = dispatcher
@@ -87,9 +88,11 @@ class Actions:
 
     async def _wait_for(self, done: asyncio.Event) -> bool:
         waits = [asyncio.ensure_future(event.wait()) for event in (done, self.stopping)]
+        self.awaits_child = True
         try:
             await asyncio.wait(waits, timeout=self._wait_limit, return_when=asyncio.FIRST_COMPLETED)
         finally:
+            self.awaits_child = False
             for wait in waits:
                 wait.cancel()
         return done.is_set()

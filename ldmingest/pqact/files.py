@@ -42,6 +42,7 @@ class Files:
     def __init__(self) -> None:
         #: Paths written since the caller last took this set.
         self.written: set[str] = set()
+        self.written_bytes = 0
         self._open: dict[tuple[str, str], _Output] = {}
         self._limit = max(4, min(1024, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4))
 
@@ -77,6 +78,7 @@ class Files:
                 os.ftruncate(descriptor, start)  # never half a product
                 raise
             self.written.add(job.path)
+            self.written_bytes += len(data)
             if "flush" in options and job.entry.action == "FILE":
                 os.fsync(descriptor)
         else:

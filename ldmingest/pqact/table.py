@@ -45,6 +45,7 @@ class _Progress(NamedTuple):
     products: int
     digests: list[bytes]
     written: set[str]
+    written_bytes: int
     spent: list[Path]
 
 
@@ -140,8 +141,8 @@ class Table:
     def _regulate(self) -> None:
         """Reading waits for a disk that is keeping up, but for no child and no hung file system."""
         since, now = self._actions.writing_since, asyncio.get_running_loop().time()
-        keeping_up = since is not None and now - since < _PATIENCE_SECONDS and self._inbox.size < _SPILL_AT_BYTES
-        self._gate.hold(self._name, keeping_up and self._inbox.size > _PAUSE_AT_BYTES)
+        stuck = self._actions.awaits_child or (since is not None and now - since >= _PATIENCE_SECONDS)
+        self._gate.hold(self._name, not stuck and _PAUSE_AT_BYTES < self._inbox.size < _SPILL_AT_BYTES)
         if self._inbox.trouble:
             self._report_trouble(f"pqact backlog {self._name}", describe(self._inbox.trouble))
 
@@ -247,15 +248,18 @@ class Table:
     def _progress(self) -> _Progress:
         files, sequencer = self._actions.files, self._sequencer
         written = {os.fsdecode(path.encode(WIRE_TEXT)) for path in files.written} | sequencer.written
-        progress = _Progress(self._handled, self._acted.unsaved(), written, sequencer.spent)
-        files.written, sequencer.written, sequencer.spent = set(), set(), []
+        progress = _Progress(self._handled, self._acted.unsaved(), written, files.written_bytes, sequencer.spent)
+        files.written, files.written_bytes, sequencer.written, sequencer.spent = set(), 0, set(), []
         return progress
 
     async def _save(self, progress: _Progress) -> None:
         def save() -> None:
             # A later action may have moved a file away, and a sync that fails cannot be made good.
+            files = [path for path in progress.written if os.path.isfile(path)]
             try:
-                self._store.disk.sync_files([path for path in progress.written if os.path.isfile(path)])
+                if files:
+                    self._store.disk.flush_backlog(files[0], progress.written_bytes)
+                self._store.disk.sync_files(files)
             except (OSError, StateLost) as error:
                 log.warning("a file of pqact could not be synced", detail=describe(error))
             if progress.digests:

@@ -41,6 +41,8 @@ class Batch:
     changes: list[Change]
     resume_points: Mapping[str, ResumePoint]
     has_new_files: bool
+    #: Bytes written since the last full batch, if this is one.
+    written: int = 0
     # Results.
     events: list[Event] = field(default_factory=list)
     #: Volumes whose whole file turned out to be on disk already.
@@ -59,8 +61,11 @@ class Committer:
 
     def commit(self, batch: Batch, wall: float) -> None:
         """After an OSError, call it again with the same batch: what was done is not done twice."""
-        self.finish_intents(batch, wall)
         due = [change for change in batch.changes if change.write and not change.saved]
+        self._disk.flush_backlog(self._store.spool, batch.written)
+        if len(due) == 1:  # the usual case on a live feed: let the disk work while the file is staged
+            self._disk.start_sync([self._store.working_file(due[0].row.key)])
+        self.finish_intents(batch, wall)
         # An appended extra builds on the file that the round before it published.
         rounds = [[c for c in due if c.row.part == p] for p in ("", "M", "L")] if self._append_extras else [due]
         try:

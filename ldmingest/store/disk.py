@@ -5,16 +5,18 @@ import ctypes
 import errno
 import os
 import resource
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from ..errors import Error, describe
 from ..product import Buffer
 
-_SYNC_GROUP = 32
 _COPY_STEP = 1 << 20
 _SYNC_FILE_RANGE_WRITE = 2
 _sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None)
+_syncfs = getattr(ctypes.CDLL(None), "syncfs", None)
+# Only a backlog writes this much between two syncs.
+_BULK_BYTES = 64 << 20
 _sync_data = getattr(os, "fdatasync", os.fsync)
 
 
@@ -105,36 +107,54 @@ class Disk:
     def make_directory(self, path: str) -> None:
         os.mkdir(path)
 
+    def flush_backlog(self, path: str, written: int) -> None:
+        """After a great deal was written, one flush of the file system is far quicker than one for each file.
+
+        It waits for other programs' data too, so a live feed never uses it. `sync_files` must still follow.
+        """
+        if self._sync and _syncfs and written >= _BULK_BYTES:
+            with contextlib.suppress(OSError), _opened(path) as descriptor:
+                _syncfs(descriptor)
+
+    def start_sync(self, paths: Iterable[str]) -> None:
+        """Set the disk to work without waiting for it. It promises nothing; `sync_files` finds any error."""
+        if not self._sync or _sync_file_range is None:
+            return
+        for path in paths:
+            with contextlib.suppress(OSError), _opened(path) as descriptor:
+                _sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
+
     def sync_files(self, paths: Sequence[str]) -> None:
         if not self._sync:
             return
-        for start in range(0, len(paths), _SYNC_GROUP):
-            with contextlib.ExitStack() as stack:
-                opened = {}
-                for path in paths[start : start + _SYNC_GROUP]:
-                    opened[path] = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-                    stack.callback(os.close, opened[path])
-                    if _sync_file_range and len(paths) > 1:  # start them all, then wait for each
-                        zero = ctypes.c_int64(0)
-                        _sync_file_range(opened[path], zero, zero, _SYNC_FILE_RANGE_WRITE)
-                for path, descriptor in opened.items():
-                    try:
-                        _sync_data(descriptor)
-                    except OSError as error:
-                        # The kernel has dropped the pages, so a second try would succeed and be a lie.
-                        raise StateLost(f"{path} could not be synced: {describe(error)}") from None
+        if len(paths) > 1:
+            self.start_sync(paths)
+        for path in paths:
+            with _opened(path) as descriptor:
+                try:
+                    _sync_data(descriptor)
+                except OSError as error:
+                    # The kernel has dropped the pages, so a second try would succeed and be a lie.
+                    raise StateLost(f"{path} could not be synced: {describe(error)}") from None
 
     def sync_directory(self, path: str) -> None:
         if not self._sync:
             return
-        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            os.fsync(descriptor)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems cannot
-                raise
-        finally:
-            os.close(descriptor)
+        with _opened(path) as descriptor:
+            try:
+                os.fsync(descriptor)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems cannot
+                    raise
+
+
+@contextlib.contextmanager
+def _opened(path: str) -> Iterator[int]:
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
 def _copy(piece: Extent, target: int) -> None:

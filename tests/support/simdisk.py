@@ -103,6 +103,12 @@ class SimDisk(Disk):
         self.step()
         self._create(path, FOLDER)
 
+    def flush_backlog(self, path, written):
+        """Like `start_sync`, it promises nothing."""
+
+    def start_sync(self, paths):
+        """Unsynced data may reach this disk at any time anyway."""
+
     def sync_files(self, paths):
         for path in paths:
             self.step()
