@@ -56,6 +56,7 @@ def _prepare(loaded: Loaded, stream: TextIO) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, _WANTED_DESCRIPTORS) if hard > 0 else soft, hard))
     for number in (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):  # LDM's habits must not end us
         signal.signal(number, lambda *_: None)
+    sys.setswitchinterval(0.001)  # after each system call the loop may wait this long for a busy worker thread
     gc.freeze()  # the modules never need collecting, and a full collection stalls the loop
 
 

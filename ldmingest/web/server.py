@@ -81,7 +81,7 @@ class WebServer:
         return web.Response(text=f"{problem or 'ready'}\n", status=503 if problem else 200)
 
     async def _api_status(self, _request: web.Request) -> web.Response:
-        return web.json_response(self._status.snapshot())
+        return web.json_response(text=await self._status.to_json())
 
     async def _api_volumes(self, request: web.Request) -> web.Response:
         query = request.query

@@ -1,5 +1,7 @@
 """The live state as JSON: what `/api/status`, the page and `ldmingest status` show."""
 
+import asyncio
+import json
 import time
 from dataclasses import asdict
 from typing import Any
@@ -15,6 +17,9 @@ _TROUBLE_SECONDS = 900.0
 _MAX_REMEMBERED = 10_000
 _MAX_LISTED_NUMBERS = 200
 _RANKS = {"silent": 0, "missing": 1, "waiting": 2, "ok": 3}
+_RADARS_PER_TURN = 100
+_UPSTREAM_FIELDS = ("name", "kind", "connected", "detail", "products", "first", "declined", "reconnects", "latency", "last_product")
+_encode = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class Status:
@@ -39,19 +44,25 @@ class Status:
         elif site in self._last_loss and self._last_loss[site][1].volume == event.volume:
             del self._last_loss[site]  # repaired
 
-    def snapshot(self) -> dict[str, Any]:
-        view, now = self._view, time.time()
+    async def to_json(self) -> str:
+        """On one line, the troubled radars first. It pauses often, since thousands of radars take a while."""
+        now, radars = time.time(), []
+        by_site: dict[str, list[Volume]] = {site: [] for site in (*self._view.engine.stats.sites, *self._last_finished)}
+        by_site.pop(OTHER_SITES, None)
+        for volume in self._view.engine.assembler.open.values():
+            if not volume.part:
+                by_site.setdefault(volume.id.site, []).append(volume)
+        for count, (site, volumes) in enumerate(by_site.items()):
+            if count % _RADARS_PER_TURN == 0:
+                await asyncio.sleep(0)
+            radar = self._radar(site, volumes, now)
+            radars.append((_RANKS[radar["state"]], site, _encode(radar)))
+        listed = ",".join(text for _, _, text in sorted(radars))
+        return f'{_encode(self._summary(now))[:-1]},"radars":[{listed}]}}'
+
+    def _summary(self, now: float) -> dict[str, Any]:
+        view = self._view
         stats, problem = view.engine.stats, view.not_ready()
-        upstream_fields = (
-            "name",
-            "kind",
-            "connected",
-            "detail",
-            "products",
-            "first",
-            "declined",
-            "reconnects",
-        )
         return {
             "version": __version__,
             "time": now,
@@ -60,49 +71,34 @@ class Status:
             "ready": problem is None,
             "problem": problem,
             "upstreams": [
-                {name: getattr(source, name) for name in upstream_fields}
-                | {"bytes": source.size, "latency": source.latency, "last_product": source.last_product}
+                {name: getattr(source, name) for name in _UPSTREAM_FIELDS} | {"bytes": source.size}
                 for source in stats.sources.values()
             ],
             "outputs": [{"name": name} | asdict(output) for name, output in view.outputs.items()],
             "volumes": stats.volume_totals(),
-            "radars": self._radars(now),
         }
 
-    def _radars(self, now: float) -> list[dict[str, Any]]:
-        """The troubled ones first."""
-        engine = self._view.engine
-        current: dict[str, Volume] = {}
-        awaited: dict[str, int] = {}
-        for volume in engine.assembler.open.values():
-            site = volume.id.site
-            if not volume.part:
-                awaited[site] = awaited.get(site, 0) + volume.awaited
-                if site not in current or current[site].superseded or volume.id > current[site].id:
-                    current[site] = volume
-        radars = []
-        for site in {*engine.stats.sites, *current, *self._last_finished} - {OTHER_SITES}:
-            counts = engine.stats.sites.get(site)
-            heard, strip = self._last_finished.get(site, (0.0, None))
-            if site in current:
-                heard, strip = max(heard, current[site].last_arrival), _strip(current[site])
-            heard = max(heard, counts.last_record if counts else 0.0)
-            lost_at = self._last_loss[site][0] if site in self._last_loss else 0.0
-            if now - (heard or self._view.started) > _SILENT_SECONDS:
-                state = "silent"
-            else:
-                state = "missing" if now - lost_at < _TROUBLE_SECONDS else "waiting" if awaited.get(site) else "ok"
-            radars.append(
-                {
-                    "site": site,
-                    "state": state,
-                    "last_record": heard or None,
-                    "awaited": awaited.get(site, 0),
-                    "missing": counts.missing if counts else None,
-                    "volume": strip,
-                }
-            )
-        return sorted(radars, key=lambda radar: (_RANKS[radar["state"]], radar["site"]))
+    def _radar(self, site: str, open_volumes: list[Volume], now: float) -> dict[str, Any]:
+        counts = self._view.engine.stats.sites.get(site)
+        awaited = sum(volume.awaited for volume in open_volumes)
+        heard, strip = self._last_finished.get(site, (0.0, None))
+        if open_volumes:
+            current = max(open_volumes, key=lambda volume: (not volume.superseded, volume.id))
+            heard, strip = max(heard, current.last_arrival), _strip(current)
+        heard = max(heard, counts.last_record if counts else 0.0)
+        lost_at = self._last_loss[site][0] if site in self._last_loss else 0.0
+        if now - (heard or self._view.started) > _SILENT_SECONDS:
+            state = "silent"
+        else:
+            state = "missing" if now - lost_at < _TROUBLE_SECONDS else "waiting" if awaited else "ok"
+        return {
+            "site": site,
+            "state": state,
+            "last_record": heard or None,
+            "awaited": awaited,
+            "missing": counts.missing if counts else None,
+            "volume": strip,
+        }
 
 
 def _strip(volume: Volume) -> dict[str, Any]:

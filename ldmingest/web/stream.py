@@ -14,8 +14,8 @@ _STATUS_SECONDS = 1.0
 _WRITE_SECONDS = 30.0
 
 
-def _message(name: str, content: object) -> bytes:
-    return f"event: {name}\ndata: {json.dumps(content, separators=(',', ':'))}\n\n".encode()
+def _message(name: str, content: str) -> bytes:
+    return f"event: {name}\ndata: {content}\n\n".encode()
 
 
 class EventStream:
@@ -23,20 +23,22 @@ class EventStream:
         self._status = status
         self._clients: set[asyncio.Queue[bytes]] = set()
         self._latest = (float("-inf"), b"")
+        self._making = asyncio.Lock()
 
     def on_event(self, event: Event) -> None:
         if self._clients and event.kind != "record":
-            message = _message(event.kind, event.public())
+            message = _message(event.kind, json.dumps(event.public()))
             for queue in list(self._clients):
                 if queue.full():
                     self._clients.remove(queue)
                 else:
                     queue.put_nowait(message)
 
-    def _status_message(self, now: float) -> bytes:
+    async def _status_message(self, now: float) -> bytes:
         """Made at most once a period, however many are watching."""
-        if now - self._latest[0] >= _STATUS_SECONDS * 0.9:
-            self._latest = (now, _message("status", self._status.snapshot()))
+        async with self._making:
+            if now - self._latest[0] >= _STATUS_SECONDS * 0.9:
+                self._latest = (now, _message("status", await self._status.to_json()))
         return self._latest[1]
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
@@ -57,7 +59,7 @@ class EventStream:
             while queue in self._clients:
                 if loop.time() >= status_due:
                     status_due = loop.time() + _STATUS_SECONDS
-                    message = self._status_message(loop.time())
+                    message = await self._status_message(loop.time())
                 else:
                     try:
                         async with asyncio.timeout_at(min(status_due, loop.time() + 15)):
