@@ -264,6 +264,7 @@ class _Run:
         await _cancel(self._delivery_tasks)
         for delivery in self._deliveries.values():
             await delivery.save()
+        await asyncio.to_thread(self.view.engine.store.ledger.database.fold_in_log)
 
     async def _hurry(self, finished: Task) -> None:
         for table in self.tables:

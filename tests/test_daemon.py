@@ -13,7 +13,7 @@ import time
 import pytest
 
 from .support.processes import eventually
-from .support.radar import Item, Scan, frame
+from .support.radar import Item, Scan, frame, pipe_stream
 from .support.upstream import call, hereis, info, marked, product_class, receive, reply
 
 SCAN = Scan()
@@ -136,6 +136,13 @@ def test_kill_nine_25_times_in_mid_feed(launch, upstreams):
     launch.wait_for_files({name: data for name, data in expected.items() if name not in collected})
     assert collected
     assert len({request["after"] for request in upstream.requests}) > 3
+
+
+def test_after_a_stop_the_ledgers_main_file_is_all_of_it(launch):
+    assert launch.run("pipe", stdin=pipe_stream(SCAN.items)).returncode == 0
+    (launch.folder / "copy").mkdir()
+    shutil.copy(launch.data / ".ldmingest/ledger.db", launch.folder / "copy")
+    assert SCAN.name in launch.run("volumes", "--state-dir", "copy").stdout
 
 
 def test_a_second_daemon_and_a_busy_port_are_refused(launch, upstream):

@@ -147,6 +147,11 @@ class Database:
             except sqlite3.DatabaseError as error:
                 raise _translated(error, self._where) from None
 
+    def fold_in_log(self) -> None:
+        """Bring the main file up to date, so that a copy of it alone is the whole ledger."""
+        with self._lock:
+            self.read("PRAGMA wal_checkpoint(PASSIVE)")
+
     def close(self) -> None:
         """A connection that another thread is still using closes when that thread lets go of it."""
         self._closed = True

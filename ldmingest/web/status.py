@@ -18,7 +18,18 @@ _MAX_REMEMBERED = 10_000
 _MAX_LISTED_NUMBERS = 200
 _RANKS = {"silent": 0, "missing": 1, "waiting": 2, "ok": 3}
 _RADARS_PER_TURN = 100
-_UPSTREAM_FIELDS = ("name", "kind", "connected", "detail", "products", "first", "declined", "reconnects", "latency", "last_product")
+_UPSTREAM_FIELDS = (
+    "name",
+    "kind",
+    "connected",
+    "detail",
+    "products",
+    "first",
+    "declined",
+    "reconnects",
+    "latency",
+    "last_product",
+)
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 
 
