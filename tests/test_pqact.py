@@ -141,6 +141,7 @@ def test_entries_refused_at_load(launch, entry, words):
 
 
 def test_check_warns_of_the_classic_slips(launch):
+    assert "has no entries" in launch.run("check", *launch.config(table(launch, "# nothing"))).stderr
     noaa = next(case for case in CASES if case.name == "noaa-example-as-printed") / "pqact.conf"
     warning = launch.run("check", "--pqact", noaa).stderr
     assert all(

@@ -78,6 +78,8 @@ def read_conf(path: Path) -> Conf:
         conf.warnings += [f"{where}: {note}" for note in notes]
     if errors:
         raise ConfigError("\n".join(errors))
+    if not conf.entries:
+        conf.warnings.append(f"{path}:1: the file has no entries, so it does nothing")
     return conf
 
 
