@@ -3,15 +3,18 @@
 import base64
 import json
 import os
+import random
 import signal
 import struct
 import subprocess
+import time
 import tomllib
 from pathlib import Path
 
 import pytest
 
 from ldmingest.ldm.posix import Pattern
+from ldmingest.pqact import spill
 from ldmingest.pqact.lint import can_match_key
 from ldmingest.pqact.spill import SpillQueue
 
@@ -218,6 +221,22 @@ def test_a_stuck_decoder_holds_nothing_up_and_its_backlog_survives_a_restart(lau
     launch.wait_for_files({scan.name: scan.whole, "filed": scan.whole, "piped": scan.whole})
 
 
+def test_a_crash_neither_loses_waiting_jobs_nor_repeats_old_ones(launch, upstream):
+    script = r'sh -c "echo $1 >>ran; until test $1 != 5 -o -e ../go; do sleep 0.05; done" sh \1'
+    config = table(launch, f"ANY | ^p(.*) | EXEC | -wait {script}", settings="wait_limit = 0.2")
+    upstream.send(*(Item(f"p{n}", b"x") for n in range(10)))
+    daemon = launch.daemon(upstream, config=config)
+    try:
+        eventually(lambda: daemon.metric("pqact_matches_total") == 10)
+        eventually(lambda: files_in(launch.data / ".ldmingest/pqact"))
+        time.sleep(3)  # progress is saved once a second
+        daemon.stop(signal.SIGKILL)
+    finally:
+        (launch.folder / "go").touch()
+    launch.daemon(upstream, config=config)
+    launch.wait_for_files({"ran": b"".join(b"%d\n" % n for n in range(10))})
+
+
 def test_a_backlog_is_bounded_and_stuck_programs_are_ended_and_reaped(launch, upstream):
     entries = ["ANY | ^L2 | PIPE | sleep 60", "ANY | ^L2 | EXEC | sleep 60", 'ANY | ^L2 | PIPE | sh -c "cat >healthy"']
     settings = 'max_backlog = "1MB"\npipe_timeout = 0.2\nexec_timeout = 0.2\nmax_children = 8'
@@ -288,19 +307,42 @@ def test_record_order_gives_up_on_a_hole(launch, upstream):
     launch.wait_for_files({"all": content(SCAN.without(2))})
 
 
+def take(queue, count):
+    taken = []
+    for _ in range(count):
+        taken.append(queue.first())
+        queue.pop()
+    return taken
+
+
 def test_a_spill_queue_keeps_its_order_through_saving_and_a_torn_end(tmp_path):
     items = [bytes([n]) * 1_000_000 for n in range(30)]
     queue = SpillQueue(tmp_path, 2_000_000)
     for item in items:
         queue.put(item)
-    assert [queue.get() for _ in range(5)] == items[:5]
-    queue.put_back(items[4])
-    last = max(queue.save(), key=lambda path: int(Path(path).name))
+    assert take(queue, 5) == items[:5]
+    last = max(path for path in queue.save() if Path(path).name.isdigit())
     os.truncate(last, os.path.getsize(last) - 1)
     queue = SpillQueue(tmp_path, 2_000_000)
     queue.put(b"new")
-    assert [queue.get() for _ in range(len(queue))] == [*items[4:-1], b"new"]
+    assert take(queue, len(queue)) == [*items[5:-1], b"new"]
     assert not tmp_path.exists()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_spill_queue_is_a_queue_whenever_it_is_saved_and_reopened(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(spill, "_SEGMENT_BYTES", 40)
+    chance, queue, model = random.Random(seed), SpillQueue(tmp_path, 10), []
+    for step in range(400):
+        if (dice := chance.random()) < 0.4:
+            model.append(b"%d" % step)
+            queue.put(model[-1])
+        elif dice < 0.8 and model:
+            assert take(queue, 1) == [model.pop(0)]
+        else:
+            queue.save()
+            queue = SpillQueue(tmp_path, 10) if dice < 0.9 else queue
+        assert (len(queue), queue.size) == (len(model), sum(map(len, model)))
 
 
 def test_pipe_keeps_open_volumes_and_names_bad_input(launch):

@@ -25,7 +25,7 @@ class Lane(ABC):
         self._shop = shop
         self._wake = asyncio.Event()
         self._closing = False
-        self._started = False  # whether a stop must not repeat the job in hand
+        self._job_is_queued = False
         for packed in self.queue.stored_items():
             self._account(Job.unpack(packed), len(packed), +1)
 
@@ -60,20 +60,22 @@ class Lane(ABC):
             began = asyncio.get_running_loop().time()
             await nap(self._wake, _DECODER_IDLE_SECONDS)
             self._closing |= asyncio.get_running_loop().time() - began >= _DECODER_IDLE_SECONDS
-        packed = self.queue.get()
+        packed = self.queue.first()
         return Job.unpack(packed), packed
 
     async def _work(self, perform: Callable[[Job], Coroutine[Any, Any, None]]) -> None:
         while found := await self._next():
             job, packed = found
-            self._started = False
-            try:
-                await perform(job)
-            except asyncio.CancelledError:
-                if not self._started:
-                    self.queue.put_back(packed)
-                raise
+            self._job_is_queued = True
+            await perform(job)
+            self._never_repeat()
             self._account(job, len(packed), -1)
+
+    def _never_repeat(self) -> None:
+        """Take the job in hand off the queue. Until then a restart would begin with it."""
+        if self._job_is_queued:
+            self._job_is_queued = False
+            self.queue.pop()
 
 
 class ProgramPerJob(Lane):
@@ -98,10 +100,11 @@ class ProgramPerJob(Lane):
             self._share.release()
             reaped.set()
 
-        self._started = job.data is None  # from here on an EXEC must not be repeated
+        if job.data is None:  # an EXEC has all it needs once it starts
+            self._never_repeat()
         program = await Program.start(shop, job)
         problem = await program.feed(job) if program else "its decoder cannot be started"
-        self._started = True
+        self._never_repeat()
         if problem and job.data is not None:
             shop.accounts.drop(job.label, problem)
         if program is None:
@@ -150,7 +153,7 @@ class Decoder(Lane):
                 break
             problem = await program.feed(job)
             if problem is None:
-                self.is_stuck &= bool(self.queue)
+                self.is_stuck &= len(self.queue) > 1
                 return
             self.is_stuck = program.is_stuck
             shop.accounts.fail(job.label, problem, job.identifier)

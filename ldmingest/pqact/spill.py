@@ -2,15 +2,17 @@
 
 import contextlib
 import os
+import struct
 import zlib
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
-from struct import Struct
 
 from ..store.disk import write_all
 
-_ITEM = Struct("<II")  # size and checksum: part of the stored format
+_ITEM = struct.Struct("<II")  # size and checksum: part of the stored format
+_BOOKMARK = "next"  # the file that says which item comes next, unless the first does
+_PLACE = struct.Struct("<qQQ")
 _SEGMENT_BYTES = 8 << 20
 
 
@@ -33,6 +35,11 @@ class SpillQueue:
             self._load(segment)
         self._segment = self._stored[-1][0] + 1 if self._stored else 0
         self._segment_bytes = 0
+        self._unsynced: set[int] = set()
+        self._bookmark: tuple[int, int, int] | None = None
+        with contextlib.suppress(FileNotFoundError, ValueError, struct.error):  # a torn one only causes repeats
+            for _ in range(self._stored.index(_PLACE.unpack((folder / _BOOKMARK).read_bytes()))):
+                self.size -= self._stored.popleft()[2]
 
     def _path(self, segment: int) -> Path:
         return self._folder / str(segment)
@@ -65,11 +72,6 @@ class SpillQueue:
             self._unstored.append(item)
             self.store()
 
-    def put_back(self, item: bytes) -> None:
-        self.size += len(item)
-        self._head.appendleft(item)
-        self._head_bytes += len(item)
-
     def store(self) -> None:
         """Move to disk what is waiting to go there."""
         try:
@@ -93,46 +95,68 @@ class SpillQueue:
             write_all(descriptor, _ITEM.pack(len(item), zlib.crc32(item)) + item)
         finally:
             os.close(descriptor)
+        self._unsynced.add(segment)
 
     def _read(self, place: tuple[int, int, int]) -> bytes:
         segment, offset, size = place
         with self._path(segment).open("rb", buffering=0) as file:
             return os.pread(file.fileno(), size, offset)
 
-    def get(self) -> bytes:
-        """Raises OSError, with the queue unchanged, if the disk does."""
+    def first(self) -> bytes:
+        """It stays in the queue until `pop`, so a stop or a crash in between does not lose it."""
         if self._head:
-            item = self._head.popleft()
-            self._head_bytes -= len(item)
+            return self._head[0]
+        return self._read(self._stored[0]) if self._stored else self._unstored[0]
+
+    def pop(self) -> None:
+        if self._head:
+            size = len(self._head.popleft())
+            self._head_bytes -= size
         elif self._stored:
-            item = self._read(self._stored[0])
-            segment = self._stored.popleft()[0]
+            segment, _, size = self._stored.popleft()
             if not self._stored or self._stored[0][0] != segment:
                 self._discard(segment)
         else:
-            item = self._unstored.popleft()
-        self.size -= len(item)
-        return item
+            size = len(self._unstored.popleft())
+        self.size -= size
 
     def _discard(self, segment: int) -> None:
         if segment == self._segment:
             self._segment, self._segment_bytes = segment + 1, 0
+        self._bookmark = None
+        self._unsynced.discard(segment)
         with contextlib.suppress(OSError):
+            (self._folder / _BOOKMARK).unlink(missing_ok=True)
             self._path(segment).unlink()
             self._folder.rmdir()
 
     def save(self) -> list[str]:
-        """Put all of it on disk for the next run, and return the files. The queue is then spent."""
+        """Put all of it on disk, with a note of how far it has been taken. Return the files to sync."""
         self.store()
         if self.trouble:
             raise self.trouble
-        first = self._stored[0][0] if self._stored else self._segment
-        while self._stored and self._stored[0][0] == first:  # rewritten without what has been taken
-            self._head.append(self._read(self._stored.popleft()))
-        offset = 0
-        for item in self._head:
-            self._write(first - 1, offset, item)
-            offset += _ITEM.size + len(item)
-        self._path(first).unlink(missing_ok=True)
-        segments = {segment for segment, _, _ in self._stored} | ({first - 1} if offset else set())
-        return [str(self._path(segment)) for segment in segments]
+        if self._head:
+            self._store_head()
+        written = [self._path(segment) for segment in self._unsynced]
+        if self._stored and self._stored[0][1] > _ITEM.size and self._stored[0] != self._bookmark:
+            written.append(self._folder / _BOOKMARK)
+            written[-1].write_bytes(_PLACE.pack(*self._stored[0]))
+            self._bookmark = self._stored[0]
+        self._unsynced.clear()
+        return list(map(str, written))
+
+    def _store_head(self) -> None:
+        # While there is a head nothing on disk has been taken, so it can go in front as a segment of its own.
+        segment = (self._stored[0][0] if self._stored else self._segment) - 1
+        places, offset = [], 0
+        try:
+            for item in self._head:
+                self._write(segment, offset, item)
+                places.append((segment, offset + _ITEM.size, len(item)))
+                offset += _ITEM.size + len(item)
+        except OSError:
+            self._discard(segment)
+            raise
+        self._stored.extendleft(reversed(places))
+        self._head.clear()
+        self._head_bytes = 0

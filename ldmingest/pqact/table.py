@@ -40,7 +40,7 @@ _LEAST_MEMORY_SECONDS = 6 * 3600.0
 
 
 class _Progress(NamedTuple):
-    """A moment at which every action of the products so far had been carried out or queued."""
+    """A moment at which every action of the products so far had been carried out or queued on disk."""
 
     products: int
     digests: list[bytes]
@@ -198,7 +198,8 @@ class Table:
                 await nap(self._wake, _SAVE_SECONDS / 4)
             turn_ends = time.monotonic() + 0.01
             while self._inbox and not (actions.has_full_batch or actions.stopping.is_set()):
-                await self._take(unpack_product(self._inbox.get()))
+                await self._take(unpack_product(self._inbox.first()))
+                self._inbox.pop()
                 self._handled += 1
                 if time.monotonic() > turn_ends:
                     break
@@ -211,7 +212,8 @@ class Table:
                     await self._release(volume, over_holes=True)
                 await actions.write_files()
                 actions.files.close_idle()
-                self._saving = self._spawn(self._save(self._progress()))
+                with contextlib.suppress(OSError):  # on a full disk, progress waits until there is room
+                    self._saving = self._spawn(self._save(self._progress()))
         await actions.write_files()
 
     async def _take(self, product: Product) -> None:
@@ -248,6 +250,8 @@ class Table:
     def _progress(self) -> _Progress:
         files, sequencer = self._actions.files, self._sequencer
         written = {os.fsdecode(path.encode(WIRE_TEXT)) for path in files.written} | sequencer.written
+        for lane in self._dispatcher.lanes.values():
+            written.update(lane.queue.save())
         progress = _Progress(self._handled, self._acted.unsaved(), written, files.written_bytes, sequencer.spent)
         files.written, files.written_bytes, sequencer.written, sequencer.spent = set(), 0, set(), []
         return progress
@@ -276,6 +280,5 @@ class Table:
 
     async def _save_everything(self) -> None:
         progress = self._progress()._replace(products=self._offered)
-        for queue in (self._inbox, *(lane.queue for lane in self._dispatcher.lanes.values())):
-            progress.written.update(queue.save())
+        progress.written.update(self._inbox.save())
         await self._save(progress)
