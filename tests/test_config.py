@@ -5,12 +5,14 @@ import io
 import json
 import re
 import sys
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import pytest
 import structlog
 
 from ldmingest import log
+from ldmingest.config import settings
 from ldmingest.config.ldmd import translate
 from ldmingest.config.load import Override, load
 from ldmingest.errors import ConfigError
@@ -100,6 +102,16 @@ def test_the_sample_loads_as_it_is_and_with_every_line_enabled(tmp_path):
     assert loaded(tmp_path, sample).config.has_source
     config = loaded(tmp_path, re.sub(r"(?m)^# (?=\[|\w+ = )", "", sample)).config
     assert all([config.mqtt, config.server, config.retention.is_on, len(config.upstream) == 2])
+
+
+def test_every_key_is_documented_and_every_example_loads(tmp_path):
+    reference = (ROOT / "docs/configuration.md").read_text()
+    tables = [kind for kind in vars(settings).values() if is_dataclass(kind) and kind.__module__ == settings.__name__]
+    keys = {field.name for kind in tables for field in fields(kind) if "read" in field.metadata}
+    assert {key for key in keys if f"`{key}`" not in reference} == set()
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    examples = re.findall(r"(?s)(?:```toml|<<'END')\n(.*?)(?:```|END)", pages)
+    assert len([loaded(tmp_path, example) for example in examples]) >= 5
 
 
 @pytest.mark.parametrize(
