@@ -1,14 +1,40 @@
-"""Starting and ending the programs that users configure. No shell takes part."""
+"""Starting and ending the programs that users configure. No shell reads their arguments."""
 
 import asyncio
 import contextlib
+import errno
 import os
+import shutil
 import signal
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
 _GRACE_SECONDS = 2.0
+
+
+def _environment() -> dict[bytes, bytes]:
+    """Ours, without the LC_CTYPE that Python sets for itself in the C locale: it changes how grep reads bytes."""
+    environment = dict(os.environb)
+    with contextlib.suppress(OSError):
+        given = [pair for pair in Path("/proc/self/environ").read_bytes().split(b"\0") if pair.startswith(b"LC_CTYPE=")]
+        environment.pop(b"LC_CTYPE", None)
+        environment.update((b"LC_CTYPE", pair.partition(b"=")[2]) for pair in given)
+    return environment
+
+
+def _spawn(argv: Sequence[str | bytes], directory: Path, stdin: int) -> subprocess.Popen[bytes]:
+    def start(words: Sequence[str | bytes]) -> subprocess.Popen[bytes]:
+        return subprocess.Popen(words, stdin=stdin, cwd=directory, env=_environment(), process_group=0)
+
+    try:
+        return start(argv)
+    except OSError as error:
+        if error.errno != errno.ENOEXEC:
+            raise
+    # A script with no #! line, which execvp hands to the shell as a file. The arguments stay arguments.
+    program = os.fsdecode(argv[0])
+    return start(["/bin/sh", "--", program if "/" in program else shutil.which(program) or program, *argv[1:]])
 
 
 class Child:
@@ -24,7 +50,7 @@ class Child:
     async def start(cls, argv: Sequence[str | bytes], directory: Path, stdin: int = subprocess.DEVNULL) -> "Child":
         """Raise OSError if the program cannot be started."""
         # In a thread, because a program on a slow file system is slow to start.
-        return cls(await asyncio.to_thread(lambda: subprocess.Popen(argv, stdin=stdin, cwd=directory, process_group=0)))
+        return cls(await asyncio.to_thread(_spawn, argv, directory, stdin))
 
     def _reap(self, pause: float) -> None:
         # Polling costs no thread and no descriptor, and there may be hundreds of children.

@@ -94,6 +94,7 @@ class Daemon:
                         if not listeners:
                             listeners = self._listen(stack)
                         self._run = await _Run.open(self, state, suspect=isinstance(loss, LedgerDamaged))
+                        loss = None
                         await self._run.run(stop, listeners["http"], listeners["server"])
                     return
                 except (Error, OSError) as error:

@@ -160,7 +160,7 @@ class Simulation:
         )
         assert not self.appearances.total(), "a volume that was moved away appeared again"
         kinds = ("complete", "repaired", "partial", "record")
-        events = [event for _, event in Outbox(self.rig.store.ledger.database).between(0, 10**9, kinds, -1)]
+        events = [event for _, event in Outbox(self.rig.store.ledger.database).between("", 0, 10**9, kinds, -1)]
         wholes = Counter(event.path for event in events if event.kind in kinds[:2])
         assert wholes == Counter(name for name in expected if name in self.wholes), "not one event for each volume"
         partials = Counter(event.path for event in events if event.kind == "partial")

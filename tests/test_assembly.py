@@ -265,3 +265,38 @@ def test_a_damaged_working_file_costs_only_its_own_records_and_the_resume_point(
     assert rig.store.ledger.resume_point("upstream") is None
     rig.feed(*SCAN.items)
     assert (rig.files, rig.site().duplicate) == ({SCAN.name: SCAN.whole}, 2)
+
+
+def test_a_volume_dated_1970_is_neither_skipped_nor_excused():
+    rig = Rig()
+    misdated = Scan(stamp="19700101000000", number=155)
+    rig.feed(*Scan().items, *misdated.without(1, 2), *Scan(stamp="20260101155400", number=156).items)
+    rig.wait(100)
+    assert (rig.site().skipped, rig.site().missing) == (0, 2)
+
+
+def test_a_record_past_the_end_leaves_no_partial_file_behind():
+    rig, scan = Rig(), Scan()
+    rig.feed(scan[1], scan[2], scan[4], Scan(count=9)[7])
+    rig.wait(1000)
+    rig.feed(scan[5])
+    rig.wait(100)
+    assert rig.files == {f"{scan.name}.partial": scan.joined(1, 2, 4, 5)}
+    rig.feed(scan[3])
+    assert rig.files == {scan.name: scan.whole}
+
+
+def test_after_losing_the_state_appended_extras_are_not_doubled():
+    rig, scan = Rig(append=True), Scan()
+    for _ in range(2):
+        rig.feed(*scan.items, scan.model, scan.ltr)
+        assert rig.files == {scan.name: scan.whole + scan.model.data + scan.ltr.data}
+        rig.lose_state()
+
+
+def test_a_pause_moves_no_deadline_past_its_full_length():
+    rig = Rig()
+    rig.feed(*Scan().without(2))
+    rig.engine.assembler.postpone(500, rig.now)
+    rig.wait(60)
+    assert rig.outcomes == ["partial"]

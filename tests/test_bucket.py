@@ -7,7 +7,7 @@ import pytest
 
 from .support.processes import eventually
 from .support.radar import Scan
-from .support.services import Aws
+from .support.services import Aws, chunk_key
 
 NOW = datetime.now(UTC)
 
@@ -99,3 +99,36 @@ def test_repair_keeps_to_its_rate_and_asks_again_for_what_was_not_there_yet(laun
     assert len(aws.requests()) <= 1 + 4 * (time.monotonic() - began)
     aws.put_chunks(*volume.items)
     launch.wait_for_files(files(volume))
+
+
+@pytest.mark.parametrize(
+    "volumes",
+    [
+        [(20, 30), (23, 15), (24, 10), (25, 5)],
+        [(2, 19), (1, 15), (2, 10), (3, 5)],
+        [(999, 15), (0, 10), (1, 5)],
+        [(20, 15), (21, -50), (22, 5), (23, 0)],
+    ],
+    ids=["a jump", "a restart soon after a restart", "number 0", "a time in the future"],
+)
+def test_no_volume_is_passed_over_while_catching_up(launch, aws, volumes):
+    first, *rest = scans = [scan(*volume) for volume in volumes]
+    aws.put_chunks(*first.items)
+    daemon = launch.daemon(config=settings(aws), flags=["--sites", "KTLX"])
+    daemon.wait_for("volume complete")
+    daemon.stop()
+    aws.put_chunks(*(item for volume in rest for item in volume.items))
+    launch.daemon(config=settings(aws), flags=["--sites", "KTLX"])
+    launch.wait_for_files(files(*scans))
+
+
+def test_a_refused_object_is_one_hole_which_is_repaired_later_along_with_late_extras(launch, aws):
+    holed, following = scan(20, 10), scan(21, 5)
+    aws.put_chunks(*holed.without(2))
+    aws.s3.put_object(Bucket="chunks", Key=chunk_key(holed[2]), Body=holed[2].data, ACL="private")
+    daemon = launch.daemon(config=settings(aws) + "[assembly]\ngap_timeout = 0.5", flags=["--sites", "KTLX"])
+    daemon.wait_for("volume partial")
+    aws.put_chunks(*following.items)
+    daemon.wait_for("volume complete")
+    aws.put_chunks(holed.model, holed[2])
+    launch.wait_for_files(files(holed, following) | {holed.name.replace(".raw", ".mdm"): holed.model.data})

@@ -12,7 +12,7 @@ import time
 
 import pytest
 
-from .support.processes import eventually
+from .support.processes import eventually, resume_position
 from .support.radar import Item, Scan, frame, pipe_stream
 from .support.upstream import call, hereis, info, marked, product_class, receive, reply
 
@@ -109,6 +109,37 @@ def test_a_cut_link_resumes_by_signature_and_a_long_outage_is_reported(launch, u
     assert launch.daemon(upstream).wait_for("outage was longer than backlog")["outage_seconds"] >= 7200
 
 
+def test_the_repair_window_stays_open_while_no_feed_is_up(launch, upstream):
+    upstream.send(SCAN[1], SCAN[2])
+    daemon = launch.daemon(upstream, config="[assembly]\nidle_timeout = 1\nrepair_window = 2")
+    eventually(lambda: daemon.metric("records_total") == 2)
+    upstream.script = lambda peer, xid: None
+    upstream.cut()
+    daemon.wait_for("volume partial")
+    time.sleep(3)
+    upstream.script = None
+    upstream.send(*SCAN.without(1, 2))
+    launch.wait_for_files({SCAN.name: SCAN.whole})
+
+
+def test_a_duplicate_for_a_vanished_working_file_does_not_stall_ingest(launch, upstream):
+    upstream.send(SCAN[1], SCAN[2])
+    launch.daemon(upstream)
+    eventually(lambda: resume_position(launch.data / ".ldmingest") == SCAN[2].signature)
+    next((launch.data / ".ldmingest/spool").iterdir()).unlink()
+    upstream.send(*SCAN.items)
+    launch.wait_for_files({SCAN.name: SCAN.whole})
+
+
+def test_a_copy_that_differs_in_the_middle_is_a_conflict_after_publication_too(launch, upstream):
+    upstream.send(*SCAN.items)
+    daemon = launch.daemon(upstream)
+    daemon.wait_for("volume complete")
+    upstream.send(SCAN[3], SCAN[3]._replace(data=SCAN[3].data[:99] + bytes(4) + SCAN[3].data[103:]))
+    eventually(lambda: daemon.metric("products_received_total") == 7)
+    assert (daemon.metric("records_duplicate_total"), daemon.metric("products_rejected_total")) == (1, 1)
+
+
 def test_kill_nine_25_times_in_mid_feed(launch, upstreams):
     upstream = upstreams(pause=0.002)
     scans = [Scan(f"K{s:03d}", f"202601011{n}0000", n + 1, 26, size=20_000) for n in range(6) for s in range(5)]
@@ -124,7 +155,9 @@ def test_kill_nine_25_times_in_mid_feed(launch, upstreams):
         sent = upstream.bytes_sent
         daemon = launch.daemon(upstream)
         eventually(lambda sent=sent: upstream.bytes_sent > sent)
-        time.sleep(1.1 if life % 4 == 3 else life % 7 * 0.02)
+        if life % 4 == 3:
+            eventually(lambda: resume_position(launch.data / ".ldmingest") != upstream.requests[-1]["after"])
+        time.sleep(life % 7 * 0.02)
         assert daemon.stop(signal.SIGKILL) == -signal.SIGKILL
         for name, data in launch.files().items():  # a consumer takes each file away
             assert name not in collected

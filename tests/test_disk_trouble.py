@@ -1,7 +1,6 @@
 """Full, read-only and slow disks, on real file systems."""
 
 import asyncio
-import sqlite3
 import subprocess
 import threading
 import time
@@ -13,7 +12,7 @@ from ldmingest.daemon import Daemon
 from ldmingest.ingest import commits
 from ldmingest.store.disk import Disk, StateLost
 
-from .support.processes import eventually, files_in
+from .support.processes import eventually, files_in, resume_position
 from .support.radar import Scan
 
 SCANS = [Scan(stamp=f"202601011{n}0000", number=n + 1, count=10, size=40_000) for n in range(4)]
@@ -38,13 +37,6 @@ def fill(disk, leave):
             ballast.write(bytes(1 << 16))
     with (disk / "ballast").open("r+b") as ballast:
         ballast.truncate((disk / "ballast").stat().st_size - leave)
-
-
-def resume_position(state):
-    with sqlite3.connect(state / "ledger.db") as ledger:
-        found = ledger.execute("SELECT position FROM resume").fetchall()
-    ledger.close()
-    return found and found[0][0]
 
 
 @pytest.mark.parametrize("state_elsewhere", [False, True])
@@ -77,6 +69,16 @@ def test_a_stop_on_a_full_disk_loses_nothing(launch, upstream, small_disk):
     (small_disk / "ballast").unlink()
     launch.daemon(upstream)
     launch.wait_for_files(EXPECTED)
+
+
+def test_retention_can_cure_a_disk_that_is_full_at_the_start(launch, upstream, small_disk):
+    upstream.send(*ITEMS)
+    daemon = launch.daemon(upstream)
+    eventually(lambda: daemon.metric("volumes_total") == len(SCANS))
+    assert daemon.stop() == 0
+    fill(small_disk, 0)
+    launch.daemon(upstream, config="[retention]\nmax_size = 1")
+    eventually(lambda: list(launch.files()) == ["ballast"])
 
 
 def test_a_read_only_disk_is_waited_out_and_is_reported_at_start(launch, upstream, small_disk):

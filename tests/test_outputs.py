@@ -183,3 +183,29 @@ def test_a_missing_extra_says_how_to_install_it(launch, module, table, extra):
     checked = launch.spawn(sys.executable, "-c", without, "check", *launch.config(table))
     assert checked.popen.wait() == 2
     assert f"pip install '.{extra}'" in checked.output
+
+
+def test_a_restart_repeats_only_the_command_that_it_interrupted(launch, upstream):
+    config = command('echo "$1" >>../notes; test "$1" != K000 -o -e ../go || exec sleep 60', "{site}")
+    upstream.send(*(item for n in range(5) for item in Scan(f"K00{n}").items))
+    daemon = launch.daemon(upstream, config=config)
+    eventually(lambda: daemon.metric("output_delivered_total") == 4 and len(noted(launch)) == 5)
+    assert daemon.stop() == 0
+    (launch.folder / "go").touch()
+    assert launch.run("pipe", "-c", "config.toml").returncode == 0
+    assert noted(launch)[5:] == ["K000"]
+
+
+def test_sns_does_not_announce_what_could_not_be_uploaded(launch, upstream):
+    aws = Aws(launch).start()
+    topic, published = aws.topic()
+    where = f'endpoint = "{aws.endpoint}"\n'
+    upstream.send(*SCAN.items, *NEXT.items)
+    daemon = launch.daemon(
+        upstream, config=f'[[s3]]\nbucket = "radar"\n{where}[[sns]]\ntopic = "{topic}"\n{where}on = ["complete"]'
+    )
+    eventually(lambda: daemon.metric("volumes_total") == 2 and daemon.lines("will be tried again"))
+    (launch.data / SCAN.name).unlink()
+    eventually(lambda: daemon.metric("output_dropped_total") == 2)
+    aws.s3.create_bucket(Bucket="radar")
+    assert ["154900" in message["Message"] for message in eventually(published)] == [True]

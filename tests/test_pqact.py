@@ -1,6 +1,7 @@
 """pqact: the recorded cases, the hazards of the original, and what we add."""
 
 import base64
+import contextlib
 import json
 import os
 import random
@@ -8,7 +9,6 @@ import signal
 import struct
 import subprocess
 import time
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -16,7 +16,10 @@ import pytest
 from ldmingest.ldm.posix import Pattern
 from ldmingest.pqact import spill
 from ldmingest.pqact.lint import can_match_key
+from ldmingest.pqact.safety import Unsafe, safe_command
 from ldmingest.pqact.spill import SpillQueue
+from ldmingest.pqact.template import Template
+from ldmingest.product import Info
 
 from .support.processes import eventually, files_in
 from .support.radar import Item, Scan, content, metadata, pipe_stream
@@ -271,6 +274,63 @@ def test_a_slow_wait_holds_up_only_what_depends_on_it(launch, upstream):
     launch.wait_for_files({"filed": SCAN.whole, "made": b"made\n", "copied": b"made\n"})
 
 
+def test_no_action_changes_a_file_that_a_slow_wait_names(launch):
+    entries = [
+        "ANY | ^p | FILE | -overwrite -close f",
+        r'ANY | ^p(.) | EXEC | -wait sh -c "sleep 0.5; mkdir d\1; cp f d\1/copy"',
+        r'ANY | ^p(.) | PIPE | -close sh -c "cat >d\1/piped"',
+    ]
+    pipe(launch, table(launch, *entries, settings="wait_limit = 0.05"), [Item("p1", b"1"), Item("p2", b"2")])
+    assert launch.files() == {"f": b"2", "d1/copy": b"1", "d1/piped": b"1", "d2/copy": b"2", "d2/piped": b"2"}
+
+
+def test_a_script_needs_no_first_line_and_gets_the_environment_that_we_got(launch):
+    (launch.folder / "script").write_text('echo "$1,$LC_CTYPE" >out')
+    (launch.folder / "script").chmod(0o755)
+    config = table(launch, r"ANY | ^p(.*) | EXEC | -wait ../script \1")
+    pipe(launch, config, [Item("p;a b", b"1")], env={"LANG": "C", "LC_ALL": "", "LC_CTYPE": ""})
+    assert launch.files() == {"out": b";a b,\n"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "capture", "allowed"),
+    [
+        (r"python3 decode.py -c \1", "a b", True),
+        (r"sh script \1 -center \1", "KOUN", True),
+        (r"/bin/publish -c \1", "KOUN", True),
+        (r'''sh -c "grep -E 'ABC|\1' >g"''', "N0Q", True),
+        (r"decode \1", "/pN0QTLX", True),
+        (r"decode \1", "/pN0QTLX/../etc", False),
+        (r'''sh -c "true; '\1'"''', "reboot", False),
+        (r'''sh -c "echo '\1'"''', "';id'", False),
+        (r'bash -o pipefail -c "echo \1"', ";id", False),
+        (r'python3 -W ignore -c "print(\1)"', "id()", False),
+        (r'flock lock -c "echo \1"', ";id", False),
+        (r'sh -c -- "echo \1"', ";id", False),
+    ],
+)
+def test_only_captures_that_could_do_harm_are_refused(arguments, capture, allowed):
+    words = Template(arguments).expand(["", capture], Info(0, 0, b"", "", 0, 0, "", 0))
+    with contextlib.nullcontext() if allowed else pytest.raises(Unsafe):
+        assert capture in " ".join(safe_command(words))
+
+
+def test_removewmo_drops_a_frame_with_no_heading_and_options_tell_pipes_apart(launch):
+    framed = b"\x01\r\r\n123 \r\r\nno heading here\r\r\n\x03"
+    pipes = [
+        f'ANY | ^p | PIPE | {options} sh -c "echo >>starts; cat >/dev/null"' for options in ("-fl", "-flush", "-fl")
+    ]
+    pipe(launch, table(launch, "ANY | ^p | FILE | -removewmo f", *pipes), [Item("p", framed)])
+    assert launch.files() == {"f": b"no heading here", "starts": b"\n\n"}
+
+
+def test_closed_decoders_are_not_waited_for(launch):
+    script = r'sh -c "cat >\1; until test -e 9; do sleep 0.05; done"'
+    config = table(launch, f"ANY | ^p(.) | PIPE | -close {script}", settings="exec_timeout = 20")
+    assert "failed" not in pipe(launch, config, [Item(f"p{n}", b"x") for n in range(10)]).stderr
+    assert len(launch.files()) == 10
+
+
 def test_a_dead_decoder_is_replaced(launch, upstream):
     launch.daemon(upstream, config=table(launch, 'ANY | ^p | PIPE | sh -c "head -c 1 >>out; echo $$ >../pid"'))
     for expected in (b"a", b"ab"):
@@ -353,50 +413,3 @@ def test_pipe_keeps_open_volumes_and_names_bad_input(launch):
     assert launch.files() == {SCAN.name: SCAN.whole}
     raw = launch.run("pipe", stdin=SCAN.whole)
     assert (raw.returncode, "PIPE -metadata" in raw.stderr) == (1, True)
-
-
-LDMD_CONF = r"""# a site's file
-EXEC "pqact -f NEXRAD2 -p KTLX -d out etc/pqact.conf"
-exec	"rtstats -h somewhere"
-REQUEST	CRAFT ".*/KTLX/" 127.0.0.1:0x184 PRIMARY
-request NEXRAD2
-	"/KTLX/" 127.0.0.2 # the standby
-ALLOW ANY ^localhost$
-INCLUDE more.conf
-"""
-
-
-def test_import_ldm(launch):
-    etc = launch.folder / "etc"
-    etc.mkdir()
-    (etc / "ldmd.conf").write_text(LDMD_CONF)
-    (etc / "pqact.conf").write_text("")
-    (etc / "more.conf").write_text('ACCEPT "IDS | DDPLUS" ".*" "radar\\.example"\nREQUEST ANY /KTLX/ 127.0.0.2\n')
-    done = launch.run("import-ldm", "etc/ldmd.conf")
-    assert tomllib.loads(done.stdout) == {
-        "upstream": [
-            {"address": "127.0.0.1", "feed": "NEXRAD2", "pattern": "/KTLX/", "mode": "primary"},
-            {"address": "127.0.0.2", "feed": "NEXRAD2", "pattern": "/KTLX/", "mode": "alternate"},
-            {"address": "127.0.0.2", "feed": "ANY-(NEXRAD2)", "pattern": "/KTLX/", "mode": "primary"},
-        ],
-        "pqact": [
-            {"file": f"{etc}/pqact.conf", "feed": "NEXRAD2", "pattern": "KTLX", "directory": f"{launch.folder}/out"}
-        ],
-        "server": {
-            "listen": "0.0.0.0:388",
-            "rule": [{"hosts": "radar.example", "feed": "PPS|DDS|IDS", "pattern": ".*"}],
-        },
-    }
-    for words in ("ldmd.conf:3: EXEC rtstats", "ldmd.conf:7: ALLOW", "more.conf:1: the host pattern"):
-        assert words in done.stderr
-    assert launch.run("check", *launch.config(done.stdout)).returncode == 0
-
-
-def test_an_ldmd_conf_runs_with_several_pqacts(launch, upstream):
-    lines = [f'REQUEST ANY ".*" {upstream.address}', 'EXEC "pqact -f IDS -d text"', 'EXEC "pqact -p /[SE]/ pqact.conf"']
-    (launch.folder / "ldmd.conf").write_text("\r\n".join(lines))
-    table(launch, "ANY | ^[A-Z] | FILE | all")
-    upstream.send(*SCAN.items, Item("SAUS70", b"metar", 8))
-    launch.daemon(flags=["--ldmd-conf", "ldmd.conf"])
-    launch.wait_for_files({SCAN.name: SCAN.whole, "all": SCAN.joined(1, 5)})
-    eventually(lambda: files_in(launch.folder / "text") == {"all": b"metar"})

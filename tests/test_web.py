@@ -159,3 +159,14 @@ def test_retention_by_age_removes_only_what_we_wrote(launch, upstream):
     assert launch.files() == theirs
     assert sorted(os.listdir(launch.data)) == [".ldmingest", "2026"]
     assert launch.run("volumes").stdout.count("(removed)") == 4
+
+
+def test_files_that_were_moved_away_do_not_count_toward_the_size(launch, upstream):
+    assert launch.run("pipe", stdin=pipe_stream([item for scan in SCANS for item in scan.items])).returncode == 0
+    for scan in SCANS[1:]:
+        (launch.data / scan.name).unlink()
+    launch.daemon(upstream, config=f"[retention]\nmax_size = {int(1.5 * len(SCAN.whole))}")
+    time.sleep(1.5)
+    assert launch.files() == {SCAN.name: SCAN.whole}
+    upstream.send(*Scan("KFWS").items)
+    launch.wait_for_files({Scan("KFWS").name: Scan("KFWS").whole})

@@ -138,11 +138,16 @@ class Assembler:
                 volume.unwritten = False
                 self._decisions.append(Decision(volume, True))
 
-    def postpone(self, seconds: float) -> None:
+    def postpone(self, seconds: float, now: float) -> None:
         """Discount time in which we were not reading: a radar is not to blame for our pause."""
         for volume in (*self.open.values(), *self.given_up.values()):
-            volume.quiet_since += seconds
-            volume.given_up_at += seconds
+            volume.quiet_since = min(volume.quiet_since + seconds, now)
+        self.postpone_expiry(seconds, now)
+
+    def postpone_expiry(self, seconds: float, now: float) -> None:
+        """Discount time in which no straggler could have come."""
+        for volume in self.given_up.values():
+            volume.given_up_at = min(volume.given_up_at + seconds, now)
 
     def _leave(self, volume: Volume, stage: Stage, write: bool) -> None:
         self.open.pop(volume.key, None)

@@ -38,6 +38,11 @@ class Index:
         """The length of the working file."""
         return self._ends[-1]
 
+    @property
+    def has_strays(self) -> bool:
+        """Whether `drop_after` has left any record out."""
+        return len(self._ends) - 1 > len(self._slots)
+
     def add(self, number: int, size: int, mark: int) -> None:
         slots = self._slots
         if number < self.lowest or not slots:

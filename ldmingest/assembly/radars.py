@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from ..level2.keys import VolumeId
 
 _CLOCK_SLACK = 60.0
-_WILD_FUTURE = 3600.0
+#: A volume dated further ahead than this has a wrong time.
+WILD_FUTURE = 3600.0
+_DAY = 86_400
 _MAX_RADARS = 20_000
 
 
@@ -16,6 +18,8 @@ class _Radar:
     first: VolumeId | None = None
     #: Numbers that were jumped over, and since when.
     jumped: dict[int, float] = field(default_factory=dict)
+    #: Numbers that came since the newest volume, but with a time that put them out of sequence.
+    misdated: set[int] = field(default_factory=set)
 
 
 def numbers_between(earlier: VolumeId, later: VolumeId) -> list[int]:
@@ -28,7 +32,7 @@ def numbers_between(earlier: VolumeId, later: VolumeId) -> list[int]:
         return []
     elapsed = (later.time - earlier.time).total_seconds()
     # After a day the numbers say nothing, and no radar scans a volume in half a minute.
-    return between if elapsed <= 86_400 and len(between) <= max(10, elapsed / 30) else []
+    return between if elapsed <= _DAY and len(between) <= max(10, elapsed / 30) else []
 
 
 class Radars:
@@ -59,12 +63,15 @@ class Radars:
         radar = self._radars[name]
         began = volume.time.timestamp()
         radar.jumped.pop(volume.number, None)
-        if began <= wall + _WILD_FUTURE and (radar.newest is None or volume > radar.newest):
+        if began <= wall + WILD_FUTURE and (radar.newest is None or volume > radar.newest):
             if radar.newest and (jumped := numbers_between(radar.newest, volume)):
-                radar.jumped.update(dict.fromkeys(jumped, now))
+                radar.jumped.update({number: now for number in jumped if number not in radar.misdated})
                 self._with_jumps.add(name)
             radar.newest = volume
-        if radar.first is None or volume > radar.first:
+            radar.misdated.clear()
+        else:
+            radar.misdated.add(volume.number)
+        if radar.first is None or volume > radar.first or radar.first.time.timestamp() - began > _DAY:
             return False
         radar.first = volume
         return began < self._subscribed_at + _CLOCK_SLACK

@@ -102,13 +102,17 @@ def _explain_matches(settings: Pqact, conf: Conf, config: Config, info: Info) ->
 def import_ldm(arguments: Namespace) -> None:
     file: Path = arguments.ldmd_conf
     translation = translate(file)
-    print(f"# Translated from {printable(str(file))}. Set data_dir to LDM's data directory.")
+    print(f"# Translated from {printable(str(file))}.")
     for note in translation.notes:
         print(f"# {printable(note)}")
         print(f"warning: {printable(note)}", file=sys.stderr)
     document = translation.document()
     if not document:
         raise ConfigError(f"{file}: has no REQUEST, ACCEPT or EXEC of pqact, so nothing carries over")
+    if translation.data_dir:
+        print(f"\n{tomli_w.dumps({'data_dir': str(translation.data_dir)})}", end="")
+    else:
+        print("# No registry.xml beside it names LDM's data directory; set data_dir to that.")
     tables = [(f"[[{name}]]", table) for name in ("upstream", "pqact") for table in document.get(name, ())]
     if server := document.get("server"):
         tables += [

@@ -42,6 +42,8 @@ def load_config(arguments: Namespace) -> Loaded:
         translation = translate(given["ldmd_conf"])
         flags += [Override((name,), value, "--ldmd-conf") for name, value in translation.document().items()]
         notes = translation.notes
+        if translation.data_dir:
+            flags.append(Override(("data_dir",), str(translation.data_dir), "--ldmd-conf", is_fallback=True))
     if "upstream" in given:
         flags.append(Override(("upstream",), ",".join(given["upstream"]), "--upstream"))
     if "sites" in given:

@@ -2,10 +2,11 @@
 
 import getopt
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 from ..address import LDM_PORT, parse_address
 from ..errors import ConfigError
@@ -35,10 +36,13 @@ class Translation:
     pqact: list[dict[str, Any]] = field(default_factory=list)
     rules: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    listen: str = f"0.0.0.0:{LDM_PORT}"
+    #: pqact's data directory, if LDM's registry names one.
+    data_dir: Path | None = None
 
     def document(self) -> dict[str, Any]:
         """The settings, in the shape of our TOML file."""
-        server = {"listen": f"0.0.0.0:{LDM_PORT}", "rule": self.rules} if self.rules else None
+        server = {"listen": self.listen, "rule": self.rules} if self.rules else None
         sections = {"upstream": self.upstream, "pqact": self.pqact, "server": server}
         return {name: section for name, section in sections.items() if section}
 
@@ -50,7 +54,9 @@ def translate(file: Path) -> Translation:
         try:
             translator.take(entry)
         except (ValueError, getopt.GetoptError) as error:
-            errors.append(f"{entry.file}:{entry.line}: {entry.keyword}: {error}")
+            indented = next((word for word in entry.fields if word.upper() in _KEYWORDS), None)
+            hint = f"; {indented} starts an entry only in column 1" if indented else ""
+            errors.append(f"{entry.file}:{entry.line}: {entry.keyword}: {error}{hint}")
     if errors:
         raise ConfigError("\n".join(errors))
     return translator.result
@@ -87,13 +93,20 @@ def _split(file: Path) -> list[_Entry]:
             raise ConfigError(f"{file}:{line}: a quote is typographic, or is not closed on its line")
         if bare and bare.upper() in _KEYWORDS and text[match.start() - 1 : match.start()] in ("", "\n"):
             entries.append(_Entry(file, line, bare.upper(), []))
-        elif bare and bare.upper() in _KEYWORDS:
-            raise ConfigError(f"{file}:{line}: {bare} must start in column 1")
         elif entries:
             entries[-1].fields.append(word)
         else:
-            raise ConfigError(f"{file}:{line}: {word!r} is not one of {', '.join(_KEYWORDS)}")
+            raise ConfigError(f"{file}:{line}: {word!r} is not one of {', '.join(_KEYWORDS)} in column 1")
     return entries
+
+
+def _read_registry(file: Path) -> Callable[[str], str]:
+    """Looks up a parameter in LDM's registry, which holds the defaults for ldmd.conf; empty if it is not set."""
+    try:
+        root = ElementTree.parse(file).getroot() if file.exists() else ElementTree.Element("registry")
+    except (ElementTree.ParseError, OSError, LookupError, ValueError) as error:
+        raise ConfigError(f"{file}: LDM's registry cannot be read: {error}") from None
+    return lambda name: root.findtext(name, "").strip()
 
 
 class _Translator:
@@ -101,8 +114,18 @@ class _Translator:
         self.result = Translation()
         self._folder = file.absolute().parent
         self._requested: dict[tuple[str, str], int] = {}
+        registry = _read_registry(self._folder / "registry.xml")
+        self._pqact_file = registry("pqact/config-path") or "etc/pqact.conf"
+        self._port = registry("server/port") or str(LDM_PORT)
+        self.result.listen = f"{registry('server/ip-addr') or '0.0.0.0'}:{self._port}"
+        if data_dir := registry("pqact/datadir-path"):
+            self.result.data_dir = self._home / data_dir
 
     def take(self, entry: _Entry) -> None:
+        if entry.keyword == "ALLOW":  # checked, because a misspelt line after it would become its fields
+            if not 2 <= len(entry.fields) <= 4:
+                raise ValueError(f"takes 2 to 4 fields, but has {len(entry.fields)}: {' '.join(entry.fields)}")
+            parse_feedtype(entry.fields[0])
         if entry.keyword in _NOT_CARRIED:
             self._skip(entry, _NOT_CARRIED[entry.keyword])
         elif entry.keyword == "ACCEPT":
@@ -126,7 +149,7 @@ class _Translator:
         host, colon, port = entry.fields[2].partition(":")
         if colon and re.fullmatch("0[xX][0-9a-fA-F]+|0[0-7]+", port):  # a C integer
             port = str(int(port, 16 if "x" in port.lower() else 8))
-        address = str(parse_address(host + colon + port)).removesuffix(f":{LDM_PORT}")
+        address = str(parse_address(f"{host}:{port if colon else self._port}")).removesuffix(f":{LDM_PORT}")
         already = self._requested.get((address, pattern), 0)
         self._requested[address, pattern] = already | feed
         if not feed & ~already:
@@ -161,7 +184,7 @@ class _Translator:
         options, files = getopt.gnu_getopt(words[1:], "vxel:d:f:q:o:p:i:t:")
         if len(files) > 1:
             raise ValueError("pqact takes one configuration file")
-        table: dict[str, Any] = {"file": str(self._find(files[0] if files else "etc/pqact.conf"))}
+        table: dict[str, Any] = {"file": str(self._find(files[0] if files else self._pqact_file))}
         for option, value in options:
             if option == "-f":
                 table["feed"] = format_feedtype(parse_feedtype(value))
@@ -169,7 +192,7 @@ class _Translator:
                 table["pattern"] = Pattern(drop_leading_wildcards(value)).text
             elif option == "-d":
                 table["directory"] = str(self._home / value)
-            elif option == "-t":
+            elif option == "-t" and value.isdecimal() and int(value):
                 table["pipe_timeout"] = f"{value}s"
             else:
                 self._note(entry, f"pqact's option {option} does not carry over")

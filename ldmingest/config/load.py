@@ -21,6 +21,8 @@ class Override:
     key: tuple[str, ...]
     value: object
     origin: str
+    #: It counts only where nothing else sets the key.
+    is_fallback: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +95,8 @@ class _Builder:
 
     def apply(self, document: dict[str, Any], override: Override) -> None:
         name, *inner = override.key
+        if override.is_fallback and name in document:
+            return
         if not inner:
             document[name] = override.value
             if name == "upstream" and isinstance(override.value, str):

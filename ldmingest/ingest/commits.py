@@ -51,8 +51,9 @@ class Commits:
         if not is_open:
             self._paused_at = time.monotonic()
         elif self._paused_at is not None:
-            if (pause := time.monotonic() - self._paused_at) > _TICK_SECONDS:
-                self._engine.assembler.postpone(pause)
+            now = time.monotonic()
+            if now - self._paused_at > _TICK_SECONDS:
+                self._engine.assembler.postpone(now - self._paused_at, now)
             self._paused_at = None
 
     def stop(self) -> None:
@@ -67,6 +68,8 @@ class Commits:
             await nap(self._wake, _TICK_SECONDS)
             now = time.monotonic()
             if now - last_tick >= _TICK_SECONDS and self._paused_at is None:
+                if not engine.stats.is_fed:
+                    engine.assembler.postpone_expiry(now - last_tick, now)
                 last_tick = now
                 engine.tick(now)
             if now - last_checkpoint >= CHECKPOINT_SECONDS or engine.unsaved_bytes > _CHECKPOINT_BYTES:

@@ -144,8 +144,7 @@ class Engine:
         return True
 
     def _refuse(self, record: Record, volume: Volume | None, number: int, refusal: Refusal) -> None:
-        if refusal is Refusal.DUPLICATE and volume and not volume.stage.is_final:
-            held = self.store.disk.read(self.store.working_file(volume.key), *volume.index.extent(number))
+        if refusal is Refusal.DUPLICATE and volume and (held := self._held_copy(volume, number)):
             refusal = refusal if held == bytes(record.data) else Refusal.CONFLICT
         if refusal is Refusal.DUPLICATE:
             self.stats.site(record.key.volume.site).duplicate += 1
@@ -154,6 +153,25 @@ class Engine:
             self.stats.site(record.key.volume.site).late += 1
         self.stats.rejected[refusal.value] += 1
         log.warning("record rejected", reason=refusal.value, detail=_ADVICE[refusal], key=str(record.key))
+
+    def _held_copy(self, volume: Volume, number: int) -> bytes | None:
+        """A record's bytes, if they are at hand. Otherwise its fingerprint alone tells copies apart."""
+        store, index = self.store, volume.index
+        if not volume.stage.is_final:
+            path = store.working_file(volume.key)
+            try:
+                return store.disk.read(path, *index.extent(number))
+            except FileNotFoundError:
+                raise StateLost(f"the working file {path} has vanished") from None
+        # A data directory apart from the state may be a network mount, on which the event loop must not wait.
+        if not volume.is_complete or not store.state_dir.startswith(f"{store.data_dir}/"):
+            return None
+        path = store.in_data(store.layout.part_name(volume.name, volume.part))
+        try:
+            held = store.disk.read(path, index.length(number - 1), index.extent(number)[1])
+        except OSError:
+            return None
+        return held if fingerprint(held) == index.mark(number) else None
 
     def _reserve_name(self, key: Key) -> str:
         """Names go by first arrival, so the later of two volumes gets the suffix whichever ends first."""

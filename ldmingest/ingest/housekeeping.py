@@ -10,10 +10,12 @@ from ..log import log
 from ..store import polling
 from ..store.events import Event
 from ..store.places import Store
-from ..store.retention import prune_ledger, purge
+from ..store.retention import find_absent, prune_ledger, purge
 from .stats import Stats
 
 _PRUNE_SECONDS = 600.0
+#: A chore is prompt while it is cheap, and takes no more than a hundredth of the time.
+_IDLE_FACTOR = 100
 #: Rows outlive this at least, or a replay after a restart would not be recognised.
 _LEAST_LEDGER_AGE = 3600.0
 
@@ -26,6 +28,8 @@ class Housekeeping:
         self._stale_sites: set[str] = set()
         self._index_wake = asyncio.Event()
         self._cancelled = False
+        self._absent: dict[int, int] = {}
+        self._census_due = 0.0
 
     def on_event(self, event: Event) -> None:
         if event.kind in ("complete", "repaired", "extra"):
@@ -67,13 +71,15 @@ class Housekeeping:
                         await asyncio.to_thread(self._prune)
                 except OSError as error:
                     log.warning("housekeeping failed, and will be tried again", detail=describe(error))
-                # Prompt while a pass is cheap, and never more than a hundredth of the time.
-                await asyncio.sleep(min(max(1.0, 100 * (time.monotonic() - began)), 60.0))
+                await asyncio.sleep(min(max(1.0, _IDLE_FACTOR * (time.monotonic() - began)), 60.0))
         finally:
             self._cancelled = True
 
     async def _purge(self) -> None:
-        limits = (self._retention.max_age, self._retention.max_size)
+        if self._retention.max_size and (began := time.monotonic()) >= self._census_due:
+            self._absent = await asyncio.to_thread(find_absent, self._store, lambda: self._cancelled)
+            self._census_due = began + _IDLE_FACTOR * (time.monotonic() - began)
+        limits = (self._retention.max_age, self._retention.max_size, self._absent)
         result = await asyncio.to_thread(purge, self._store, time.time(), *limits, lambda: self._cancelled)
         self._stats.totals["retention_removed_files"] += result.files
         self._stats.totals["retention_removed_bytes"] += result.size

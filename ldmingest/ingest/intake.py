@@ -77,7 +77,7 @@ class Intake:
         info, wall = product.info, time.time()
         source.count(info, wall)
         key = parse_key(info.identifier)
-        if not (key and self._sites and key.volume.site not in self._sites):
+        if self.taps and not self._is_other_site(key):
             for tap in self.taps:
                 tap.offer(product)
         record = self._screen(product, key)
@@ -87,17 +87,20 @@ class Intake:
                 record = None
             except (OSError, StateLost):
                 pass  # the queue tries again, and reports what is wrong
-        if record or self._waiting:
+        if record:
             self._enqueue(record, source, mark)
-        elif mark:
-            self._marks[mark[0]] = mark[1]
+        else:
+            self.pass_mark(mark)
+
+    def _is_other_site(self, key: Key | None) -> bool:
+        return bool(key and self._sites and key.volume.site not in self._sites)
 
     def _filter(self, info: Info, key: Key | None) -> str | None:
         if not self._assembling:
             return "assembly_off"
         if key is None:
             return None if info.feedtype & NEXRAD2 else "other_feed"
-        if self._sites and key.volume.site not in self._sites:
+        if self._is_other_site(key):
             return "site"
         return "extras" if self._drop_extras and key.kind in EXTRA_KINDS else None
 
@@ -130,7 +133,7 @@ class Intake:
     def wants(self, info: Info) -> bool:
         """Whether an offered product would be of any use."""
         key = parse_key(info.identifier)
-        if key and self._sites and key.volume.site not in self._sites:
+        if self._is_other_site(key):
             return False
         try:
             if key and not self._filter(info, key) and not self.engine.holds(key):

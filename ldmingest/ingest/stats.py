@@ -33,7 +33,7 @@ class SourceStats:
         self.products += 1
         self.size += info.size
         self.last_product = wall
-        self.latency = latency = max(0.0, wall - info.seconds - info.microseconds / 1e6)
+        self.latency = latency = max(0.0, wall - info.created)
         self.latency_sum += latency
         self.latency_counts[bisect_left(LATENCY_BOUNDS, latency)] += 1
 
@@ -61,6 +61,13 @@ class Stats:
     #: Counters with no labels, and the bucket's requests by result.
     totals: Counter[str] = field(default_factory=Counter)
     bucket_requests: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def is_fed(self) -> bool:
+        """One feed that is up is enough, since feeds are merged."""
+        sources = [source for source in self.sources.values() if source.kind != "repair"]
+        feeds = [source for source in sources if source.kind != "push"] or sources
+        return any(source.connected for source in feeds)
 
     def volume_totals(self) -> dict[str, int]:
         return {kind: sum(site.volumes[kind] for site in self.sites.values()) for kind in VOLUME_KINDS}

@@ -88,6 +88,8 @@ class S3Output(Output):
             try:
                 with open(store.in_data(str(event.path)), "rb") as file:
                     self._put(archive_key(event, store), file)
+            except (IsADirectoryError, NotADirectoryError, PermissionError) as error:
+                raise Gone(f"{event.path} cannot be read: {error.strerror}") from None
             except FileNotFoundError:
                 row = store.ledger.parts(event.volume).get("")
                 if not (event.kind == "partial" and row and row.has_whole_file):  # else it has been repaired

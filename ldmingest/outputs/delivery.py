@@ -39,6 +39,7 @@ class Delivery:
         self._all = all_of
         self._taken = self._saved = cursor
         self._in_hand: set[int] = set()
+        self._unsaved: dict[int, bool] = {}  # whether each was given up
         self._wake = asyncio.Event()
         self._draining = False
 
@@ -73,8 +74,8 @@ class Delivery:
                     if self.cursor >= newest:
                         self._stats.backlog = 0
                     elif loop.time() - counted_at >= _COUNT_SECONDS:
-                        counted_at, kinds = loop.time(), self.output.kinds
-                        self._stats.backlog = await asyncio.to_thread(self._outbox.count, self.cursor, newest, kinds)
+                        counted_at, waiting = loop.time(), (self.output.name, self.cursor, newest, self.output.kinds)
+                        self._stats.backlog = await asyncio.to_thread(self._outbox.count, *waiting)
                     if self._draining and (self.cursor >= self._outbox.newest() or self._is_blocked()):
                         return
                 except OSError as error:
@@ -94,23 +95,33 @@ class Delivery:
         room = self.output.concurrency - len(self._in_hand)
         if room <= 0 or through <= self._taken:
             return []
-        items = await asyncio.to_thread(self._outbox.between, self._taken, through, self.output.kinds, room)
+        waiting = (self.output.name, self._taken, through, self.output.kinds)
+        items = await asyncio.to_thread(self._outbox.between, *waiting, room)
         self._in_hand.update(sequence for sequence, _ in items)
         self._taken = items[-1][0] if len(items) == room else through
         return items
 
     async def save(self) -> None:
-        if (cursor := self.cursor) > self._saved:
-            await asyncio.to_thread(self._outbox.advance, self.output.name, cursor)
+        cursor, settled = self.cursor, dict(self._unsaved)
+        if cursor > self._saved or settled:
+            await asyncio.to_thread(self._outbox.advance, self.output.name, cursor, settled)
             self._saved = cursor
+            for sequence in settled:
+                del self._unsaved[sequence]
+
+    def _has_dropped(self, sequence: int) -> bool:
+        return self._unsaved.get(sequence) or self._outbox.was_dropped(self.output.name, sequence)
 
     async def _deliver(self, sequence: int, event: Event) -> None:
         backoff, stats = Backoff(0.5, 30), self._stats
         about = {"output": self.output.label, "site": event.volume.site, "time": event.volume.iso_time}
         while True:
             try:
+                if leader := next((o for o in self.output.follows if self._all[o.name]._has_dropped(sequence)), None):
+                    raise GiveUp(f"{leader.label} gave it up")
                 await self.output.deliver(event, self._store)
                 stats.delivered += 1
+                self._unsaved[sequence] = False
             except BlockingIOError:  # its volume is being moved into place
                 await asyncio.sleep(0.05)
                 continue
@@ -123,6 +134,7 @@ class Delivery:
             except (GiveUp, Gone) as error:
                 stats.failures += 1
                 stats.dropped += 1
+                self._unsaved[sequence] = True
                 log.warning("output failed", detail=str(error), **about)
             break
         stats.trouble = None

@@ -39,6 +39,8 @@ class Entry:
     pattern: Pattern
     action: str
     options: frozenset[str]
+    #: The options as they were written.
+    option_words: tuple[str, ...]
     arguments: Template
 
 
@@ -117,7 +119,8 @@ def _parse_entry(text: str, where: str, label: str, notes: list[str]) -> Entry:
         raise ValueError(f"{action} needs {'a path' if action in FILE_ACTIONS else 'a command'}")
     template = Template("" if action == "NOOP" else rest)
     compiled = Pattern(pattern, groups=bool(template.groups))  # the C library is far quicker without
-    return Entry(where, label, parse_feedtype(feed), compiled, action, options, template)
+    option_words = tuple(word for word, _ in split_words(arguments.removesuffix(rest)))
+    return Entry(where, label, parse_feedtype(feed), compiled, action, options, option_words, template)
 
 
 def _check_action(word: str, action: str) -> None:

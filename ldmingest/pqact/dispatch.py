@@ -52,12 +52,9 @@ class Dispatcher:
 
     def lane_name(self, entry: Entry, argv: list[str]) -> str:
         if entry.action == "EXEC" or "close" in entry.options:
-            kind, same = (
-                "wait" if "wait" in entry.options else "each",
-                [entry.pattern.text, entry.arguments.text],
-            )
+            kind, same = "wait" if "wait" in entry.options else "each", [entry.pattern.text, entry.arguments.text]
         else:  # entries with equal words share one decoder
-            kind, same = "pipe", [entry.action, *sorted(entry.options), " ".join(argv)]
+            kind, same = "pipe", [" ".join([*entry.option_words, *argv])]
         return f"{kind}-{hashlib.sha256(json.dumps(same).encode()).hexdigest()[:24]}"
 
     def submit(self, name: str, job: Job) -> Lane | None:

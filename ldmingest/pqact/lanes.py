@@ -84,6 +84,7 @@ class ProgramPerJob(Lane):
     def __init__(self, shop: Shop, folder: Path, *, serial: bool) -> None:
         super().__init__(shop, folder)
         self._serial = serial
+        self._previous: tuple[list[str], Program] | None = None
         # A share only, so that one entry's stuck programs leave room for the others.
         self._share = asyncio.Semaphore(max(1, shop.settings.max_children // 4))
 
@@ -92,6 +93,9 @@ class ProgramPerJob(Lane):
 
     async def _perform(self, job: Job) -> None:
         shop, reaped = self._shop, asyncio.Event()
+        if self._previous and self._previous[0] == job.argv and len(self.queue) < 100:
+            # Decoders that append to one file then keep the products' order, as they mostly do in LDM.
+            await self._previous[1].child.wait(_ORDER_GRACE_SECONDS)
         await self._share.acquire()
         await shop.children.acquire()
 
@@ -116,9 +120,8 @@ class ProgramPerJob(Lane):
         program.let_go(0.1 if problem else shop.settings.exec_timeout, release, report=not problem)
         if self._serial:
             await reaped.wait()
-        elif job.data is not None and len(self.queue) < 100:
-            # Decoders that append to one file then keep the products' order, as they mostly do in LDM.
-            await program.child.wait(_ORDER_GRACE_SECONDS)
+        elif job.data is not None:
+            self._previous = (job.argv, program)
 
 
 class Decoder(Lane):

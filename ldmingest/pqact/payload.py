@@ -9,9 +9,9 @@ from ..ldm.xdr import Writer
 from ..product import WIRE_TEXT, Buffer, Product
 
 _CONTROL_BYTES = bytes([*range(10), *range(11, 32), 127])
-_WMO_START = re.compile(
-    rb"(?P<frame>\x01\r\r\n[0-9]{3} \r\r\n)?"
-    rb"[A-Za-z]{4}[0-9]{2} [A-Za-z0-9]{4} [0-9]{6}(?: [A-Za-z]{3})?\r\r\n(?:[A-Za-z0-9]{6}\r\r\n)?"
+_WMO_FRAME = re.compile(rb"\x01\r\r\n[0-9]{3} \r\r\n")
+_WMO_HEADING = re.compile(
+    rb"[A-Za-z]{4}[0-9]{2} [A-Za-z0-9]{4} [0-9]{6}(?: [A-Za-z]{3})? ?\r\r\n(?:[A-Za-z0-9]{6}\r\r\n)?"
 )
 _SPIPE_SYNC = 0x1DFCCF1A
 
@@ -25,8 +25,11 @@ def payload(action: str, options: frozenset[str], product: Product) -> Buffer:
         name = info.identifier.encode(WIRE_TEXT)
         head = struct.pack("=QQ", _SPIPE_SYNC, len(name)) + name + struct.pack("=Q", len(data) + 2)
         return b"".join([head, data, b"\x03\x1e"])
-    if "removewmo" in options and len(data) >= 21 and (heading := _WMO_START.match(data)):
-        data = data[heading.end() : -4 if heading["frame"] else None]
+    if "removewmo" in options and len(data) >= 21:
+        if frame := _WMO_FRAME.match(data):
+            data = data[frame.end() : -4]
+        if heading := _WMO_HEADING.match(data):
+            data = data[heading.end() :]
     if "strip" in options:
         if not data:
             raise ValueError("-strip fails on an empty product")

@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 
 import aiohttp
 
+from ..assembly.radars import WILD_FUTURE
 from ..config.settings import Bucket
 from ..errors import Error, describe
 from ..ingest.intake import Intake
@@ -26,7 +27,6 @@ from ..version import __version__
 
 _MAX_LISTING_BYTES = 4 << 20
 _MAX_PAGES = 100
-_WILD_FUTURE = 3600.0
 
 
 class BucketError(Error):
@@ -68,7 +68,7 @@ class ChunksBucket:
         """The records under a prefix, in order; other objects and impossible times are left out."""
         query = {"prefix": prefix} | ({"start-after": after} if after else {})
         keys = [parse_chunk_name(name) async for name in self._list(query, "{*}Contents/{*}Key")]
-        horizon = time.time() + _WILD_FUTURE
+        horizon = time.time() + WILD_FUTURE
         return sorted(key for key in keys if key and key.volume.time.timestamp() <= horizon)
 
     async def _list(self, query: dict[str, str], element: str) -> AsyncIterator[str]:
@@ -120,6 +120,10 @@ class ChunksBucket:
             async with self._session.get(url, params=query, allow_redirects=False, proxy=_proxy(url)) as response:
                 if response.status == 404 and path:
                     self._requests["not_found"] += 1
+                    return None
+                if response.status == 403 and path:  # one private object is a hole, not an outage
+                    self._requests["error"] += 1
+                    log.warning("the bucket refuses an object", upstream=self.stats.name, key=path)
                     return None
                 if response.status != 200:
                     raise self._failed(f"HTTP {response.status}; check bucket.endpoint and bucket.name if it lasts")

@@ -4,12 +4,14 @@ import asyncio
 import json
 import random
 import time
+from collections import deque
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 
 from ..assembly.volume import Stage
 from ..backoff import Backoff
 from ..level2.chunks import volume_prefix
-from ..level2.keys import Key, Kind, VolumeId
+from ..level2.keys import Key, Kind, VolumeId, to_stamp
 from ..log import log
 from .bucket import BucketError, ChunksBucket
 
@@ -18,6 +20,12 @@ _MAX_RUN_ENDS = 6
 _RANDOM_PROBES = 6
 _SEARCH_AT_IDLE_POLLS = (10, 30)
 _SEARCH_EVERY_IDLE_POLLS = 60
+_LOW_NUMBER = 10
+_CLOCK_SLACK = 60.0
+_MAX_STEPS_BACK = 50
+# A volume that is behind us is looked at after 1, 2, 4... polls, for stragglers and for M and L.
+_POLLS_FOR_EXTRAS = 32
+_MOST_POLLS_BETWEEN_LOOKS = 128
 
 
 @dataclass(slots=True)
@@ -27,6 +35,11 @@ class _Followed:
     fetched: set[tuple[int, Kind]] = field(default_factory=set)
     polls: int = 0
     has_end: bool = False
+    polls_behind: int = 0
+
+
+def _is_misdated(volume: VolumeId) -> bool:
+    return volume.time.timestamp() > time.time() + _CLOCK_SLACK
 
 
 class Follower:
@@ -39,6 +52,7 @@ class Follower:
         self._version = "V08" if site.startswith("T") and site != "TJUA" else "V06"
         self._current: _Followed | None = None
         self._previous: list[_Followed] = []
+        self._recent: deque[VolumeId] = deque(maxlen=_MAX_STEPS_BACK)
         self._idle_polls = 0
 
     async def run(self) -> None:
@@ -72,19 +86,29 @@ class Follower:
                 return False
             self._current = _Followed(newest)
         current = self._current
-        for earlier in list(self._previous):  # for stragglers, and for M and L
-            await self._collect(earlier)
-            volume = self._engine.assembler.find((earlier.id, ""))
-            if volume is None or volume.stage is not Stage.OPEN:
-                self._previous.remove(earlier)
+        if current.id not in self._recent:
+            self._recent.append(current.id)
+        await self._look_back()
         self._idle_polls = 0 if await self._collect(current) else self._idle_polls + 1
-        if not self._idle_polls:
-            oldest = (self._previous or [current])[0].id
-            self._bucket.intake.pass_mark((self._resume_name, json.dumps(oldest).encode()))
+        oldest = next((earlier for earlier in self._previous if self._stage(earlier) is Stage.OPEN), current)
+        self._bucket.intake.pass_mark((self._resume_name, json.dumps(oldest.id).encode()))
         if following := (current.has_end or self._idle_polls) and await self._next_volume(current):
             self._previous.append(current)
             self._current, self._idle_polls = _Followed(following), 0
         return bool(following)
+
+    def _stage(self, followed: _Followed) -> Stage | None:
+        """None once it is final."""
+        volume = self._engine.assembler.find((followed.id, ""))
+        return volume.stage if volume else None
+
+    async def _look_back(self) -> None:
+        for earlier in list(self._previous):
+            polls = earlier.polls_behind = earlier.polls_behind + 1
+            if self._stage(earlier) is Stage.OPEN or polls.bit_count() == 1 or polls % _MOST_POLLS_BETWEEN_LOOKS == 0:
+                await self._collect(earlier)
+            if self._stage(earlier) is None and polls >= _POLLS_FOR_EXTRAS:
+                self._previous.remove(earlier)
 
     async def _collect(self, followed: _Followed) -> bool:
         """Fetch what is new of a volume, and return whether anything was."""
@@ -106,24 +130,38 @@ class Follower:
         return any((key.number, key.kind) in followed.fetched for key in fresh)
 
     async def _next_volume(self, current: _Followed) -> VolumeId | None:
-        here, idle = current.id, self._idle_polls
-        found = await self._volumes_after(here, here.number % 999 + 1)
-        if found and (found[0].time - here.time).total_seconds() <= _USUAL_GAP:
+        here, idle, next_number = current.id, self._idle_polls, current.id.number % 999 + 1
+        if _is_misdated(here):  # the next may seem to be earlier
+            here = here._replace(stamp=to_stamp(datetime.fromtimestamp(time.time() - _USUAL_GAP, UTC)))
+        found = await self._volumes_after(here, next_number)
+        # Near the wrap, a volume with the next number may come after a whole restart of the numbering.
+        is_plain = _LOW_NUMBER < here.number < 999
+        is_prompt = found and (found[0].time - here.time).total_seconds() <= _USUAL_GAP
+        if found and ((is_plain and is_prompt) or _is_misdated(found[0])):
             return found[0]
         if found or idle % 3 == 2:  # the numbering may have restarted, or jumped
-            for number in {1, (here.number + 1) % 999 + 1} - {here.number % 999 + 1}:
+            for number in {1, next_number % 999 + 1, *([] if is_plain else [0])} - {next_number}:
                 found += await self._volumes_after(here, number)
         if not found and idle and (idle in _SEARCH_AT_IDLE_POLLS or idle % _SEARCH_EVERY_IDLE_POLLS == 0):
-            newest = await self._search()
-            found = [newest] if newest and newest.stamp > here.stamp else []
+            found = await self._run_up_to_newest(here)
         return min(found, default=None)
+
+    async def _run_up_to_newest(self, here: VolumeId) -> list[VolumeId]:
+        """The newest volume and those numbered just before it, as far as they are later than `here`."""
+        newest = await self._search()
+        if newest is None or newest.stamp <= here.stamp:
+            return []
+        found, number = list[VolumeId](), newest.number
+        while len(found) < _MAX_STEPS_BACK and (later := await self._volumes_after(here, number)):
+            found, number = found + later, (number - 2) % 999 + 1
+        return found
 
     async def _volumes_after(self, here: VolumeId, number: int) -> list[VolumeId]:
         """One folder can hold volumes of several days."""
         keys = await self._bucket.keys(f"{self._site}/{number}/", volume_prefix(here._replace(number=number)))
         # The very next number may start within the same second.
         least = here.stamp if number == here.number % 999 + 1 else f"{here.stamp}+"
-        return sorted({key.volume for key in keys if key.volume.stamp >= least})
+        return sorted({key.volume for key in keys if key.volume.stamp >= least} - set(self._recent))
 
     async def _search(self) -> VolumeId | None:
         """The newest volume, in about a dozen requests.

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from dataclasses import dataclass, field
 
 from ..assembly.volume import Stage, Volume
 from ..backoff import Backoff
@@ -16,10 +15,8 @@ _FETCHES_PER_TURN = 8
 _LONGEST_RETRY = 300.0
 
 
-@dataclass(slots=True)
-class _Case:
-    #: When each hole is next worth a request, and the delay after that. 0 stands for the end.
-    due: dict[int, tuple[float, float]] = field(default_factory=dict)
+#: For each hole, when it is next worth a request and the delay after that. 0 stands for the end.
+_Schedule = dict[int, tuple[float, float]]
 
 
 class Repairer:
@@ -27,7 +24,7 @@ class Repairer:
         self._bucket = bucket
         self._engine = bucket.intake.engine
         self._after = bucket.settings.repair_after
-        self._cases: dict[Volume, _Case] = {}
+        self._schedules: dict[Volume, _Schedule] = {}
         bucket.stats.detail = "not needed yet"
 
     async def run(self) -> None:
@@ -36,11 +33,11 @@ class Repairer:
             await asyncio.sleep(min(_SCAN_SECONDS, self._after))
             assembler = self._engine.assembler
             volumes = [v for v in (*assembler.open.values(), *assembler.given_up.values()) if self._is_ill(v)]
-            self._cases = {volume: self._cases.get(volume) or _Case() for volume in volumes}
+            self._schedules = {volume: self._schedules.get(volume, {}) for volume in volumes}
             try:
                 # What was lost comes before what was sent before we subscribed.
                 for volume in sorted(volumes, key=lambda volume: not volume.awaited):
-                    await self._treat(volume, self._cases[volume])
+                    await self._treat(volume)
                     await asyncio.sleep(0)
             except (BucketError, OSError):
                 await asyncio.sleep(backoff.next_delay())
@@ -56,11 +53,15 @@ class Repairer:
         overdue = time.monotonic() - volume.quiet_since > _LONGEST_RECORD_GAP
         return volume.end is None and (volume.superseded or overdue or volume.stage is Stage.GIVEN_UP)
 
-    async def _treat(self, volume: Volume, case: _Case) -> None:
+    async def _treat(self, volume: Volume) -> None:
         now = time.monotonic()
         holes = volume.index.holes() + ([0] if self._lacks_end(volume) else [])
-        case.due = {n: case.due.get(n, (now + self._after, self._after)) for n in holes}
-        for number in [n for n in holes if case.due[n][0] <= now][:_FETCHES_PER_TURN]:
+        due = self._schedules[volume] = {
+            n: self._schedules[volume].get(n, (now + self._after, self._after)) for n in holes
+        }
+        for number in [n for n in holes if due[n][0] <= now][:_FETCHES_PER_TURN]:
+            # First, so that a hole whose request fails does not keep the others waiting.
+            due[number] = (time.monotonic() + due[number][1], min(due[number][1] * 2, _LONGEST_RETRY))
             if number:
                 keys = [Key(volume.id, number, Kind.START if number == 1 else Kind.INTERMEDIATE, "")]
             else:
@@ -68,5 +69,3 @@ class Repairer:
             for key in keys:
                 if not volume.stage.is_final and not self._engine.holds(key):
                     await self._bucket.fetch(key._replace(version=volume.version))
-            delay = min(case.due[number][1] * 2, _LONGEST_RETRY)
-            case.due[number] = (time.monotonic() + case.due[number][1], delay)

@@ -22,6 +22,7 @@ from .link import Link
 
 _HANDSHAKE_SECONDS = 30.0
 _HEALTHY_SECONDS = 60.0
+_IDLE_SECONDS = 1.0
 
 
 class Sink(Protocol):
@@ -99,7 +100,9 @@ class Subscriber:
                 if not self._stats.connected:
                     link.timeout = upstream.timeout
                     self._announce(session.granted.specs)
-                self._heard = time.time()
+                heard, self._heard = self._heard, time.time()
+                if self._signature and self._heard - (heard or 0) > _IDLE_SECONDS:
+                    self._sink.pass_mark((self.resume_name, self._signature))  # a silent radar is no outage
 
         link.on_input = on_input
         await link.connect(upstream.address)

@@ -39,6 +39,7 @@ MIGRATIONS = (
     );
     CREATE INDEX outbox_by_volume ON outbox (row);
     CREATE TABLE cursors (output TEXT PRIMARY KEY, sequence INTEGER NOT NULL);
+    CREATE TABLE settled (sequence INTEGER, output TEXT, dropped INTEGER NOT NULL, PRIMARY KEY (sequence, output));
     CREATE TABLE acted (row INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, at REAL NOT NULL);
     """,
 )

@@ -31,12 +31,29 @@ class Purge:
     sites: set[str] = field(default_factory=set)
 
 
+def find_absent(store: Store, stopping: Callable[[], bool]) -> dict[int, int]:
+    """The row and size of each file of ours that the user has moved away."""
+    query = "SELECT row, path, size FROM volumes WHERE row > ? AND +custody = 'ours' ORDER BY row LIMIT 2000"
+    absent: dict[int, int] = {}
+    last = 0
+    while not stopping() and (rows := store.ledger.database.read(query, (last,))):
+        absent |= {row: size for row, path, size in rows if store.disk.size(store.in_data(path)) is None}
+        last = rows[-1][0]
+    return absent
+
+
 def purge(
-    store: Store, wall: float, max_age: float | None, max_size: int | None, stopping: Callable[[], bool]
+    store: Store,
+    wall: float,
+    max_age: float | None,
+    max_size: int | None,
+    absent: dict[int, int],
+    stopping: Callable[[], bool],
 ) -> Purge:
     """Remove our files, oldest first, until none is too old and together they are small enough."""
     database = store.ledger.database
-    result = Purge(kept=database.read("SELECT coalesce(sum(size), 0) FROM volumes WHERE custody = 'ours'")[0][0])
+    written = database.read("SELECT coalesce(sum(size), 0) FROM volumes WHERE custody = 'ours'")[0][0]
+    result = Purge(kept=written - sum(absent.values()))
 
     def is_due(row: Row) -> bool:
         too_old = max_age is not None and (row.finished or 0) <= wall - max_age
@@ -56,7 +73,9 @@ def purge(
                     # Read again under the lock: it may have been repaired since.
                     parts = [p for p in store.ledger.parts(row.id).values() if p.row not in removed]
                     if any(part == row for part in parts):
-                        removed.update(p.row for p in parts if p.custody == "ours" and _remove(store, p, result))
+                        gone = [p.row for p in parts if p.custody == "ours" and _remove(store, p, result)]
+                        removed.update(gone)
+                        result.kept += sum(absent.pop(number, 0) for number in gone)  # never counted
             # Files first and the ledger after, since on a full disk only that order makes room.
             with database.write() as transaction:
                 transaction.executemany("UPDATE volumes SET custody = 'removed' WHERE row = ?", zip(removed))

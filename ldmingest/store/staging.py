@@ -91,7 +91,7 @@ class Stager:
         # After a lost state directory, a partial file may hold records that we no longer have.
         for path in partial_names(name):
             existing = self._disk.size(self._store.in_data(path))
-            if existing is None:
+            if existing is None or self._is_our_partial(path):
                 break
             theirs, ours = set(self._digests_of(path)), set(self._digests().values())
             if theirs and theirs <= ours:
@@ -101,12 +101,18 @@ class Stager:
         source = self._build([header, *self._pieces()])
         return Intent(self._event("partial", path, size), name, "partial", source, announce=announce)
 
+    def _is_our_partial(self, path: str) -> bool:
+        """It may hold records that have since turned out to lie past the end."""
+        saved, size = self._saved.get(""), self._disk.size(self._store.in_data(path))
+        is_ours = saved is not None and (saved.path, saved.size, saved.custody) == (path, size, "ours")
+        return is_ours and self._volume.index.has_strays
+
     def _redundant_partials(self, name: str) -> tuple[str, ...]:
         redundant = []
         for place, path in enumerate(() if self._volume.part else partial_names(name)):
             if self._disk.size(self._store.in_data(path)) is not None:
                 theirs = set(self._digests_of(path))
-                if theirs and theirs <= set(self._digests().values()):
+                if self._is_our_partial(path) or (theirs and theirs <= set(self._digests().values())):
                     redundant.append(path)
             elif place or not self._saved:
                 break
@@ -115,14 +121,19 @@ class Stager:
     def _appended(self) -> Intent | None:
         """The volume's file with this extra in its place: M, then L. None if that file is not there."""
         volume, host = self._volume, self._saved.get("")
-        if not (volume.part and host and host.has_whole_file and host.custody == "ours" and host.size):
+        if not (volume.part and host and host.has_whole_file and host.size):
             return None
         file = self._store.in_data(str(host.path))
-        if self._disk.size(file) != host.size:
+        if host.custody == "found" and self._digests()[1] in self._digests_of(str(host.path)):
+            return Intent(self._event("appended", str(host.path), host.size), host.name, "appended", announce=False)
+        if host.custody != "ours" or self._disk.size(file) != host.size:
             return None
         ltr = self._saved.get("L")
         cut = host.size - (ltr.volume().index.size if ltr and ltr.outcome == "appended" else 0)
-        source = self._build([Extent(file, 0, cut), *self._pieces(), Extent(file, cut, host.size - cut)])
+        try:
+            source = self._build([Extent(file, 0, cut), *self._pieces(), Extent(file, cut, host.size - cut)])
+        except FileNotFoundError:  # moved away just now
+            return None
         event = self._event("appended", str(host.path), host.size + volume.index.size)
         return Intent(event, host.name, "appended", source)
 

@@ -20,12 +20,10 @@ class View:
     longest_stall: float = 0.0
 
     def not_ready(self) -> str | None:
-        """Why not, or None if it is ready. One feed that is up is enough, since feeds are merged."""
+        """Why not, or None if it is ready."""
         if self.health.trouble:
             return f"disk trouble: {self.health.trouble}"
-        sources = [source for source in self.engine.stats.sources.values() if source.kind != "repair"]
-        feeds = [source for source in sources if source.kind != "push"] or sources
-        return None if any(source.connected for source in feeds) else "no upstream is connected"
+        return None if self.engine.stats.is_fed else "no upstream is connected"
 
     def summary(self) -> str:
         """One line, for `systemctl status`."""

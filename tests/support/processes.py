@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
@@ -176,3 +177,10 @@ class Launcher:
             process.popen.wait()
             print(process.output[-6000:])
         assert not any("Traceback" in process.output for process in self._processes)
+
+
+def resume_position(state):
+    with sqlite3.connect(state / "ledger.db") as ledger:
+        found = ledger.execute("SELECT position FROM resume").fetchall()
+    ledger.close()
+    return found[0][0] if found else None
