@@ -19,6 +19,8 @@ class Address(NamedTuple):
 def parse_address(text: str, default_port: int = LDM_PORT, *, listening: bool = False) -> Address:
     """Raise ValueError for anything else. A listener may ask for port 0, any free one."""
     written = text.strip()
+    if re.fullmatch(":?[0-9]+", written):
+        raise ValueError(f"{text!r} is only a port; give the host too, as in 127.0.0.1:{written.lstrip(':')}")
     if bracketed := re.fullmatch(r"\[([^\]]*)\](?::(.*))?", written):
         host, port = bracketed.groups()
     elif written.count(":") == 1:

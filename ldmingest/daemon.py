@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import socket
 import time
 from collections.abc import Callable, Coroutine, Iterable
@@ -145,9 +146,10 @@ class _Run:
     async def open(cls, daemon: Daemon, state: StateDirectory, *, suspect: bool) -> "_Run":
         config = daemon.config
 
+        output, assembly, limits, retention = config.output, config.assembly, config.limits, config.retention
+        store = await asyncio.to_thread(state.open, config.data_dir, output.layout, sync=output.fsync, suspect=suspect)
+
         def recover() -> tuple[Engine, list[Event], dict[str, int]]:
-            output, assembly, limits = config.output, config.assembly, config.limits
-            store = state.open(config.data_dir, output.layout, sync=output.fsync, suspect=suspect)
             cursors = Outbox(store.ledger.database).enrol([output.name for output in daemon.outputs])
             append = output.extras == "append"
             posted = {kind for output in daemon.outputs for kind in output.kinds}
@@ -156,7 +158,14 @@ class _Run:
             engine = Engine(store, Committer(store, append_extras=append, posted=posted), rules, daemon.stats)
             return engine, engine.recover(time.monotonic(), time.time(), config.sites), cursors
 
-        return cls(daemon, state, *await asyncio.to_thread(recover))
+        try:
+            recovered = await asyncio.to_thread(recover)
+        except OSError as error:
+            if error.errno != errno.ENOSPC or not retention.is_on:
+                raise
+            await Housekeeping(store, retention, daemon.stats).purge()  # recovery needs room to write
+            recovered = await asyncio.to_thread(recover)
+        return cls(daemon, state, *recovered)
 
     def __init__(
         self,
@@ -220,7 +229,8 @@ class _Run:
                 stats = daemon.stats.source("stdin", "pipe")
                 ends += self._start(read_pipe(daemon.pipe, self._intake, stats, config.limits.max_product_size))
             page = {"page": f"http://{bound_address(http)}/"} if http else {}
-            log.info("started", version=__version__, data_dir=str(config.data_dir), **page)
+            kept = config.retention.describe()
+            log.info("started", version=__version__, data_dir=str(config.data_dir), retention=kept, **page)
             self._notify(READY=1, STATUS=self.view.summary())
             await self._wait(*ends, any_one=True)
             self._notify(STOPPING=1)

@@ -12,5 +12,6 @@ class ConfigError(Error):
 def describe(error: BaseException) -> str:
     """An exception in plain words, without Python's `[Errno n]` decoration."""
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+        paths = " to ".join(str(path) for path in (error.filename, error.filename2) if path)
+        return f"{error.strerror}: {paths}" if paths else error.strerror
     return str(error) or type(error).__name__

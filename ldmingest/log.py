@@ -9,8 +9,6 @@ from typing import TextIO
 import structlog
 from structlog.typing import EventDict, FilteringBoundLogger, Processor, WrappedLogger
 
-log: FilteringBoundLogger = structlog.get_logger()
-
 # These fields tell one kind of warning from another; the rest vary with each occurrence.
 _KIND_FIELDS = ("event", "upstream", "reason", "entry", "output")
 
@@ -50,13 +48,14 @@ class RepeatLimiter:
 class _Lines:
     """Writes each line whole, and never lets a full or closed log stop the caller."""
 
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
+    #: None for standard error, whatever that is at the time.
+    stream: TextIO | None = None
 
     def msg(self, line: str) -> None:
+        stream = self.stream or sys.stderr
         try:
-            self._stream.write(line + "\n")
-            self._stream.flush()
+            stream.write(line + "\n")
+            stream.flush()
         except (OSError, ValueError):
             pass
 
@@ -80,18 +79,32 @@ def _defuse(_logger: WrappedLogger, _level: str, line: EventDict) -> EventDict:
     return {name: printable(value) if isinstance(value, str) else value for name, value in line.items()}
 
 
+def _chain(level: str, *, as_text: bool, colors: bool = False) -> list[Processor]:
+    levels = logging.getLevelNamesMapping()
+
+    def drop_below_level(_logger: WrappedLogger, method: str, line: EventDict) -> EventDict:
+        if levels[method.upper()] < levels[level.upper()]:
+            raise structlog.DropEvent
+        return line
+
+    common: list[Processor] = [drop_below_level, RepeatLimiter(), structlog.processors.add_log_level]
+    if not as_text:
+        return [*common, structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer()]
+    renderer = structlog.dev.ConsoleRenderer(colors=colors, sort_keys=False, pad_event_to=20)
+    return [*common, _defuse, structlog.processors.TimeStamper("%H:%M:%S", utc=True), renderer]
+
+
+# A logger of our own, so that a program which imports us keeps its standard output and its structlog settings.
+_lines = _Lines()
+_processors = _chain("warning", as_text=True)
+log: FilteringBoundLogger = structlog.wrap_logger(
+    _lines, _processors, structlog.make_filtering_bound_logger(logging.DEBUG)
+).bind()
+
+
 def configure(level: str = "info", style: str = "auto", stream: TextIO | None = None) -> None:
-    stream = stream or sys.stdout
-    processors: list[Processor] = [RepeatLimiter(), structlog.processors.add_log_level]
-    if style == "text" or (style == "auto" and stream.isatty()):
-        renderer = structlog.dev.ConsoleRenderer(colors=stream.isatty(), sort_keys=False, pad_event_to=20)
-        processors += [_defuse, structlog.processors.TimeStamper("%H:%M:%S", utc=True), renderer]
-    else:
-        processors += [structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer()]
-    lines = _Lines(stream)
-    structlog.configure(
-        processors,
-        wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),
-        logger_factory=lambda *_: lines,
-    )
+    """For the command line, which owns the process."""
+    _lines.stream = stream = stream or sys.stdout
+    as_text = style == "text" or (style == "auto" and stream.isatty())
+    _processors[:] = _chain(level, as_text=as_text, colors=stream.isatty())
     logging.basicConfig(handlers=[_Forward()], level=logging.WARNING, force=True)

@@ -70,7 +70,7 @@ def test_an_example_in_the_docs(launch, upstream, code):
     assert len([line for line in code.splitlines() if line]) < 10
     upstream.send(*SCAN.items)
     example = launch.spawn(sys.executable, "-u", "-c", code.replace("ldm.example.edu", upstream.address))
-    eventually(lambda: re.search(r"(?m)^(L2-BZIP2/)?KTLX", example.output))
+    assert re.match(r"(L2-BZIP2/)?KTLX", eventually(lambda: example.output))
 
 
 def test_the_plot_example_draws_a_volume(launch, upstream):

@@ -15,7 +15,7 @@ from ldmingest import log
 from ldmingest.config import settings
 from ldmingest.config.ldmd import translate
 from ldmingest.config.load import Override, load
-from ldmingest.errors import ConfigError
+from ldmingest.errors import ConfigError, describe
 from ldmingest.pqact.conf import read_conf
 
 from .support.processes import free_port
@@ -50,6 +50,9 @@ def test_flags_beat_the_environment_which_beats_the_file(tmp_path):
         ('[assembly]\ngap_timeout = "soon"', "2: gap_timeout: 'soon' is not a duration"),
         ("[assembly]\ngap_timeout = -1", "2: gap_timeout: -1 is not a duration"),
         ('[retention]\nmax_size = "5 parsecs"', "2: max_size: '5 parsecs' is not a size"),
+        ('[retention]\nmax_age = "3M"', "could be minutes or months"),
+        ('[http]\nlisten = "9388"', "2: listen: '9388' is only a port"),
+        ('[output]\nlayout = "{site}/{time}"', "the time and its format"),
         ('sites = ["TLX"]', "1: sites: 'TLX' is not a radar"),
         ("data_dir = /srv/radar", "text needs quotes"),
         ("data_dir = \u201cx\u201d", "typographic quotes"),
@@ -129,6 +132,7 @@ def test_every_key_is_documented_and_every_example_loads(tmp_path):
         ("check -c .", 2, "cannot be read"),
         ("import-ldm text", 2, "text:1"),
         ("replay text", 2, "cannot be replayed"),
+        ("replay volume.partial", 2, "as if it had no holes"),
         ("replay volume --speed -1", 2, "--speed"),
         ("replay volume --drop 99", 2, "none of the files has"),
         ("replay volume --delay 2", 2, "needs a time"),
@@ -146,6 +150,25 @@ def test_wrong_input_gets_a_line_or_two(launch, arguments, status, words):
     done = launch.run(*arguments.replace("PORT", str(free_port())).split(), timeout=60)
     assert (done.returncode, words in done.stderr) == (status, True), done.stderr
     assert len(done.stderr.splitlines()) <= 2
+
+
+def test_check_warns_of_settings_that_throw_data_away(launch):
+    done = launch.run("check", *launch.config("[retention]\nmax_age = 7\nmax_size = 500"))
+    assert ("only 7 seconds" in done.stderr, "config.toml:3: 500 bytes" in done.stderr) == (True, True)
+    assert "older than 0:00:07" in done.stdout
+    assert "discarded" in launch.run("check", *launch.config("[assembly]\nenabled = false")).stderr
+
+
+def test_the_demo_ignores_a_configuration_that_is_only_exported(launch):
+    launch.config('data_dir = "real"')
+    assert launch.run("demo", "--seconds", "0.5", "--http", "", env={"LDMINGEST_CONFIG": "config.toml"}).returncode == 0
+    assert [(launch.folder / name).exists() for name in ("demo-data", "real")] == [True, False]
+
+
+def test_a_failed_rename_names_both_ends(tmp_path):
+    with pytest.raises(FileNotFoundError) as raised:
+        (tmp_path / "a").rename(tmp_path / "b")
+    assert describe(raised.value).endswith(f"{tmp_path}/a to {tmp_path}/b")
 
 
 def test_help_imports_nothing_heavy(launch):
@@ -173,5 +196,4 @@ def test_text_from_the_network_cannot_forge_a_log_line():
         log.configure("info", style, stream := io.StringIO())
         log.log.info("product", key=hostile)
         (lines[style],) = stream.getvalue().splitlines()
-    structlog.reset_defaults()
     assert ("\x1b" in lines["text"], json.loads(lines["json"])["key"]) == (False, hostile)

@@ -51,6 +51,11 @@ def test_an_upstream_outage_fails_readiness_but_not_health(launch, upstream):
     assert launch.run("status", *where, "--alive").returncode == 1
 
 
+def test_ping_says_that_our_http_port_is_no_ldm(launch, upstream):
+    done = launch.run("ping", launch.daemon(upstream).wait_for("started")["page"].split("/")[2])
+    assert (done.returncode, "is the peer an LDM?" in done.stderr) == (1, True)
+
+
 def test_the_volumes_api_filters_and_explains_bad_queries(launch, upstream):
     upstream.send(*SCAN.items, *SCANS[1].without(2), *Scan("KFWS").items)
     daemon = launch.daemon(upstream, config="[assembly]\ngap_timeout = 0.3")
@@ -103,7 +108,8 @@ def test_data_is_read_only_and_shows_nothing_else(launch, upstream, state):
     os.mkfifo(launch.data / "fifo")
     assert daemon.get(f"data/{SCAN.name}")[:2] == (200, SCAN.whole)
     assert daemon.get(f"data/{SCAN.name}", Range="bytes=10-19")[:2] == (206, SCAN.whole[10:20])
-    listing = daemon.get("data/")[1].decode()
+    assert b"20260101100000.raw" in daemon.get("data/KTLX")[1]
+    listing = daemon.get("data")[1].decode()
     assert ("KTLX/" in listing, state in listing, "<img" in listing) == (True, False, False)
     hidden = [f"{state}/FORMAT", f"{state}/", "in/FORMAT", f"KTLX/../{state}/FORMAT", f"KTLX%2f..%2f{state}%2fFORMAT"]
     outside = ["../config.toml", "%2e%2e/config.toml", "out/config.toml", "out/", f"{launch.folder}/config.toml"]

@@ -59,19 +59,21 @@ def check(arguments: Namespace) -> None:
                 print(printable(line))
         return
     entries = sum(len(conf.entries) for conf in confs)
-    print(f"ok: {len(config.upstream)} upstreams, {entries} pqact entries, {len(warnings)} warnings")
-    print(
-        f"volumes of {', '.join(config.sites) or 'all radars'} go to {config.data_dir / config.output.layout.template}"
-    )
+    print(f"ok; upstreams: {len(config.upstream)}, pqact entries: {entries}, warnings: {len(warnings)}")
+    if config.assembly.enabled:
+        sites = ", ".join(config.sites) or "all radars"
+        print(f"volumes of {sites} go to {config.data_dir / config.output.layout.template}")
+        print(f"retention {config.retention.describe()}")
 
 
 def _unusable(loaded: Loaded) -> Iterator[str]:
     """Whatever the configuration names on this machine that could not be used."""
     config, where = loaded.config, loaded.where
-    for name, directory in (("data_dir", config.data_dir), ("state_dir", config.state_dir)):
-        existing = directory and next(path for path in (directory, *directory.parents) if os.path.exists(path))
-        if existing and not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+    for name, directory in (("data_dir", config.data_dir), ("state_dir", config.state_path)):
+        existing = next(path for path in (directory, *directory.parents) if os.path.exists(path))
+        if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
             yield f"{where((name,))}: {name}: {existing} is not a directory that this user can write to"
+            break
     for place, command in enumerate(config.command):
         if not shutil.which(command.run[0]):
             yield f"{where(('command', place, 'run'))}: the program {command.run[0]} cannot be found or run"

@@ -30,7 +30,8 @@ def read_flag(name: str, read: Callable[[Any], T], value: object) -> T:
 
 
 def config_file(arguments: Namespace) -> Path | None:
-    named = arguments.config or os.environ.get(f"{PREFIX}CONFIG")
+    # Simulated volumes must not reach a real site's outputs merely because its variable is exported.
+    named = arguments.config or (arguments.command != "demo" and os.environ.get(f"{PREFIX}CONFIG"))
     return Path(named) if named else None
 
 

@@ -34,6 +34,9 @@ def _inspect(path: Path) -> tuple[Report, bool]:
 
 
 def _lines(path: Path, report: Report, gzipped: bool) -> Iterator[str]:
+    if report.damage and not path.is_file() and not report.size:
+        yield f"{path}: {report.damage[0].problem}"
+        return
     yield f"{path}: {'DAMAGED' if report.damage else 'INCOMPLETE' if report.incomplete else 'ok'}"
     if report.kind != "unknown":
         yield f"  {report.kind}, {report.records} records, {report.size} bytes" + " after gunzip" * gzipped

@@ -33,7 +33,7 @@ def volumes(arguments: Namespace) -> None:
     limit = read_flag("--limit", values.count, arguments.limit) if arguments.limit else None
     file = load_config(arguments).config.state_path / LEDGER
     if not file.is_file():
-        raise Error(f"there is no ledger at {file}; give the daemon's -c FILE or --data-dir DIR")
+        raise Error(f"there is no ledger at {file}; give the daemon's -c FILE or --data-dir (the demo's is demo-data)")
     ledger = Ledger(Database.open_read_only(file))
     found = finished_volumes(ledger, sites=sites, since=since, partial=arguments.partial, limit=limit)[::-1]
     if arguments.json:
@@ -42,7 +42,7 @@ def volumes(arguments: Namespace) -> None:
     rows = [
         [v["site"], v["time"], v["number"], v["outcome"], v["records"], v["size"], _holes(v), _file(v)] for v in found
     ]
-    print_table(["SITE", "TIME", "NUMBER", "OUTCOME", "RECORDS", "BYTES", "MISSING", "PATH"], rows)
+    print_table(["SITE", "TIME", "NUMBER", "OUTCOME", "RECORDS", "BYTES", "LACKS RECORDS", "PATH"], rows)
 
 
 def _holes(volume: dict[str, Any]) -> str:

@@ -52,7 +52,7 @@ def load(file: Path | None, environment: Mapping[str, str], flags: list[Override
         raise ConfigError("\n".join(builder.errors))
     return Loaded(
         config,
-        list(_misspelt_variables(environment)),
+        [*_misspelt_variables(environment), *(f"{builder.where(key)}: {doubt}" for key, doubt in _doubts(config))],
         frozenset(name for name in document if document[name]),
         builder.where,
     )
@@ -154,7 +154,9 @@ class _Builder:
         try:
             setting = field.metadata["read"](value)
         except ValueError as error:
-            self._fail(at, f"{field.name}: {error}")
+            origin = self._origin(at) or ""
+            is_named = origin.lower().replace("-", "_").endswith(field.name)
+            self._fail(at, str(error) if is_named else f"{field.name}: {error}")
             return None
         folder = Path.cwd() if self._origin(at) else self.folder
         if field.metadata["read"] is values.command_line and "/" in setting[0]:
@@ -204,3 +206,13 @@ def _contradictions(config: Config) -> Iterator[tuple[KeyPath, str]]:
     for place, topic in enumerate(config.sns):
         if topic.bucket is None and not config.s3:
             yield ("sns", place), "sns needs the key bucket, or an [[s3]] output, to name in its messages"
+
+
+def _doubts(config: Config) -> Iterator[tuple[KeyPath, str]]:
+    """What is allowed, but throws data away."""
+    if (age := config.retention.max_age) and age < 600:
+        yield ("retention", "max_age"), f'volumes are removed after only {age:g} seconds; days are written "7d"'
+    if (size := config.retention.max_size) and size < 20_000_000:
+        yield ("retention", "max_size"), f'{size} bytes may not hold one volume; gigabytes are written "500GB"'
+    if not config.assembly.enabled and not config.pqact:
+        yield ("assembly", "enabled"), "assembly is off and there is no pqact file, so every product is discarded"

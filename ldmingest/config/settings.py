@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import MISSING, dataclass, field
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +86,11 @@ class Retention:
     @property
     def is_on(self) -> bool:
         return self.max_age is not None or self.max_size is not None
+
+    def describe(self) -> str:
+        limits = [f"files older than {timedelta(seconds=round(self.max_age))}"] if self.max_age else []
+        limits += [f"the oldest files beyond {self.max_size:,} bytes"] if self.max_size else []
+        return f"removes {', and '.join(limits)}" if self.is_on else "removes nothing"
 
 
 @dataclass(frozen=True, slots=True)

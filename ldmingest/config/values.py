@@ -49,6 +49,8 @@ def count(value: object) -> int:
 
 def duration(value: object) -> float:
     """Seconds, or text such as `10m` or `1h30m`."""
+    if re.search(r"[0-9] *M(?![A-Za-z])", str(value)):
+        raise ValueError(f'{value!r} could be minutes or months; write "3m" or "90d"')
     written = "".join(str(value).lower().split())
     parts = re.findall(f"({_NUMBER})([a-z]+)", written)
     if re.fullmatch(_NUMBER, written):

@@ -253,7 +253,7 @@ class Engine:
         site.last_volume = wall
         line = {"site": event.volume.site, "path": event.path, "records": event.records, "bytes": event.size}
         if event.kind == "partial":
-            line |= {"missing": format_ranges(event.missing), "end_missing": event.end_missing}
+            line |= {"missing": format_ranges(event.missing) or None, "end_missing": event.end_missing}
             if event.joined_late:
                 line["note"] = "began before we subscribed"
         (log.warning if event.lost else log.info)(f"volume {event.kind}", **line, always=True)

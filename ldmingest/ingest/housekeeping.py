@@ -65,7 +65,7 @@ class Housekeeping:
                 began = time.monotonic()
                 try:
                     if retention.is_on:
-                        await self._purge()
+                        await self.purge()
                     if began - pruned_at >= _PRUNE_SECONDS:
                         pruned_at = began
                         await asyncio.to_thread(self._prune)
@@ -75,7 +75,7 @@ class Housekeeping:
         finally:
             self._cancelled = True
 
-    async def _purge(self) -> None:
+    async def purge(self) -> None:
         if self._retention.max_size and (began := time.monotonic()) >= self._census_due:
             self._absent = await asyncio.to_thread(find_absent, self._store, lambda: self._cancelled)
             self._census_due = began + _IDLE_FACTOR * (time.monotonic() - began)
@@ -85,7 +85,7 @@ class Housekeeping:
         self._stats.totals["retention_removed_bytes"] += result.size
         self._mark_stale(result.sites)
         if result.files:
-            log.debug("retention removed files", files=result.files, bytes=result.size)
+            log.info("retention removed files", files=result.files, bytes=result.size)
 
     def _prune(self) -> None:
         before = time.time() - max(self._retention.ledger_age, _LEAST_LEDGER_AGE)

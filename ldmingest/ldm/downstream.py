@@ -15,6 +15,7 @@ from .xdr import ProtocolError
 
 _ENVELOPE = 2048  # room for the RPC header and the product's info
 _MAX_RECLASSES = 4
+_NOT_RPC = "the first bytes are not an RPC message; is the peer an LDM?"
 
 
 class Refused(Error):
@@ -55,7 +56,7 @@ class Receiver(Session):
         except MessageTooLarge as error:
             self._check_announced_size(error.head)
             if not self.messages_received:
-                raise ProtocolError("the first bytes are not an RPC message; is the peer an LDM?") from None
+                raise ProtocolError(_NOT_RPC) from None
             raise
         # A real sender splits a large product into small fragments, so only its info tells its size.
         if self.reader.pending > 300_000:
@@ -222,6 +223,12 @@ class Ping(Session):
     def __init__(self) -> None:
         super().__init__(_ENVELOPE)
         self._send(self._begin_call(Procedure.NULLPROC)[1])
+
+    def advance(self) -> None:
+        try:
+            super().advance()
+        except MessageTooLarge:
+            raise ProtocolError(_NOT_RPC) from None
 
     def _on_reply(self, reply: rpc.Reply) -> None:
         _check_accepted(reply)

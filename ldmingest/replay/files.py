@@ -12,6 +12,7 @@ from ..level2.keys import Key, Kind
 from ..level2.messages import LTR, MODEL_DATA, messages
 from ..level2.records import parse_header, split_records, unpack_record
 from ..level2file import read_level2_file
+from ..store.layout import PARTIAL_SUFFIX
 
 _EXTRAS = {MODEL_DATA: Kind.MODEL, LTR: Kind.LTR}
 
@@ -25,6 +26,8 @@ class Piece(NamedTuple):
 
 def cut_file(path: Path) -> list[Piece]:
     """Only a gzipped file stays in memory; the others are read again as they are sent."""
+    if path.name.endswith(PARTIAL_SUFFIX):
+        raise ConfigError(f"{path} cannot be replayed: its records would be numbered as if it had no holes")
     try:
         data, was_gzipped = read_level2_file(path)
         volume, version = parse_header(data)

@@ -32,8 +32,8 @@ class Layout:
         for field in fields:
             if field not in _FIELDS:
                 raise ValueError(f"a template has no field {{{field}}}; there are {', '.join(_FIELDS)}")
-        if "time" not in fields:
-            raise ValueError("a template needs {time:...}, or volumes would share one name")
+        if "{time:" not in self.template:
+            raise ValueError("a template needs the time and its format, as in {time:%Y%m%d_%H%M%S}")
         try:
             sample = self._name(VolumeId("KTLX", "20260101154351", 154), "V06")
         except (LookupError, AttributeError, TypeError) as error:

@@ -25,6 +25,8 @@ def require_writable(directory: Path, setting: str) -> None:
     try:
         directory.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=directory).close()
+    except (FileExistsError, NotADirectoryError):
+        raise Error(f"cannot write to {setting} {directory}: a file is in the way; choose a directory") from None
     except OSError as error:
         raise Error(
             f"cannot write to {setting} {directory}: {error.strerror}; "
@@ -47,7 +49,7 @@ class StateDirectory:
         while not self._try_lock():
             if time.monotonic() >= deadline:
                 os.close(self._lock)
-                raise Error(f"another ldmingest is already using {path}; stop it, or set another state_dir")
+                raise Error(f"another ldmingest is already using {path}; stop it, or give this one its own --data-dir")
             time.sleep(0.05)
 
     def _try_lock(self) -> bool:

@@ -58,6 +58,7 @@ class WebServer:
                 web.get("/api/status", self._api_status),
                 web.get("/api/volumes", self._api_volumes),
                 web.get("/events", self._stream.serve, allow_head=False),
+                web.get("/data", _to_data),
                 web.get("/data/{name:.*}", DataFiles(self._view.engine).serve),
             ]
         )
@@ -123,6 +124,10 @@ def _asset(name: str, content_type: str) -> Handler:
         )
 
     return serve
+
+
+async def _to_data(_request: web.Request) -> web.Response:
+    raise web.HTTPFound("./data/")
 
 
 async def _add_safety_headers(_request: web.Request, response: web.StreamResponse) -> None:
