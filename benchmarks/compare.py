@@ -14,6 +14,7 @@ from .receivers import BARE, LDM, OUR_PQACT, OURS, SENDER, SYNCING, UNSYNCED, ru
 from .workload import Volume, model_volumes, scans, side_by_side
 
 _LATENCY_SAMPLES = 60
+_LONGER = ", 10 x the backlog"
 
 
 class Result(NamedTuple):
@@ -106,16 +107,17 @@ def main() -> None:
         speeds, cpus, heaps = zip(*results, strict=True)
         best[name] = Result(max(speeds), min(cpus), max(heaps))
     delays = latencies([BARE, SYNCING, *ldm, OURS, UNSYNCED], turns, folder)
-    longer = catch_up(OURS, turns, folder)
-    report(best, delays, longer)
+    for name in (BARE, OURS):
+        best[name + _LONGER] = catch_up(name, turns, folder)
+    report(best, delays)
 
 
-def report(best: dict[str, Result], delays: dict[str, float], longer: Result) -> None:
+def report(best: dict[str, Result], delays: dict[str, float]) -> None:
     print(f"\n{'receiver':30} {'MB/s':>6} {'CPU s/GB':>9} {'heap MB':>8} {'last record to file':>20}")
-    for name, (speed, cpu, heap) in (best | {f"{OURS}, 10 x the backlog": longer}).items():
+    for name, (speed, cpu, heap) in best.items():
         delay = f"{delays[name]:.2f} ms" if name in delays else ""
         print(f"{name:30} {speed:6.0f} {cpu:9.2f} {heap:8.0f} {delay:>20}".rstrip())
-    ours, bare = best[OURS], best[BARE]
+    ours, bare, longer = best[OURS], best[BARE], best[OURS + _LONGER]
     goals = [
         ("CPU per GB / bare", ours.cpu_per_gb, bare.cpu_per_gb, "at most", 2.0),
         ("throughput / bare", ours.mb_per_second, bare.mb_per_second, "at least", 0.5),

@@ -1,6 +1,7 @@
 """Full, read-only and slow disks, on real file systems."""
 
 import asyncio
+import os
 import subprocess
 import threading
 import time
@@ -10,6 +11,7 @@ import pytest
 from ldmingest.config.load import load
 from ldmingest.daemon import Daemon
 from ldmingest.ingest import commits
+from ldmingest.store import syncing
 from ldmingest.store.disk import Disk, StateLost
 
 from .support.processes import eventually, files_in, resume_position
@@ -119,7 +121,7 @@ async def test_a_slow_sync_pauses_reading(tmp_path, upstream, monkeypatch):
     cured, sync = threading.Event(), Disk.sync_files
     monkeypatch.setattr(commits, "_SLOW_SECONDS", 0.2)
     monkeypatch.setattr(
-        Disk, "sync_files", lambda disk, paths: ("spool" in str(paths) and cured.wait(30), sync(disk, paths))
+        Disk, "sync_files", lambda disk, paths, *_: ("spool" in str(paths) and cured.wait(30), sync(disk, paths))
     )
 
     def check(daemon):
@@ -137,7 +139,7 @@ async def test_a_slow_sync_pauses_reading(tmp_path, upstream, monkeypatch):
 async def test_after_a_failed_sync_the_records_are_fetched_again(tmp_path, upstream, monkeypatch):
     failures, sync = [], Disk.sync_files
 
-    def lose_the_pages(disk, paths):
+    def lose_the_pages(disk, paths, *_):
         if "spool" in str(paths) and not failures:
             failures.append(paths[0])
             with open(paths[0], "r+b") as file:
@@ -149,3 +151,24 @@ async def test_after_a_failed_sync_the_records_are_fetched_again(tmp_path, upstr
     upstream.send(*ITEMS)
     await run_in_process(tmp_path, upstream, lambda _: eventually(lambda: files_in(tmp_path) == EXPECTED))
     assert (len(failures), len(upstream.requests)) == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("written", "kind", "status", "one_by_one"),
+    [(1 << 30, "ext4", 0, False), (1 << 20, "ext4", 0, True), (1 << 30, "fuse", 0, True), (1 << 30, "xfs", -1, True)],
+)
+def test_one_flush_stands_for_many_only_where_it_can_be_trusted(
+    tmp_path, monkeypatch, written, kind, status, one_by_one
+):
+    paths, synced = [tmp_path / str(n) for n in range(20)], []
+    for path in paths:
+        path.write_bytes(b"x")
+    monkeypatch.setattr(syncing, "_file_system_type", lambda device: kind)
+    monkeypatch.setattr(syncing._libc, "syncfs", lambda descriptor: status)
+    monkeypatch.setattr(os, "fdatasync", synced.append)
+    Disk().sync_files(list(map(str, paths)), written)
+    assert len(synced) == 20 * one_by_one
+
+
+def test_the_type_of_a_file_system_is_found(small_disk):
+    assert syncing._file_system_type(small_disk.stat().st_dev) == "tmpfs"

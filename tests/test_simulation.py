@@ -18,7 +18,7 @@ def test_the_promises_hold_after_a_power_cut_at_every_operation(seed):
 
 
 class NoFileSync(SimDisk):
-    def sync_files(self, paths):
+    def sync_files(self, paths, written=0):
         self.step()
 
 

@@ -19,7 +19,7 @@ _TICK_SECONDS = 0.2
 _RETRY_SECONDS = 0.5
 _SLOW_SECONDS = 10.0
 # Below the kernel's own limit on dirty pages, where it would block our writes and so the event loop.
-_CHECKPOINT_BYTES = 160 << 20
+_CHECKPOINT_BYTES = 96 << 20
 _MAX_UNSAVED_BYTES = 384 << 20
 _MAX_URGENT = 1000
 _MAX_DEFERRED_POINTS = 1000

@@ -17,7 +17,7 @@ from ..store.places import Store
 from ..store.recovery import recover_volumes
 from .stats import Stats
 
-_FINISHED_IN_MEMORY = 1024
+_FINISHED_IN_MEMORY = 256  # enough for a standby that runs a volume behind
 _ADVICE = {
     Refusal.CONFLICT: "it contradicts a record that came first",
     Refusal.TOO_LATE: "its volume's repair_window has closed",
@@ -222,9 +222,9 @@ class Engine:
             is_newest = self.assembler.radars.newest(volume.id) == volume.id
             changes.append(Change(Row.of(volume), unsaved.write, is_newest, unsaved.events))
         self._urgent.clear()
-        batch = Batch(changes, resume_points or {}, self._has_new_files)
+        batch = Batch(changes, resume_points or {}, self._has_new_files, self.unsaved_bytes)
         if resume_points is not None:
-            batch.written, self.unsaved_bytes = self.unsaved_bytes, 0
+            self.unsaved_bytes = 0
         self._has_new_files = False
         return batch
 

@@ -261,9 +261,7 @@ class Table:
             # A later action may have moved a file away, and a sync that fails cannot be made good.
             files = [path for path in progress.written if os.path.isfile(path)]
             try:
-                if files:
-                    self._store.disk.flush_backlog(files[0], progress.written_bytes)
-                self._store.disk.sync_files(files)
+                self._store.disk.sync_files(files, progress.written_bytes)
             except (OSError, StateLost) as error:
                 log.warning("a file of pqact could not be synced", detail=describe(error))
             if progress.digests:

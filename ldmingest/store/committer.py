@@ -41,7 +41,7 @@ class Batch:
     changes: list[Change]
     resume_points: Mapping[str, ResumePoint]
     has_new_files: bool
-    #: Bytes written since the last full batch, if this is one.
+    #: Bytes written since the last full batch.
     written: int = 0
     # Results.
     events: list[Event] = field(default_factory=list)
@@ -62,9 +62,8 @@ class Committer:
     def commit(self, batch: Batch, wall: float) -> None:
         """After an OSError, call it again with the same batch: what was done is not done twice."""
         due = [change for change in batch.changes if change.write and not change.saved]
-        self._disk.flush_backlog(self._store.spool, batch.written)
         if len(due) == 1:  # the usual case on a live feed: let the disk work while the file is staged
-            self._disk.start_sync([self._store.working_file(due[0].row.key)])
+            self._disk.start_sync(self._store.working_file(due[0].row.key))
         self.finish_intents(batch, wall)
         # An appended extra builds on the file that the round before it published.
         rounds = [[c for c in due if c.row.part == p] for p in ("", "M", "L")] if self._append_extras else [due]
@@ -89,7 +88,7 @@ class Committer:
                 self._disk.remove(self._store.working_file(change.row.key))
 
     def _sync(self, files: list[str], batch: Batch, *, staged: bool = False) -> None:
-        self._disk.sync_files(files)
+        self._disk.sync_files(files, batch.written)
         if files and (staged or batch.has_new_files):
             self._disk.sync_directory(self._store.spool)
             batch.has_new_files = False

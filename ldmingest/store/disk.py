@@ -1,23 +1,16 @@
 """Every file operation that assembly performs, so that a simulation can stand in for the disk."""
 
 import contextlib
-import ctypes
-import errno
 import os
 import resource
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from ..errors import Error, describe
+from ..errors import Error
 from ..product import Buffer
+from . import syncing
 
 _COPY_STEP = 1 << 20
-_SYNC_FILE_RANGE_WRITE = 2
-_sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None)
-_syncfs = getattr(ctypes.CDLL(None), "syncfs", None)
-# Only a backlog writes this much between two syncs.
-_BULK_BYTES = 64 << 20
-_sync_data = getattr(os, "fdatasync", os.fsync)
 
 
 class StateLost(Error):
@@ -107,54 +100,21 @@ class Disk:
     def make_directory(self, path: str) -> None:
         os.mkdir(path)
 
-    def flush_backlog(self, path: str, written: int) -> None:
-        """After a great deal was written, one flush of the file system is far quicker than one for each file.
+    def start_sync(self, path: str) -> None:
+        """Set the disk to work without waiting for it. `sync_files` must still follow."""
+        if self._sync:
+            syncing.start([path])
 
-        It waits for other programs' data too, so a live feed never uses it. `sync_files` must still follow.
-        """
-        if self._sync and _syncfs and written >= _BULK_BYTES:
-            with contextlib.suppress(OSError), _opened(path) as descriptor:
-                _syncfs(descriptor)
-
-    def start_sync(self, paths: Iterable[str]) -> None:
-        """Set the disk to work without waiting for it. It promises nothing; `sync_files` finds any error."""
-        if not self._sync or _sync_file_range is None:
-            return
-        for path in paths:
-            with contextlib.suppress(OSError), _opened(path) as descriptor:
-                _sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
-
-    def sync_files(self, paths: Sequence[str]) -> None:
-        if not self._sync:
-            return
-        if len(paths) > 1:
-            self.start_sync(paths)
-        for path in paths:
-            with _opened(path) as descriptor:
-                try:
-                    _sync_data(descriptor)
-                except OSError as error:
-                    # The kernel has dropped the pages, so a second try would succeed and be a lie.
-                    raise StateLost(f"{path} could not be synced: {describe(error)}") from None
+    def sync_files(self, paths: Sequence[str], written: int = 0) -> None:
+        try:
+            if self._sync:
+                syncing.sync_files(paths, written)
+        except syncing.SyncFailed as error:
+            raise StateLost(str(error)) from None
 
     def sync_directory(self, path: str) -> None:
-        if not self._sync:
-            return
-        with _opened(path) as descriptor:
-            try:
-                os.fsync(descriptor)
-            except OSError as error:
-                if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems cannot
-                    raise
-
-
-@contextlib.contextmanager
-def _opened(path: str) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+        if self._sync:
+            syncing.sync_directory(path)
 
 
 def _copy(piece: Extent, target: int) -> None:

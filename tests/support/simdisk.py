@@ -103,13 +103,10 @@ class SimDisk(Disk):
         self.step()
         self._create(path, FOLDER)
 
-    def flush_backlog(self, path, written):
-        """Like `start_sync`, it promises nothing."""
-
-    def start_sync(self, paths):
+    def start_sync(self, path):
         """Unsynced data may reach this disk at any time anyway."""
 
-    def sync_files(self, paths):
+    def sync_files(self, paths, written=0):
         for path in paths:
             self.step()
             self._file(path).synced = bytes(self._file(path).data)
