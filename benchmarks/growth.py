@@ -18,6 +18,7 @@ from ldmingest.store.statedir import StateDirectory
 
 from .workload import Item, Volume, noise_records, side_by_side
 
+_RUNS = 4
 _RECORDS_PER_CHECKPOINT = 300
 _OLD_ROWS = """
     WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < :rows)
@@ -75,7 +76,9 @@ def main() -> None:
     ]
     print(f"{'microseconds of CPU per record':38} {'small':>6} {'large':>6} {'ratio':>6}")
     for title, small, large, rows in cases:
-        times = [(microseconds_per_record(small, folder), microseconds_per_record(large, folder, rows)) for _ in "ab"]
+        times = [
+            (microseconds_per_record(small, folder), microseconds_per_record(large, folder, rows)) for _ in range(_RUNS)
+        ]
         before, after = map(min, zip(*times, strict=True))
         print(f"{title:38} {before:6.0f} {after:6.0f} {after / before:6.2f}", flush=True)
 
