@@ -1,8 +1,11 @@
 """Full, read-only and slow disks, on real file systems."""
 
 import asyncio
+import gc
 import os
+import sqlite3
 import subprocess
+import sys
 import threading
 import time
 
@@ -12,6 +15,7 @@ from ldmingest.config.load import load
 from ldmingest.daemon import Daemon
 from ldmingest.ingest import commits
 from ldmingest.store import syncing
+from ldmingest.store.database import Database
 from ldmingest.store.disk import Disk, StateLost
 
 from .support.processes import eventually, files_in, resume_position
@@ -172,3 +176,12 @@ def test_one_flush_stands_for_many_only_where_it_can_be_trusted(
 
 def test_the_type_of_a_file_system_is_found(small_disk):
     assert syncing._file_system_type(small_disk.stat().st_dev) == "tmpfs"
+
+
+def test_a_ledger_that_cannot_be_opened_is_one_error_and_no_traceback(tmp_path, monkeypatch):
+    printed = []
+    monkeypatch.setattr(sys, "unraisablehook", lambda unraisable: printed.append(unraisable.exc_value))
+    with pytest.raises(OSError, match="unable to open"):
+        Database.open(tmp_path / "unmounted" / "ledger.db").read("SELECT 1")
+    gc.collect()
+    assert not [error for error in printed if isinstance(error, sqlite3.Error)]

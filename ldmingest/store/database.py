@@ -4,7 +4,7 @@ import errno
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +61,8 @@ def _translated(error: sqlite3.DatabaseError, where: str) -> Exception:
 
 class _Connection(sqlite3.Connection):
     def __del__(self) -> None:
-        self.close()  # the last reference is gone, so no thread can be in the middle of a query
+        with suppress(sqlite3.ProgrammingError):  # it never opened
+            self.close()  # the last reference is gone, so no thread can be in the middle of a query
 
 
 class Database:
