@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from . import unidata
+from .group import unwind_on_signals
 from .receivers import BARE, LDM, OUR_PQACT, OURS, SENDER, SYNCING, UNSYNCED, running
 from .workload import Volume, model_volumes, scans, side_by_side
 
@@ -135,4 +136,5 @@ def report(best: dict[str, Result], delays: dict[str, float]) -> None:
 
 
 if __name__ == "__main__":
+    unwind_on_signals()
     main()

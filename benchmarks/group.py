@@ -10,6 +10,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 
+def unwind_on_signals() -> None:
+    """Groups do not get our signals, so dying at once would leave them running, and their gigabytes on disk."""
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+
+
 class Group:
     def __init__(self, command: Sequence[object], folder: Path, log: Path, environment: Mapping[str, str]) -> None:
         self.log = log

@@ -16,6 +16,7 @@ from ldmingest.store.committer import Committer
 from ldmingest.store.layout import Layout
 from ldmingest.store.statedir import StateDirectory
 
+from .group import unwind_on_signals
 from .workload import Item, Volume, noise_records, side_by_side
 
 _RUNS = 4
@@ -84,4 +85,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    unwind_on_signals()
     main()

@@ -14,6 +14,7 @@ from urllib.parse import urlsplit
 from prometheus_client.parser import text_string_to_metric_families
 
 from .compare import is_whole, wait_until_whole
+from .group import unwind_on_signals
 from .receivers import OURS, running
 from .workload import Item, Volume, model_volumes
 
@@ -109,4 +110,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    unwind_on_signals()
     main()
