@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import functools
 import os
 import shutil
 import signal
@@ -13,11 +14,16 @@ from pathlib import Path
 _GRACE_SECONDS = 2.0
 
 
+@functools.cache
+def _variables_at_start() -> list[bytes]:
+    return Path("/proc/self/environ").read_bytes().split(b"\0")
+
+
 def _environment() -> dict[bytes, bytes]:
     """Ours, without the LC_CTYPE that Python sets for itself in the C locale: it changes how grep reads bytes."""
     environment = dict(os.environb)
     with contextlib.suppress(OSError):
-        given = [pair for pair in Path("/proc/self/environ").read_bytes().split(b"\0") if pair.startswith(b"LC_CTYPE=")]
+        given = [pair for pair in _variables_at_start() if pair.startswith(b"LC_CTYPE=")]
         environment.pop(b"LC_CTYPE", None)
         environment.update((b"LC_CTYPE", pair.partition(b"=")[2]) for pair in given)
     return environment

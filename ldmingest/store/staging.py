@@ -91,7 +91,7 @@ class Stager:
         # After a lost state directory, a partial file may hold records that we no longer have.
         for path in partial_names(name):
             existing = self._disk.size(self._store.in_data(path))
-            if existing is None or self._is_our_partial(path):
+            if existing is None or self._is_our_partial(path, existing):
                 break
             theirs, ours = set(self._digests_of(path)), set(self._digests().values())
             if theirs and theirs <= ours:
@@ -101,18 +101,18 @@ class Stager:
         source = self._build([header, *self._pieces()])
         return Intent(self._event("partial", path, size), name, "partial", source, announce=announce)
 
-    def _is_our_partial(self, path: str) -> bool:
+    def _is_our_partial(self, path: str, size: int) -> bool:
         """It may hold records that have since turned out to lie past the end."""
-        saved, size = self._saved.get(""), self._disk.size(self._store.in_data(path))
+        saved = self._saved.get("")
         is_ours = saved is not None and (saved.path, saved.size, saved.custody) == (path, size, "ours")
         return is_ours and self._volume.index.has_strays
 
     def _redundant_partials(self, name: str) -> tuple[str, ...]:
         redundant = []
         for place, path in enumerate(() if self._volume.part else partial_names(name)):
-            if self._disk.size(self._store.in_data(path)) is not None:
+            if (size := self._disk.size(self._store.in_data(path))) is not None:
                 theirs = set(self._digests_of(path))
-                if self._is_our_partial(path) or (theirs and theirs <= set(self._digests().values())):
+                if self._is_our_partial(path, size) or (theirs and theirs <= set(self._digests().values())):
                     redundant.append(path)
             elif place or not self._saved:
                 break
