@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 from ..level2.keys import VolumeId
 
-_CLOCK_SLACK = 60.0
+#: How far a radar's clock may run ahead of ours.
+CLOCK_SLACK = 60.0
 #: A volume dated further ahead than this has a wrong time.
 WILD_FUTURE = 3600.0
 _DAY = 86_400
@@ -74,7 +75,7 @@ class Radars:
         if radar.first is None or volume > radar.first or radar.first.time.timestamp() - began > _DAY:
             return False
         radar.first = volume
-        return began < self._subscribed_at + _CLOCK_SLACK
+        return began < self._subscribed_at + CLOCK_SLACK
 
     def take_skipped(self, before: float) -> list[tuple[str, int]]:
         """Site and number of each volume that was jumped over by `before` and has not come since."""

@@ -8,6 +8,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
+from ..assembly.radars import CLOCK_SLACK
 from ..assembly.volume import Stage
 from ..backoff import Backoff
 from ..level2.chunks import volume_prefix
@@ -21,7 +22,6 @@ _RANDOM_PROBES = 6
 _SEARCH_AT_IDLE_POLLS = (10, 30)
 _SEARCH_EVERY_IDLE_POLLS = 60
 _LOW_NUMBER = 10
-_CLOCK_SLACK = 60.0
 _MAX_STEPS_BACK = 50
 # A volume that is behind us is looked at after 1, 2, 4... polls, for stragglers and for M and L.
 _POLLS_FOR_EXTRAS = 32
@@ -38,8 +38,13 @@ class _Followed:
     polls_behind: int = 0
 
 
+def _step(number: int, by: int) -> int:
+    """Volume numbers run from 1 to 999, and wrap."""
+    return (number + by - 1) % 999 + 1
+
+
 def _is_misdated(volume: VolumeId) -> bool:
-    return volume.time.timestamp() > time.time() + _CLOCK_SLACK
+    return volume.time.timestamp() > time.time() + CLOCK_SLACK
 
 
 class Follower:
@@ -130,7 +135,7 @@ class Follower:
         return any((key.number, key.kind) in followed.fetched for key in fresh)
 
     async def _next_volume(self, current: _Followed) -> VolumeId | None:
-        here, idle, next_number = current.id, self._idle_polls, current.id.number % 999 + 1
+        here, idle, next_number = current.id, self._idle_polls, _step(current.id.number, 1)
         if _is_misdated(here):  # the next may seem to be earlier
             here = here._replace(stamp=to_stamp(datetime.fromtimestamp(time.time() - _USUAL_GAP, UTC)))
         found = await self._volumes_after(here, next_number)
@@ -140,7 +145,7 @@ class Follower:
         if found and ((is_plain and is_prompt) or _is_misdated(found[0])):
             return found[0]
         if found or idle % 3 == 2:  # the numbering may have restarted, or jumped
-            for number in {1, next_number % 999 + 1, *([] if is_plain else [0])} - {next_number}:
+            for number in {1, _step(next_number, 1), *([] if is_plain else [0])} - {next_number}:
                 found += await self._volumes_after(here, number)
         if not found and idle and (idle in _SEARCH_AT_IDLE_POLLS or idle % _SEARCH_EVERY_IDLE_POLLS == 0):
             found = await self._run_up_to_newest(here)
@@ -153,14 +158,14 @@ class Follower:
             return []
         found, number = list[VolumeId](), newest.number
         while len(found) < _MAX_STEPS_BACK and (later := await self._volumes_after(here, number)):
-            found, number = found + later, (number - 2) % 999 + 1
+            found, number = found + later, _step(number, -1)
         return found
 
     async def _volumes_after(self, here: VolumeId, number: int) -> list[VolumeId]:
         """One folder can hold volumes of several days."""
         keys = await self._bucket.keys(f"{self._site}/{number}/", volume_prefix(here._replace(number=number)))
         # The very next number may start within the same second.
-        least = here.stamp if number == here.number % 999 + 1 else f"{here.stamp}+"
+        least = here.stamp if number == _step(here.number, 1) else f"{here.stamp}+"
         return sorted({key.volume for key in keys if key.volume.stamp >= least} - set(self._recent))
 
     async def _search(self) -> VolumeId | None:
