@@ -182,7 +182,7 @@ def test_a_second_daemon_and_a_busy_port_are_refused(launch, upstream):
     daemon = launch.daemon(upstream)
     second = launch.run("run", "--upstream", upstream.address)
     assert (second.returncode, "already using" in second.stderr) == (1, True)
-    port = daemon.wait_for("started")["page"].split("/")[2]
+    port = daemon.http_address
     busy = launch.run("run", "--upstream", upstream.address, "--data-dir", "other", "--http", port)
     assert (busy.returncode, "another program is using that port" in busy.stderr) == (1, True)
 

@@ -31,12 +31,12 @@ def gr_files(*scans):
 
 
 def connect(daemon):
-    return http.client.HTTPConnection(daemon.wait_for("started")["page"].split("/")[2], timeout=20)
+    return http.client.HTTPConnection(daemon.http_address, timeout=20)
 
 
 def test_an_upstream_outage_fails_readiness_but_not_health(launch, upstream):
     daemon = launch.daemon(upstream)
-    where = ["--http", daemon.wait_for("started")["page"].split("/")[2]]
+    where = ["--http", daemon.http_address]
     upstream.send(*SCAN.items, *Scan("KFWS").without(2, 3, 5))
     eventually(lambda: daemon.metric("records_total") == 7 and daemon.metric("volumes_total"))
     shown = launch.run("status", *where)
@@ -52,7 +52,7 @@ def test_an_upstream_outage_fails_readiness_but_not_health(launch, upstream):
 
 
 def test_ping_says_that_our_http_port_is_no_ldm(launch, upstream):
-    done = launch.run("ping", launch.daemon(upstream).wait_for("started")["page"].split("/")[2])
+    done = launch.run("ping", launch.daemon(upstream).http_address)
     assert (done.returncode, "is the peer an LDM?" in done.stderr) == (1, True)
 
 

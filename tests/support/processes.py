@@ -90,6 +90,10 @@ class Process:
 
         return eventually(seen)[0]
 
+    @property
+    def http_address(self):
+        return self.wait_for("started")["page"].split("/")[2]
+
     def get(self, path, **headers):
         return fetch(self.wait_for("started")["page"] + path, **headers)
 
