@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 from .assembly.assembler import Rules
 from .config.settings import Config
-from .errors import Error, describe
+from .errors import Error, StateLost, describe
 from .flow import Gate
 from .ingest.commits import Commits
 from .ingest.engine import Engine
@@ -28,7 +28,6 @@ from .sources.build import build_sources
 from .sources.pipe import read_pipe
 from .store.committer import Committer
 from .store.database import LedgerDamaged
-from .store.disk import StateLost
 from .store.events import Event
 from .store.outbox import Outbox
 from .store.statedir import StateDirectory, require_writable

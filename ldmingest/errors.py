@@ -9,6 +9,10 @@ class ConfigError(Error):
     """Bad usage or configuration; the command exits with status 2."""
 
 
+class StateLost(Error):
+    """What is in memory no longer matches the disk. The cure is to start again from the last commit."""
+
+
 def describe(error: BaseException) -> str:
     """An exception in plain words, without Python's `[Errno n]` decoration."""
     if isinstance(error, OSError) and error.strerror:

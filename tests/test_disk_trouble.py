@@ -13,10 +13,11 @@ import pytest
 
 from ldmingest.config.load import load
 from ldmingest.daemon import Daemon
+from ldmingest.errors import StateLost
 from ldmingest.ingest import commits
 from ldmingest.store import syncing
 from ldmingest.store.database import Database
-from ldmingest.store.disk import Disk, StateLost
+from ldmingest.store.disk import Disk
 
 from .support.processes import eventually, files_in, resume_position
 from .support.radar import Scan

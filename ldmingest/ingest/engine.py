@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 from ..assembly.assembler import Assembler, Refusal, Rules
 from ..assembly.volume import PartId, Stage, Volume, part_of
+from ..errors import StateLost
 from ..level2.keys import Key, VolumeId
 from ..level2.messages import Contents
 from ..level2.records import Record, fingerprint
 from ..level2.scan import Scan
 from ..log import log
 from ..store.committer import Batch, Change, Committer
-from ..store.disk import StateLost
 from ..store.events import VOLUME_KINDS, Event, format_ranges
 from ..store.ledger import ResumePoint, Row
 from ..store.places import Store

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from ..config.settings import Config
-from ..errors import describe
+from ..errors import StateLost, describe
 from ..flow import Gate
 from ..ldm.feedtypes import NEXRAD2
 from ..level2.keys import EXTRA_KINDS, Key, parse_key
@@ -15,7 +15,6 @@ from ..level2.messages import Contents, DecodeError, read_contents
 from ..level2.records import FramingError, Record, check_record, unpack_record
 from ..log import log
 from ..product import Info, Product
-from ..store.disk import StateLost
 from ..store.ledger import ResumePoint
 from .engine import Engine
 from .health import DiskHealth

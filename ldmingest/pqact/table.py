@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..config.settings import Config, Pqact
-from ..errors import ConfigError, describe
+from ..errors import ConfigError, StateLost, describe
 from ..flow import Gate, nap
 from ..ldm.feedtypes import ANY
 from ..ldm.messages import Spec
@@ -20,7 +20,6 @@ from ..ldm.posix import Selector
 from ..level2.keys import VolumeId
 from ..log import log
 from ..product import WIRE_TEXT, Info, Product
-from ..store.disk import StateLost
 from ..store.places import Store
 from .accounts import Accounts, EntryStats
 from .acted import Acted

@@ -17,8 +17,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from ..assembly.volume import PartId, Stage
+from ..errors import StateLost
 from . import outbox
-from .disk import Extent, StateLost
+from .disk import Extent
 from .events import Event
 from .ledger import IDENTITY, ResumePoint, Row, save_newest, save_resume_points, save_row
 from .places import Store

@@ -8,8 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import Error
-from .disk import StateLost
+from ..errors import Error, StateLost
 
 # One script for each format version. Never edit a released one: add a script that migrates from it.
 MIGRATIONS = (

@@ -6,15 +6,11 @@ import resource
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from ..errors import Error
+from ..errors import StateLost
 from ..product import Buffer
 from . import syncing
 
 _COPY_STEP = 1 << 20
-
-
-class StateLost(Error):
-    """What is in memory no longer matches the disk. The cure is to start again from the last commit."""
 
 
 class Extent(NamedTuple):
@@ -106,11 +102,8 @@ class Disk:
             syncing.start([path])
 
     def sync_files(self, paths: Sequence[str], written: int = 0) -> None:
-        try:
-            if self._sync:
-                syncing.sync_files(paths, written)
-        except syncing.SyncFailed as error:
-            raise StateLost(str(error)) from None
+        if self._sync:
+            syncing.sync_files(paths, written)
 
     def sync_directory(self, path: str) -> None:
         if self._sync:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from ..errors import Error, describe
+from ..errors import StateLost, describe
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _WAIT, _WRITE = 1, 2  # flags of sync_file_range
@@ -15,10 +15,6 @@ _WAIT, _WRITE = 1, 2  # flags of sync_file_range
 _BULK_BYTES, _BULK_FILES = 32 << 20, 16
 # On others, such as FUSE, syncfs may do nothing.
 _HONOUR_SYNCFS = ("ext4", "xfs")
-
-
-class SyncFailed(Error):
-    """The kernel has dropped the pages, so a second try would succeed and be a lie."""
 
 
 @contextlib.contextmanager
@@ -55,7 +51,8 @@ def sync_files(paths: Sequence[str], written: int) -> None:
                 else:
                     getattr(os, "fdatasync", os.fsync)(descriptor)
             except OSError as error:
-                raise SyncFailed(f"{path} could not be synced: {describe(error)}") from None
+                # The kernel has dropped the pages, so a second try would succeed and be a lie.
+                raise StateLost(f"{path} could not be synced: {describe(error)}") from None
 
 
 def _flush_file_system(paths: Sequence[str]) -> bool:
