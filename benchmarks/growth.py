@@ -7,11 +7,11 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from ldmingest import log
 from ldmingest.assembly.assembler import Rules
 from ldmingest.ingest.engine import Engine
 from ldmingest.ingest.stats import Stats
 from ldmingest.level2.records import Record
+from ldmingest.runtime import log
 from ldmingest.store.committer import Committer
 from ldmingest.store.layout import Layout
 from ldmingest.store.statedir import StateDirectory

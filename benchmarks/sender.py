@@ -11,8 +11,8 @@ from ldmingest.ldm import rpc
 from ldmingest.ldm.feedtypes import NEXRAD2
 from ldmingest.ldm.marking import LDMD_FRAGMENT
 from ldmingest.ldm.messages import PROGRAM, VERSION, Procedure, write_info
+from ldmingest.ldm.product import Info
 from ldmingest.ldm.upstream import Sender
-from ldmingest.product import Info
 
 from .workload import Item
 

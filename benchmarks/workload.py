@@ -7,9 +7,9 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
+from ldmingest.level2.files import read_level2_file
 from ldmingest.level2.keys import Key, Kind, VolumeId, to_stamp
 from ldmingest.level2.records import build_header, split_records
-from ldmingest.level2file import read_level2_file
 
 _FIRST_SCAN = datetime(2026, 1, 1, tzinfo=UTC)
 # The record counts and sizes of six real volumes, from clear air to storms.

@@ -13,18 +13,18 @@ from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
 
+from .app.daemon import Daemon
 from .config.load import Override, load
 from .config.settings import Config
-from .daemon import Daemon
 from .errors import Error
-from .flow import Gate
 from .ingest.intake import Mark
 from .ingest.stats import SourceStats
 from .ldm.downstream import Refused
+from .ldm.product import Info, Product
 from .level2.keys import Kind, parse_key
 from .level2.records import FramingError, Record, check_record
-from .log import log
-from .product import Info, Product
+from .runtime.gate import Gate
+from .runtime.log import log
 from .sources.subscriber import Subscriber
 from .store.events import VOLUME_KINDS, Event
 

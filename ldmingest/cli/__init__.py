@@ -16,7 +16,7 @@ def main() -> NoReturn:
     if arguments.command is None:
         parser.print_help(sys.stderr)
         sys.exit(2)
-    module, function = arguments.handler.split(".")
+    module, function = arguments.handler.rsplit(".", 1)
     try:
         status = getattr(import_module(f".{module}", __name__), function)(arguments) or 0
         sys.stdout.flush()

@@ -19,13 +19,13 @@ from ..errors import ConfigError
 from ..ldm.feedtypes import NEXRAD2
 from ..ldm.messages import Spec
 from ..ldm.posix import Selector
+from ..ldm.product import WIRE_TEXT, Info
 from ..level2.keys import parse_key
-from ..log import printable
 from ..outputs.build import build_outputs
-from ..pqact.actions import Planner
-from ..pqact.conf import Conf
-from ..pqact.table import load_conf
-from ..product import WIRE_TEXT, Info
+from ..pqact.language.conf import Conf
+from ..pqact.run.actions import Planner
+from ..pqact.run.table import load_conf
+from ..runtime.log import printable
 from .common import config_file, load_config, read_flag
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from ..errors import Error
 from ..level2 import inspection
+from ..level2.files import read_level2_file
 from ..level2.inspection import Damage, Report
-from ..level2file import read_level2_file
-from ..log import printable
+from ..runtime.log import printable
 
 
 def inspect(arguments: Namespace) -> int:

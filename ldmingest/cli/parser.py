@@ -46,7 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
     imported = command("import-ldm", "check.import_ldm", "print an ldmd.conf as our configuration")
     imported.add_argument("ldmd_conf", metavar="LDMD_CONF", type=Path)
 
-    _add_replay_flags(command("replay", "rehearse.replay", "serve Level II files as a live LDM upstream"))
+    _add_replay_flags(command("replay", "replay.command.replay", "serve Level II files as a live LDM upstream"))
 
     ping = command("ping", "probe.ping", "ask whether an LDM answers")
     watch = command("watch", "probe.watch", "list what an upstream would send, without taking the data")

@@ -8,12 +8,12 @@ from argparse import Namespace
 from ..config import values
 from ..config.settings import Upstream
 from ..errors import Error
-from ..flow import Gate
 from ..ldm.downstream import Ping, Subscription
 from ..ldm.feedtypes import format_feedtype
 from ..ldm.messages import ProductClass
-from ..log import printable
-from ..product import Info, Product
+from ..ldm.product import Info, Product
+from ..runtime.gate import Gate
+from ..runtime.log import printable
 from ..sources.link import Link
 from ..sources.subscriber import describe_specs
 from .common import read_flag, run_until_signal, until

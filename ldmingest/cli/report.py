@@ -9,7 +9,7 @@ from typing import Any
 
 from ..config import values
 from ..errors import ConfigError, Error, describe
-from ..log import printable
+from ..runtime.log import printable
 from ..store.database import Database
 from ..store.events import format_ranges
 from ..store.history import finished_volumes, parse_since

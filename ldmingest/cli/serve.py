@@ -12,14 +12,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
-from .. import log as logging
+from ..app.daemon import Daemon
 from ..config import values
 from ..config.load import Loaded
 from ..config.settings import Config, Http
-from ..daemon import Daemon
 from ..errors import ConfigError, Error
-from ..listen import bound_address, listen
-from ..systemd import Notifier
+from ..runtime import log as logging
+from ..runtime.listen import bound_address, listen
+from ..runtime.systemd import Notifier
 from .common import load_config, read_flag, run_until_signal
 
 _WANTED_DESCRIPTORS = 4096
@@ -71,7 +71,7 @@ def _serve(config: Config, stream: BinaryIO | None) -> None:
 
 
 def demo(arguments: Namespace) -> None:
-    from ..demo import run_demo
+    from .demo.feed import run_demo
 
     seconds = read_flag("--seconds", values.positive_duration, arguments.seconds) if arguments.seconds else None
     loaded = load_config(arguments)

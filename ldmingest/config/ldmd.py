@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from ..address import LDM_PORT, parse_address
 from ..errors import ConfigError
 from ..ldm.feedtypes import format_feedtype, parse_feedtype
 from ..ldm.posix import Pattern, check_request_pattern, drop_leading_wildcards
-from ..textfile import read_config_bytes
+from ..runtime.address import LDM_PORT, parse_address
+from ..runtime.textfile import read_config_bytes
 
 _FIELD = re.compile(r'#[^\n]*|"(?P<quoted>(?:\\.|[^"\\\n])*)"|(?P<bare>[^ \t\n]+)', re.DOTALL)
 _KEYWORDS = ("REQUEST", "POLL", "ALLOW", "ACCEPT", "EXEC", "INCLUDE", "MULTICAST", "RECEIVE")

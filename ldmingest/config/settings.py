@@ -7,9 +7,9 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from ..address import LDM_PORT, Address, parse_address
 from ..ldm.feedtypes import ANY, NEXRAD2
 from ..ldm.messages import Spec
+from ..runtime.address import LDM_PORT, Address, parse_address
 from ..store.layout import Layout
 from . import values as v
 

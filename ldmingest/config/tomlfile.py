@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ConfigError
-from ..textfile import read_config_bytes
+from ..runtime.textfile import read_config_bytes
 
 #: Where a value sits: the names of its tables, with a position after each array of tables.
 KeyPath = tuple[str | int, ...]

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
-from ..address import Address, parse_address
 from ..ldm.feedtypes import parse_feedtype
 from ..ldm.posix import Pattern, check_request_pattern
 from ..level2.keys import SITE
+from ..runtime.address import Address, parse_address
 
 T = TypeVar("T")
 HTTP_PORT = 9388

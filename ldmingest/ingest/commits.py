@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from ..errors import describe
-from ..flow import nap
+from ..runtime.gate import nap
 from ..store.committer import Batch
 from ..store.events import Event
 from ..store.ledger import ResumePoint

@@ -9,7 +9,7 @@ from ..level2.keys import Key, VolumeId
 from ..level2.messages import Contents
 from ..level2.records import Record, fingerprint
 from ..level2.scan import Scan
-from ..log import log
+from ..runtime.log import log
 from ..store.committer import Batch, Change, Committer
 from ..store.events import VOLUME_KINDS, Event, format_ranges
 from ..store.ledger import ResumePoint, Row

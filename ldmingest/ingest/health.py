@@ -1,7 +1,7 @@
 """Disk trouble: while any is reported, reading pauses and the daemon is not ready."""
 
-from ..flow import Gate
-from ..log import log
+from ..runtime.gate import Gate
+from ..runtime.log import log
 
 
 class DiskHealth:

@@ -5,8 +5,8 @@ import time
 
 from ..config.settings import Retention
 from ..errors import describe
-from ..flow import nap
-from ..log import log
+from ..runtime.gate import nap
+from ..runtime.log import log
 from ..store import polling
 from ..store.events import Event
 from ..store.places import Store

@@ -8,13 +8,13 @@ from typing import NamedTuple, Protocol
 
 from ..config.settings import Config
 from ..errors import StateLost, describe
-from ..flow import Gate
 from ..ldm.feedtypes import NEXRAD2
+from ..ldm.product import Info, Product
 from ..level2.keys import EXTRA_KINDS, Key, parse_key
 from ..level2.messages import Contents, DecodeError, read_contents
 from ..level2.records import FramingError, Record, check_record, unpack_record
-from ..log import log
-from ..product import Info, Product
+from ..runtime.gate import Gate
+from ..runtime.log import log
 from ..store.ledger import ResumePoint
 from .engine import Engine
 from .health import DiskHealth

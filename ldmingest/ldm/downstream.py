@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Protocol
 
 from ..errors import Error
-from ..product import Info, Product
 from . import rpc
 from .marking import MessageTooLarge
 from .messages import PRIMARY, Procedure, ProductClass, Result, Spec, read_class, read_info, write_class
 from .posix import check_request_pattern
+from .product import Info, Product
 from .session import Session
 from .xdr import ProtocolError
 

@@ -6,7 +6,7 @@ from enum import IntEnum
 from struct import Struct
 from typing import NamedTuple
 
-from ..product import Info, Product
+from .product import Info, Product
 from .xdr import Reader, Writer
 
 PROGRAM = 300029

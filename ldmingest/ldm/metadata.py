@@ -2,7 +2,8 @@
 
 from struct import Struct
 
-from ..product import WIRE_TEXT, Buffer, Info, Product
+from ..runtime.buffer import Buffer
+from .product import WIRE_TEXT, Info, Product
 from .xdr import ProtocolError
 
 LENGTH = Struct("=I")

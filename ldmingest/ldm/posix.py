@@ -8,8 +8,8 @@ import weakref
 from collections.abc import Sequence
 from itertools import pairwise
 
-from ..product import WIRE_TEXT, Info
 from .messages import MAX_PATTERN, Spec
+from .product import WIRE_TEXT, Info
 
 _libc = ctypes.PyDLL(None)  # keeps the GIL: a match is quicker than a thread switch
 _libc.newlocale.restype = _libc.uselocale.restype = ctypes.c_void_p

@@ -4,7 +4,7 @@ from enum import IntEnum
 from struct import Struct
 from typing import NamedTuple
 
-from ..product import Buffer
+from ..runtime.buffer import Buffer
 from .xdr import ProtocolError, Reader, Writer
 
 RPC_VERSION = 2

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..product import Buffer
+from ..runtime.buffer import Buffer
 from . import rpc
 from .marking import MessageReader, frame
 from .messages import PROGRAM, VERSION, Procedure

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from ..product import Buffer, Info, Product
+from ..runtime.buffer import Buffer
 from . import rpc
 from .messages import Procedure, ProductClass, Result, read_class, write_info, write_product
 from .posix import Selector
+from .product import Info, Product
 from .session import Session
 
 _MAX_REQUEST = 16_384

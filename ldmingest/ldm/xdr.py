@@ -6,7 +6,8 @@ from typing import Any, cast
 import xdrlib3
 
 from ..errors import Error
-from ..product import WIRE_TEXT, Buffer
+from ..runtime.buffer import Buffer
+from .product import WIRE_TEXT
 
 _ENDS_EARLY = "a message ends before its last field"
 

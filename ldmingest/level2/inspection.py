@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from ..errors import Error
-from ..product import Buffer
+from ..runtime.buffer import Buffer
 from .ltr import Ltr, decode_ltr
 from .messages import FRAME_SIZE, LTR, MODEL_DATA, PADDING, messages, read_contents
 from .records import HEADER_SIZE, FramingError, has_header, parse_header, split_records, unpack_record

@@ -5,7 +5,7 @@ import zlib
 from dataclasses import dataclass
 from struct import Struct
 
-from ..product import Buffer
+from ..runtime.buffer import Buffer
 from .messages import DecodeError
 from .records import nexrad_time
 

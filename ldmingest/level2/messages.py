@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..errors import Error
-from ..product import Buffer
+from ..runtime.buffer import Buffer
 
 FRAME_SIZE = 2432
 PADDING = 12  # precedes each message header

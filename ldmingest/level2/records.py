@@ -9,7 +9,7 @@ from struct import Struct
 from typing import NamedTuple
 
 from ..errors import Error
-from ..product import Buffer
+from ..runtime.buffer import Buffer
 from .keys import EXTRA_KINDS, SITE, Key, Kind, VolumeId, to_stamp
 
 HEADER_SIZE = 24

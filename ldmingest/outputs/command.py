@@ -7,8 +7,8 @@ import signal
 import tempfile
 from pathlib import Path
 
-from ..children import Child
 from ..config.settings import Command
+from ..runtime.children import Child
 from ..store.events import Event
 from ..store.places import Store
 from ..store.reading import read_records

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ..backoff import Backoff
 from ..errors import describe
-from ..flow import nap
-from ..log import log
+from ..runtime.backoff import Backoff
+from ..runtime.gate import nap
+from ..runtime.log import log
 from ..store.events import Event
 from ..store.outbox import Outbox
 from ..store.places import Store

@@ -18,11 +18,11 @@ from ..errors import Error, describe
 from ..ingest.intake import Intake
 from ..ingest.stats import SourceStats
 from ..ldm.feedtypes import NEXRAD2
+from ..ldm.product import Info, Product
 from ..level2.chunks import chunk_name, parse_chunk_name
 from ..level2.keys import Key, Kind
 from ..level2.records import FramingError, parse_header
-from ..log import log
-from ..product import Info, Product
+from ..runtime.log import log
 from ..version import __version__
 
 _MAX_LISTING_BYTES = 4 << 20

@@ -10,10 +10,10 @@ from datetime import UTC, datetime
 
 from ..assembly.radars import CLOCK_SLACK
 from ..assembly.volume import Stage
-from ..backoff import Backoff
 from ..level2.chunks import volume_prefix
 from ..level2.keys import Key, Kind, VolumeId, to_stamp
-from ..log import log
+from ..runtime.backoff import Backoff
+from ..runtime.log import log
 from .bucket import BucketError, ChunksBucket
 
 _USUAL_GAP = 1200.0  # the longest from one volume's start to the next

@@ -6,10 +6,10 @@ import socket
 from collections.abc import Callable
 from typing import cast
 
-from ..address import Address
 from ..errors import Error, describe
-from ..flow import Gate
 from ..ldm.session import Session
+from ..runtime.address import Address
+from ..runtime.gate import Gate
 
 CONNECT_TIMEOUT = 20.0
 # A peer that drips bytes without ever finishing a message is as good as silent.

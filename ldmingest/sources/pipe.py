@@ -7,7 +7,7 @@ from ..errors import Error, describe
 from ..ingest.intake import Intake
 from ..ingest.stats import SourceStats
 from ..ldm.metadata import LENGTH, header_length, unpack_header
-from ..product import Info, Product
+from ..ldm.product import Info, Product
 
 _SKIP_STEP = 1 << 20
 

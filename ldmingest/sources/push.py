@@ -14,9 +14,9 @@ from ..ldm.downstream import Push
 from ..ldm.feedtypes import ANY
 from ..ldm.messages import Spec
 from ..ldm.posix import Pattern, Selector
-from ..listen import bound_address
-from ..log import log
-from ..product import Info, Product
+from ..ldm.product import Info, Product
+from ..runtime.listen import bound_address
+from ..runtime.log import log
 from .link import Link, LinkDown
 
 _LOOKUP_SECONDS = 10.0

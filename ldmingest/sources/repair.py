@@ -4,9 +4,9 @@ import asyncio
 import time
 
 from ..assembly.volume import Stage, Volume
-from ..backoff import Backoff
 from ..level2.chunks import volume_prefix
 from ..level2.keys import Key, Kind
+from ..runtime.backoff import Backoff
 from .bucket import BucketError, ChunksBucket
 
 _SCAN_SECONDS = 0.5

@@ -6,17 +6,17 @@ import random
 import time
 from typing import Protocol
 
-from ..backoff import Backoff
 from ..config.settings import Upstream
 from ..errors import Error
-from ..flow import Gate
 from ..ingest.intake import Mark
 from ..ingest.stats import SourceStats
 from ..ldm.downstream import Refused, Subscription
 from ..ldm.feedtypes import format_feedtype
 from ..ldm.messages import ProductClass, Spec
-from ..log import log
-from ..product import Info, Product
+from ..ldm.product import Info, Product
+from ..runtime.backoff import Backoff
+from ..runtime.gate import Gate
+from ..runtime.log import log
 from ..store.ledger import ResumePoint
 from .link import Link
 

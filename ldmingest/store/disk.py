@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ..errors import StateLost
-from ..product import Buffer
+from ..runtime.buffer import Buffer
 from . import syncing
 
 _COPY_STEP = 1 << 20

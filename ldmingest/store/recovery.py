@@ -3,7 +3,7 @@
 from ..assembly.index import Index
 from ..assembly.volume import Volume
 from ..level2.records import HEAD_SAMPLE, TAIL_SAMPLE, fingerprint_ends
-from ..log import log
+from ..runtime.log import log
 from .ledger import Row, save_row
 from .places import Store
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ..errors import describe
-from ..log import log
+from ..runtime.log import log
 from .ledger import Row
 from .places import Store
 

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from ..errors import Error, describe
-from ..log import log
+from ..runtime.log import log
 from .database import Database, LedgerDamaged
 from .disk import Disk
 from .layout import Layout

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ..ingest.engine import Engine
 from ..ingest.health import DiskHealth
 from ..outputs.delivery import OutputStats
-from ..pqact.accounts import Accounts
+from ..pqact.run.accounts import Accounts
 
 
 @dataclass(slots=True)

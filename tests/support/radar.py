@@ -55,8 +55,8 @@ class Scan:
 
 def simulated(site="KTLX", stamp="20260101154351", number=154, extras=False):
     """The items of a volume with real radials."""
+    from ldmingest.cli.demo.simulator import Radar, simulate_volume
     from ldmingest.level2.keys import VolumeId
-    from ldmingest.replay.simulator import Radar, simulate_volume
 
     records = simulate_volume(Radar(site), VolumeId(site, stamp, number), extras=extras)
     return [Item(str(key), bytes(data)) for key, data in records]

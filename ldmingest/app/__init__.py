@@ -1,0 +1,1 @@
+"""The daemon as a whole: how its parts are wired together, started, reloaded and stopped."""

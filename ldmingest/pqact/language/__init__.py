@@ -1,0 +1,1 @@
+"""The language of `pqact.conf`: parsing, argument templates, safety rules and lint."""

@@ -1,0 +1,1 @@
+"""Running a `pqact.conf`: matching products, writing files and feeding programs."""

@@ -1,0 +1,183 @@
+"""A seeded simulation of a lossy feed on a failing machine. Run many seeds with `python -m tests.simulation N`."""
+
+import random
+import sys
+from collections import Counter
+
+from ldmingest.level2.keys import parse_key
+from ldmingest.level2.records import build_header
+from ldmingest.runtime import log
+from ldmingest.store.ledger import ResumePoint
+from ldmingest.store.outbox import Outbox
+from tests.support.radar import Scan, content
+from tests.support.rig import WALL, Rig, record_of
+from tests.support.simdisk import Crash, SimDisk
+
+
+class Simulation:
+    def __init__(self, seed, disk_type=SimDisk, *, crash_at=None, radars=6):
+        """With `crash_at`, one power cut at that operation; otherwise crashes and full disks at random."""
+        self.chance = chance = random.Random(seed)
+        self.append = chance.random() < 0.25
+        self.disk = disk_type(chance, two_file_systems=chance.random() < 0.2)
+        self.rig = Rig(disk=self.disk, append=self.append, gap_timeout=20, idle_timeout=90, repair_window=1e6)
+        self.scans = [
+            Scan(f"K{site:03d}", f"2026010115{5 * turn:02d}00", turn + 1, chance.randint(2, 7), size=60)
+            for site in range(chance.randint(1, radars))
+            for turn in range(chance.randint(1, 3))
+        ]
+        self.queues = [self._queue() for _ in range(chance.randint(1, 2))]
+        self.sent = {item for queue in self.queues for item in queue}
+        self.crashes = 0 if crash_at else chance.randint(1, 8)
+        self.crash_count = 0
+        self.disk.crash_at = crash_at or chance.randint(1, 80)
+        self.disk.failure_rate = 0 if crash_at else chance.choice([0, 0, 0.03])
+        self.disk.on_rename = self._on_rename
+        self.wholes = {scan.name: scan for scan in self.scans}
+        self.appearances = Counter()
+        self.moved = {}
+
+    def _queue(self):
+        chance, places = self.chance, []
+        loss, disorder = chance.choice([0, 0.05, 0.2]), chance.choice([0, 3, 30])
+        for scan in self.scans:
+            extras = [extra for extra in (scan.model, scan.ltr) if chance.random() < 0.3]
+            for place, item in enumerate(scan.items + extras, 10 * scan.number):
+                copies = (chance.random() >= loss) + (chance.random() < 0.1)
+                places += [(place + chance.random() * disorder, item) for _ in range(copies)]
+        return [item for _, item in sorted(places)]
+
+    def _on_rename(self, path, data):
+        name = path.removeprefix("/data/")
+        self._check_whole(name, data)
+        self.appearances[name] += name in self.moved
+
+    def _check_whole(self, name, data):
+        if scan := self.wholes.get(name):
+            tails = [b"", scan.model.data, scan.ltr.data, content([scan.model, scan.ltr])] if self.append else [b""]
+            assert data in [scan.whole + tail for tail in tails], f"{name} is not a whole volume"
+
+    def run(self):
+        while True:
+            try:
+                self._live()
+                break
+            except Crash:
+                self.crash_count += 1
+                if not self.crashes or self.chance.random() < 0.7:
+                    self.disk.cut_power()
+                for name, data in self.rig.files.items():
+                    self._check_whole(name, data)
+                if self.crash_count < self.crashes:
+                    self.disk.crash_at = self.disk.operations + self.chance.randint(1, 80)
+        self.disk.cut_power()
+        self._check_result()
+        return self
+
+    def _retry(self, action, *arguments):
+        while True:
+            try:
+                return action(*arguments)
+            except OSError as error:
+                if error.strerror != "No space left on device":
+                    raise
+
+    def _live(self):
+        """One life of the process, from recovery until the feed has ended and every deadline has passed."""
+        rig, chance = self.rig, self.chance
+        self._retry(rig.restart)
+        engine, delivered, batch = rig.engine, 0, None
+        saved = [rig.store.ledger.resume_point(str(n)) for n in range(len(self.queues))]
+        positions = [int(point.position) if point else 0 for point in saved]
+
+        def take(full):
+            points = {str(n): ResumePoint(b"%d" % position, 0) for n, position in enumerate(positions)}
+            return engine.take_batch(points if full else None)
+
+        def commit(batch):
+            self._retry(engine.committer.commit, batch, WALL)
+            engine.settle(batch, WALL)
+
+        while behind := [n for n, queue in enumerate(self.queues) if positions[n] < len(queue)]:
+            dice, n = chance.random(), chance.choice(behind)
+            if dice < 0.65:
+                self._retry(engine.accept, record_of(self.queues[n][positions[n]]), rig.now, WALL)
+                positions[n] += 1
+                delivered += 1
+            elif dice < 0.88:  # records keep arriving while a batch is being committed
+                batch = commit(batch) if batch else take(chance.random() < 0.5)
+            elif dice < 0.95:
+                rig.now += chance.choice([1, 1, 25, 100])
+                engine.tick(rig.now)
+            elif dice < 0.98:  # a cut link, and an upstream that resumes early
+                positions[n] = max(0, positions[n] - chance.randint(0, 6))
+            else:
+                self._move_a_file()
+        for wait in (0, 100, 2e6, 100):
+            batch = batch and commit(batch)
+            rig.now += wait
+            engine.tick(rig.now)
+            commit(take(True))
+            while engine.urgent:
+                commit(take(True))
+        stats = rig.stats
+        stored = sum(sum(site.records.values()) + site.duplicate for site in stats.sites.values())
+        assert stored + stats.rejected.total() == delivered, "the counters do not add up"
+        assert not stats.rejected["conflict"]
+
+    def _move_a_file(self):
+        names = [name for name in self.rig.files if name in self.wholes]
+        if names and not self.append and not self.disk.two_file_systems:
+            name = self.chance.choice(names)
+            self.moved[name] = self.rig.files[name]
+            self.rig.move_away(name)
+
+    def _expected(self):
+        files = {}
+        for scan in self.scans:
+            held = [item for item in scan.items if item in self.sent]
+            extras = [extra for extra in (scan.model, scan.ltr) if extra in self.sent]
+            if held == scan.items:
+                files[scan.name] = scan.whole + (content(extras) if self.append else b"")
+            elif held:
+                header = b"" if scan[1] in held else build_header(parse_key(held[0].identifier).volume, "V06")
+                files[f"{scan.name}.partial"] = header + content(held)
+            for extra in extras if held != scan.items or not self.append else ():
+                files[scan.name.replace(".raw", ".mdm" if extra is scan.model else ".ltr")] = extra.data
+        return files
+
+    def _check_result(self):
+        files, expected = self.rig.files | self.moved, self._expected()
+        for scan in self.scans if self.append else ():
+            # An extra that came long before its volume has gone to a side file, as it should.
+            sides = [files.pop(scan.name.replace(".raw", s), None) for s in (".mdm", ".ltr") if scan.name in expected]
+            for side in filter(None, sides):
+                assert side in expected[scan.name]
+                expected[scan.name] = expected[scan.name].replace(side, b"")
+        assert files == expected, (
+            f"the files differ: {sorted(n for n in {*files, *expected} if files.get(n) != expected.get(n))}"
+        )
+        assert not self.appearances.total(), "a volume that was moved away appeared again"
+        kinds = ("complete", "repaired", "partial", "record")
+        events = [event for _, event in Outbox(self.rig.store.ledger.database).between("", 0, 10**9, kinds, -1)]
+        wholes = Counter(event.path for event in events if event.kind in kinds[:2])
+        assert wholes == Counter(name for name in expected if name in self.wholes), "not one event for each volume"
+        partials = Counter(event.path for event in events if event.kind == "partial")
+        assert {name for name in expected if name.endswith(".partial")} <= set(partials), "a partial had no event"
+        assert set(partials.values()) <= {1}, "not one event for each partial volume"
+        records = Counter(str(event.key) for event in events if event.kind == "record")
+        assert records == Counter(item.identifier for item in self.sent), "not one event for each record"
+
+
+if __name__ == "__main__":
+    log.configure("error")
+    totals = Counter()
+    for number in range(int(sys.argv[1])):
+        try:
+            finished = Simulation(number).run()
+        except BaseException:
+            print(f"seed {number} failed")
+            raise
+        totals.update(seeds=1, crashes=finished.crash_count, volumes=len(finished.scans))
+        totals.update(operations=finished.disk.operations)
+    print("no promise was broken:", dict(totals))

@@ -1,0 +1,87 @@
+"""Running and importing an ldmd.conf."""
+
+import tomllib
+
+import pytest
+
+from tests.support.processes import eventually, files_in
+from tests.support.radar import Item, Scan
+
+SCAN = Scan()
+LDMD_CONF = r"""# a site's file
+EXEC "pqact -f NEXRAD2 -p KTLX -d out etc/pqact.conf"
+exec	"rtstats -h somewhere"
+REQUEST	CRAFT ".*/KTLX/" 127.0.0.1:0x184 PRIMARY
+request NEXRAD2
+	"/KTLX/" 127.0.0.2 # the standby
+ALLOW ANY ^localhost$
+INCLUDE more.conf
+"""
+
+
+def test_import_ldm(launch):
+    etc = launch.folder / "etc"
+    etc.mkdir()
+    (etc / "ldmd.conf").write_text(LDMD_CONF)
+    (etc / "pqact.conf").write_text("")
+    (etc / "more.conf").write_text('ACCEPT "IDS | DDPLUS" ".*" "radar\\.example"\nREQUEST ANY /KTLX/ 127.0.0.2\n')
+    done = launch.run("import-ldm", "etc/ldmd.conf")
+    assert tomllib.loads(done.stdout) == {
+        "upstream": [
+            {"address": "127.0.0.1", "feed": "NEXRAD2", "pattern": "/KTLX/", "mode": "primary"},
+            {"address": "127.0.0.2", "feed": "NEXRAD2", "pattern": "/KTLX/", "mode": "alternate"},
+            {"address": "127.0.0.2", "feed": "ANY-(NEXRAD2)", "pattern": "/KTLX/", "mode": "primary"},
+        ],
+        "pqact": [
+            {"file": f"{etc}/pqact.conf", "feed": "NEXRAD2", "pattern": "KTLX", "directory": f"{launch.folder}/out"}
+        ],
+        "server": {
+            "listen": "0.0.0.0:388",
+            "rule": [{"hosts": "radar.example", "feed": "PPS|DDS|IDS", "pattern": ".*"}],
+        },
+    }
+    for words in ("ldmd.conf:3: EXEC rtstats", "ldmd.conf:7: ALLOW", "more.conf:1: the host pattern"):
+        assert words in done.stderr
+    assert launch.run("check", *launch.config(done.stdout)).returncode == 0
+
+
+def test_an_ldmd_conf_runs_with_several_pqacts(launch, upstream):
+    lines = [f'REQUEST ANY ".*" {upstream.address}', 'EXEC "pqact -f IDS -d text"', 'EXEC "pqact -p /[SE]/ pqact.conf"']
+    (launch.folder / "ldmd.conf").write_text("\r\n".join(lines))
+    (launch.folder / "pqact.conf").write_text("ANY\t^[A-Z]\tFILE\tall\n")
+    upstream.send(*SCAN.items, Item("SAUS70", b"metar", 8))
+    launch.daemon(flags=["--ldmd-conf", "ldmd.conf"])
+    launch.wait_for_files({SCAN.name: SCAN.whole, "all": SCAN.joined(1, 5)})
+    eventually(lambda: files_in(launch.folder / "text") == {"all": b"metar"})
+
+
+def test_the_registry_gives_the_defaults(launch):
+    pqact = "<pqact><config-path>site.conf</config-path><datadir-path>var/data</datadir-path></pqact>"
+    server = "<server><ip-addr>127.0.0.1</ip-addr><port>3880</port></server>"
+    (launch.folder / "registry.xml").write_text(f"<registry>{pqact}{server}</registry>")
+    (launch.folder / "ldmd.conf").write_text('REQUEST IDS exec poll\nACCEPT ANY .* ^x$\nEXEC "pqact -t 0"')
+    (launch.folder / "site.conf").touch()
+    imported = tomllib.loads(launch.run("import-ldm", "ldmd.conf").stdout)
+    assert (imported["data_dir"], imported["server"]["listen"]) == (f"{launch.folder}/var/data", "127.0.0.1:3880")
+    assert (imported["pqact"], imported["upstream"][0]["address"]) == (
+        [{"file": f"{launch.folder}/site.conf"}],
+        "poll:3880",
+    )
+    check = ["check", "--ldmd-conf", "ldmd.conf"]
+    assert "/var/data/" in launch.run(*check).stdout
+    assert "/mine/" in launch.run(*check, "--data-dir", "mine").stdout
+    assert "/mine/" in launch.run(*check, env={"LDMINGEST_DATA_DIR": "mine"}).stdout
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("ALLOW ANY x\nREQEST IDS y host", "REQEST"),
+        ("REQUEST IDS y host\n  REQUEST HDS y host", "only in column 1"),
+        ("INCLUDE ldmd.conf", "includes itself"),
+    ],
+)
+def test_a_slip_cannot_swallow_a_request(launch, text, words):
+    (launch.folder / "ldmd.conf").write_text(text)
+    done = launch.run("import-ldm", "ldmd.conf")
+    assert (done.returncode, "ldmd.conf:1: " in done.stderr, words in done.stderr) == (2, True, True)

@@ -1,0 +1,139 @@
+"""What ships beside the code: the unit, the compose file, the alerts, the dashboard and the package."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+import yaml
+
+from tests.support.paths import ROOT
+from tests.support.processes import ENVIRONMENT, eventually
+from tests.support.radar import Scan
+
+MONITORING = ROOT / "config/monitoring"
+
+
+def output_of(*command, **options):
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False, **options)
+    assert done.returncode == 0, done.stdout
+    return done.stdout
+
+
+@pytest.mark.parametrize("drop_ins", [[], ["port-388.conf", "data-dir.conf"]])
+def test_the_unit_is_valid_and_well_confined(tmp_path, program, drop_ins):
+    unit = tmp_path / "ldmingest.service"
+    unit.write_text((ROOT / "systemd" / unit.name).read_text().replace("/opt/ldmingest/bin/ldmingest", sys.executable))
+    (tmp_path / "ldmingest.service.d").mkdir()
+    for name in drop_ins:
+        shutil.copy(ROOT / "systemd" / name, tmp_path / "ldmingest.service.d")
+    assert "ldmingest" not in output_of(program("systemd-analyze"), "verify", unit)
+    rating = output_of(program("systemd-analyze"), "security", "--offline=true", unit)
+    assert float(re.search(r"exposure level for \S+ ([\d.]+)", rating)[1]) <= (2.0 if drop_ins else 1.5)
+
+
+def test_systemd_is_notified_and_its_watchdog_fed_through_an_outage(launch, upstream):
+    name = f"ldmingest-test-{os.getpid()}"
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(f"\0{name}")
+        manager.settimeout(30)
+
+        def until(words):
+            while words not in (message := manager.recv(4096).decode()):
+                pass
+            return message
+
+        daemon = launch.daemon(upstream, env={"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "600000"})
+        assert "STATUS=" in until("READY=1")
+        upstream.send(*Scan().items)
+        assert "1 of 1 sources up" in until("1 complete")
+        upstream.close()
+        until("STATUS=no upstream is connected")
+        assert [until("WATCHDOG") for _ in range(3)] == ["WATCHDOG=1"] * 3
+        daemon.popen.send_signal(signal.SIGHUP)
+        daemon.wait_for("nothing to reload")
+        daemon.popen.terminate()
+        until("STOPPING=1")
+        assert daemon.popen.wait(20) == 0
+
+
+def test_the_compose_file(program):
+    command = [program("docker-compose"), "--profile", "live", "--profile", "demo", "--profile", "monitoring", "config"]
+    settings = ENVIRONMENT | {"PUID": "1234", "PGID": "99", "LDMINGEST_UPSTREAM": "ldm.example.edu"}
+    done = subprocess.run(command, cwd=ROOT, env=settings, capture_output=True, check=True)
+    services = yaml.safe_load(done.stdout)["services"]
+    assert set(services) == {"ldmingest", "demo", "prometheus", "grafana"}
+    assert (services["ldmingest"]["user"], services["demo"]["read_only"]) == ("1234:99", True)
+    assert services["ldmingest"]["environment"]["LDMINGEST_UPSTREAM"] == "ldm.example.edu"
+    assert all("127.0.0.1" in str(port) for service in services.values() for port in service["ports"])
+    for mounted in re.findall(r"\./[\w./-]+", (ROOT / "docker-compose.yml").read_text()):
+        assert (ROOT / mounted).exists()
+
+
+def test_the_alerts_fire_when_they_should(program):
+    output_of(program("promtool"), "check", "config", MONITORING / "prometheus.yml")
+    assert "SUCCESS" in output_of(program("promtool"), "test", "rules", ROOT / "tests/data/alert_cases.yml")
+    for alert in re.findall(r"alert: (\w+)", (MONITORING / "alerts.yml").read_text()):
+        assert alert in (ROOT / "tests/data/alert_cases.yml").read_text()
+        assert alert in (ROOT / "docs/operations.md").read_text()
+
+
+def test_the_dashboards_queries_parse(tmp_path, program):
+    panels = json.loads((MONITORING / "dashboard.json").read_text())["panels"]
+    queries = [target["expr"].replace("$__rate_interval", "1m") for panel in panels for target in panel["targets"]]
+    rules = [{"record": f"query{n}", "expr": query} for n, query in enumerate(queries)]
+    (tmp_path / "rules.yml").write_text(json.dumps({"groups": [{"name": "dashboard", "rules": rules}]}))
+    assert f"{len(rules)} rules found" in output_of(program("promtool"), "check", "rules", tmp_path / "rules.yml")
+
+
+@pytest.fixture
+def scrape(launch, upstream):
+    (launch.folder / "pqact.conf").write_text("ANY\t.*\tNOOP\n")
+    config = f"[[upstream]]\naddress = '{upstream.address}'\nname = 'a \"quoted\" \\name'\n[[command]]\nrun = ['true']"
+    upstream.send(*Scan().items)
+    daemon = launch.daemon(config=config, flags=["--pqact", "pqact.conf"])
+    eventually(lambda: daemon.metric("output_delivered_total", output="command:true"))
+    return daemon.get("metrics")[1].decode()
+
+
+def test_promtool_accepts_a_live_scrape(scrape, program):
+    assert output_of(program("promtool"), "check", "metrics", input=scrape) == ""
+
+
+def test_every_metric_that_is_named_exists_and_every_one_is_documented(scrape):
+    existing = set(re.findall(r"(?m)^# TYPE ldmingest_(\w+)", scrape))
+    for file in [*MONITORING.iterdir(), *ROOT.glob("docs/*.md"), ROOT / "README.md"]:
+        named = {name.removesuffix("_bucket") for name in re.findall(r"\bldmingest_([a-z_]+)", file.read_text())}
+        assert named <= existing, file
+    assert set(re.findall(r"ldmingest_([a-z_]+)", (ROOT / "docs/metrics.md").read_text())) == existing
+    assert "\nprocess_start_time_seconds " in scrape
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_demo_runs_when_installed_outside_the_checkout(launch, program, source):
+    copy, site = launch.folder / "copy", launch.folder / "site"
+    shutil.copytree(ROOT / "ldmingest", copy / "ldmingest", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, copy)
+    if source == "wheel":
+        output_of(sys.executable, "-m", "build", "--no-isolation", copy)
+        (package,) = copy.glob("dist/*.whl")
+    else:
+        git = [program("git"), "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.com"]
+        for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "test"]):
+            output_of(*git, *step)
+        package = f"git+{copy.as_uri()}"
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--disable-pip-version-check"]
+    output_of(sys.executable, "-m", "pip", "install", *offline, "--target", site, package)
+    shutil.rmtree(copy)
+    environment = {"PYTHONPATH": str(site)}
+    where = launch.spawn(sys.executable, "-c", "import ldmingest; print(ldmingest.__file__)", env=environment)
+    demo = launch.spawn(site / "bin/ldmingest", "demo", "--http", "127.0.0.1:0", env=environment)
+    assert (launch.folder / "demo-data" / demo.wait_for("volume complete")["path"]).exists()
+    assert (demo.get("")[0], demo.get("static/page.js")[0], demo.stop()) == (200, 200, 0)
+    assert where.output.startswith(str(site))

@@ -1,0 +1,72 @@
+"""What an earlier release stored must open whole. Never change an archive: add one for each new format.
+
+`python -m tests.system.test_stored_formats` writes the archive of the current format, from made-up records.
+"""
+
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from ldmingest.store.statedir import FORMAT_VERSION
+from tests.support.paths import DATA
+from tests.support.processes import Launcher, eventually
+from tests.support.radar import Scan, pipe_stream
+from tests.support.upstream import Upstream
+
+ARCHIVES = DATA / "stored"
+WHOLE, PARTIAL, OPEN = (Scan(site) for site in ("KAAA", "KBBB", "KCCC"))
+STORED = [*WHOLE.items, WHOLE.model, *PARTIAL.without(2), OPEN[1], OPEN[4]]
+# Until `go` exists the programs hang, which leaves events in the outbox and products in a backlog.
+CONFIG = """
+retention.ledger_age = "5000w"
+pqact = {file = "pqact.conf", order = "record", wait_limit = 0.1}
+[[command]]
+run = ["sh", "-c", 'test -e ../go || exec sleep 5; echo "$1" >>commanded', "sh", "{site}"]
+"""
+PQACT = """NEXRAD2\t/KCCC/\tFILE\tfiled
+NEXRAD2\t/KAAA/.*/[SE]/\tEXEC\t-wait sh -c "test -e ../go || exec sleep 5; echo ran >>executed"
+"""
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_stored_state_directory_is_taken_up(launch, version):
+    shutil.unpack_archive(ARCHIVES / f"format-{version}.zip", launch.data)
+    (launch.folder / "pqact.conf").write_text(PQACT)
+    (launch.folder / "go").touch()
+    listed = json.loads(launch.run("volumes", "--json").stdout)
+    assert [(v["site"], v["outcome"], v["missing"]) for v in listed] == [
+        ("KAAA", "complete", []),
+        ("KBBB", "partial", [2]),
+    ]
+    (launch.data / WHOLE.name).unlink()
+    stream = pipe_stream([*WHOLE.items, OPEN[1], PARTIAL[2], *OPEN.without(1, 4)])
+    assert launch.run("pipe", *launch.config(CONFIG), stdin=stream).returncode == 0
+    files = launch.files()
+    assert sorted(files.pop("commanded").split()) == [b"KAAA", b"KBBB", b"KCCC"]
+    assert files == {
+        WHOLE.name.replace(".raw", ".mdm"): WHOLE.model.data,
+        PARTIAL.name: PARTIAL.whole,
+        OPEN.name: OPEN.whole,
+        "filed": OPEN.whole,
+        "executed": b"ran\n",
+    }
+
+
+def write_archive(launch):
+    (launch.folder / "pqact.conf").write_text(PQACT)
+    upstream = Upstream()
+    upstream.send(*STORED[:-2])
+    daemon = launch.daemon(upstream, config=CONFIG, env={"LDMINGEST_ASSEMBLY_GAP_TIMEOUT": "1.5"})
+    daemon.wait_for("volume partial")
+    upstream.send(*STORED[-2:])
+    eventually(lambda: daemon.metric("records_total") == len(STORED) and "filed" in launch.files())
+    assert daemon.stop() == 0
+    shutil.make_archive(ARCHIVES / f"format-{FORMAT_VERSION}", "zip", launch.data)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        write_archive(Launcher(Path(folder)))
