@@ -17,7 +17,7 @@ from .app.daemon import Daemon
 from .config.load import Override, load
 from .config.settings import Config
 from .errors import Error
-from .ingest.intake import Mark
+from .ingest.intake import Position
 from .ingest.stats import SourceStats
 from .ldm.downstream import Refused
 from .ldm.product import Info, Product
@@ -26,7 +26,7 @@ from .level2.records import FramingError, Record, check_record
 from .runtime.gate import Gate
 from .runtime.log import log
 from .sources.subscriber import Subscriber
-from .store.events import VOLUME_KINDS, Event
+from .store.events import Event, EventKind, FileEvent, VolumeEvent
 
 __all__ = ["Error", "Kind", "Product", "Record", "Refused", "Volume", "products", "records", "volumes"]
 
@@ -111,13 +111,17 @@ async def volumes(
         try:
             while True:
                 event = await _next(events, task)
-                volume, path = event.volume, folder / str(event.path)
-                if event.kind in VOLUME_KINDS and (event.kind != "partial" or (partial and path.exists())):
+                if not isinstance(event, FileEvent):
+                    continue
+                volume, path = event.volume, folder / event.path
+                if isinstance(event, VolumeEvent) and (
+                    event.kind is not EventKind.PARTIAL or (partial and path.exists())
+                ):
                     yield Volume(
                         volume.site,
                         volume.time,
                         volume.number,
-                        event.kind,
+                        event.kind.value,
                         path,
                         event.missing,
                         event.end_missing,
@@ -163,7 +167,7 @@ class _Mailbox:
         self._bytes += size
         self.gate.hold("caller", self._bytes + 1024 * self.waiting.qsize() > _MAX_WAITING_BYTES)
 
-    def deliver(self, product: Product, source: SourceStats, mark: Mark | None = None) -> None:
+    def deliver(self, product: Product, source: SourceStats, position: Position | None = None) -> None:
         source.products += 1
         self.waiting.put_nowait(product.copy())
         self.weigh(product.info.size)
@@ -171,8 +175,8 @@ class _Mailbox:
     def wants(self, info: Info) -> bool:
         return True
 
-    def too_large(self, info: Info, source: SourceStats, mark: Mark | None = None) -> None:
+    def too_large(self, info: Info, source: SourceStats, position: Position | None = None) -> None:
         log.warning("product rejected", reason="too_large", key=info.identifier)
 
-    def pass_mark(self, mark: Mark | None) -> None:
+    def pass_position(self, position: Position | None) -> None:
         """The subscriber remembers its own place for as long as it lives."""

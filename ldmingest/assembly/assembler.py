@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..level2.keys import EXTRA_KINDS, Key, Kind, VolumeId
 from .radars import Radars
-from .volume import PartId, Stage, Volume
+from .volume import PartId, Stage, WorkingVolume
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +33,7 @@ class Refusal(Enum):
 class Decision(NamedTuple):
     """A volume changed its stage or its file is out of date. `write` says that its file is due."""
 
-    volume: Volume
+    volume: WorkingVolume
     write: bool
 
 
@@ -43,40 +43,40 @@ class Assembler:
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self.radars = Radars()
-        self.open: dict[PartId, Volume] = {}
-        self.given_up: dict[PartId, Volume] = {}
-        self._not_superseded: dict[tuple[str, int], set[Volume]] = {}
+        self.open: dict[PartId, WorkingVolume] = {}
+        self.given_up: dict[PartId, WorkingVolume] = {}
+        self._not_superseded: dict[tuple[str, int], set[WorkingVolume]] = {}
         self._decisions: list[Decision] = []
 
-    def find(self, key: PartId) -> Volume | None:
+    def find(self, key: PartId) -> WorkingVolume | None:
         return self.open.get(key) or self.given_up.get(key)
 
     def take_decisions(self) -> list[Decision]:
         decisions, self._decisions = self._decisions, []
         return decisions
 
-    def refusal(self, volume: Volume | None, number: int, kind: Kind, mark: int) -> Refusal | None:
+    def refusal(self, volume: WorkingVolume | None, number: int, kind: Kind, fingerprint: int) -> Refusal | None:
         """Judge a record without changing anything. None means that it should be stored."""
         if number > self.rules.max_records:
             return Refusal.TOO_MANY_RECORDS
         if volume is None:
             return Refusal.TOO_MANY_VOLUMES if len(self.open) >= self.rules.max_open_volumes else None
         if number in volume.index:
-            return Refusal.DUPLICATE if volume.index.mark(number) == mark else Refusal.CONFLICT
+            return Refusal.DUPLICATE if volume.index.fingerprint(number) == fingerprint else Refusal.CONFLICT
         if volume.end is not None and (number > volume.end or kind is Kind.END):
             return Refusal.CONFLICT
         if volume.stage is Stage.WHOLE:  # its whole file was found on disk
             return Refusal.DUPLICATE
         return Refusal.TOO_LATE if volume.stage is Stage.EXPIRED else None
 
-    def begin(self, key: Key, part: str, name: str, now: float, wall: float) -> Volume:
-        volume = Volume(key.volume, part, key.version, name, first_arrival=wall, end=1 if part else None)
+    def begin(self, key: Key, part: str, name: str, now: float, wall: float) -> WorkingVolume:
+        volume = WorkingVolume(key.volume, part, key.version, name, first_arrival=wall, end=1 if part else None)
         if not part:
             volume.joined_late = self.radars.note(volume.id, now, wall)
         self.restore(volume, now)
         return volume
 
-    def restore(self, volume: Volume, now: float) -> None:
+    def restore(self, volume: WorkingVolume, now: float) -> None:
         """Take up a volume, new or from an earlier run. Its deadlines start now."""
         volume.quiet_since = volume.given_up_at = now
         if volume.stage is Stage.GIVEN_UP:
@@ -93,10 +93,10 @@ class Assembler:
             if not volume.superseded:
                 peers.add(volume)
 
-    def add(self, volume: Volume, number: int, kind: Kind, size: int, mark: int, now: float) -> int:
+    def add(self, volume: WorkingVolume, number: int, kind: Kind, size: int, fingerprint: int, now: float) -> int:
         """Count in a stored record. Return how many held records it shows to lie past the end."""
         strays = 0
-        volume.index.add(number, size, mark)
+        volume.index.add(number, size, fingerprint)
         volume.quiet_since = now
         if kind is Kind.END:
             volume.end = number
@@ -108,7 +108,7 @@ class Assembler:
             volume.unwritten = True
         return strays
 
-    def finish(self, volume: Volume, *, write: bool = True) -> None:
+    def finish(self, volume: WorkingVolume, *, write: bool = True) -> None:
         """Declare it whole, and release the extras that waited for it."""
         self._leave(volume, Stage.WHOLE, write)
         if not volume.part:
@@ -149,7 +149,7 @@ class Assembler:
         for volume in self.given_up.values():
             volume.given_up_at = min(volume.given_up_at + seconds, now)
 
-    def _leave(self, volume: Volume, stage: Stage, write: bool) -> None:
+    def _leave(self, volume: WorkingVolume, stage: Stage, write: bool) -> None:
         self.open.pop(volume.key, None)
         self.given_up.pop(volume.key, None)
         radar = (volume.id.site, volume.id.testbed)

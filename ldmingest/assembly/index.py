@@ -17,8 +17,8 @@ class Index:
         self.lowest = self.highest = 0
         #: Records 1 to `prefix` are all held.
         self.prefix = 0
-        for number, size, mark in self.entries(packed):
-            self.add(number, size, mark)
+        for number, size, fingerprint in self.entries(packed):
+            self.add(number, size, fingerprint)
         if end is not None:
             self.drop_after(end)
 
@@ -43,7 +43,7 @@ class Index:
         """Whether `drop_after` has left any record out."""
         return len(self._ends) - 1 > len(self._slots)
 
-    def add(self, number: int, size: int, mark: int) -> None:
+    def add(self, number: int, size: int, fingerprint: int) -> None:
         slots = self._slots
         if number < self.lowest or not slots:
             self.lowest = number
@@ -51,7 +51,7 @@ class Index:
             self.highest = number
         slots[number] = len(self._ends) - 1
         self._ends.append(self._ends[-1] + size)
-        self._packed += _ENTRY.pack(number, size, mark)
+        self._packed += _ENTRY.pack(number, size, fingerprint)
         while self.prefix + 1 in slots:
             self.prefix += 1
 
@@ -66,7 +66,7 @@ class Index:
         self.lowest = min(self._slots, default=0)
         return len(strays)
 
-    def mark(self, number: int) -> int:
+    def fingerprint(self, number: int) -> int:
         return int(_ENTRY.unpack_from(self._packed, self._slots[number] * _ENTRY.size)[2])
 
     def extent(self, number: int) -> tuple[int, int]:

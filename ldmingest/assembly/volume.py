@@ -30,7 +30,7 @@ class Stage(StrEnum):
 
 
 @dataclass(slots=True, eq=False)
-class Volume:
+class WorkingVolume:
     id: VolumeId
     part: str
     version: str

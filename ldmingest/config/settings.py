@@ -71,7 +71,7 @@ class Limits:
 
 
 @dataclass(frozen=True, slots=True)
-class Output:
+class VolumeFiles:
     layout: Layout = setting(lambda value: Layout(v.text(value)), Layout("icd"))
     extras: str = setting(v.choice("separate", "append", "drop"), "separate")
     fsync: bool = setting(v.boolean, True)
@@ -213,7 +213,7 @@ class Config:
     upstream: tuple[Upstream, ...] = tables(Upstream)
     assembly: Assembly = table(Assembly)
     limits: Limits = table(Limits)
-    output: Output = table(Output)
+    output: VolumeFiles = table(VolumeFiles)
     retention: Retention = table(Retention)
     http: Http = table(Http)
     log: Log = table(Log)

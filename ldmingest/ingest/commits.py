@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from ..errors import describe
-from ..runtime.gate import nap
+from ..runtime.gate import wait_for_wake
 from ..store.committer import Batch
 from ..store.events import Event
 from ..store.ledger import ResumePoint
@@ -65,7 +65,7 @@ class Commits:
         engine = self._engine
         last_tick = last_checkpoint = time.monotonic()
         while not self._stopping:
-            await nap(self._wake, _TICK_SECONDS)
+            await wait_for_wake(self._wake, _TICK_SECONDS)
             now = time.monotonic()
             if now - last_tick >= _TICK_SECONDS and self._paused_at is None:
                 if not engine.stats.is_fed:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from ..assembly.assembler import Assembler, Refusal, Rules
-from ..assembly.volume import PartId, Stage, Volume, part_of
+from ..assembly.volume import PartId, Stage, WorkingVolume, part_of
 from ..errors import StateLost
 from ..level2.keys import Key, VolumeId
 from ..level2.messages import Contents
@@ -11,7 +11,7 @@ from ..level2.records import Record, fingerprint
 from ..level2.scan import Scan
 from ..runtime.log import log
 from ..store.committer import Batch, Change, Committer
-from ..store.events import VOLUME_KINDS, Event, format_ranges
+from ..store.events import Event, EventKind, RecordEvent, SweepEvent, VolumeEvent, format_ranges
 from ..store.ledger import ResumePoint, Row
 from ..store.places import Store
 from ..store.recovery import recover_volumes
@@ -28,7 +28,7 @@ _ADVICE = {
 
 @dataclass(slots=True)
 class _Unsaved:
-    volume: Volume
+    volume: WorkingVolume
     path: str
     write: bool = False
     events: list[Event] = field(default_factory=list)
@@ -46,8 +46,8 @@ class Engine:
         self.unsaved_bytes = 0
         self._unsaved: dict[PartId, _Unsaved] = {}
         self._urgent: dict[PartId, None] = {}
-        self._in_flight: dict[PartId, Volume] = {}
-        self._finished: dict[PartId, Volume] = {}
+        self._in_flight: dict[PartId, WorkingVolume] = {}
+        self._finished: dict[PartId, WorkingVolume] = {}
         self._unsaved_names: dict[str, VolumeId] = {}
         self._has_new_files = False
 
@@ -75,7 +75,7 @@ class Engine:
         """How many volumes have a file or a sweep to announce."""
         return len(self._urgent)
 
-    def find(self, key: PartId) -> Volume | None:
+    def find(self, key: PartId) -> WorkingVolume | None:
         """A volume at any stage, from memory or the ledger."""
         volume = self.assembler.find(key) or self._finished.get(key) or self._in_flight.get(key)
         if volume is None and key in self._unsaved:
@@ -85,12 +85,12 @@ class Engine:
             self._remember(volume)
         return volume
 
-    def _remember(self, volume: Volume) -> None:
+    def _remember(self, volume: WorkingVolume) -> None:
         self._finished[volume.key] = volume
         if len(self._finished) > _FINISHED_IN_MEMORY:
             del self._finished[next(iter(self._finished))]
 
-    def live_volumes(self) -> list[Volume]:
+    def live_volumes(self) -> list[WorkingVolume]:
         """Volumes that have a beginning but no file yet: still being scanned, or about to be published."""
         leaving = (*self._in_flight.values(), *(self._unsaved[key].volume for key in self._urgent))
         volumes = (*self.assembler.open.values(), *(v for v in leaving if v.stage is Stage.WHOLE))
@@ -106,8 +106,8 @@ class Engine:
         key, data = record
         part, number = part_of(key)
         volume = self.find(part)
-        mark = fingerprint(data)
-        if refusal := self.assembler.refusal(volume, number, key.kind, mark):
+        record_fingerprint = fingerprint(data)
+        if refusal := self.assembler.refusal(volume, number, key.kind, record_fingerprint):
             self._refuse(record, volume, number, refusal)
             return False
         name = volume.name if volume else self._reserve_name(key)
@@ -129,11 +129,11 @@ class Engine:
         site.out_of_order += number < volume.index.highest
         site.late += volume.stage is Stage.GIVEN_UP
         site.last_record = volume.last_arrival = wall
-        if strays := self.assembler.add(volume, number, key.kind, len(data), mark, now):
+        if strays := self.assembler.add(volume, number, key.kind, len(data), record_fingerprint, now):
             self.stats.totals["records_past_end"] += strays
             log.warning("records numbered past the E are left out of the volume", key=str(key), count=strays)
-        if "record" in self.committer.posted:
-            event = Event("record", key.volume, key.version, size=len(data), record=key.number, status=key.kind)
+        if EventKind.RECORD in self.committer.posted:
+            event = RecordEvent(EventKind.RECORD, key.volume, key.version, len(data), key.number, key.kind)
             unsaved.events.append(event)
         if volume.part:
             self._release_extra(volume)
@@ -143,7 +143,7 @@ class Engine:
             self._note_decisions()
         return True
 
-    def _refuse(self, record: Record, volume: Volume | None, number: int, refusal: Refusal) -> None:
+    def _refuse(self, record: Record, volume: WorkingVolume | None, number: int, refusal: Refusal) -> None:
         if refusal is Refusal.DUPLICATE and volume and (held := self._held_copy(volume, number)):
             refusal = refusal if held == bytes(record.data) else Refusal.CONFLICT
         if refusal is Refusal.DUPLICATE:
@@ -154,7 +154,7 @@ class Engine:
         self.stats.rejected[refusal.value] += 1
         log.warning("record rejected", reason=refusal.value, detail=_ADVICE[refusal], key=str(record.key))
 
-    def _held_copy(self, volume: Volume, number: int) -> bytes | None:
+    def _held_copy(self, volume: WorkingVolume, number: int) -> bytes | None:
         """A record's bytes, if they are at hand. Otherwise its fingerprint alone tells copies apart."""
         store, index = self.store, volume.index
         if not volume.stage.is_final:
@@ -171,7 +171,7 @@ class Engine:
             held = store.disk.read(path, index.length(number - 1), index.extent(number)[1])
         except OSError:
             return None
-        return held if fingerprint(held) == index.mark(number) else None
+        return held if fingerprint(held) == index.fingerprint(number) else None
 
     def _reserve_name(self, key: Key) -> str:
         """Names go by first arrival, so the later of two volumes gets the suffix whichever ends first."""
@@ -181,7 +181,7 @@ class Engine:
                 return name
         raise AssertionError("a layout's names never run out")
 
-    def _release_extra(self, extra: Volume) -> None:
+    def _release_extra(self, extra: WorkingVolume) -> None:
         if extra.stage is Stage.OPEN:
             host = self.find((extra.id, ""))
             if not self.assembler.rules.hold_extras or (host and host.stage.is_final):
@@ -194,7 +194,7 @@ class Engine:
         for sweep in scan.announce(volume.index.prefix):
             size, last = volume.index.length(sweep.last_record), sweep.last_record
             where = (volume.id, volume.version, volume.name, size)
-            unsaved.events.append(Event("sweep", *where, record=last, sweep=sweep.number, angle=scan.angle(sweep)))
+            unsaved.events.append(SweepEvent(EventKind.SWEEP, *where, last, sweep.number, scan.angle(sweep)))
             self._urgent[volume.key] = None
 
     def tick(self, now: float) -> None:
@@ -242,17 +242,17 @@ class Engine:
                 self.assembler.finish(found, write=False)
         self._note_decisions()
         for event in batch.events:
-            if event.kind in VOLUME_KINDS:
+            if isinstance(event, VolumeEvent):
                 self._count_volume(event, wall)
         return batch.events
 
-    def _count_volume(self, event: Event, wall: float) -> None:
+    def _count_volume(self, event: VolumeEvent, wall: float) -> None:
         site = self.stats.site(event.volume.site)
         site.volumes[event.kind] += 1
         site.missing += event.lost
         site.last_volume = wall
         line = {"site": event.volume.site, "path": event.path, "records": event.records, "bytes": event.size}
-        if event.kind == "partial":
+        if event.kind is EventKind.PARTIAL:
             line |= {"missing": format_ranges(event.missing) or None, "end_missing": event.end_missing}
             if event.joined_late:
                 line["note"] = "began before we subscribed"

@@ -5,7 +5,7 @@ import time
 
 from ..config.settings import Retention
 from ..errors import describe
-from ..runtime.gate import nap
+from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..store import polling
 from ..store.events import Event
@@ -46,7 +46,7 @@ class Housekeeping:
         everything = True  # a crash may have left any of them out of date
         while True:
             everything = not await self.refresh_indexes(everything=everything)
-            await nap(self._index_wake, 5.0)
+            await wait_for_wake(self._index_wake, 5.0)
 
     async def refresh_indexes(self, *, everything: bool = False) -> bool:
         sites, self._stale_sites = self._stale_sites, set()

@@ -25,7 +25,7 @@ _MAX_VERIFYING = 4
 _RETRY_SECONDS = 0.5
 
 #: A source's name in the ledger, and the position that it has reached.
-Mark = tuple[str, bytes]
+Position = tuple[str, bytes]
 
 
 class Tap(Protocol):
@@ -42,7 +42,7 @@ class Tap(Protocol):
 class _Waiting(NamedTuple):
     record: Record | None
     source: SourceStats | None
-    mark: Mark | None
+    position: Position | None
     verdict: "asyncio.Future[Contents | FramingError] | None" = None
 
 
@@ -62,7 +62,7 @@ class Intake:
         self._drop_extras = config.output.extras == "drop"
         self._verifying = config.assembly.verify == "full"
         self._max_unpacked = config.limits.max_decompressed_size
-        self._marks: dict[str, bytes] = {}
+        self._positions: dict[str, bytes] = {}
         self._waiting: deque[_Waiting] = deque()
         self._waiting_bytes = 0
         self._has_waiting = asyncio.Event()
@@ -72,7 +72,7 @@ class Intake:
     def is_idle(self) -> bool:
         return not self._waiting
 
-    def deliver(self, product: Product, source: SourceStats, mark: Mark | None = None) -> None:
+    def deliver(self, product: Product, source: SourceStats, position: Position | None = None) -> None:
         info, wall = product.info, time.time()
         source.count(info, wall)
         key = parse_key(info.identifier)
@@ -87,9 +87,9 @@ class Intake:
             except (OSError, StateLost):
                 pass  # the queue tries again, and reports what is wrong
         if record:
-            self._enqueue(record, source, mark)
+            self._enqueue(record, source, position)
         else:
-            self.pass_mark(mark)
+            self.pass_position(position)
 
     def _is_other_site(self, key: Key | None) -> bool:
         return bool(key and self._sites and key.volume.site not in self._sites)
@@ -119,10 +119,10 @@ class Intake:
         self._stats.rejected[reason] += 1
         log.warning("product rejected", reason=reason, detail=detail, key=identifier)
 
-    def too_large(self, info: Info, source: SourceStats, mark: Mark | None = None) -> None:
+    def too_large(self, info: Info, source: SourceStats, position: Position | None = None) -> None:
         detail = f"{info.size} bytes is over limits.max_product_size"
         self.refuse(info._replace(size=0), source, "too_large", detail)
-        self.pass_mark(mark)
+        self.pass_position(position)
 
     def refuse(self, info: Info, source: SourceStats, reason: str, detail: str) -> None:
         """Account for a product that its source will not deliver."""
@@ -141,28 +141,28 @@ class Intake:
         except (OSError, StateLost):
             return True
 
-    def pass_mark(self, mark: Mark | None) -> None:
+    def pass_position(self, position: Position | None) -> None:
         """Move a source's position, once all that came before it has been stored."""
-        if mark and self._waiting:
-            self._enqueue(None, None, mark)
-        elif mark:
-            self._marks[mark[0]] = mark[1]
+        if position and self._waiting:
+            self._enqueue(None, None, position)
+        elif position:
+            self._positions[position[0]] = position[1]
 
     def take_resume_points(self) -> dict[str, ResumePoint]:
-        marks, self._marks, wall = self._marks, {}, time.time()
-        return {source: ResumePoint(position, wall) for source, position in marks.items()}
+        positions, self._positions, wall = self._positions, {}, time.time()
+        return {source: ResumePoint(position, wall) for source, position in positions.items()}
 
     def _store(self, record: Record, source: SourceStats, wall: float, contents: Contents | None) -> None:
         if self.engine.accept(record, time.monotonic(), wall, contents):
             source.first += 1
             self.on_stored()
 
-    def _enqueue(self, record: Record | None, source: SourceStats | None, mark: Mark | None) -> None:
+    def _enqueue(self, record: Record | None, source: SourceStats | None, position: Position | None) -> None:
         verdict = None
         if record:
             record = Record(record.key, bytes(record.data))
             verdict = asyncio.ensure_future(self._verify(record)) if self._verifying else None
-        self._waiting.append(_Waiting(record, source, mark, verdict))
+        self._waiting.append(_Waiting(record, source, position, verdict))
         self._weigh(record, +1)
         self._has_waiting.set()
 
@@ -205,7 +205,7 @@ class Intake:
                     waiting.verdict.cancel()
 
     async def _finish(self, waiting: _Waiting) -> None:
-        record, source, mark, _ = waiting
+        record, source, position, _ = waiting
         verdict = await waiting.verdict if waiting.verdict else None
         if record and isinstance(verdict, FramingError):
             self._reject("bad_checksum", str(verdict), str(record.key))
@@ -218,5 +218,5 @@ class Intake:
                     self._health.report("write", f"{describe(error)} (writing in {self.engine.store.state_dir})")
                     await asyncio.sleep(_RETRY_SECONDS)
             self._health.report("write", None)
-        if mark:
-            self._marks[mark[0]] = mark[1]
+        if position:
+            self._positions[position[0]] = position[1]

@@ -12,7 +12,7 @@ from typing import Any
 from ..assembly.volume import part_of
 from ..config.settings import S3, Sns
 from ..level2.chunks import chunk_name
-from ..store.events import Event
+from ..store.events import Event, ExtraEvent, FileEvent, RecordEvent, VolumeEvent, part_of_file
 from ..store.history import iso
 from ..store.layout import PARTIAL_SUFFIX, Layout
 from ..store.places import Store
@@ -23,13 +23,13 @@ _ARCHIVE = Layout("aws")
 _CONCURRENCY = 8
 
 
-def archive_key(event: Event, store: Store) -> str:
+def archive_key(event: FileEvent, store: Store) -> str:
     """The later of two volumes that start in the same second gets a suffix, as its file does."""
     volume = event.volume
     twins = store.ledger.select("WHERE site = ? AND stamp = ? AND part = '' ORDER BY row", volume[:2])
     place = next((n for n, row in enumerate(twins) if row.id == volume), 0)
     name = next(islice(_ARCHIVE.names(volume, event.version), place, None))
-    return _ARCHIVE.part_name(name, event.status) + (PARTIAL_SUFFIX if event.kind == "partial" else "")
+    return _ARCHIVE.part_name(name, part_of_file(event)) + (PARTIAL_SUFFIX if event.kind == "partial" else "")
 
 
 class _Client:
@@ -76,15 +76,15 @@ class S3Output(Output):
         await self.in_thread(lambda: self._upload(event, store))
 
     def _upload(self, event: Event, store: Store) -> None:
-        if event.kind == "record":
+        if isinstance(event, RecordEvent):
             part, number = part_of(event.key)
             self._put(chunk_name(event.key), b"".join(read_records(store, part, range(number, number + 1))))
-        elif event.kind == "extra":
+        elif isinstance(event, ExtraEvent):
             self._put(
                 archive_key(event, store),
                 b"".join(read_records(store, (event.volume, event.status), range(1, 2))),
             )
-        else:
+        elif isinstance(event, VolumeEvent):
             try:
                 with open(store.in_data(str(event.path)), "rb") as file:
                     self._put(archive_key(event, store), file)
@@ -120,10 +120,11 @@ class SnsOutput(Output):
         fields: dict[str, str | int] = {"SiteID": volume.site, "DateTime": volume.iso_time.removesuffix("Z")}
         fields |= {"VolumeID": volume.number}
         message: dict[str, Any]
-        if event.kind == "record":
+        if isinstance(event, RecordEvent):
             fields |= {"ChunkID": event.record, "ChunkType": event.status, "L2Version": event.version}
             message = {"S3Bucket": self._bucket, "Key": self._prefix + chunk_name(event.key), **fields}
         else:
+            assert isinstance(event, VolumeEvent)
             stored = {"key": self._prefix + archive_key(event, store), "size": event.size}
             created = {
                 "eventSource": "aws:s3",

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ..config.settings import Command
 from ..runtime.children import Child
-from ..store.events import Event
+from ..store.events import Event, SweepEvent, VolumeEvent
 from ..store.places import Store
 from ..store.reading import read_records
 from .base import GiveUp, Output
@@ -22,7 +22,8 @@ class CommandOutput(Output):
         self._settings = settings
 
     async def deliver(self, event: Event, store: Store) -> None:
-        if event.kind != "sweep" or "{path}" not in self._settings.run:
+        assert isinstance(event, VolumeEvent | SweepEvent)
+        if not isinstance(event, SweepEvent) or "{path}" not in self._settings.run:
             await self._run(event, store.in_data(str(event.path)), store)
             return
         # The volume has no file yet, so the program gets a copy of the prefix that holds the sweep.
@@ -40,7 +41,9 @@ class CommandOutput(Output):
     async def _run(self, event: Event, path: str, store: Store) -> None:
         volume = event.volume
         values = {"path": path, "site": volume.site, "time": volume.iso_time, "number": volume.number}
-        values |= {"event": event.kind, "sweep": event.sweep, "angle": event.angle}
+        values |= {"event": event.kind, "sweep": 0, "angle": 0.0}
+        if isinstance(event, SweepEvent):
+            values |= {"sweep": event.sweep, "angle": event.angle}
         placeholders = {f"{{{name}}}": str(value) for name, value in values.items()}
         argv = [placeholders.get(word, word) for word in self._settings.run]
         try:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..errors import describe
 from ..runtime.backoff import Backoff
-from ..runtime.gate import nap
+from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..store.events import Event
 from ..store.outbox import Outbox
@@ -80,7 +80,7 @@ class Delivery:
                         return
                 except OSError as error:
                     log.warning("the outbox cannot be used just now", detail=describe(error))
-                await nap(self._wake, 0.25 if self.output.follows else _SAVE_SECONDS)
+                await wait_for_wake(self._wake, 0.25 if self.output.follows else _SAVE_SECONDS)
         finally:
             for task in tasks:
                 task.cancel()

@@ -96,7 +96,7 @@ class Follower:
         await self._look_back()
         self._idle_polls = 0 if await self._collect(current) else self._idle_polls + 1
         oldest = next((earlier for earlier in self._previous if self._stage(earlier) is Stage.OPEN), current)
-        self._bucket.intake.pass_mark((self._resume_name, json.dumps(oldest.id).encode()))
+        self._bucket.intake.pass_position((self._resume_name, json.dumps(oldest.id).encode()))
         if following := (current.has_end or self._idle_polls) and await self._next_volume(current):
             self._previous.append(current)
             self._current, self._idle_polls = _Followed(following), 0

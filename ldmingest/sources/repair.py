@@ -3,7 +3,7 @@
 import asyncio
 import time
 
-from ..assembly.volume import Stage, Volume
+from ..assembly.volume import Stage, WorkingVolume
 from ..level2.chunks import volume_prefix
 from ..level2.keys import Key, Kind
 from ..runtime.backoff import Backoff
@@ -24,7 +24,7 @@ class Repairer:
         self._bucket = bucket
         self._engine = bucket.intake.engine
         self._after = bucket.settings.repair_after
-        self._schedules: dict[Volume, _Schedule] = {}
+        self._schedules: dict[WorkingVolume, _Schedule] = {}
         bucket.stats.detail = "not needed yet"
 
     async def run(self) -> None:
@@ -32,28 +32,28 @@ class Repairer:
         while True:
             await asyncio.sleep(min(_SCAN_SECONDS, self._after))
             assembler = self._engine.assembler
-            volumes = [v for v in (*assembler.open.values(), *assembler.given_up.values()) if self._is_ill(v)]
+            volumes = [v for v in (*assembler.open.values(), *assembler.given_up.values()) if self._needs_repair(v)]
             self._schedules = {volume: self._schedules.get(volume, {}) for volume in volumes}
             try:
                 # What was lost comes before what was sent before we subscribed.
                 for volume in sorted(volumes, key=lambda volume: not volume.awaited):
-                    await self._treat(volume)
+                    await self._repair(volume)
                     await asyncio.sleep(0)
             except (BucketError, OSError):
                 await asyncio.sleep(backoff.next_delay())
             else:
                 backoff.reset()
 
-    def _is_ill(self, volume: Volume) -> bool:
+    def _needs_repair(self, volume: WorkingVolume) -> bool:
         # The bucket's keys cannot tell the testbeds apart.
         has_holes = volume.index.prefix < volume.index.highest
         return not volume.part and not volume.id.testbed and (has_holes or self._lacks_end(volume))
 
-    def _lacks_end(self, volume: Volume) -> bool:
+    def _lacks_end(self, volume: WorkingVolume) -> bool:
         overdue = time.monotonic() - volume.quiet_since > _LONGEST_RECORD_GAP
         return volume.end is None and (volume.superseded or overdue or volume.stage is Stage.GIVEN_UP)
 
-    async def _treat(self, volume: Volume) -> None:
+    async def _repair(self, volume: WorkingVolume) -> None:
         now = time.monotonic()
         holes = volume.index.holes() + ([0] if self._lacks_end(volume) else [])
         due = self._schedules[volume] = {

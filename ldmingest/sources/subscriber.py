@@ -8,7 +8,7 @@ from typing import Protocol
 
 from ..config.settings import Upstream
 from ..errors import Error
-from ..ingest.intake import Mark
+from ..ingest.intake import Position
 from ..ingest.stats import SourceStats
 from ..ldm.downstream import Refused, Subscription
 from ..ldm.feedtypes import format_feedtype
@@ -28,13 +28,13 @@ _IDLE_SECONDS = 1.0
 class Sink(Protocol):
     gate: Gate
 
-    def deliver(self, product: Product, source: SourceStats, mark: Mark | None = None) -> None: ...
+    def deliver(self, product: Product, source: SourceStats, position: Position | None = None) -> None: ...
 
     def wants(self, info: Info) -> bool: ...
 
-    def too_large(self, info: Info, source: SourceStats, mark: Mark | None = None) -> None: ...
+    def too_large(self, info: Info, source: SourceStats, position: Position | None = None) -> None: ...
 
-    def pass_mark(self, mark: Mark | None) -> None: ...
+    def pass_position(self, position: Position | None) -> None: ...
 
 
 def describe_specs(specs: tuple[Spec, ...]) -> str:
@@ -102,7 +102,7 @@ class Subscriber:
                     self._announce(session.granted.specs)
                 heard, self._heard = self._heard, time.time()
                 if self._signature and self._heard - (heard or 0) > _IDLE_SECONDS:
-                    self._sink.pass_mark((self.resume_name, self._signature))  # a silent radar is no outage
+                    self._sink.pass_position((self.resume_name, self._signature))  # a silent radar is no outage
 
         link.on_input = on_input
         await link.connect(upstream.address)
@@ -124,7 +124,7 @@ class Subscriber:
                 backlog_seconds=round(upstream.backlog),
             )
 
-    def _reach(self, info: Info) -> Mark:
+    def _reach(self, info: Info) -> Position:
         # Only the signature is kept: a product's own time may be anything.
         self._signature = info.signature
         return self.resume_name, info.signature
@@ -137,7 +137,7 @@ class Subscriber:
             return True
         self._stats.declined += 1
         self._stats.latency = max(0.0, time.time() - info.created)
-        self._sink.pass_mark(self._reach(info))
+        self._sink.pass_position(self._reach(info))
         return False
 
     def too_large(self, info: Info) -> None:

@@ -20,7 +20,7 @@ from ..assembly.volume import PartId, Stage
 from ..errors import StateLost
 from . import outbox
 from .disk import Extent
-from .events import Event
+from .events import Event, part_of_file
 from .ledger import IDENTITY, ResumePoint, Row, save_newest, save_resume_points, save_row
 from .places import Store
 from .staging import Intent, Stager
@@ -142,7 +142,7 @@ class Committer:
             if intent.announce:
                 batch.events.append(intent.event)
             elif intent.outcome == "complete":
-                batch.found_whole.append((intent.event.volume, intent.event.status))
+                batch.found_whole.append((intent.event.volume, part_of_file(intent.event)))
 
     def _move_into_place(self, intent: Intent) -> None:
         if intent.source is None:

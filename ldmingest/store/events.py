@@ -1,66 +1,140 @@
-"""What the store announces once it is safely on disk."""
+"""What the store announces once it is safely on disk. Each kind of event has a class of its own."""
 
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from enum import StrEnum
 from itertools import groupby
 from typing import Any
 
 from ..level2.keys import Key, Kind, VolumeId
 
-VOLUME_KINDS = ("complete", "partial", "repaired")
+
+class EventKind(StrEnum):
+    """The values are what users write in `on = [...]`, and part of the stored format."""
+
+    COMPLETE = "complete"
+    PARTIAL = "partial"
+    REPAIRED = "repaired"
+    EXTRA = "extra"
+    SWEEP = "sweep"
+    RECORD = "record"
+
+
+VOLUME_KINDS = (EventKind.COMPLETE, EventKind.PARTIAL, EventKind.REPAIRED)
 
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """`kind` is a volume's outcome, `extra` for an M or L file, `sweep` or `record`."""
-
-    kind: str
+    kind: EventKind
     volume: VolumeId
     version: str
-    #: Relative to the data directory. For a sweep, the name that the volume will get.
-    path: str | None = None
-    #: Of the file, the record, or the prefix that holds the sweep.
-    size: int = 0
-    records: int = 0
-    missing: tuple[int, ...] = ()
-    end_missing: bool = False
-    joined_late: bool = False
-    #: Missing records as the metric counts them.
-    lost: int = 0
-    #: A record's number and status letter; for a sweep, the last record of its prefix.
-    record: int = 0
-    status: str = ""
-    sweep: int = 0
-    angle: float = 0.0
-
-    @property
-    def key(self) -> Key:
-        return Key(self.volume, self.record, Kind(self.status), self.version)
 
     def to_json(self) -> str:
         """The stored form."""
         return json.dumps({f.name: value for f in fields(self) if (value := getattr(self, f.name)) != f.default})
 
-    @classmethod
-    def from_json(cls, text: str) -> "Event":
+    @staticmethod
+    def from_json(text: str) -> "Event":
         saved = json.loads(text)
-        return cls(**saved | {"volume": VolumeId(*saved["volume"]), "missing": tuple(saved.get("missing", ()))})
+        saved |= {"kind": EventKind(saved["kind"]), "volume": VolumeId(*saved["volume"])}
+        if "missing" in saved:
+            saved["missing"] = tuple(saved["missing"])
+        return _CLASSES[saved["kind"]](**saved)
 
     def public(self) -> dict[str, Any]:
         """The form that `/events` and MQTT carry."""
-        common = {"event": self.kind, **describe_volume(self.volume, self.version), "path": self.path}
-        if self.kind == "sweep":
-            sweep = {"elevation_number": self.sweep, "elevation_angle": self.angle, "prefix_bytes": self.size}
-            return common | sweep
-        if self.kind == "extra":
-            return common | {"size": self.size, "kind": self.status}
-        holes = {
+        return {"event": self.kind.value, **describe_volume(self.volume, self.version)}
+
+
+@dataclass(frozen=True, slots=True)
+class VolumeEvent(Event):
+    """A volume's file has appeared: complete, partial or repaired."""
+
+    #: Relative to the data directory.
+    path: str
+    size: int = 0
+    records: int = 0
+    #: The numbers of the records that it lacks.
+    missing: tuple[int, ...] = ()
+    end_missing: bool = False
+    joined_late: bool = False
+    #: How many records are missing, as the metric counts them.
+    lost: int = 0
+
+    def public(self) -> dict[str, Any]:
+        return Event.public(self) | {
+            "path": self.path,
+            "size": self.size,
+            "records": self.records,
             "missing": list(self.missing),
             "end_missing": self.end_missing,
             "joined_late": self.joined_late,
         }
-        return common | {"size": self.size, "records": self.records} | holes
+
+
+@dataclass(frozen=True, slots=True)
+class ExtraEvent(Event):
+    """An M or L record has been written, to a side file or to the end of its volume's file."""
+
+    path: str
+    size: int = 0
+    #: `M` or `L`.
+    status: str = ""
+
+    def public(self) -> dict[str, Any]:
+        return Event.public(self) | {"path": self.path, "size": self.size, "kind": self.status}
+
+
+@dataclass(frozen=True, slots=True)
+class SweepEvent(Event):
+    """A sweep is whole, and so is all of the volume before it."""
+
+    #: The name that the volume will get.
+    path: str
+    #: The size and the last record of the part of the volume that holds the sweep.
+    size: int = 0
+    record: int = 0
+    sweep: int = 0
+    angle: float = 0.0
+
+    def public(self) -> dict[str, Any]:
+        return Event.public(self) | {
+            "path": self.path,
+            "elevation_number": self.sweep,
+            "elevation_angle": self.angle,
+            "prefix_bytes": self.size,
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class RecordEvent(Event):
+    """One record has been stored."""
+
+    size: int = 0
+    record: int = 0
+    #: Its status letter.
+    status: str = ""
+
+    @property
+    def key(self) -> Key:
+        return Key(self.volume, self.record, Kind(self.status), self.version)
+
+
+#: An event that announces a file in the data directory.
+FileEvent = VolumeEvent | ExtraEvent
+
+_CLASSES: dict[EventKind, type[Event]] = {
+    **dict.fromkeys(VOLUME_KINDS, VolumeEvent),
+    EventKind.EXTRA: ExtraEvent,
+    EventKind.SWEEP: SweepEvent,
+    EventKind.RECORD: RecordEvent,
+}
+
+
+def part_of_file(event: FileEvent) -> str:
+    """Which part of its volume the file holds: "" for the volume proper, or `M` or `L`."""
+    return event.status if isinstance(event, ExtraEvent) else ""
 
 
 def describe_volume(volume: VolumeId, version: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..assembly.index import Index
-from ..assembly.volume import PartId, Stage, Volume
+from ..assembly.volume import PartId, Stage, WorkingVolume
 from ..level2.keys import VolumeId
 from ..level2.scan import Scan
 from .database import Database
@@ -38,7 +38,7 @@ class Row(NamedTuple):
     row: int = 0
 
     @classmethod
-    def of(cls, v: Volume) -> "Row":
+    def of(cls, v: WorkingVolume) -> "Row":
         state = (v.stage.value, v.end, v.joined_late, v.unwritten, v.first_arrival, v.last_arrival)
         return cls(v.id, v.part, v.version, v.name, *state, v.scan.to_json() if v.scan else None, v.index.pack())
 
@@ -50,8 +50,8 @@ class Row(NamedTuple):
     def has_whole_file(self) -> bool:
         return self.outcome not in (None, "partial")
 
-    def volume(self) -> Volume:
-        return Volume(
+    def volume(self) -> WorkingVolume:
+        return WorkingVolume(
             self.id,
             self.part,
             self.version,

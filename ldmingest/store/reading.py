@@ -28,7 +28,7 @@ def read_records(store: Store, key: PartId, numbers: range) -> Iterator[bytes]:
     with _open(store, row, index, parts) as (file, offsets):
         for number in numbers:
             record = os.pread(file.fileno(), index.extent(number)[1], offsets[number])
-            if fingerprint(record) != index.mark(number):
+            if fingerprint(record) != index.fingerprint(number):
                 raise Gone(f"{row.path} has been changed")
             yield record
 

@@ -1,14 +1,14 @@
 """At start, brings the working files back to what the ledger vouches for."""
 
 from ..assembly.index import Index
-from ..assembly.volume import Volume
+from ..assembly.volume import WorkingVolume
 from ..level2.records import HEAD_SAMPLE, TAIL_SAMPLE, fingerprint_ends
 from ..runtime.log import log
 from .ledger import Row, save_row
 from .places import Store
 
 
-def recover_volumes(store: Store) -> list[Volume]:
+def recover_volumes(store: Store) -> list[WorkingVolume]:
     """The unfinished volumes. Call it once the intents are finished: it removes every other file."""
     volumes, damaged = [], []
     for row in store.ledger.active():
@@ -43,15 +43,15 @@ def recover_volumes(store: Store) -> list[Volume]:
 def _sound_part(store: Store, path: str, row: Row) -> Index:
     """The records up to the first that is not in the file as it was written."""
     available, sound = store.disk.size(path) or 0, Index()
-    for number, size, mark in Index.entries(row.records):
+    for number, size, fingerprint in Index.entries(row.records):
         start, end = sound.size, sound.size + size
         if end > available:
             break
         head = store.disk.read(path, start, min(size, HEAD_SAMPLE))
         tail = store.disk.read(path, max(start, end - TAIL_SAMPLE), min(size, TAIL_SAMPLE))
-        if fingerprint_ends(head, tail, size) != mark:
+        if fingerprint_ends(head, tail, size) != fingerprint:
             break
-        sound.add(number, size, mark)
+        sound.add(number, size, fingerprint)
     if row.end_record in sound:
         sound.drop_after(row.end_record or 0)
     return sound

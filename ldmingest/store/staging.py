@@ -7,10 +7,10 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
-from ..assembly.volume import Stage, Volume
+from ..assembly.volume import Stage, WorkingVolume
 from ..level2.records import HEADER_SIZE, FramingError, build_header, has_header, split_records
 from .disk import Extent
-from .events import Event
+from .events import Event, EventKind, ExtraEvent, FileEvent, VolumeEvent
 from .layout import partial_names
 from .ledger import Row
 from .places import Store, working_name
@@ -21,7 +21,7 @@ _LARGEST_COMPARED = 1 << 29
 class Intent(NamedTuple):
     """A publication, written to the ledger before it is carried out so that a restart can finish it."""
 
-    event: Event
+    event: FileEvent
     name: str
     outcome: str
     #: The file to rename to `event.path`, relative to the state directory. None if it is there already.
@@ -46,7 +46,7 @@ class Stager:
         self._store = store
         self._disk = store.disk
         self._claimed = claimed
-        self._volume: Volume = row.volume()
+        self._volume: WorkingVolume = row.volume()
         self._working = store.working_file(row.key)
         self._saved = store.ledger.parts(row.id)
 
@@ -137,11 +137,11 @@ class Stager:
         event = self._event("appended", str(host.path), host.size + volume.index.size)
         return Intent(event, host.name, "appended", source)
 
-    def _event(self, outcome: str, path: str, size: int) -> Event:
+    def _event(self, outcome: str, path: str, size: int) -> FileEvent:
         volume = self._volume
         if volume.part:
-            return Event("extra", volume.id, volume.version, path, size, status=volume.part)
-        event = Event(outcome, volume.id, volume.version, path, size, len(volume.index))
+            return ExtraEvent(EventKind.EXTRA, volume.id, volume.version, path, size, status=volume.part)
+        event = VolumeEvent(EventKind(outcome), volume.id, volume.version, path, size, len(volume.index))
         if outcome != "partial":
             return event
         holes = tuple(volume.index.holes())

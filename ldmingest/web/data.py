@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from ..assembly.volume import Volume
+from ..assembly.volume import WorkingVolume
 from ..ingest.engine import Engine
 from ..level2.keys import SITE
 from ..store import polling
@@ -102,7 +102,7 @@ class DataFiles:
             raise web.HTTPNotFound from None
 
 
-def _prefix(volume: Volume) -> list[tuple[int, int]]:
+def _prefix(volume: WorkingVolume) -> list[tuple[int, int]]:
     return volume.index.extents(volume.index.prefix)
 
 

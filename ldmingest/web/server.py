@@ -14,7 +14,7 @@ from ..store.events import Event
 from ..store.history import finished_volumes, parse_since
 from .data import DataFiles
 from .metrics import make_registry
-from .status import Status
+from .status import StatusReport
 from .stream import EventStream
 from .view import View
 
@@ -38,7 +38,7 @@ class WebServer:
     def __init__(self, view: View) -> None:
         self._view = view
         self._registry = make_registry(view)
-        self._status = Status(view)
+        self._status = StatusReport(view)
         self._stream = EventStream(self._status)
         self._scraping = asyncio.Lock()
 

@@ -6,9 +6,9 @@ import time
 from dataclasses import asdict
 from typing import Any
 
-from ..assembly.volume import Stage, Volume
+from ..assembly.volume import Stage, WorkingVolume
 from ..ingest.stats import OTHER_SITES
-from ..store.events import VOLUME_KINDS, Event
+from ..store.events import Event, VolumeEvent
 from ..version import __version__
 from .view import View
 
@@ -33,14 +33,14 @@ _UPSTREAM_FIELDS = (
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 
 
-class Status:
+class StatusReport:
     def __init__(self, view: View) -> None:
         self._view = view
         self._last_finished: dict[str, tuple[float, dict[str, Any]]] = {}
         self._last_loss: dict[str, tuple[float, Event]] = {}
 
     def on_event(self, event: Event) -> None:
-        if event.kind not in VOLUME_KINDS:
+        if not isinstance(event, VolumeEvent):
             return
         site = event.volume.site
         if len(self._last_finished) >= _MAX_REMEMBERED:
@@ -58,7 +58,9 @@ class Status:
     async def to_json(self) -> str:
         """On one line, the troubled radars first. It pauses often, since thousands of radars take a while."""
         now, radars = time.time(), []
-        by_site: dict[str, list[Volume]] = {site: [] for site in (*self._view.engine.stats.sites, *self._last_finished)}
+        by_site: dict[str, list[WorkingVolume]] = {
+            site: [] for site in (*self._view.engine.stats.sites, *self._last_finished)
+        }
         by_site.pop(OTHER_SITES, None)
         for volume in self._view.engine.assembler.open.values():
             if not volume.part:
@@ -89,7 +91,7 @@ class Status:
             "volumes": stats.volume_totals(),
         }
 
-    def _radar(self, site: str, open_volumes: list[Volume], now: float) -> dict[str, Any]:
+    def _radar(self, site: str, open_volumes: list[WorkingVolume], now: float) -> dict[str, Any]:
         counts = self._view.engine.stats.sites.get(site)
         awaited = sum(volume.awaited for volume in open_volumes)
         heard, strip = self._last_finished.get(site, (0.0, None))
@@ -112,7 +114,7 @@ class Status:
         }
 
 
-def _strip(volume: Volume) -> dict[str, Any]:
+def _strip(volume: WorkingVolume) -> dict[str, Any]:
     index = volume.index
     return {
         "time": volume.id.iso_time,

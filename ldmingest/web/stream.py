@@ -6,7 +6,7 @@ import json
 from aiohttp import web
 
 from ..store.events import Event
-from .status import Status
+from .status import StatusReport
 
 _MAX_CLIENTS = 100
 _MAX_QUEUED = 5000
@@ -19,7 +19,7 @@ def _message(name: str, content: str) -> bytes:
 
 
 class EventStream:
-    def __init__(self, status: Status) -> None:
+    def __init__(self, status: StatusReport) -> None:
         self._status = status
         self._clients: set[asyncio.Queue[bytes]] = set()
         self._latest = (float("-inf"), b"")

@@ -12,7 +12,7 @@ from ...ldm.feedtypes import NEXRAD2
 from ...ldm.product import Info, Product
 from ...ldm.upstream import Request, Sender
 from ...level2.keys import Key
-from ...runtime.gate import nap
+from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
 
 _HEARTBEAT_SECONDS = 30.0
@@ -98,7 +98,7 @@ class _Connection:
         async with asyncio.timeout(seconds):
             await self._flush()
             while not done():
-                await nap(self._wake, seconds)
+                await wait_for_wake(self._wake, seconds)
                 await self._flush()
 
     async def _speak(self, host: str) -> None:
@@ -123,7 +123,7 @@ class _Connection:
                 await self._answered()
                 heartbeat_due = self._loop.time() + _HEARTBEAT_SECONDS
             else:
-                await nap(self._wake, heartbeat_due - self._loop.time())
+                await wait_for_wake(self._wake, heartbeat_due - self._loop.time())
                 await self._flush()
 
     async def _answered(self) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
-from ...runtime.gate import nap
+from ...runtime.gate import wait_for_wake
 from .programs import Job, Program, Shop
 from .spill import SpillQueue
 
@@ -58,7 +58,7 @@ class Lane(ABC):
             if self._closing:
                 return None
             began = asyncio.get_running_loop().time()
-            await nap(self._wake, _DECODER_IDLE_SECONDS)
+            await wait_for_wake(self._wake, _DECODER_IDLE_SECONDS)
             self._closing |= asyncio.get_running_loop().time() - began >= _DECODER_IDLE_SECONDS
         packed = self.queue.first()
         return Job.unpack(packed), packed

@@ -18,7 +18,7 @@ from ...ldm.metadata import pack_product, unpack_product
 from ...ldm.posix import Selector
 from ...ldm.product import WIRE_TEXT, Info, Product
 from ...level2.keys import VolumeId
-from ...runtime.gate import Gate, nap
+from ...runtime.gate import Gate, wait_for_wake
 from ...runtime.log import log
 from ...store.places import Store
 from ..language.conf import Conf, read_conf
@@ -172,7 +172,7 @@ class Table:
             self._actions.files.close_idle(0)
             drained = self._spawn(self._dispatcher.drain())
             while not drained.done() and not self._actions.stopping.is_set():
-                await nap(self._wake, 0.01)
+                await wait_for_wake(self._wake, 0.01)
             await asyncio.wait([drained], timeout=0.4)
             if self._saving:
                 await self._saving
@@ -194,7 +194,7 @@ class Table:
             if self._failure:
                 raise self._failure
             if not self._inbox:
-                await nap(self._wake, _SAVE_SECONDS / 4)
+                await wait_for_wake(self._wake, _SAVE_SECONDS / 4)
             turn_ends = time.monotonic() + 0.01
             while self._inbox and not (actions.has_full_batch or actions.stopping.is_set()):
                 await self._take(unpack_product(self._inbox.first()))
