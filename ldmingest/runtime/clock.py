@@ -1,0 +1,171 @@
+"""Tells ages that do not jump when the wall clock does, and notices when it does.
+
+Steady time starts out equal to the wall clock, and then runs on the machine's uptime, which cannot be set. Stamp your
+own records with `now()` and compare them with `now()`. For a stamp that was taken from the wall clock, such as a
+file's modification time or a time in the ledger, ask `age(stamp)`: the clock remembers how the wall clock stood when.
+"""
+
+import contextlib
+import itertools
+import json
+import math
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+#: A smaller difference between the two clocks is not yet a step.
+STEP_SECONDS = 2.0
+#: Only the wall clock can say how long the machine was off, and it is least to be trusted just after a boot.
+LONGEST_REBOOT = 600.0
+_MAX_ERAS = 100
+
+
+class Step(NamedTuple):
+    #: Negative if the wall clock went back.
+    seconds: float
+    #: When it was noticed, in steady time.
+    at: float
+
+
+class _Era(NamedTuple):
+    """A stretch of steady time during which the wall clock was `skew` seconds ahead of it."""
+
+    start: float
+    end: float
+    skew: float
+
+
+class Span(NamedTuple):
+    """The wall-clock stamps from `start` up to `end`, among which a lower stamp is never the younger."""
+
+    start: float
+    end: float
+    skew: float
+    #: In steady time. No stamp of the span was taken after this.
+    latest: float = math.inf
+
+    def steady(self, stamp: float) -> float:
+        return min(stamp - self.skew, self.latest)
+
+
+def _uptime() -> float:
+    """Unlike time.monotonic(), this goes on while the machine sleeps."""
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+
+def _boot_id() -> str | None:
+    with contextlib.suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return None
+
+
+class Clock:
+    """Any thread may use it. Listeners are called by `check`, which the daemon runs on its event loop."""
+
+    def __init__(
+        self,
+        wall: Callable[[], float] = lambda: time.time(),  # noqa: PLW0108 - a test may replace time.time later
+        uptime: Callable[[], float] = _uptime,
+        boot_id: Callable[[], str | None] = _boot_id,
+    ) -> None:
+        self.listeners: list[Callable[[Step], None]] = []
+        self.step_count = 0
+        self.last_step: Step | None = None
+        self._wall, self._uptime, self._boot = wall, uptime, boot_id()
+        self._lock = threading.RLock()
+        self._unannounced: list[Step] = []
+        wall_now, uptime_now = self._read()
+        self._origin = wall_now - uptime_now
+        self._eras = [_Era(wall_now, wall_now, 0.0)]
+
+    def now(self) -> float:
+        """Steady time. It never steps, and goes on from where it was after a restart."""
+        return self._origin + self._uptime()
+
+    def wall(self) -> float:
+        return self._wall()
+
+    def age(self, stamp: float) -> float:
+        """How long ago the wall clock read `stamp`. If it did so twice, the later time counts."""
+        with self._lock:
+            self._observe()
+            return self._eras[-1].end - self._span_of(stamp).steady(stamp)
+
+    def spans(self) -> list[Span]:
+        """All wall-clock stamps, from the oldest to the youngest. It is one span until the clock has stepped."""
+        with self._lock:
+            self._observe()
+            if len(self._eras) == 1:
+                return [Span(-math.inf, math.inf, self._eras[0].skew)]
+            edges = sorted({-math.inf, math.inf, *(edge for era in self._eras for edge in _stamps(era))})
+            spans = [self._span_of(start)._replace(start=start, end=end) for start, end in itertools.pairwise(edges)]
+        return sorted(spans, key=lambda span: span.steady(span.start))
+
+    def check(self) -> list[Step]:
+        """Look for a step now, and tell the listeners of each that was noticed since the last call."""
+        with self._lock:
+            self._observe()
+            steps, self._unannounced = self._unannounced, []
+        for step, listener in itertools.product(steps, self.listeners):
+            listener(step)
+        return steps
+
+    def to_json(self) -> str:
+        """The stored form."""
+        with self._lock:
+            self._observe()
+            return json.dumps({"boot": self._boot, "origin": self._origin, "eras": self._eras})
+
+    def restore(self, text: str) -> None:
+        """Go on from an earlier run, before anything is stamped. Raises ValueError for text that is not ours."""
+        try:
+            saved = json.loads(text)
+            eras = [_Era(*map(float, era)) for era in saved["eras"]]
+            boot, origin, last = saved["boot"], float(saved["origin"]), eras[-1]
+        except (KeyError, IndexError, TypeError) as error:
+            raise ValueError("it is not a saved clock") from error
+        with self._lock:
+            wall, uptime = self._read()
+            away = wall - last.skew - last.end
+            is_same_boot = boot is not None and boot == self._boot and origin + uptime >= last.end
+            self._origin = origin if is_same_boot else last.end + min(max(away, 0.0), LONGEST_REBOOT) - uptime
+            self._eras = eras
+            self._observe(is_step=is_same_boot or away < 0)
+
+    def _read(self) -> tuple[float, float]:
+        """Both clocks at one instant, even if this thread is put aside between the two."""
+        while True:
+            before, wall, after = self._uptime(), self._wall(), self._uptime()
+            if after - before < STEP_SECONDS / 4:
+                return wall, after
+
+    def _observe(self, *, is_step: bool = True) -> None:
+        wall, uptime = self._read()
+        now, era = self._origin + uptime, self._eras[-1]
+        self._eras[-1] = era._replace(end=now)
+        moved = wall - now - era.skew
+        if abs(moved) < STEP_SECONDS:
+            return
+        # It happened at some time since the last look, so both eras cover all of that time.
+        self._eras = [*self._eras[1 - _MAX_ERAS :], _Era(era.end, now, wall - now)]
+        if is_step:
+            self.step_count += 1
+            self.last_step = Step(moved, now)
+            self._unannounced = [*self._unannounced[-_MAX_ERAS:], self.last_step]
+
+    def _span_of(self, stamp: float) -> Span:
+        """Whenever there is a doubt, it makes the stamp the younger."""
+        ranges = [(*_stamps(era), era) for era in self._eras]
+        if skews := [era.skew for start, end, era in ranges if start <= stamp < end]:
+            return Span(stamp, stamp, min(skews))
+        # The wall clock never read this while we watched: it is from before our time, or from a stretch it skipped.
+        first_start, _, first = ranges[0]
+        below = first if stamp < first_start else max((end, era) for _, end, era in ranges if end <= stamp)[1]
+        above = min(((start, era.start) for start, _, era in ranges if start > stamp), default=(0.0, math.inf))
+        return Span(stamp, stamp, below.skew, max(above[1], below.end))
+
+
+def _stamps(era: _Era) -> tuple[float, float]:
+    return era.start + era.skew - STEP_SECONDS, era.end + era.skew + STEP_SECONDS

@@ -1,0 +1,92 @@
+import pytest
+
+from ldmingest.runtime.clock import LONGEST_REBOOT
+from tests.support.clocks import DAY, Machine
+
+STEPS = [30 * DAY, -30 * DAY, 3600, -3600, -1_800_000_000]
+
+
+@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize("restart", [False, True])
+def test_no_age_jumps_with_a_step_or_with_its_correction(step, restart):
+    machine = Machine()
+    clock = machine.clock()
+    stamps = [(machine.wall() - 3 * DAY, machine.true_time - 3 * DAY)]
+    for error in (0, step, 0, step):
+        saved, machine.error = clock.to_json(), error
+        clock = machine.clock(saved) if restart else clock
+        clock.check()
+        machine.wait(10)
+        stamps.append((machine.wall(), machine.true_time))
+        machine.wait(10)
+        assert [clock.age(stamp) for stamp, _ in stamps] == [machine.true_time - taken for _, taken in stamps]
+        assert clock.now() == machine.true_time
+    in_order = [stamp for span in clock.spans() for stamp, _ in sorted(stamps) if span.start <= stamp < span.end]
+    assert in_order == [stamp for stamp, _ in stamps]
+
+
+def test_each_step_is_told_once_and_slow_drift_adds_up():
+    machine, told = Machine(), []
+    clock = machine.clock()
+    clock.listeners.append(told.append)
+    for machine.error in (1, 3, 3, 3 - DAY):
+        clock.age(0)
+        clock.check()
+    assert ([step.seconds for step in told], clock.step_count) == ([3, -DAY], 2)
+
+
+def test_time_without_the_daemon_counts_while_the_machine_runs():
+    machine = Machine()
+    stamp, saved = machine.wall(), machine.clock().to_json()
+    machine.wait(8 * DAY)
+    clock = machine.clock(saved)
+    assert (clock.age(stamp), clock.check()) == (8 * DAY, [])
+
+
+@pytest.mark.parametrize(("error", "age"), [(0, 60), (30 * DAY, LONGEST_REBOOT), (-30 * DAY, 0)])
+def test_a_reboot_counts_for_a_few_minutes_at_most(error, age):
+    machine = Machine()
+    stamp, saved = machine.wall(), machine.clock().to_json()
+    machine.reboot(off_for=60)
+    machine.error = error
+    clock = machine.clock(saved)
+    assert clock.age(stamp) == age
+    machine.wait(DAY)
+    machine.error = 0
+    assert clock.age(stamp) == age + DAY
+
+
+def test_older_files_grow_old_after_a_first_start_in_1970():
+    machine = Machine()
+    stamp, machine.error = machine.wall() - DAY, -machine.true_time
+    clock = machine.clock()
+    machine.error = 0
+    clock.check()
+    machine.wait(DAY)
+    assert clock.age(stamp) == DAY
+
+
+def test_a_time_that_the_clock_passed_twice_is_taken_for_the_later():
+    machine = Machine()
+    clock = machine.clock()
+    machine.wait(DAY)
+    clock.check()
+    machine.error = -3600
+    clock.check()
+    machine.wait(60)
+    assert clock.age(machine.wall()) == 0
+
+
+def test_a_clock_that_keeps_stepping_takes_bounded_room():
+    machine = Machine()
+    clock = machine.clock()
+    for machine.error in range(0, 10_000, 10):
+        machine.wait(60)
+        clock.check()
+    assert len(clock.to_json()) < 10_000
+
+
+@pytest.mark.parametrize("text", ["", "[]", "{}", '{"boot": 1, "origin": 1, "eras": []}', '{"eras": [[1]]}'])
+def test_a_damaged_record_is_refused(text):
+    with pytest.raises(ValueError, match=r"not a saved clock|Expecting"):
+        Machine().clock().restore(text)
