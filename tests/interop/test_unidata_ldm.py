@@ -1,65 +1,18 @@
 """Against the real programs of Unidata's LDM, when LDM_PREFIX names an installation."""
 
 import shlex
-import signal
-import socket
 
 import pytest
 
 from benchmarks import unidata
-from tests.support.processes import COMMAND, eventually, files_in, free_port, is_listening
+from tests.support.processes import COMMAND, eventually, files_in
 from tests.support.radar import Scan
+from tests.support.unidata import on_port_388
 
 pytestmark = pytest.mark.unidata_ldm
 
 SCAN = Scan(size=400_000)  # several fragments each
 NEXT = Scan(stamp="20260101154900", number=155)
-ALLOW = "ALLOW NEXRAD2 ^(localhost.*|127\\.0\\.0\\.1)$\n"
-# ldmsend, pqsend and ldmping always dial port 388, so their tests must not run side by side.
-on_port_388 = pytest.mark.xdist_group("port 388")
-
-
-class Site(unidata.Ldm):
-    def __init__(self, *arguments):
-        super().__init__(*arguments)
-        self.groups, self.port = [], free_port()
-        self.address = f"127.0.0.1:{self.port}"
-
-    def start(self, *arguments):
-        self.groups.append(super().start(*arguments))
-        return self.groups[-1]
-
-    def serve(self):
-        ldmd = self.start_ldmd(ALLOW, port=self.port)
-        eventually(lambda: is_listening(self.port))
-        return ldmd
-
-    def insert(self, *items):
-        for item in items:
-            (self.home / "product").write_bytes(item.data)
-            self.run("pqinsert", "-f", "NEXRAD2", "-p", item.identifier, "product")
-
-    def until(self, condition):
-        """pqinsert wakes only its own process group, and LDM's programs otherwise look every 30 s."""
-        eventually(lambda: [group.signal(signal.SIGCONT) for group in self.groups] and condition(), 60)
-
-
-@pytest.fixture
-def ldm(tmp_path):
-    site = Site(unidata.installed() or pytest.skip("needs an installed Unidata LDM: set LDM_PREFIX"), tmp_path / "ldm")
-    yield site
-    for group in site.groups:
-        group.stop()
-        print(group.log.read_text(errors="replace")[-3000:])
-
-
-@pytest.fixture
-def port_388():
-    try:
-        socket.create_server(("127.0.0.1", 388)).close()
-    except OSError as error:
-        pytest.skip(f"needs to listen on port 388: {error.strerror}")
-    return "127.0.0.1:388"
 
 
 @pytest.mark.parametrize("mode", ["primary", "alternate"])

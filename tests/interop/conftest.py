@@ -1,0 +1,3 @@
+from tests.support.unidata import ldm, ldm_sites, port_388
+
+__all__ = ["ldm", "ldm_sites", "port_388"]
