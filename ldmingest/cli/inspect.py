@@ -4,44 +4,43 @@ import json
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import asdict
-from pathlib import Path
 
-from ..errors import Error
 from ..level2 import inspection
-from ..level2.files import read_level2_file
-from ..level2.inspection import Damage, Report
+from ..level2.files import Level2File, read_files
+from ..level2.inspection import Report
+from ..level2.stations import STATIONS
+from ..level2.wrapping import Wrapping
 from ..runtime.log import printable
 
 
 def inspect(arguments: Namespace) -> int:
     described = []
-    for path in arguments.files:
-        report, gzipped = _inspect(path)
-        described.append({"file": str(path), "ok": report.ok, "gzipped": gzipped} | asdict(report))
+    for file in read_files(arguments.files):
+        report = inspection.inspect(file.data, file.name, file.damage)
+        wrapped = {"gzipped": Wrapping.GZIP in file.wrappings, "wrappings": file.wrappings}
+        described.append({"file": file.name, "ok": report.ok} | wrapped | asdict(report))
         if not arguments.json:
-            print("\n".join(map(printable, _lines(path, report, gzipped))))
+            print("\n".join(map(printable, _lines(file, report))), flush=True)
+    faulty = sum(not entry["ok"] for entry in described)
     if arguments.json:
         print(json.dumps(described, indent=1))
-    return 0 if all(entry["ok"] for entry in described) else 1
+    elif len(described) > 1:
+        print(f"{len(described)} files: {len(described) - faulty} ok, {faulty} with faults")
+    return 1 if faulty else 0
 
 
-def _inspect(path: Path) -> tuple[Report, bool]:
-    try:
-        data, gzipped = read_level2_file(path)
-    except Error as error:
-        return Report(0, damage=[Damage(0, str(error))]), False
-    return inspection.inspect(data), gzipped
-
-
-def _lines(path: Path, report: Report, gzipped: bool) -> Iterator[str]:
-    if report.damage and not path.is_file() and not report.size:
-        yield f"{path}: {report.damage[0].problem}"
+def _lines(file: Level2File, report: Report) -> Iterator[str]:
+    if file.damage and not file.data and not file.path.is_file():
+        yield f"{file.name}: {file.damage}"
         return
-    yield f"{path}: {'DAMAGED' if report.damage else 'INCOMPLETE' if report.incomplete else 'ok'}"
+    yield f"{file.name}: {'DAMAGED' if report.damage else 'INCOMPLETE' if report.incomplete else 'ok'}"
     if report.kind != "unknown":
-        yield f"  {report.kind}, {report.records} records, {report.size} bytes" + " after gunzip" * gzipped
+        form = "uncompressed messages" if report.messages and not report.records else f"{report.records} records"
+        unwrapped = f" out of {' and '.join(file.wrappings)}" if file.wrappings else ""
+        yield f"  {report.kind}, {form}, {report.size} bytes{unwrapped}"
     if report.site:
-        yield f"  {report.site} {report.time}, number {report.number}, version {report.version}"
+        place = f" ({STATIONS[report.site].place})" if report.site in STATIONS else ""
+        yield f"  {report.site} {report.time}, number {report.number}, version {report.version}{place}"
     if report.messages:
         yield "  messages: " + ", ".join(f"{count} of type {kind}" for kind, count in report.messages.items())
     if report.sweeps:

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 
 from ..errors import Error
 from ..runtime.buffer import Buffer
+from .frames import has_bare_messages, split_frames
 from .ltr import Ltr, decode_ltr
-from .messages import FRAME_SIZE, LTR, MODEL_DATA, PADDING, messages, read_contents
-from .records import HEADER_SIZE, FramingError, has_header, parse_header, split_records, unpack_record
+from .messages import LTR, MODEL_DATA, messages, read_contents
+from .records import HEADER_SIZE, MAX_UNPACKED, FramingError, has_header, parse_header, split_records, unpack_record
 from .scan import Scan
-
-_MAX_UNPACKED = 256 << 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,15 +45,25 @@ class Report:
     #: Why an undamaged file is still not whole.
     incomplete: list[str] = field(default_factory=list)
 
+    @classmethod
+    def unreadable(cls, problem: str) -> "Report":
+        return cls(0, damage=[Damage(0, problem)])
+
     @property
     def ok(self) -> bool:
         return not self.damage and not self.incomplete
 
 
-def inspect(data: bytes) -> Report:
+def inspect(data: bytes, name: str = "", wrapping_damage: str | None = None) -> Report:
+    """`data` is unwrapped, and `name` gives the site if the header has none."""
+    if wrapping_damage and not data:
+        return Report.unreadable(wrapping_damage)
     inspector = _Inspector(data)
-    inspector.read()
-    return inspector.conclude()
+    inspector.read(name)
+    report = inspector.conclude()
+    if wrapping_damage:
+        report.damage.insert(0, Damage(len(data), wrapping_damage))
+    return report
 
 
 class _Inspector:
@@ -64,34 +73,41 @@ class _Inspector:
         self._scan = Scan()
         self._types: Counter[int] = Counter()
 
-    def read(self) -> None:
+    def read(self, name: str) -> None:
         data, report = self._data, self._report
         if has_header(data):
             report.kind = "volume"
             try:
-                volume, report.version = parse_header(data)
+                volume, report.version = parse_header(data, name)
                 report.site, report.time, report.number = volume.site, volume.iso_time, volume.number
             except FramingError as error:
                 report.damage.append(Damage(0, str(error)))
-            if self._is_uncompressed():
-                self._read_content(HEADER_SIZE, data[HEADER_SIZE:])
-                return
+        if has_bare_messages(data):
+            self._read_frames()
+        else:
+            self._read_records()
+
+    def _read_records(self) -> None:
+        data, report = self._data, self._report
         end = 0
         try:
             for start, end in split_records(data):
                 report.records += 1
                 try:
-                    self._read_content(start, unpack_record(data[start:end], _MAX_UNPACKED))
+                    self._read_content(start, unpack_record(data[start:end], MAX_UNPACKED))
                 except FramingError as error:
                     report.damage.append(Damage(start, f"record {report.records}: {error}"))
         except FramingError as error:
             where = f"record {report.records + 1}" if end or report.site else "not a Level II file"
             report.damage.append(Damage(end, f"{where}: {error}"))
 
-    def _is_uncompressed(self) -> bool:
-        """Older archive files hold the messages as they are, with no records."""
-        first = bytes(self._data[HEADER_SIZE : HEADER_SIZE + FRAME_SIZE])
-        return len(first) == FRAME_SIZE and first[4:7] != b"BZh" and first[PADDING + 3] <= 32
+    def _read_frames(self) -> None:
+        end = HEADER_SIZE
+        try:
+            for start, end in split_frames(self._data):
+                self._read_content(start, self._data[start:end])
+        except FramingError as error:
+            self._report.damage.append(Damage(end, str(error)))
 
     def _read_content(self, offset: int, content: Buffer) -> None:
         try:

@@ -15,10 +15,14 @@ PADDING = 12  # precedes each message header
 #: Halfwords, channel, type, sequence, day, milliseconds, segments, segment.
 MESSAGE_HEADER = struct.Struct(">HBBHHIHH")
 LEGACY_RADIAL, COVERAGE_PATTERN, MODEL_DATA, LTR, RADIAL = 1, 5, 29, 30, 31
+RADIAL_TYPES = (LEGACY_RADIAL, RADIAL)
+#: These take the room that they need. Every other message fills a frame.
+SIZED_TYPES = (MODEL_DATA, LTR, RADIAL)
 END_OF_SWEEP, END_OF_VOLUME = 2, 4
-_ANGLE_UNIT = 180 / 32768
+ANGLE_UNIT = 180 / 32768
+_MAX_BLOCKS = 16
 _RADIAL = struct.Struct(">10xH9xBBxf")
-_LEGACY_RADIAL = struct.Struct(">10xHHHH")
+_LEGACY_RADIAL = struct.Struct(">10xHHHH26xH")
 
 
 class DecodeError(Error):
@@ -28,6 +32,16 @@ class DecodeError(Error):
 class Message(NamedTuple):
     type: int
     body: Buffer
+
+
+class Span(NamedTuple):
+    """The room that a message takes, padding included."""
+
+    type: int
+    start: int
+    end: int
+    #: The bytes that its header says it has.
+    length: int
 
 
 class Run(NamedTuple):
@@ -44,28 +58,38 @@ class Run(NamedTuple):
 class Contents:
     types: Counter[int] = field(default_factory=Counter)
     runs: list[Run] = field(default_factory=list)
-    #: The volume coverage pattern and the angle of each of its cuts.
+    #: The volume coverage pattern and, if message 5 is among them, the angle of each of its cuts.
     pattern: int | None = None
     cuts: list[float] = field(default_factory=list)
     ends_volume: bool = False
 
 
+def message_spans(content: Buffer) -> Iterator[Span]:
+    """Empty frames are among them, as type 0."""
+    start = 0
+    while start + PADDING + MESSAGE_HEADER.size <= len(content):
+        halfwords, _, kind, _, _, _, high, low = MESSAGE_HEADER.unpack_from(content, start + PADDING)
+        # A message too long for the size field keeps its length in bytes in the segment fields.
+        length = high << 16 | low if halfwords == 0xFFFF else 2 * halfwords
+        end = start + (PADDING + length if kind in SIZED_TYPES else FRAME_SIZE)
+        if kind in SIZED_TYPES and (length < MESSAGE_HEADER.size or end > len(content)):
+            raise DecodeError(f"a type {kind} message at decompressed byte {start} has a wrong length")
+        yield Span(kind, start, end, length)
+        start = end
+
+
 def messages(content: Buffer) -> Iterator[Message]:
     view = memoryview(content)
-    start = 0
-    while start + PADDING + MESSAGE_HEADER.size <= len(view):
-        halfwords, _, kind, _, _, _, high, low = MESSAGE_HEADER.unpack_from(view, start + PADDING)
-        body = start + PADDING + MESSAGE_HEADER.size
-        if kind not in (MODEL_DATA, LTR, RADIAL):
-            end = start + FRAME_SIZE
-        else:
-            # A message too long for the size field keeps its length in bytes in the segment fields.
-            end = start + PADDING + (high << 16 | low if halfwords == 0xFFFF else 2 * halfwords)
-            if not body <= end <= len(view):
-                raise DecodeError(f"a type {kind} message at decompressed byte {start} has a wrong length")
-        if kind:
-            yield Message(kind, view[body:end])
-        start = end
+    for span in message_spans(view):
+        if span.type:
+            yield Message(span.type, view[span.start + PADDING + MESSAGE_HEADER.size : span.end])
+
+
+def data_block(radial: Buffer, name: bytes) -> int | None:
+    """Where a block such as `DREF` starts in the body of message 31. Raises struct.error."""
+    (count,) = struct.unpack_from(">30xH", radial)
+    pointers: tuple[int, ...] = struct.unpack_from(f">32x{min(count, _MAX_BLOCKS)}I", radial)
+    return next((at for at in pointers if at and radial[at : at + len(name)] == name), None)
 
 
 def read_contents(content: Buffer) -> Contents:
@@ -75,9 +99,12 @@ def read_contents(content: Buffer) -> Contents:
         try:
             if kind == RADIAL:
                 _add_radial(contents, *_RADIAL.unpack_from(body))
+                if contents.types[kind] == 1:
+                    contents.pattern = contents.pattern or _pattern_of_radial(body)
             elif kind == LEGACY_RADIAL:
-                azimuth, status, angle, sweep = _LEGACY_RADIAL.unpack_from(body)
+                azimuth, status, angle, sweep, pattern = _LEGACY_RADIAL.unpack_from(body)
                 _add_radial(contents, azimuth, status, sweep & 0xFF, _degrees(angle))
+                contents.pattern = contents.pattern or pattern or None
             elif kind == COVERAGE_PATTERN:
                 _read_pattern(contents, body)
         except struct.error:
@@ -86,13 +113,22 @@ def read_contents(content: Buffer) -> Contents:
 
 
 def _degrees(code: int) -> float:
-    degrees = code * _ANGLE_UNIT
+    degrees = code * ANGLE_UNIT
     return round(degrees - 360 if degrees > 180 else degrees, 2)
+
+
+def _pattern_of_radial(body: Buffer) -> int | None:
+    try:
+        at = data_block(body, b"RVOL")
+        return at and (struct.unpack_from(">40xH", body, at)[0] or None)
+    except struct.error:
+        return None
 
 
 def _read_pattern(contents: Contents, body: Buffer) -> None:
     size, _, number, count = struct.unpack_from(">HHHH", body)
-    if size:
+    # Radars of before 2008 send this message empty, or with leftovers in it.
+    if size and number and 22 + 46 * count <= len(body):
         contents.pattern = number
         contents.cuts = [_degrees(struct.unpack_from(">H", body, 22 + 46 * cut)[0]) for cut in range(count)]
 

@@ -13,10 +13,14 @@ from ..runtime.buffer import Buffer
 from .keys import EXTRA_KINDS, SITE, Key, Kind, VolumeId, to_stamp
 
 HEADER_SIZE = 24
+MAX_UNPACKED = 256 << 20
+UNNAMED_SITE = "XXXX"
 HEAD_SAMPLE, TAIL_SAMPLE = 48, 32
 _HEADER = Struct(">9s3sII4s")
 _HEADER_STARTS = (b"AR2V", b"ARCH")
 _CONTROL = Struct(">i3sB")
+#: As in `KTLX19990504_002218.gz`, `Level2_KTLX_20050329_1000.ar2v` and `KTLX/19990504002218.raw`.
+_SITE_IN_NAME = re.compile(r"([A-Z][A-Z0-9]{3})[_/-]?(?:19|20)[0-9]{6}")
 _DAY_ZERO = datetime(1969, 12, 31, tzinfo=UTC)
 
 
@@ -76,7 +80,7 @@ def split_records(data: Buffer) -> Iterator[tuple[int, int]]:
         start = control = end
 
 
-def frame_record(content: bytes, *, last: bool = False) -> bytes:
+def frame_record(content: Buffer, *, last: bool = False) -> bytes:
     packed = bz2.compress(content)
     return (-len(packed) if last else len(packed)).to_bytes(4, signed=True) + packed
 
@@ -120,7 +124,8 @@ def build_header(volume: VolumeId, version: str) -> bytes:
     return _HEADER.pack(tape, b"%03d" % volume.number, *nexrad_date(volume.time), volume.site.encode())
 
 
-def parse_header(data: Buffer) -> Header:
+def parse_header(data: Buffer, file_name: str = "") -> Header:
+    """Headers of before 2005 name no radar, so for them it is taken from the name of the file."""
     if len(data) < HEADER_SIZE or not has_header(data):
         raise FramingError("there is no Level II volume header")
     tape, number, day, milliseconds, site = _HEADER.unpack_from(data)
@@ -128,8 +133,10 @@ def parse_header(data: Buffer) -> Header:
         raise FramingError("the volume header's date is impossible")
     version = re.fullmatch(rb"AR2V00([0-9]{2})\.", tape)
     name = site.decode("ascii", "replace")
+    if not SITE.fullmatch(name):
+        name = [UNNAMED_SITE, *_SITE_IN_NAME.findall(file_name)][-1]
     volume = VolumeId(
-        name if SITE.fullmatch(name) else "XXXX",  # the oldest files name no radar
+        name,
         to_stamp(nexrad_time(day, milliseconds)),
         int(number) if number.isdigit() else 0,
     )

@@ -29,7 +29,7 @@ class Scan:
     ended: bool = False
 
     def add(self, record: int, contents: Contents) -> None:
-        if contents.pattern is not None:
+        if contents.cuts or self.pattern is None:
             self.pattern, self.cuts = contents.pattern, contents.cuts
         self.ended |= contents.ends_volume
         for run in contents.runs:

@@ -1,20 +1,26 @@
-"""Cuts Level II files back into the records that carried them."""
+"""Turns the files and folders that the user named into the records to send."""
 
+import contextlib
 import hashlib
 import os
-from collections.abc import Callable
-from functools import partial
+import re
+import tempfile
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
-from ...errors import ConfigError, Error
-from ...level2.files import read_level2_file
-from ...level2.keys import Key, Kind
-from ...level2.messages import LTR, MODEL_DATA, messages
-from ...level2.records import parse_header, split_records, unpack_record
+from ...errors import ConfigError, Error, describe
+from ...level2.cutting import Cut, cut_volume
+from ...level2.files import Level2File, read_files
+from ...level2.keys import Key, VolumeId
+from ...level2.records import UNNAMED_SITE, has_header
+from ...runtime.buffer import Buffer
+from ...runtime.log import log
 from ...store.layout import PARTIAL_SUFFIX
 
-_EXTRAS = {MODEL_DATA: Kind.MODEL, LTR: Kind.LTR}
+_SIDE_FILE = re.compile(r"(\.mdm|\.ltr|_MDM|_LTR)(\.gz)?$")
 
 
 class Piece(NamedTuple):
@@ -24,42 +30,92 @@ class Piece(NamedTuple):
     load: Callable[[], bytes]
 
 
+def cut_files(paths: Iterable[Path]) -> list[list[Piece]]:
+    """The pieces of each volume. None stays in memory: they are read again as they are sent.
+
+    A file that the user named must be fit to send. One in a folder or a tar file is left out with a warning.
+    """
+    volumes: dict[VolumeId, list[Piece]] = {}
+    scratch = _Scratch()
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for file in read_files(paths):
+            if file.found and _SIDE_FILE.search(file.name):
+                continue
+            try:
+                cut = _cut(file, pool)
+            except Error as error:
+                if not file.found:
+                    raise ConfigError(f"{file.name} cannot be replayed: {error}") from None
+                log.warning("a file is left out", file=file.name, detail=str(error))
+                continue
+            volume = cut.records[0].key.volume
+            if len(volumes.get(volume, ())) >= len(cut.records):
+                log.warning("a file is left out", file=file.name, detail="another file holds the same volume")
+                continue
+            _tell_of(file, cut)
+            volumes[volume] = _pieces(file, cut, scratch)
+    if not volumes:
+        raise ConfigError("none of the files is a volume that can be replayed")
+    return list(volumes.values())
+
+
 def cut_file(path: Path) -> list[Piece]:
-    """Only a gzipped file stays in memory; the others are read again as they are sent."""
-    if path.name.endswith(PARTIAL_SUFFIX):
-        raise ConfigError(f"{path} cannot be replayed: its records would be numbered as if it had no holes")
-    try:
-        data, was_gzipped = read_level2_file(path)
-        volume, version = parse_header(data)
-        bounds = list(split_records(data))
-    except Error as error:
-        raise ConfigError(f"{path} cannot be replayed: {error}") from None
-    extras: list[Kind] = []
-    while len(bounds) - len(extras) > 2 and (kind := _extra_kind(data[slice(*bounds[-1 - len(extras)])])):
-        extras.insert(0, kind)
-    kinds = [Kind.START, *[Kind.INTERMEDIATE] * (len(bounds) - len(extras) - 2), Kind.END, *extras]
-    return [
-        Piece(
-            Key(volume, number, kind, version),
-            hashlib.md5(data[start:end], usedforsecurity=False).digest(),
-            end - start,
-            partial(bytes, memoryview(data)[start:end]) if was_gzipped else partial(_read, path, start, end),
-        )
-        for number, ((start, end), kind) in enumerate(zip(bounds, kinds, strict=False), 1)
-    ]
+    return cut_files([path])[0]
 
 
-def _extra_kind(record: bytes) -> Kind | None:
-    try:
-        first = next(messages(unpack_record(record, 64 << 20)), None)
-    except Error:
-        return None
-    return first and _EXTRAS.get(first.type)
+def _cut(file: Level2File, pool: ThreadPoolExecutor) -> Cut:
+    if PARTIAL_SUFFIX in Path(file.name).suffixes:
+        raise Error("its records would be numbered as if it had no holes")
+    if file.damage and not has_header(file.data):
+        raise Error(file.damage)
+    return cut_volume(file.data, file.name, pool.map)
 
 
-def _read(path: Path, start: int, end: int) -> bytes:
-    with path.open("rb") as file:
-        data = os.pread(file.fileno(), end - start, start)
-    if len(data) < end - start:
-        raise Error(f"{path} has changed since the replay began")
-    return data
+def _tell_of(file: Level2File, cut: Cut) -> None:
+    if cut.cut_off:
+        detail = file.damage or cut.cut_off
+        log.warning("a file is cut off, so its volume gets no E record", file=file.name, detail=detail)
+    elif damage := file.damage or cut.left_out:
+        log.warning("a file is damaged, though its volume reaches its end", file=file.name, detail=damage)
+    if cut.records[0].key.volume.site == UNNAMED_SITE:
+        log.warning(f"neither a file nor its name says which radar it is; sent as {UNNAMED_SITE}", file=file.name)
+    if cut.repacked:
+        log.info("packed an old file into records", file=file.name, records=len(cut.records), always=True)
+
+
+def _pieces(file: Level2File, cut: Cut, scratch: "_Scratch") -> list[Piece]:
+    is_as_on_disk = not file.wrappings and not cut.repacked and file.path.is_file()
+    pieces, offset = [], 0
+    for key, data in cut.records:
+        load = partial(_read, file.path, offset, len(data)) if is_as_on_disk else scratch.keep(data)
+        pieces.append(Piece(key, hashlib.md5(data, usedforsecurity=False).digest(), len(data), load))
+        offset += len(data)
+    return pieces
+
+
+class _Scratch:
+    """A nameless temporary file, for records that are on disk in no other form."""
+
+    @cached_property
+    def _file(self) -> BinaryIO:
+        return tempfile.TemporaryFile()
+
+    def keep(self, data: Buffer) -> Callable[[], bytes]:
+        try:
+            offset = self._file.tell()
+            self._file.write(data)
+            self._file.flush()
+        except OSError as error:
+            cure = "set TMPDIR to a folder with more room"
+            raise Error(f"unwrapped records cannot be kept: {describe(error)}; {cure}") from None
+        return partial(self._load, offset, len(data))
+
+    def _load(self, offset: int, size: int) -> bytes:
+        return os.pread(self._file.fileno(), size, offset)
+
+
+def _read(path: Path, offset: int, size: int) -> bytes:
+    with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+        if len(data := os.pread(file.fileno(), size, offset)) == size:
+            return data
+    raise Error(f"{path} has changed since the replay began")
