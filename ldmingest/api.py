@@ -114,9 +114,8 @@ async def volumes(
                 if not isinstance(event, FileEvent):
                     continue
                 volume, path = event.volume, folder / event.path
-                if isinstance(event, VolumeEvent) and (
-                    event.kind is not EventKind.PARTIAL or (partial and path.exists())
-                ):
+                is_wanted = event.kind is not EventKind.PARTIAL or (partial and path.exists())
+                if isinstance(event, VolumeEvent) and is_wanted:
                     yield Volume(
                         volume.site,
                         volume.time,

@@ -14,7 +14,8 @@ import tomli_w
 from ..config import values
 from ..config.ldmd import translate
 from ..config.load import Loaded
-from ..config.settings import Config, Pqact
+from ..config.sections.pqact import Pqact
+from ..config.settings import Config
 from ..errors import ConfigError
 from ..ldm.feedtypes import NEXRAD2
 from ..ldm.messages import Spec

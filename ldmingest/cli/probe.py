@@ -6,7 +6,7 @@ import time
 from argparse import Namespace
 
 from ..config import values
-from ..config.settings import Upstream
+from ..config.sections.upstream import Upstream
 from ..errors import Error
 from ..ldm.downstream import Ping, Subscription
 from ..ldm.feedtypes import format_feedtype

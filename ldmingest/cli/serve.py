@@ -15,7 +15,8 @@ from typing import BinaryIO, TextIO
 from ..app.daemon import Daemon
 from ..config import values
 from ..config.load import Loaded
-from ..config.settings import Config, Http
+from ..config.sections.service import Http
+from ..config.settings import Config
 from ..errors import ConfigError, Error
 from ..runtime import log as logging
 from ..runtime.listen import bound_address, listen

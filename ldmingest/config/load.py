@@ -8,7 +8,8 @@ from typing import Any
 
 from ..errors import ConfigError
 from . import values
-from .settings import Config, Upstream
+from .sections.upstream import Upstream
+from .settings import Config
 from .tomlfile import KeyPath, read_toml
 
 PREFIX = "LDMINGEST_"

@@ -174,3 +174,6 @@ def command_line(value: object) -> tuple[str, ...]:
     if not isinstance(value, list) or not value or not value[0]:
         raise ValueError('must be a list such as ["decoder", "{path}"]; no shell splits it')
     return tuple(map(text, value))
+
+
+bucket_name = matching(r"[A-Za-z0-9][A-Za-z0-9._-]{1,62}", "a bucket name")

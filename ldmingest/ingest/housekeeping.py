@@ -3,7 +3,7 @@
 import asyncio
 import time
 
-from ..config.settings import Retention
+from ..config.sections.retention import Retention
 from ..errors import describe
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log

@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any
 
 from ..assembly.volume import part_of
-from ..config.settings import S3, Sns
+from ..config.sections.outputs import S3, Sns
 from ..level2.chunks import chunk_name
 from ..store.events import Event, ExtraEvent, FileEvent, RecordEvent, VolumeEvent, part_of_file
 from ..store.history import iso

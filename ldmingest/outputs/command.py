@@ -7,7 +7,7 @@ import signal
 import tempfile
 from pathlib import Path
 
-from ..config.settings import Command
+from ..config.sections.outputs import Command
 from ..runtime.children import Child
 from ..store.events import Event, SweepEvent, VolumeEvent
 from ..store.places import Store

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from ..config.settings import Mqtt
+from ..config.sections.outputs import Mqtt
 from ..errors import describe
 from ..store.events import Event
 from ..store.places import Store

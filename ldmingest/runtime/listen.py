@@ -2,6 +2,7 @@
 
 import errno
 import socket
+from collections.abc import Mapping
 
 from ..errors import Error
 from .address import Address
@@ -25,3 +26,40 @@ def listen(address: Address, setting: str) -> socket.socket:
 
 def bound_address(listener: socket.socket) -> Address:
     return Address(*listener.getsockname()[:2])
+
+
+class Listeners:
+    """The daemon's listening sockets, by the address that was asked for. They stay open through a re-exec."""
+
+    def __init__(self, inherited: Mapping[str, int] | None = None) -> None:
+        self._open: dict[str, socket.socket] = {}
+        self._inherited = {name: socket.socket(fileno=number) for name, number in (inherited or {}).items()}
+        for listener in self._inherited.values():
+            listener.set_inheritable(False)
+            listener.setblocking(False)
+
+    def open(self, address: Address, setting: str) -> socket.socket:
+        """Raises Error. Asking again gives the same socket."""
+        name = _name(address, setting)
+        if name not in self._open or self._open[name].fileno() < 0:
+            for other in [other for other in self._inherited if other != name and other.startswith(f"{setting} ")]:
+                self._inherited.pop(other).close()  # the setting has changed, perhaps to the same port
+            self._open[name] = self._inherited.pop(name) if name in self._inherited else listen(address, setting)
+        return self._open[name]
+
+    def descriptors(self) -> dict[str, int]:
+        everything = self._inherited | self._open
+        return {name: listener.fileno() for name, listener in everything.items() if listener.fileno() >= 0}
+
+    def close_unclaimed(self) -> None:
+        while self._inherited:
+            self._inherited.popitem()[1].close()
+
+    def close(self) -> None:
+        self.close_unclaimed()
+        while self._open:
+            self._open.popitem()[1].close()
+
+
+def _name(address: Address, setting: str) -> str:
+    return f"{setting} {address}"

@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 import aiohttp
 
 from ..assembly.radars import WILD_FUTURE
-from ..config.settings import Bucket
+from ..config.sections.buckets import Bucket
 from ..errors import Error, describe
 from ..ingest.intake import Intake
 from ..ingest.stats import SourceStats

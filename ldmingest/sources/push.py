@@ -6,7 +6,7 @@ import ipaddress
 import socket
 from collections.abc import Iterable
 
-from ..config.settings import Server
+from ..config.sections.server import Server
 from ..errors import Error, describe
 from ..ingest.intake import Intake
 from ..ingest.stats import SourceStats

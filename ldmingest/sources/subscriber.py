@@ -6,7 +6,7 @@ import random
 import time
 from typing import Protocol
 
-from ..config.settings import Upstream
+from ..config.sections.upstream import Upstream
 from ..errors import Error
 from ..ingest.intake import Position
 from ..ingest.stats import SourceStats

@@ -1,6 +1,7 @@
 """The SQLite file behind the ledger: its schema, one writer at a time, and a reader per thread."""
 
 import errno
+import re
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -10,38 +11,12 @@ from typing import Any
 
 from ..errors import Error, StateLost
 
-# One script for each format version. Never edit a released one: add a script that migrates from it.
-MIGRATIONS = (
-    """
-    CREATE TABLE volumes (
-        row INTEGER PRIMARY KEY,
-        site TEXT NOT NULL, stamp TEXT NOT NULL, number INTEGER NOT NULL, testbed INTEGER NOT NULL,
-        part TEXT NOT NULL, version TEXT NOT NULL, name TEXT NOT NULL, stage TEXT NOT NULL,
-        end_record INTEGER, joined_late INTEGER NOT NULL, unwritten INTEGER NOT NULL,
-        first_arrival REAL NOT NULL, last_arrival REAL NOT NULL,
-        outcome TEXT, path TEXT, size INTEGER, finished REAL, custody TEXT,
-        scan TEXT, records BLOB NOT NULL,
-        UNIQUE (site, stamp, number, testbed, part)
-    );
-    CREATE INDEX volumes_by_name ON volumes (name);
-    CREATE INDEX volumes_by_finish ON volumes (finished) WHERE finished IS NOT NULL;
-    CREATE INDEX volumes_active ON volumes (row) WHERE stage IN ('open', 'given_up');
-    CREATE INDEX volumes_kept ON volumes (finished, size) WHERE custody = 'ours';
-    CREATE TABLE radars (
-        site TEXT, testbed INTEGER, stamp TEXT NOT NULL, number INTEGER NOT NULL, PRIMARY KEY (site, testbed)
-    );
-    CREATE TABLE intents (row INTEGER PRIMARY KEY, body TEXT NOT NULL);
-    CREATE TABLE resume (source TEXT PRIMARY KEY, position BLOB NOT NULL, heard REAL NOT NULL);
-    CREATE TABLE outbox (
-        sequence INTEGER PRIMARY KEY AUTOINCREMENT, row INTEGER NOT NULL, kind TEXT NOT NULL,
-        body TEXT NOT NULL
-    );
-    CREATE INDEX outbox_by_volume ON outbox (row);
-    CREATE TABLE cursors (output TEXT PRIMARY KEY, sequence INTEGER NOT NULL);
-    CREATE TABLE settled (sequence INTEGER, output TEXT, dropped INTEGER NOT NULL, PRIMARY KEY (sequence, output));
-    CREATE TABLE acted (row INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, at REAL NOT NULL);
-    """,
-)
+_SCHEMA = Path(__file__).with_name("schema")
+# A folder of scripts for each format version. Never edit a released one: add a folder that migrates from it.
+MIGRATIONS = [
+    "".join(script.read_text() for script in sorted(folder.glob("*.sql")))
+    for folder in sorted(_SCHEMA.iterdir(), key=lambda folder: int(folder.name))
+]
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -112,7 +87,7 @@ class Database:
         self.read("PRAGMA journal_mode = WAL")
         for number, script in enumerate(MIGRATIONS[version:], version + 1):
             with self.write() as connection:
-                for statement in script.split(";"):
+                for statement in re.sub("--.*", "", script).split(";"):
                     connection.execute(statement)
                 connection.execute(f"PRAGMA user_version = {number}")
 

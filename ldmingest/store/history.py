@@ -1,29 +1,15 @@
 """Finished volumes as users see them, in `ldmingest volumes` and `/api/volumes`."""
 
-import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Any
 
 from ..level2.keys import to_stamp
 from .events import describe_volume
 from .ledger import Ledger, Row
 
-_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
-
 
 def iso(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-
-
-def parse_since(text: str, now: datetime) -> datetime:
-    """An ISO time, in UTC unless it says otherwise, or an age such as `2h`. Raises ValueError."""
-    try:
-        if age := re.fullmatch(r"([0-9]+(?:\.[0-9]+)?) ?([smhd])", text.strip()):
-            return now - timedelta(seconds=float(age[1]) * _UNITS[age[2]])
-        time = datetime.fromisoformat(re.sub(r"^([0-9]{8})_?([0-9]{4,6})$", r"\1T\2", text.strip()))
-        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
-    except (ValueError, OverflowError):
-        raise ValueError(f"{text!r} is neither a time such as 2026-01-01T15:00 nor an age such as 2h") from None
 
 
 def finished_volumes(

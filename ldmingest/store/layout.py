@@ -46,6 +46,12 @@ class Layout:
                 )
         self._has_extension = bool(_EXTENSION.search(self.template))
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and other.template == self.template
+
+    def __hash__(self) -> int:
+        return hash(self.template)
+
     def _name(self, volume: VolumeId, version: str) -> str:
         return self.template.format(
             site=volume.site, time=volume.time, number=volume.number, version=version, testbed=volume.testbed

@@ -1,22 +1,20 @@
 """The Prometheus metrics, read from the daemon's plain counters at each scrape."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from itertools import accumulate
-from operator import attrgetter
-from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from ..ingest.stats import LATENCY_BOUNDS, OTHER_SITES
+from ..runtime.metrics import MetricSpec, by_label, counted, family
+from ..runtime.problems import Area
 from ..version import __version__
 from .view import View
 
-# Name without the prefix, the attribute that holds its value, and its help. A `_total` is a counter.
-_Spec = tuple[str, str, str]
-_BY_UPSTREAM: list[_Spec] = [
+_BY_UPSTREAM: list[MetricSpec] = [
     ("products_received_total", "products", "Products that arrived."),
     ("received_bytes_total", "size", "Bytes of product data that arrived."),
     ("upstream_connected", "connected", "1 while the source is up."),
@@ -24,7 +22,7 @@ _BY_UPSTREAM: list[_Spec] = [
     ("records_first_total", "first", "Records that this source delivered before any other."),
     ("products_declined_total", "declined", "Offers turned down in alternate mode."),
 ]
-_BY_SITE: list[_Spec] = [
+_BY_SITE: list[MetricSpec] = [
     ("records_duplicate_total", "duplicate", "Records that were held already."),
     ("records_out_of_order_total", "out_of_order", "Records that came after a higher number."),
     ("records_missing_total", "missing", "Holes when a volume was given up; a missing E counts as one."),
@@ -32,19 +30,6 @@ _BY_SITE: list[_Spec] = [
     ("volumes_skipped_total", "skipped", "Volume numbers that never showed up."),
     ("last_record_timestamp_seconds", "last_record", "When the last record was stored."),
     ("last_volume_timestamp_seconds", "last_volume", "When the last volume was written."),
-]
-_BY_ENTRY: list[_Spec] = [
-    ("pqact_matches_total", "matches", "Products that the entry matched."),
-    ("pqact_failures_total", "failures", "Actions that failed or were refused."),
-    ("pqact_dropped_total", "dropped", "Products that no program received."),
-    ("pqact_backlog_products", "backlog", "Products waiting for the entry's program."),
-    ("pqact_backlog_bytes", "backlog_bytes", "Bytes waiting for the entry's program."),
-]
-_BY_OUTPUT: list[_Spec] = [
-    ("output_delivered_total", "delivered", "Events that the output delivered."),
-    ("output_failures_total", "failures", "Attempts that failed."),
-    ("output_dropped_total", "dropped", "Events that were given up."),
-    ("output_backlog_events", "backlog", "Events waiting in the outbox."),
 ]
 _TOTALS = {
     "records_undecodable": "Stored records whose messages could not be read.",
@@ -66,25 +51,6 @@ def make_registry(view: View) -> CollectorRegistry:
     return registry
 
 
-def _family(name: str, text: str, labels: list[str], samples: Iterable[tuple[list[str], float]]) -> Metric:
-    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-    family = kind(f"ldmingest_{name}", text, labels=labels)
-    for values, value in samples:
-        family.add_metric(values, float(value))
-    return family
-
-
-def _by(label: str, holders: Mapping[str, Any], specs: list[_Spec]) -> Iterator[Metric]:
-    for name, attribute, text in specs:
-        read: Callable[[Any], float] = attrgetter(attribute)
-        yield _family(name, text, [label], (([key], read(holder)) for key, holder in holders.items()))
-
-
-def _counted(name: str, text: str, label: str, counts: Mapping[str, int], known: str = "") -> Metric:
-    everything = dict.fromkeys(known.split(), 0) | dict(counts)
-    return _family(name, text, [label], (([key], count) for key, count in everything.items()))
-
-
 class _Metrics(Collector):
     """Runs in a worker thread, so it copies each container in one step before walking it."""
 
@@ -96,29 +62,29 @@ class _Metrics(Collector):
         stats = view.engine.stats
         yield from self._upstreams()
         yield from self._sites()
-        yield from _by("entry", dict(view.accounts), _BY_ENTRY)
-        yield from _by("output", dict(view.outputs), _BY_OUTPUT)
-        yield _counted("products_rejected_total", "Products refused.", "reason", stats.rejected, _REJECTIONS)
-        yield _counted(
-            "products_filtered_total", "Products not meant for assembly.", "reason", stats.filtered, _FILTERS
-        )
-        yield _counted("bucket_requests_total", "Requests to the chunks bucket.", "result", stats.bucket_requests)
+        for part in view.daemon.parts:
+            yield from part.metrics()
+        problems = Counter(problem.area.value for problem in view.daemon.problems.current())
+        yield counted("problems", "Current problems.", "area", problems, " ".join(Area))
+        yield counted("products_rejected_total", "Products refused.", "reason", stats.rejected, _REJECTIONS)
+        yield counted("products_filtered_total", "Products not meant for assembly.", "reason", stats.filtered, _FILTERS)
+        yield counted("bucket_requests_total", "Requests to the chunks bucket.", "result", stats.bucket_requests)
         for name, text in _TOTALS.items():
-            yield _family(f"{name}_total", text, [], [([], stats.totals[name])])
+            yield family(f"{name}_total", text, [], [([], stats.totals[name])])
         repaired = sum(source.first for source in list(stats.sources.values()) if source.kind == "repair")
-        yield _family("records_repaired_total", "Holes filled from the chunks bucket.", [], [([], repaired)])
-        yield _family("disk_trouble", "1 while reading is paused for the disk.", [], [([], bool(view.health.trouble))])
-        yield _family("longest_stall_seconds", "The event loop's longest delay.", [], [([], view.longest_stall)])
-        yield _family("build_info", "The running version.", ["version"], [([__version__], 1)])
+        yield family("records_repaired_total", "Holes filled from the chunks bucket.", [], [([], repaired)])
+        yield family("disk_trouble", "1 while reading is paused for the disk.", [], [([], bool(view.health.trouble))])
+        yield family("longest_stall_seconds", "The event loop's longest delay.", [], [([], view.daemon.longest_stall)])
+        yield family("build_info", "The running version.", ["version"], [([__version__], 1)])
 
     def _upstreams(self) -> Iterator[Metric]:
         sources = dict(self._view.engine.stats.sources)
-        yield from _by("upstream", sources, [spec for spec in _BY_UPSTREAM if spec[1] != "connected"])
+        yield from by_label("upstream", sources, [spec for spec in _BY_UPSTREAM if spec[1] != "connected"])
         # A repair source is idle most of the time, which is no outage.
         feeds = {name: source for name, source in sources.items() if source.kind != "repair"}
-        yield from _by("upstream", feeds, [spec for spec in _BY_UPSTREAM if spec[1] == "connected"])
+        yield from by_label("upstream", feeds, [spec for spec in _BY_UPSTREAM if spec[1] == "connected"])
         lags = (([name], source.latency) for name, source in feeds.items() if source.latency is not None)
-        yield _family("upstream_lag_seconds", "The latency of the last product or offer.", ["upstream"], lags)
+        yield family("upstream_lag_seconds", "The latency of the last product or offer.", ["upstream"], lags)
         latency = HistogramMetricFamily(
             "ldmingest_product_latency_seconds", "Arrival minus creation.", labels=["upstream"]
         )
@@ -132,14 +98,14 @@ class _Metrics(Collector):
     def _sites(self) -> Iterator[Metric]:
         engine = self._view.engine
         sites = dict(engine.stats.sites)
-        yield from _by("site", sites, _BY_SITE)
+        yield from by_label("site", sites, _BY_SITE)
         records = (([name, kind], n) for name, site in sites.items() for kind, n in site.records.items())
-        yield _family("records_total", "Records stored.", ["site", "kind"], records)
+        yield family("records_total", "Records stored.", ["site", "kind"], records)
         volumes = (([name, outcome], n) for name, site in sites.items() for outcome, n in site.volumes.items())
-        yield _family("volumes_total", "Volumes written.", ["site", "outcome"], volumes)
+        yield family("volumes_total", "Volumes written.", ["site", "outcome"], volumes)
         open_volumes = [volume for volume in list(engine.assembler.open.values()) if not volume.part]
         awaited = Counter(dict.fromkeys(sites, 0))
         for volume in open_volumes:
             awaited[volume.id.site if volume.id.site in sites else OTHER_SITES] += max(0, volume.awaited)
-        yield _counted("records_awaited", "Holes in open volumes now.", "site", awaited)
-        yield _family("open_volumes", "Volumes being assembled.", [], [([], len(open_volumes))])
+        yield counted("records_awaited", "Holes in open volumes now.", "site", awaited)
+        yield family("open_volumes", "Volumes being assembled.", [], [([], len(open_volumes))])

@@ -10,8 +10,9 @@ from aiohttp import web
 from prometheus_client import generate_latest
 
 from ..config import values
+from ..runtime.times import parse_time
 from ..store.events import Event
-from ..store.history import finished_volumes, parse_since
+from ..store.history import finished_volumes
 from .data import DataFiles
 from .metrics import make_registry
 from .status import StatusReport
@@ -88,7 +89,7 @@ class WebServer:
         query = request.query
         try:
             sites = values.several(values.site)(query.get("site", ""))
-            since = parse_since(query["since"], datetime.now(UTC)) if "since" in query else None
+            since = parse_time(query["since"], datetime.now(UTC)) if "since" in query else None
             partial = values.boolean(query.get("partial", "false") or "true")
             limit = min(values.count(query.get("limit", "100")), _MAX_VOLUMES)
         except ValueError as error:

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import time
-from dataclasses import asdict
 from typing import Any
 
 from ..assembly.volume import Stage, WorkingVolume
@@ -79,16 +78,17 @@ class StatusReport:
         return {
             "version": __version__,
             "time": now,
-            "uptime": now - view.started,
-            "simulated": view.simulated,
+            "uptime": now - view.daemon.started,
+            "simulated": view.daemon.simulated,
             "ready": problem is None,
             "problem": problem,
             "upstreams": [
                 {name: getattr(source, name) for name in _UPSTREAM_FIELDS} | {"bytes": source.size}
                 for source in stats.sources.values()
             ],
-            "outputs": [{"name": name} | asdict(output) for name, output in view.outputs.items()],
             "volumes": stats.volume_totals(),
+            "problems": [problem.public() for problem in view.daemon.problems.current()],
+            **{key: value for part in view.daemon.parts for key, value in part.status().items()},
         }
 
     def _radar(self, site: str, open_volumes: list[WorkingVolume], now: float) -> dict[str, Any]:
@@ -100,7 +100,7 @@ class StatusReport:
             heard, strip = max(heard, current.last_arrival), _strip(current)
         heard = max(heard, counts.last_record if counts else 0.0)
         lost_at = self._last_loss[site][0] if site in self._last_loss else 0.0
-        if now - (heard or self._view.started) > _SILENT_SECONDS:
+        if now - (heard or self._view.daemon.started) > _SILENT_SECONDS:
             state = "silent"
         else:
             state = "missing" if now - lost_at < _TROUBLE_SECONDS else "waiting" if awaited else "ok"

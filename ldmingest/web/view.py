@@ -1,26 +1,47 @@
 """What the HTTP side may look at. It changes none of it."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol
 
+from prometheus_client.core import Metric
+
+from ..config.settings import Config
 from ..ingest.engine import Engine
 from ..ingest.health import DiskHealth
-from ..outputs.delivery import OutputStats
-from ..pqact.run.accounts import Accounts
+from ..runtime.problems import Problems
+
+
+class Reporter(Protocol):
+    """A part of the daemon, as far as it tells of itself."""
+
+    def status(self) -> dict[str, Any]: ...
+
+    def metrics(self) -> Iterable[Metric]: ...
+
+
+class Daemon(Protocol):
+    config: Config
+    problems: Problems
+    started: float
+    simulated: bool
+    longest_stall: float
+
+    @property
+    def parts(self) -> Sequence[Reporter]: ...
 
 
 @dataclass(slots=True)
 class View:
     engine: Engine
     health: DiskHealth
-    accounts: Accounts
-    outputs: dict[str, OutputStats]
-    started: float
-    simulated: bool = False
-    #: The longest that the event loop has been held up, in seconds.
-    longest_stall: float = 0.0
+    daemon: Daemon
 
     def not_ready(self) -> str | None:
         """Why not, or None if it is ready."""
+        for problem in self.daemon.problems.current():
+            if problem.pauses_reading:
+                return f"disk trouble: {problem.cause}"
         if self.health.trouble:
             return f"disk trouble: {self.health.trouble}"
         return None if self.engine.stats.is_fed else "no upstream is connected"

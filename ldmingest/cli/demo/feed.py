@@ -9,7 +9,8 @@ from dataclasses import replace
 from datetime import UTC, datetime
 
 from ...app.daemon import Daemon
-from ...config.settings import Config, Upstream
+from ...config.sections.upstream import Upstream
+from ...config.settings import Config
 from ...level2.keys import VolumeId, to_stamp
 from ...level2.records import Record
 from ...runtime.address import Address

@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
-from ...config.settings import Pqact
+from ...config.sections.pqact import Pqact
 from ..language.conf import Entry
 from .accounts import Accounts
 from .lanes import Decoder, Lane, ProgramPerJob

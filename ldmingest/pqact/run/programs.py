@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...config.settings import Pqact
+from ...config.sections.pqact import Pqact
 from ...errors import describe
 from ...ldm.product import WIRE_TEXT
 from ...runtime.buffer import Buffer

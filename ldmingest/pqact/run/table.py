@@ -10,7 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...config.settings import Config, Pqact
+from ...config.sections.pqact import Pqact
+from ...config.settings import Config
 from ...errors import ConfigError, StateLost, describe
 from ...ldm.feedtypes import ANY
 from ...ldm.messages import Spec

@@ -105,7 +105,7 @@ def test_the_sample_loads_as_it_is_and_with_every_line_enabled(tmp_path):
 
 
 def test_every_key_is_documented_and_every_example_loads(tmp_path):
-    reference = (ROOT / "docs/configuration.md").read_text()
+    reference = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     tables = [kind for kind in vars(settings).values() if is_dataclass(kind) and kind.__module__ == settings.__name__]
     keys = {field.name for kind in tables for field in fields(kind) if "read" in field.metadata}
     assert {key for key in keys if f"`{key}`" not in reference} == set()

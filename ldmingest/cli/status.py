@@ -1,59 +1,17 @@
-"""`status` and `volumes`: the live state, and the ledger."""
+"""`status`: the live state."""
 
 import http.client
 import json
 from argparse import Namespace
-from collections.abc import Sequence
-from datetime import UTC, datetime
 from typing import Any
 
-from ..config import values
 from ..errors import ConfigError, Error, describe
 from ..runtime.log import printable
-from ..store.database import Database
 from ..store.events import format_ranges
-from ..store.history import finished_volumes, parse_since
-from ..store.ledger import Ledger
-from ..store.statedir import LEDGER
-from .common import load_config, read_flag
+from .common import load_config
+from .tables import print_table
 
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
-
-
-def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    cells = [list(header), *([printable(str(value)) for value in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
-
-
-def volumes(arguments: Namespace) -> None:
-    sites = read_flag("--site", values.several(values.site), ",".join(arguments.site or ()))
-    since = arguments.since and read_flag("--since", lambda t: parse_since(t, datetime.now(UTC)), arguments.since)
-    limit = read_flag("--limit", values.count, arguments.limit) if arguments.limit else None
-    file = load_config(arguments).config.state_path / LEDGER
-    if not file.is_file():
-        raise Error(f"there is no ledger at {file}; give the daemon's -c FILE or --data-dir (the demo's is demo-data)")
-    ledger = Ledger(Database.open_read_only(file))
-    found = finished_volumes(ledger, sites=sites, since=since, partial=arguments.partial, limit=limit)[::-1]
-    if arguments.json:
-        print(json.dumps(found, indent=1))
-        return
-    rows = [
-        [v["site"], v["time"], v["number"], v["outcome"], v["records"], v["size"], _holes(v), _file(v)] for v in found
-    ]
-    print_table(["SITE", "TIME", "NUMBER", "OUTCOME", "RECORDS", "BYTES", "LACKS RECORDS", "PATH"], rows)
-
-
-def _holes(volume: dict[str, Any]) -> str:
-    holes: str = ",".join(filter(None, [format_ranges(volume["missing"]), "E" * volume["end_missing"]])) or "-"
-    if volume["sweeps_missing"]:
-        holes += f" (sweeps {format_ranges(volume['sweeps_missing'])})"
-    return f"{holes} (joined late)" if volume["joined_late"] else holes
-
-
-def _file(volume: dict[str, Any]) -> str:
-    return str(volume["path"] + " (removed)" * volume["removed"])
 
 
 def status(arguments: Namespace) -> int:

@@ -1,0 +1,7 @@
+"""Backfill from the archive bucket."""
+
+from ..part import Part
+
+
+class ArchivePart(Part):
+    pass

@@ -1,0 +1,7 @@
+"""Watches the wall clock."""
+
+from ..part import Part
+
+
+class ClockPart(Part):
+    pass

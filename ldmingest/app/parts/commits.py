@@ -1,0 +1,33 @@
+"""The checkpoints that make everything durable."""
+
+import asyncio
+import contextlib
+
+from ...ingest.commits import Commits
+from ..part import Part, StopStep
+from .assembly import AssemblyPart
+from .intake import IntakePart
+
+
+class CommitsPart(Part):
+    stops_at = StopStep.COMMIT
+
+    async def open(self) -> None:
+        self.commits = Commits(self.node.part(IntakePart).intake, self.node.part(AssemblyPart).health)
+        self.commits.listeners.append(self.node.announce)
+        self._saved = asyncio.Event()
+
+    async def run(self) -> None:
+        try:
+            await self.commits.run()
+            self._saved.set()
+        finally:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.commits.close(), 1.0)
+
+    async def finish(self, hurry: asyncio.Event) -> None:
+        self.commits.stop()
+        await self._saved.wait()
+
+    def unsaved(self) -> str | None:
+        return "the last records, which upstreams will send again"

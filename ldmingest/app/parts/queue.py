@@ -1,0 +1,7 @@
+"""The product queue."""
+
+from ..part import Part
+
+
+class QueuePart(Part):
+    pass

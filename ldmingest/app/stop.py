@@ -1,0 +1,42 @@
+"""The one way to stop: the steps of `StopStep` in order, within one time limit."""
+
+import asyncio
+
+from ..errors import Error, describe
+from ..runtime.words import say_duration
+from .part import Part, StopStep
+from .tasks import Tasks
+
+#: Counted from the signal. The systemd unit and the compose file wait longer than this.
+STOP_SECONDS = 25.0
+
+
+class Unsaved(Error):
+    """The stop could not save everything. What is on disk is as after a crash, which is safe."""
+
+
+async def stop_parts(running: dict[Part, asyncio.Task[None]], tasks: Tasks, hurry: asyncio.Event) -> None:
+    unfinished = list(running)
+
+    async def finish(part: Part) -> None:
+        await part.finish(hurry)
+        running[part].cancel()
+        await asyncio.wait([running[part]])
+        unfinished.remove(part)
+
+    async def take_steps() -> None:
+        for step in StopStep:
+            await tasks.wait_for_all(*(tasks.start(finish(part)) for part in running if part.stops_at is step))
+
+    steps = tasks.start(take_steps())
+    try:
+        await tasks.wait_for_any(steps, tasks.start(hurry.wait()))
+        async with asyncio.timeout(STOP_SECONDS):
+            await tasks.wait_for_all(steps)
+    except (OSError, Error) as error:
+        slow = f"the stop took over {say_duration(STOP_SECONDS)}; is a disk slow or hung?"
+        cause = slow if isinstance(error, TimeoutError) else describe(error)
+        if lost := [words for part in unfinished if (words := part.unsaved())]:
+            raise Unsaved(f"stopped without saving {'; '.join(lost)}\n{cause}") from None
+        if not isinstance(error, TimeoutError):
+            raise

@@ -1,0 +1,1 @@
+"""Every command and flag. These modules import nothing heavy, so that `--help` is instant."""

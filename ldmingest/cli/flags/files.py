@@ -1,0 +1,35 @@
+"""The flags of `inspect` and `replay`."""
+
+import argparse
+from pathlib import Path
+
+from .common import AddCommand
+
+
+def add_commands(command: AddCommand) -> None:
+    inspect = command("inspect", "inspect.inspect", "describe and verify Level II files")
+    inspect.add_argument("files", metavar="FILE", nargs="+", type=Path)
+    inspect.add_argument("--json", action="store_true", help="print JSON")
+    _add_replay_flags(command("replay", "replay.command.replay", "serve Level II files as a live LDM upstream"))
+
+
+def _add_replay_flags(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "RECORDS is 7, 3-9, S, E, M or L, each optionally for one radar as in KTLX:7."
+    parser.add_argument("files", metavar="FILE", nargs="+", type=Path)
+    parser.add_argument("--listen", metavar="ADDR:PORT", default="127.0.0.1:3880", help="(default: %(default)s)")
+    parser.add_argument("--speed", metavar="X", type=float, default=1.0, help="times real time; 0 is flat out")
+    parser.add_argument("--shuffle", action="store_true", help="send records out of order")
+    parser.add_argument(
+        "--duplicate",
+        metavar="SHARE",
+        type=float,
+        nargs="?",
+        const=0.2,
+        default=0.0,
+        help="send some twice (0.2)",
+    )
+    parser.add_argument("--loss", metavar="SHARE", type=float, default=0.0, help="drop this share at random")
+    parser.add_argument("--drop", metavar="RECORDS", action="append", default=[], help="never send these")
+    parser.add_argument("--only", metavar="RECORDS", action="append", default=[], help="send only these")
+    parser.add_argument("--delay", metavar="RECORDS=TIME", action="append", default=[], help="send these late")
+    parser.add_argument("--seed", type=int, default=0, help="for the random choices")

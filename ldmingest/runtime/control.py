@@ -1,0 +1,127 @@
+"""The socket in the state directory, by which commands talk to the running daemon.
+
+A request is one line of JSON, followed by as many bytes as its `payload` says. The answer is one line of JSON.
+"""
+
+import asyncio
+import contextlib
+import json
+import os
+import socket
+from collections.abc import Awaitable, Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from ..errors import ConfigError, Error, describe
+from .buffer import Buffer
+
+SOCKET_NAME = "control"
+_MAX_LINE = 16 << 20
+
+#: Takes the request's fields and its payload. An Error that it raises is raised in the command.
+Handler = Callable[[dict[str, Any], bytes], Awaitable[dict[str, Any]]]
+
+
+class NotRunning(Error):
+    """No daemon listens in that state directory."""
+
+
+@contextlib.contextmanager
+def _socket_path(state_dir: Path) -> Iterator[str]:
+    """A socket's path may have only about 100 bytes, so a long one is reached through its folder's descriptor."""
+    if len(os.fsencode(state_dir / SOCKET_NAME)) < 100:
+        yield str(state_dir / SOCKET_NAME)
+        return
+    folder = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        yield f"/proc/self/fd/{folder}/{SOCKET_NAME}"
+    finally:
+        os.close(folder)
+
+
+class ControlServer:
+    def __init__(self, max_payload: int) -> None:
+        #: By command. A part adds its own in `open`.
+        self.handlers: dict[str, Handler] = {}
+        self._max_payload = max_payload
+
+    async def serve(self, state_dir: Path) -> None:
+        """Until cancelled. The caller holds the directory's lock. Raises OSError if there can be no socket."""
+        file = state_dir / SOCKET_NAME
+        file.unlink(missing_ok=True)
+        with socket.socket(socket.AF_UNIX) as listener:
+            with _socket_path(state_dir) as path:
+                listener.bind(path)
+            try:
+                file.chmod(0o660)
+                listener.listen(64)
+                listener.setblocking(False)
+                await self._accept(listener)
+            finally:
+                with contextlib.suppress(OSError):
+                    file.unlink()
+
+    async def _accept(self, listener: socket.socket) -> None:
+        async with asyncio.TaskGroup() as conversations:
+            while True:
+                try:
+                    peer, _ = await asyncio.get_running_loop().sock_accept(listener)
+                except OSError:
+                    await asyncio.sleep(0.1)
+                    continue
+                conversations.create_task(self._converse(peer))
+
+    async def _converse(self, peer: socket.socket) -> None:
+        reader, writer = await asyncio.open_unix_connection(sock=peer, limit=_MAX_LINE)
+        with contextlib.closing(writer), contextlib.suppress(OSError, EOFError, ValueError):
+            while line := await reader.readline():
+                writer.write(json.dumps(await self._answer(json.loads(line), reader)).encode() + b"\n")
+                await writer.drain()
+
+    async def _answer(self, request: Any, reader: asyncio.StreamReader) -> dict[str, Any]:
+        try:
+            size = int(request.get("payload", 0))
+            if size > self._max_payload:
+                while size:
+                    size -= len(await reader.readexactly(min(size, 1 << 20)))
+                raise Error("it is larger than limits.max_product_size")
+            payload = await reader.readexactly(size)
+            if (handler := self.handlers.get(request["command"])) is None:
+                raise Error(f"the running daemon does not take {request['command']!r} requests")
+            return await handler(request, payload)
+        except (Error, OSError) as error:
+            return {"error": describe(error), "is_usage": isinstance(error, ConfigError)}
+        except (LookupError, TypeError, AttributeError, ValueError) as error:
+            return {"error": f"the daemon cannot read the request: {error!r}"}
+
+
+class ControlClient:
+    """Blocks. Raises NotRunning at once if no daemon is there."""
+
+    def __init__(self, state_dir: Path) -> None:
+        self._socket = socket.socket(socket.AF_UNIX)
+        try:
+            with _socket_path(state_dir) as path:
+                self._socket.connect(path)
+        except OSError as error:
+            self._socket.close()
+            if isinstance(error, PermissionError):
+                raise Error(f"this user may not use {state_dir}; run the command as the daemon's user") from None
+            raise NotRunning(f"no ldmingest is running on {state_dir}; start it, or give its -c FILE") from None
+        self._answers = self._socket.makefile("rb")
+
+    def ask(self, command: str, payload: Buffer = b"", **fields: object) -> dict[str, Any]:
+        try:
+            self._socket.sendall(json.dumps({**fields, "command": command, "payload": len(payload)}).encode() + b"\n")
+            if payload:
+                self._socket.sendall(payload)
+            answer: dict[str, Any] = json.loads(self._answers.readline())
+        except (OSError, ValueError):
+            raise Error("the daemon stopped before it answered") from None
+        if "error" in answer:
+            raise (ConfigError if answer.get("is_usage") else Error)(answer["error"])
+        return answer
+
+    def close(self) -> None:
+        self._answers.close()
+        self._socket.close()
