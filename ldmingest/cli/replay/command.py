@@ -8,7 +8,7 @@ from ...runtime import log as logging
 from ...runtime.address import LDM_PORT, parse_address
 from ...runtime.listen import bound_address, listen
 from ..common import read_flag, run_until_signal, until
-from .files import cut_file
+from .files import cut_files
 from .schedule import Choice, Faults, play, schedule
 from .server import ProductQueue, serve
 
@@ -18,12 +18,12 @@ def replay(arguments: Namespace) -> None:
     if not 0 <= arguments.speed < float("inf"):
         raise ConfigError("--speed must be 0 or more")
     faults = _faults(arguments)
-    volumes = [cut_file(path) for path in arguments.files]
+    logging.configure()
+    volumes = cut_files(arguments.files)
     for choice in (*faults.drop, *faults.only, *(choice for choice, _ in faults.delay)):
         if not any(choice.covers(piece.key) for pieces in volumes for piece in pieces):
             raise ConfigError("--drop, --only or --delay names records that none of the files has")
     timeline = schedule(volumes, arguments.speed, faults)
-    logging.configure()
     queue = ProductQueue()
     with listen(address, "--listen") as listener:
         logging.log.info("listening", address=str(bound_address(listener)), volumes=len(volumes), records=len(timeline))
