@@ -33,6 +33,11 @@ def frame(message: bytes, fragment: int = LDMD_FRAGMENT) -> bytes:
     return b"".join(pieces)
 
 
+def single_fragment_start(start: bytes, bytes_to_follow: int) -> bytes:
+    """The start of a message whose end the caller sends itself."""
+    return _HEADER.pack(len(start) + bytes_to_follow | _LAST) + start
+
+
 class MessageReader:
     """Receive into `space()`, report it with `filled()`, then exhaust `messages()`."""
 
@@ -42,6 +47,7 @@ class MessageReader:
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
+        self._usual_capacity = min(_USUAL_CAPACITY, limit + 2 * _LEAST_ROOM)
         self._buffer = memoryview(b"")
         self._start = 0  # of the current message's joined fragments
         self._joined = 0  # their end
@@ -61,18 +67,24 @@ class MessageReader:
             return bytes(self._buffer[self._start : min(self._joined, self._start + 1024)])
         return bytes(self._buffer[self._cursor + 4 : min(self._end, self._cursor + 1028)])
 
+    def take_rest(self) -> bytes:
+        """Give up what has arrived after the message just yielded, for another reader to go on with."""
+        rest, self._end = bytes(self._buffer[self._cursor : self._end]), self._cursor
+        return rest
+
     def space(self) -> memoryview:
         if not self.pending:
             self._start = self._joined = self._cursor = self._end = 0
-        if len(self._buffer) - self._end < _LEAST_ROOM or (len(self._buffer) > _USUAL_CAPACITY and not self.pending):
+        is_oversized = len(self._buffer) > self._usual_capacity and not self.pending
+        if is_oversized or len(self._buffer) - self._end < _LEAST_ROOM:
             self._make_room()
         return self._buffer[self._end :]
 
     def _make_room(self) -> None:
         old, pending, joined = self._buffer, self.pending, self._joined - self._start
         # The buffer grows with what has arrived, never with what a length word claims.
-        if pending + _LEAST_ROOM <= _USUAL_CAPACITY:
-            capacity = _USUAL_CAPACITY
+        if pending + _LEAST_ROOM <= self._usual_capacity:
+            capacity = self._usual_capacity
         elif pending + _LEAST_ROOM <= len(old):
             capacity = len(old)
         else:

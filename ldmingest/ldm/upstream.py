@@ -1,52 +1,114 @@
 """The sending end: grants a subscription, then calls the subscriber."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Protocol
 
-from ..runtime.buffer import Buffer
 from . import rpc
-from .messages import Procedure, ProductClass, Result, read_class, write_info, write_product
-from .posix import Selector
-from .product import Info, Product
+from .marking import frame, single_fragment_start
+from .messages import PROGRAM, VERSION, Procedure, ProductClass, Result, Spec, read_class, write_class, write_info
+from .product import Info
 from .session import Session
+from .untrusted import RequestSelector
+from .xdr import ProtocolError, Writer
 
 _MAX_REQUEST = 16_384
+_MAX_REQUESTS = 8  # a real downstream needs two: the first may be narrowed
+_LARGEST_ALTERNATE = 0x7FFFFFFF
+_NOTHING = ProductClass((), (0, 0), (0, 0))
+_NO_ANSWER_XID = 0  # one id for all calls that want no answer, so that all subscribers can be sent the same bytes
+
+
+class Mode(Enum):
+    PRIMARY = "primary"  # every product is sent
+    ALTERNATE = "alternate"  # each is offered first
+    NOTIFY = "notify"  # only the metadata is sent
 
 
 @dataclass(frozen=True, slots=True)
 class Request:
     wanted: ProductClass
-    selector: Selector
+    selector: RequestSelector
+    #: The signature of the product to resume after.
     after: bytes | None
-    #: Larger products are offered first. None for NOTIFYME, which takes no data at all.
-    max_hereis: int | None
+    mode: Mode
 
     def covers(self, info: Info) -> bool:
         created = (info.seconds, info.microseconds)
         return self.wanted.start <= created <= self.wanted.end and self.selector.selects(info)
 
 
+class Grantor(Protocol):
+    """Decides what the peer of a Sender gets."""
+
+    def permitted(self, specs: tuple[Spec, ...], mode: Mode) -> tuple[Spec, ...] | None:
+        """The part of a request that may be served now, or None if the peer may have none of those feeds."""
+
+    def bad_pattern(self, reason: str) -> None:
+        """Learn why a request was answered with BADPATTERN."""
+
+    def is_alive(self, subscription_id: int) -> bool: ...
+
+
 class Sender(Session):
-    def __init__(self, subscription_id: int = 1) -> None:
+    """Answers a peer that dialled in, until `request` is granted. Without a grantor it grants everything.
+
+    If the peer says HIYA it wants to push instead: `push_begun` then holds its bytes from that call on.
+    """
+
+    def __init__(self, subscription_id: int = 1, grantor: Grantor | None = None) -> None:
         super().__init__(_MAX_REQUEST)
         self.request: Request | None = None
-        #: The call whose answer is awaited, and whether the last answer said yes.
+        self.push_begun: bytes | None = None
+        #: The call whose answer is awaited, and whether the last offer was taken.
         self.awaiting: int | None = None
         self.offer_taken = False
         self._offering = False
         self._id = subscription_id
+        self._grantor = grantor
+        self._requests = 0
+        self._after: bytes | None = None
         self._procedures[Procedure.FEEDME] = self._subscribe
         self._procedures[Procedure.NOTIFYME] = self._subscribe
-        self._procedures[Procedure.IS_ALIVE] = lambda call: self._send(rpc.reply(call.xid).uint(True))
+        self._procedures[Procedure.IS_ALIVE] = self._is_alive
+        self._procedures[Procedure.HIYA] = self._hiya
 
     def _subscribe(self, call: rpc.Call) -> None:
+        self._requests += 1
+        if self._requests > _MAX_REQUESTS:
+            raise ProtocolError("the peer keeps asking for what it cannot have")
         wanted, after = read_class(call.arguments).split_signature()
-        max_hereis = call.arguments.uint() if call.procedure == Procedure.FEEDME else None
-        try:
-            self.request = Request(wanted, Selector(wanted.specs), after, max_hereis)
-        except ValueError:
-            self._send(rpc.reply(call.xid).uint(Result.BADPATTERN))
+        # An LDM repeats a narrowed request without its signature, and would get the last hour again.
+        self._after = after or self._after
+        mode = _read_mode(call)
+        permitted = self._grantor.permitted(wanted.specs, mode) if self._grantor else wanted.specs
+        if permitted is None:
+            self._send(rpc.not_allowed(call.xid))
+        elif permitted == wanted.specs:
+            self._grant(call, wanted, mode)
         else:
-            self._send(rpc.reply(call.xid).uint(Result.OK, self._id))
+            narrowed = replace(wanted, specs=permitted) if permitted else _NOTHING
+            self._send(write_class(rpc.reply(call.xid).uint(Result.RECLASS), narrowed))
+
+    def _grant(self, call: rpc.Call, wanted: ProductClass, mode: Mode) -> None:
+        try:
+            self.request = Request(wanted, RequestSelector(wanted.specs), self._after, mode)
+        except ValueError as error:
+            if self._grantor:
+                self._grantor.bad_pattern(str(error))
+            self._send(rpc.reply(call.xid).uint(Result.BADPATTERN))
+            return
+        self._procedures = {Procedure.NULLPROC: self._answer_empty}
+        self._send(rpc.reply(call.xid).uint(Result.OK, self._id))
+
+    def _is_alive(self, call: rpc.Call) -> None:
+        asked = call.arguments.uint()
+        self._send(rpc.reply(call.xid).uint(bool(self._grantor and self._grantor.is_alive(asked))))
+        self.finished = True
+
+    def _hiya(self, call: rpc.Call) -> None:
+        again = write_class(rpc.call(call.xid, PROGRAM, VERSION, Procedure.HIYA), read_class(call.arguments))
+        self.push_begun = frame(again.done()) + self.reader.take_rest()
 
     def _on_reply(self, reply: rpc.Reply) -> None:
         if reply.xid == self.awaiting:  # LDM's `notifyme` also answers calls that want no answer
@@ -54,21 +116,41 @@ class Sender(Session):
             if self._offering:
                 self.offer_taken = reply.status is rpc.Status.SUCCESS and reply.results.uint() == Result.OK
 
-    def hereis(self, product: Product) -> None:
-        self._send(write_product(self._begin_call(Procedure.HEREIS)[1], product))
-
-    def notify(self, info: Info) -> None:
-        self._send(write_info(self._begin_call(Procedure.NOTIFICATION)[1], info))
-
     def offer(self, info: Info) -> None:
         self.awaiting, message = self._begin_call(Procedure.COMINGSOON)
         self._offering = True
         self._send(write_info(message, info).uint(info.size))
 
-    def block(self, info: Info, data: Buffer) -> None:
-        self._send(self._begin_call(Procedure.BLKDATA)[1].fixed(info.signature, 16).uint(0).opaque(data))
-
     def nullproc(self) -> None:
         self.awaiting, message = self._begin_call(Procedure.NULLPROC)
         self._offering = False
         self._send(message)
+
+
+def _read_mode(call: rpc.Call) -> Mode:
+    if call.procedure == Procedure.NOTIFYME:
+        return Mode.NOTIFY
+    return Mode.PRIMARY if call.arguments.uint() > _LARGEST_ALTERNATE else Mode.ALTERNATE
+
+
+def padded(size: int) -> int:
+    return size + -size % 4
+
+
+def hereis_start(info: Info) -> bytes:
+    """The call that delivers a product, up to its data. The data must follow, padded."""
+    return single_fragment_start(write_info(_unanswered_call(Procedure.HEREIS), info).done(), padded(info.size))
+
+
+def blkdata_start(info: Info) -> bytes:
+    """The same for a product whose offer was taken."""
+    start = _unanswered_call(Procedure.BLKDATA).fixed(info.signature, 16).uint(0, info.size)
+    return single_fragment_start(start.done(), padded(info.size))
+
+
+def notification(info: Info) -> bytes:
+    return frame(write_info(_unanswered_call(Procedure.NOTIFICATION), info).done())
+
+
+def _unanswered_call(procedure: Procedure) -> Writer:
+    return rpc.call(_NO_ANSWER_XID, PROGRAM, VERSION, procedure)

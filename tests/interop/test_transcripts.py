@@ -13,7 +13,7 @@ from ldmingest.ldm.downstream import Push, Refused, Subscription
 from ldmingest.ldm.feedtypes import ANY
 from ldmingest.ldm.marking import MessageReader
 from ldmingest.ldm.messages import Spec, read_class, read_info
-from ldmingest.ldm.upstream import Sender
+from ldmingest.ldm.upstream import Sender, notification
 
 CUTS = [None, 1, 2, 3, "bytes"]
 
@@ -126,10 +126,15 @@ def test_replay_serves_notifyme_and_puts_up_with_its_stray_replies(reference):
     granted, *calls = messages_in(side(turns, "server"))
     session = Sender(int.from_bytes(granted[-4:]))
     session.feed(turns[0][1])
-    for call in map(rpc.parse, calls):
-        session._next_xid = call.xid
-        session.notify(read_info(call.arguments)) if call.procedure else session.nullproc()
-    assert session.take_outgoing() == side(turns, "server")
+    assert session.take_outgoing()[4:] == granted
+    for recorded in calls:
+        call = rpc.parse(recorded)
+        if call.procedure:
+            assert notification(read_info(call.arguments))[8:] == recorded[4:]
+        else:
+            session._next_xid = call.xid
+            session.nullproc()
+            assert session.take_outgoing()[4:] == recorded
     session.feed(turns[2][1])
     assert session.awaiting is None
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from ...errors import Error, describe
 from ...ldm.feedtypes import NEXRAD2
-from ...ldm.product import Info, Product
-from ...ldm.upstream import Request, Sender
+from ...ldm.product import Info
+from ...ldm.upstream import Mode, Request, Sender, blkdata_start, hereis_start, notification
 from ...level2.keys import Key
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
@@ -131,13 +131,14 @@ class _Connection:
 
     async def _send(self, request: Request, item: Queued) -> None:
         session, info = self._session, item.info
-        if request.max_hereis is None:
-            session.notify(info)
-        elif info.size <= request.max_hereis:
-            session.hereis(Product(info, item.load()))
-        else:
+        start = hereis_start(info)
+        if request.mode is Mode.NOTIFY:
+            await self._loop.sock_sendall(self._peer, notification(info))
+            return
+        if request.mode is Mode.ALTERNATE:
             session.offer(info)
             await self._answered()
-            if session.offer_taken:
-                session.block(info, item.load())
-        await self._flush()
+            if not session.offer_taken:
+                return
+            start = blkdata_start(info)
+        await self._loop.sock_sendall(self._peer, start + item.load() + bytes(-info.size % 4))
