@@ -11,7 +11,10 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
+from .threads import Threads
+
 _GRACE_SECONDS = 2.0
+_starting = Threads("start program")
 
 
 @functools.cache
@@ -29,9 +32,9 @@ def _environment() -> dict[bytes, bytes]:
     return environment
 
 
-def _spawn(argv: Sequence[str | bytes], directory: Path, stdin: int) -> subprocess.Popen[bytes]:
+def _spawn(argv: Sequence[str | bytes], directory: Path, stdin: int, stderr: int | None) -> subprocess.Popen[bytes]:
     def start(words: Sequence[str | bytes]) -> subprocess.Popen[bytes]:
-        return subprocess.Popen(words, stdin=stdin, cwd=directory, env=_environment(), process_group=0)
+        return subprocess.Popen(words, stdin=stdin, stderr=stderr, cwd=directory, env=_environment(), process_group=0)
 
     try:
         return start(argv)
@@ -53,10 +56,12 @@ class Child:
         self._reap(0.002)
 
     @classmethod
-    async def start(cls, argv: Sequence[str | bytes], directory: Path, stdin: int = subprocess.DEVNULL) -> "Child":
-        """Raise OSError if the program cannot be started."""
+    async def start(
+        cls, argv: Sequence[str | bytes], directory: Path, stdin: int = subprocess.DEVNULL, stderr: int | None = None
+    ) -> "Child":
+        """Raise OSError if the program cannot be started. Without `stderr` it shares ours."""
         # In a thread, because a program on a slow file system is slow to start.
-        return cls(await asyncio.to_thread(_spawn, argv, directory, stdin))
+        return cls(await _starting.run(_spawn, argv, directory, stdin, stderr))
 
     def _reap(self, pause: float) -> None:
         # Polling costs no thread and no descriptor, and there may be hundreds of children.
