@@ -5,9 +5,10 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 
-from ..errors import describe
 from ..runtime.gate import wait_for_wake
+from ..store.checkpoint import PrepareShare
 from ..store.committer import Batch
 from ..store.events import Event
 from ..store.ledger import ResumePoint
@@ -23,6 +24,8 @@ _CHECKPOINT_BYTES = 96 << 20
 _MAX_UNSAVED_BYTES = 384 << 20
 _MAX_URGENT = 1000
 _MAX_DEFERRED_POINTS = 1000
+#: A wait for durability passes through the intake as the position of this source, so it overtakes no record.
+_WAITERS = ""
 
 
 class Commits:
@@ -33,6 +36,9 @@ class Commits:
         self._health = health
         self._wake = asyncio.Event()
         self._stopping = False
+        self._participants: list[PrepareShare] = []
+        self._tickets = count(1)
+        self._waiters: deque[tuple[int, asyncio.Future[None]]] = deque()
         self._thread = ThreadPoolExecutor(1, "commit")
         # Resume points wait here until every tap is done with the products before them.
         self._deferred: deque[tuple[list[int], dict[str, ResumePoint]]] = deque()
@@ -40,9 +46,21 @@ class Commits:
         intake.on_stored = self._check_load
         intake.gate.listeners.add(self._on_gate)
 
+    def join(self, prepare: PrepareShare) -> None:
+        """Take part in every checkpoint from now on."""
+        self._participants.append(prepare)
+
+    def durable(self) -> asyncio.Future[None]:
+        """Bring a checkpoint forward. The future is done once all that was delivered before the call is on disk."""
+        ticket, done = next(self._tickets), asyncio.get_running_loop().create_future()
+        self._waiters.append((ticket, done))
+        self._intake.pass_position((_WAITERS, b"%d" % ticket))
+        self._wake.set()
+        return done
+
     def _check_load(self) -> None:
         engine = self._engine
-        if engine.urgent or engine.unsaved_bytes > _CHECKPOINT_BYTES:
+        if engine.urgent or self._waiters or engine.unsaved_bytes > _CHECKPOINT_BYTES:
             self._wake.set()
             if engine.urgent > _MAX_URGENT or engine.unsaved_bytes > _MAX_UNSAVED_BYTES:
                 self._intake.gate.hold("commit")
@@ -72,20 +90,30 @@ class Commits:
                     engine.assembler.postpone_expiry(now - last_tick, now)
                 last_tick = now
                 engine.tick(now)
-            if now - last_checkpoint >= CHECKPOINT_SECONDS or engine.unsaved_bytes > _CHECKPOINT_BYTES:
+            is_due = now - last_checkpoint >= CHECKPOINT_SECONDS or engine.unsaved_bytes > _CHECKPOINT_BYTES
+            if is_due or self._waiters:
                 last_checkpoint = now
-                await self._commit(engine.take_batch(self._safe_points()))
+                await self._checkpoint()
             elif engine.urgent:
                 await self._commit(engine.take_batch(None))
-        await self._commit(engine.take_batch(self._safe_points()))
+        await self._checkpoint()
+
+    async def _checkpoint(self) -> None:
+        shares = [share for prepare in self._participants if (share := prepare()) is not None]
+        points = self._intake.take_resume_points()
+        reached = int(points.pop(_WAITERS).position) if _WAITERS in points else 0
+        await self._commit(self._engine.take_batch(self._safe_points(points), shares))
+        while self._waiters and self._waiters[0][0] <= reached:
+            if not (done := self._waiters.popleft()[1]).done():
+                done.set_result(None)
 
     async def close(self) -> None:
         """Wait for a commit that was abandoned in mid-run."""
         await asyncio.to_thread(self._thread.shutdown)
 
-    def _safe_points(self) -> dict[str, ResumePoint]:
+    def _safe_points(self, points: dict[str, ResumePoint]) -> dict[str, ResumePoint]:
         progress = [tap.progress() for tap in self._intake.taps]
-        if points := self._intake.take_resume_points():
+        if points:
             if len(self._deferred) >= _MAX_DEFERRED_POINTS:
                 points = self._deferred.pop()[1] | points
             self._deferred.append(([offered for offered, _ in progress], points))
@@ -96,7 +124,7 @@ class Commits:
 
     async def _commit(self, batch: Batch) -> None:
         self._intake.gate.hold("commit", False)
-        if not batch.changes and not batch.resume_points:
+        if not (batch.changes or batch.resume_points or batch.shares):
             self._engine.settle(batch, time.time())
             return
         loop = asyncio.get_running_loop()
@@ -107,7 +135,7 @@ class Commits:
                 await loop.run_in_executor(self._thread, self._engine.committer.commit, batch, time.time())
                 break
             except OSError as error:
-                self._health.report("commit", describe(error))
+                self._health.failed("commit", error)
                 if self._stopping:
                     raise
             finally:
@@ -115,7 +143,8 @@ class Commits:
             await asyncio.sleep(_RETRY_SECONDS)
         self._health.report("commit", None)
         self.announce(self._engine.settle(batch, time.time()))
-        self._check_load()
+        if self._engine.urgent or self._engine.unsaved_bytes > _CHECKPOINT_BYTES:
+            self._check_load()
 
     def announce(self, events: list[Event]) -> None:
         for event in events:

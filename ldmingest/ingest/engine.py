@@ -1,15 +1,17 @@
 """Joins assembly to the store. It is told the time and has no event loop, so it can be simulated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ..assembly.assembler import Assembler, Refusal, Rules
 from ..assembly.volume import PartId, Stage, WorkingVolume, part_of
 from ..errors import StateLost
-from ..level2.keys import Key, VolumeId
+from ..level2.keys import UNKNOWN_VERSION, Key, VolumeId
 from ..level2.messages import Contents
-from ..level2.records import Record, fingerprint
+from ..level2.records import FramingError, Record, fingerprint, parse_header
 from ..level2.scan import Scan
 from ..runtime.log import log
+from ..store.checkpoint import Share
 from ..store.committer import Batch, Change, Committer
 from ..store.events import Event, EventKind, RecordEvent, SweepEvent, VolumeEvent, format_ranges
 from ..store.ledger import ResumePoint, Row
@@ -53,6 +55,7 @@ class Engine:
 
     def recover(self, now: float, wall: float, sites: tuple[str, ...] = ()) -> list[Event]:
         """Take up what an earlier run left. Return the events of publications that it had begun."""
+        self.store.mount.learn(self.store.disk, self.store.ledger.database, self.store.data_dir)
         batch = Batch([], {}, has_new_files=False)
         self.committer.finish_intents(batch, wall)
         for newest in self.store.ledger.newest_volumes():
@@ -101,7 +104,9 @@ class Engine:
         volume = self.find(part)
         return volume is not None and (number in volume.index or volume.stage is Stage.WHOLE)
 
-    def accept(self, record: Record, now: float, wall: float, contents: Contents | None = None) -> bool:
+    def accept(
+        self, record: Record, now: float, wall: float, contents: Contents | None = None, source: str = ""
+    ) -> bool:
         """Store a record, or count why not. After an OSError nothing has changed: offer it again."""
         key, data = record
         part, number = part_of(key)
@@ -110,6 +115,8 @@ class Engine:
         if refusal := self.assembler.refusal(volume, number, key.kind, record_fingerprint):
             self._refuse(record, volume, number, refusal)
             return False
+        if key.version == UNKNOWN_VERSION:
+            key = key._replace(version=self._version(record, volume))
         name = volume.name if volume else self._reserve_name(key)
         unsaved = self._unsaved.get(part)
         path = unsaved.path if unsaved else self.store.working_file(part)
@@ -142,6 +149,17 @@ class Engine:
         if volume.stage is Stage.WHOLE:
             self._note_decisions()
         return True
+
+    def _version(self, record: Record, volume: WorkingVolume | None) -> str:
+        """For a key that states none: the volume header's, or else that of the radar's last volume."""
+        if volume:
+            return volume.version
+        try:
+            return parse_header(record.data).version
+        except FramingError:
+            newest = self.assembler.radars.newest(record.key.volume)
+            last = self.find((newest, "")) if newest else None
+            return last.version if last else UNKNOWN_VERSION
 
     def _refuse(self, record: Record, volume: WorkingVolume | None, number: int, refusal: Refusal) -> None:
         if refusal is Refusal.DUPLICATE and volume and (held := self._held_copy(volume, number)):
@@ -212,7 +230,7 @@ class Engine:
             self._urgent[key] = None
             self.store.disk.release(unsaved.path)
 
-    def take_batch(self, resume_points: dict[str, ResumePoint] | None) -> Batch:
+    def take_batch(self, resume_points: dict[str, ResumePoint] | None, shares: Sequence[Share] = ()) -> Batch:
         """With resume points, everything so far. With None, only what someone is waiting for."""
         keys = list(self._urgent if resume_points is None else self._unsaved)
         changes = []
@@ -222,7 +240,7 @@ class Engine:
             is_newest = self.assembler.radars.newest(volume.id) == volume.id
             changes.append(Change(Row.of(volume), unsaved.write, is_newest, unsaved.events))
         self._urgent.clear()
-        batch = Batch(changes, resume_points or {}, self._has_new_files, self.unsaved_bytes)
+        batch = Batch(changes, resume_points or {}, self._has_new_files, self.unsaved_bytes, shares)
         if resume_points is not None:
             self.unsaved_bytes = 0
         self._has_new_files = False
@@ -231,6 +249,8 @@ class Engine:
     def settle(self, batch: Batch, wall: float) -> list[Event]:
         """Take note of a committed batch, and return its events."""
         self._has_new_files |= batch.has_new_files
+        for share in batch.saved_shares:
+            share.saved()
         for volume in self._in_flight.values():
             self._unsaved_names.pop(volume.name, None)
             if volume.stage.is_final:

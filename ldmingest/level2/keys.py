@@ -1,4 +1,7 @@
-"""The LDM identifier of a Level II record: `L2-BZIP2/KTLX/20021016155526/154/4/I/V07/0`."""
+"""The LDM identifier of a Level II record: `L2-BZIP2/KTLX/20021016155526/154/4/I/V07/0`.
+
+The older form ends after the status letter, with no version and no testbed.
+"""
 
 import re
 from datetime import UTC, datetime
@@ -7,7 +10,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 SITE = re.compile("[A-Z0-9]{4}")
-_KEY = re.compile(r"L2-BZIP2?/([A-Z0-9]{4})/([0-9]{14})/([0-9]{1,4})/([0-9]{1,9})/([SIEML])/(V[0-9]{2})/([0-9])")
+_KEY = re.compile(
+    r"L2-BZIP2?/([A-Z0-9]{4})/([0-9]{14})/([0-9]{1,4})/([0-9]{1,9})/([SIEML])(?:/(V[0-9]{2})(?:/([0-9]))?)?"
+)
+#: Stands for the version in a key that states none.
+UNKNOWN_VERSION = "V00"
 
 
 class Kind(StrEnum):
@@ -62,8 +69,8 @@ def parse_key(identifier: str) -> Key | None:
     if match is None:
         return None
     site, stamp, number, record, kind, version, testbed = match.groups()
-    volume = _volume_id(site, stamp, number, testbed)
-    return volume and Key(volume, int(record), _KINDS[kind], version)
+    volume = _volume_id(site, stamp, number, testbed or "0")
+    return volume and Key(volume, int(record), _KINDS[kind], version or UNKNOWN_VERSION)
 
 
 @lru_cache(maxsize=8192)

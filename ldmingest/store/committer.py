@@ -4,7 +4,7 @@
 2. In one transaction, save the rows of the files to publish, with the intent to rename each.
 3. Rename, and sync the folders.
 4. In one transaction, mark those done and post their events.
-5. Sync the other working files; in one transaction, save their rows and the resume points.
+5. Sync the other working files and the other parts' shares; in one transaction, save their rows and the resume points.
 6. Remove the working files that are no longer needed.
 
 A restart repeats 3 and 4 for each intent that it finds. Everything here blocks; call it off the event loop.
@@ -13,12 +13,13 @@ A restart repeats 3 and 4 for each intent that it finds. Everything here blocks;
 import errno
 import posixpath
 import sqlite3
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..assembly.volume import PartId, Stage
 from ..errors import StateLost
 from . import outbox
+from .checkpoint import Share
 from .disk import Extent
 from .events import Event, part_of_file
 from .ledger import IDENTITY, ResumePoint, Row, save_newest, save_resume_points, save_row
@@ -44,7 +45,9 @@ class Batch:
     has_new_files: bool
     #: Bytes written since the last full batch.
     written: int = 0
+    shares: Sequence[Share] = ()
     # Results.
+    saved_shares: Sequence[Share] = ()
     events: list[Event] = field(default_factory=list)
     #: Volumes whose whole file turned out to be on disk already.
     found_whole: list[PartId] = field(default_factory=list)
@@ -78,12 +81,17 @@ class Committer:
             if str(error.filename).startswith(self._store.spool):
                 raise StateLost(f"the working file {error.filename} has vanished") from None
             raise
-        if rest or batch.resume_points:
+        for share in batch.shares:
+            share.sync()
+        if rest or batch.resume_points or batch.shares:
             with self._database.write() as transaction:
                 for change in rest:
                     self._save(transaction, change)
+                for share in batch.shares:
+                    share.save(transaction)
                 save_resume_points(transaction, batch.resume_points)
             self._mark_saved(rest, batch)
+            batch.saved_shares, batch.shares = batch.shares, ()
         for change in batch.changes:
             if Stage(change.row.stage).is_final:
                 self._disk.remove(self._store.working_file(change.row.key))

@@ -42,8 +42,10 @@ class _Connection(sqlite3.Connection):
 class Database:
     """Raises OSError for disk trouble, which may pass, and LedgerDamaged for damage."""
 
-    def __init__(self, connect: Callable[[], sqlite3.Connection], where: str) -> None:
+    def __init__(self, connect: Callable[[], sqlite3.Connection], where: str, *, sync: bool = True) -> None:
         self._connect = connect
+        self._sync = sync
+        self._is_durable = True
         self._where = where
         self._closed = False
         self._lock = threading.Lock()
@@ -57,7 +59,7 @@ class Database:
             connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'OFF'}")
             return connection
 
-        return cls(connect, str(path))
+        return cls(connect, str(path), sync=sync)
 
     @classmethod
     def open_read_only(cls, path: Path) -> "Database":
@@ -112,16 +114,25 @@ class Database:
             raise _translated(error, self._where) from None
 
     @contextmanager
-    def write(self) -> Iterator[sqlite3.Connection]:
-        """One transaction, on disk when the block ends. Not for the event loop's thread."""
+    def write(self, *, durable: bool = True) -> Iterator[sqlite3.Connection]:
+        """One transaction, on disk when the block ends. Not for the event loop's thread.
+
+        Without `durable` it survives a kill at once, but a power cut only after the next durable one.
+        """
         with self._lock:
             try:
                 writer = self._writer = self._writer or self._connection()
+                self._set_durability(writer, durable)
                 with writer:
                     writer.execute("BEGIN IMMEDIATE")
                     yield writer
             except sqlite3.DatabaseError as error:
                 raise _translated(error, self._where) from None
+
+    def _set_durability(self, writer: sqlite3.Connection, durable: bool) -> None:
+        if self._sync and durable != self._is_durable:
+            writer.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            self._is_durable = durable
 
     def fold_in_log(self) -> None:
         """Bring the main file up to date, so that a copy of it alone is the whole ledger."""

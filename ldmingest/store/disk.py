@@ -3,6 +3,7 @@
 import contextlib
 import os
 import resource
+import stat
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,17 @@ class Extent(NamedTuple):
     path: str
     offset: int
     size: int
+
+
+class Space(NamedTuple):
+    """Of one file system, in bytes. One that does not tell its size has a `total` of 0."""
+
+    total: int
+    #: What a user other than root may still take.
+    free: int
+    device: int
+    #: What only root may take beyond that.
+    reserved: int = 0
 
 
 def write_all(descriptor: int, data: Buffer) -> None:
@@ -66,6 +78,26 @@ class Disk:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
+    def file_size(self, path: str) -> int | None:
+        """None unless a regular file has that name."""
+        try:
+            found = os.lstat(path)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return found.st_size if stat.S_ISREG(found.st_mode) else None
+
+    def is_directory(self, path: str) -> bool:
+        """It follows links, and is False for whatever cannot be reached."""
+        return os.path.isdir(path)
+
+    def is_mount_point(self, path: str) -> bool:
+        return os.path.ismount(path)
+
+    def space(self, path: str) -> Space:
+        found = os.statvfs(path)
+        total, free, reserved = found.f_blocks, found.f_bavail, found.f_bfree - found.f_bavail
+        return Space(total * found.f_frsize, free * found.f_frsize, os.stat(path).st_dev, reserved * found.f_frsize)
+
     def names(self, directory: str) -> list[str]:
         return os.listdir(directory)
 
@@ -95,6 +127,9 @@ class Disk:
 
     def make_directory(self, path: str) -> None:
         os.mkdir(path)
+
+    def remove_directory(self, path: str) -> None:
+        os.rmdir(path)
 
     def start_sync(self, path: str) -> None:
         """Set the disk to work without waiting for it. `sync_files` must still follow."""

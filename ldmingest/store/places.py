@@ -7,6 +7,7 @@ from ..assembly.volume import PartId
 from .disk import Disk
 from .layout import Layout
 from .ledger import Ledger
+from .mount import DataMount
 
 SPOOL = "spool"
 
@@ -26,6 +27,11 @@ class Store:
     ledger: Ledger
     #: Held while files enter or leave the data directory, so retention never removes a folder in use.
     tree_lock: threading.Lock = field(default_factory=threading.Lock)
+    mount: DataMount = field(default_factory=DataMount)
+
+    def data_dir_is_there(self) -> bool:
+        """False if it is gone, or its disk is not mounted. It blocks, perhaps for long."""
+        return self.mount.is_mounted(self.disk) and self.disk.is_directory(self.data_dir)
 
     @property
     def spool(self) -> str:

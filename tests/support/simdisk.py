@@ -6,7 +6,7 @@ import posixpath
 import sqlite3
 
 from ldmingest.store.database import Database
-from ldmingest.store.disk import Disk, Extent
+from ldmingest.store.disk import Disk, Extent, Space
 
 
 class Crash(BaseException):
@@ -25,9 +25,13 @@ FOLDER = "folder"
 class SimDisk(Disk):
     """A name is durable once its folder is synced, and content once its file is. A rename is atomic."""
 
-    def __init__(self, chance, *, two_file_systems=False):
+    def __init__(self, chance, *, two_file_systems=False, capacity=1 << 50):
         self.chance = chance
         self.two_file_systems = two_file_systems
+        #: Of each file system, in bytes. A write that would exceed it fails.
+        self.capacity = capacity
+        #: While False, /data is an empty mount point. It makes sense with `two_file_systems`.
+        self.mounted = True
         self.live = dict.fromkeys(["/data", "/state", "/state/spool"], FOLDER)
         self.operations = 0
         self.crash_at = None
@@ -44,9 +48,12 @@ class SimDisk(Disk):
             raise OSError(errno.ENOSPC, "No space left on device")
 
     def _file(self, path):
-        if path not in self.live:
+        if (node := self._look_up(path)) is None:
             raise FileNotFoundError(errno.ENOENT, "No such file", path)
-        return self.live[path]
+        return node
+
+    def _look_up(self, path):
+        return None if not self.mounted and path.startswith("/data/") else self.live.get(path)
 
     def _create(self, path, node):
         self._file(posixpath.dirname(path))
@@ -59,6 +66,8 @@ class SimDisk(Disk):
         file = self._file(path) if offset else self._create(path, File())
         if not offset:
             file.data.clear()
+        if self.capacity < 1 << 50 and offset + len(data) - len(file.data) > self.space(path).free:
+            raise OSError(errno.ENOSPC, "No space left on device")
         half = len(data) // 2
         file.data[offset : offset + half] = data[:half]
         self.step()
@@ -71,15 +80,35 @@ class SimDisk(Disk):
         return bytes(self._file(path).data[offset : offset + size])
 
     def size(self, path):
-        node = self.live.get(path)
+        node = self._look_up(path)
         return None if node is None else 0 if node is FOLDER else len(node.data)
 
+    def file_size(self, path):
+        return None if self._look_up(path) is FOLDER else self.size(path)
+
+    def is_directory(self, path):
+        return self._look_up(path) is FOLDER
+
+    def is_mount_point(self, path):
+        return path == "/data" and self.two_file_systems and self.mounted
+
+    def space(self, path):
+        root = "/" + path.split("/")[1] if self.two_file_systems else "/"
+        used = sum(len(file.data) for name, file in self.live.items() if file is not FOLDER and name.startswith(root))
+        return Space(self.capacity, max(0, self.capacity - used), device=int(root == "/data"))
+
     def names(self, directory):
-        return [posixpath.basename(path) for path in self.live if posixpath.dirname(path) == directory]
+        inside = [path for path in self.live if posixpath.dirname(path) == directory]
+        return [posixpath.basename(path) for path in inside if self._look_up(path)]
 
     def compose(self, path, pieces):
         self.step()
-        self.append(path, 0, b"".join(self.read(*p) if isinstance(p, Extent) else p for p in pieces))
+        try:
+            self.append(path, 0, b"".join(self.read(*p) if isinstance(p, Extent) else p for p in pieces))
+        except OSError:
+            if self._look_up(path):
+                self._pending.append((None, path, self.live.pop(path)))
+            raise
 
     def truncate(self, path, size):
         self.step()
@@ -96,8 +125,15 @@ class SimDisk(Disk):
 
     def remove(self, path):
         self.step()
-        if path in self.live:
+        if self._look_up(path):
             self._pending.append((None, path, self.live.pop(path)))
+
+    def remove_directory(self, path):
+        self._file(path)
+        if self.names(path):
+            raise OSError(errno.ENOTEMPTY, "Directory not empty", path)
+        self.settle(path)  # a journal never keeps the removal of a folder without that of its files
+        self.remove(path)
 
     def make_directory(self, path):
         self.step()
@@ -168,7 +204,7 @@ class SimDatabase(Database):
         self._disk = disk
 
     @contextlib.contextmanager
-    def write(self):
+    def write(self, *, durable=True):
         with super().write() as transaction:
             yield transaction
             if self._disk:

@@ -18,7 +18,7 @@ class AssemblyPart(Part):
         timeouts = (assembly.gap_timeout, assembly.idle_timeout, assembly.repair_window)
         rules = Rules(*timeouts, limits.max_records, limits.max_open_volumes, hold_extras=append)
         committer = Committer(node.store, append_extras=append, posted=node.part(OutputsPart).posted)
-        self.health = DiskHealth(node.gate)
+        self.health = DiskHealth(node.gate, node.problems, node.store.state_dir)
         self.engine = Engine(node.store, committer, rules, node.stats)
         self._recovered = await asyncio.to_thread(self.engine.recover, time.monotonic(), time.time(), config.sites)
 
