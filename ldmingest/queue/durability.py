@@ -1,0 +1,82 @@
+"""Makes what was appended durable, and then seals the segments that are full."""
+
+import threading
+from collections.abc import Callable
+
+from ..errors import StateLost
+from .disk import QueueDisk
+from .ring import Ring
+from .segment import Segment
+from .signatures import SignatureLog
+
+#: While their signatures cannot be logged, no more segments than these are kept in memory once they are dropped.
+_MAX_DROPPED = 1024
+
+
+class Durability:
+    def __init__(self, folder: str, disk: QueueDisk, seed: int, ring: Ring, log: SignatureLog, end: int) -> None:
+        self._folder, self._disk, self._seed, self._ring, self._log = folder, disk, seed, ring, log
+        #: Every product before this ordinal survives a power cut.
+        self.end = end
+        #: Signatures before this ordinal need no longer be known.
+        self.forgotten = 0
+        #: Why the last attempt to seal failed. Nothing is lost by that, but memory and the next start suffer.
+        self.trouble: OSError | None = None
+        self._unsealed = [segment for segment in ring.segments if segment.index]
+        self._names_asked = self._names_synced = 0
+        self._lock = threading.Lock()
+
+    def note(self, segment: Segment) -> None:
+        """A segment has got its first product."""
+        self._unsealed.append(segment)
+
+    def prepare(self, start: int, end: int, now: float, remember: float) -> Callable[[], None]:
+        """Call this where products are appended. What it returns blocks, and may run in any thread."""
+        ring = self._ring
+        if ring.has_new_names:
+            ring.has_new_names = False
+            self._names_asked += 1
+        waiting = [segment for segment in self._unsealed if segment.index]
+        excess = sum(segment.is_dropped for segment in waiting) - _MAX_DROPPED if self.trouble else 0
+        self._unsealed = waiting[max(0, excess) :]
+        segments, head, names = list(self._unsealed), ring.head, self._names_asked
+
+        def run() -> None:
+            with self._lock:
+                self._sync(segments, end, names)
+                try:
+                    self._seal([segment for segment in segments if segment.index and segment is not head], remember)
+                    self.forgotten = max(self.forgotten, self._log.prune(start, now - remember))
+                    self.trouble = None
+                except OSError as error:
+                    self.trouble = error
+
+        return run
+
+    def _sync(self, segments: list[Segment], end: int, names: int) -> None:
+        if end <= self.end:
+            return
+        unsynced = [segment for segment in segments if segment.end > self.end]
+        for segment in unsynced[1:]:
+            self._disk.start_sync(segment.path)
+        for segment in unsynced:
+            try:
+                self._disk.sync_files([segment.path])
+            except FileNotFoundError:
+                if not segment.is_dropped:
+                    raise StateLost(f"{segment.path} has vanished") from None
+        if names > self._names_synced:
+            self._disk.sync_directory(self._folder)
+            self._names_synced = names
+        self.end = end
+
+    def _seal(self, full: list[Segment], remember: float) -> None:
+        unlogged = [segment for segment in full if segment.end > self._log.end]
+        if unlogged:
+            rows = b"".join(segment.index.rows for segment in unlogged if segment.index)
+            self._log.append(rows, unlogged[-1].end, unlogged[-1].newest, remember)
+        for segment in full:
+            if segment.is_dropped:
+                segment.index = None
+            else:
+                segment.seal(self._disk, self._seed)

@@ -1,0 +1,205 @@
+"""The room of the queue: which segments there are, which are kept spare, and which must go."""
+
+import contextlib
+import errno
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .disk import QueueDisk
+from .segment import Segment
+
+LARGEST_DEFAULT = 4 << 30
+SMALLEST_SIZE = 64 << 10
+_SEGMENTS = 32
+_SMALLEST_SEGMENT, _LARGEST_SEGMENT = 16 << 10, 16 << 20
+#: A product outstays `max_age` by at most this share of it, since a segment goes as a whole.
+_AGE_SLACK = 0.1
+
+
+class Limits(NamedTuple):
+    #: None is the smaller of 4 GiB and a tenth of the free room.
+    max_size: int | None = None
+    max_age: float | None = None
+    #: For how many seconds a product is known as a duplicate, even once its data is gone.
+    remember: float = 7200.0
+
+
+class Protected(Exception):
+    """There is no room without dropping a product that `protect` has asked to keep. Nothing has changed."""
+
+
+class Ring:
+    def __init__(self, folder: str, disk: QueueDisk, segments: list[Segment], next_number: int) -> None:
+        self._folder, self._disk = folder, disk
+        #: From the oldest to the newest.
+        self.segments = segments
+        #: The segment that takes new products. It is the last of `segments`.
+        self.head: Segment | None = None
+        self.max_size = SMALLEST_SIZE
+        #: The lowest ordinal that must not be dropped.
+        self.protected: Callable[[], int | None] = lambda: None
+        #: The file system has refused room that `max_size` allows.
+        self.is_cramped = False
+        self.has_new_names = False
+        self._spares: deque[Segment] = deque()
+        self._next_number = next_number
+
+    @property
+    def used(self) -> int:
+        return sum(segment.used for segment in self.segments)
+
+    @property
+    def room(self) -> int:
+        """What it takes on disk, used or reserved."""
+        return sum(segment.room for segment in (*self.segments, *self._spares))
+
+    @property
+    def _segment_size(self) -> int:
+        return max(_SMALLEST_SEGMENT, min(self.max_size // _SEGMENTS, _LARGEST_SEGMENT)) & ~4095
+
+    def find(self, ordinal: int) -> Segment | None:
+        """The first segment that has this product or a later one. Any thread may call this."""
+        segments = self.segments.copy()
+        place = bisect_right(segments, ordinal, key=lambda segment: segment.end)
+        return segments[place] if place < len(segments) else None
+
+    def resize(self, max_size: int | None) -> None:
+        """Follow it with `shrink`."""
+        if max_size is None:
+            tenth = (self._disk.free_room(self._folder) + self.room) // 10
+            # That the disk has filled since the last start is no reason to drop what the queue holds.
+            max_size = min(LARGEST_DEFAULT, max(tenth, self.used))
+        max_size, old_size = max(max_size, SMALLEST_SIZE), self._segment_size
+        self.max_size = max_size
+        if self._segment_size != old_size:
+            self.release_spares()
+            self.close_head()
+
+    def shrink(self, most: int) -> None:
+        """Drop up to `most` segments, if it is over its size. A product that alone is larger stays until the next."""
+        with contextlib.suppress(Protected):
+            for _ in range(most):
+                if self.room <= self.max_size or (len(self.segments) <= 1 and not self._spares):
+                    return
+                self._drop_one()
+
+    def resume(self) -> None:
+        """Go on writing in the last segment, so that many short runs do not leave many small files."""
+        last = self.segments[-1] if self.segments else None
+        if last and last.index and self.room - last.room + self._segment_size <= self.max_size:
+            with contextlib.suppress(OSError):
+                self._disk.reserve(last.path, self._segment_size)
+                self.head, last.capacity = last, self._segment_size
+
+    def advance(self, needed: int) -> Segment:
+        """Start a new head with room for `needed` bytes."""
+        self.close_head()
+        capacity = max(needed, self._segment_size)
+        head = self._spares.popleft() if self._spares else None
+        try:
+            while self.room + capacity > self.max_size and self._drop_one():
+                pass
+            head = head or self._new_segment()
+            self._reserve_for_head(head, capacity, needed)
+        except BaseException:
+            if head:
+                self._spares.appendleft(head)
+            raise
+        self.head = head
+        return head
+
+    def _reserve_for_head(self, head: Segment, capacity: int, needed: int) -> None:
+        while head.capacity < capacity:
+            try:
+                self._disk.reserve(head.path, capacity)
+                head.capacity = capacity
+            except OSError as error:
+                if not self.make_room(error, capacity):
+                    if capacity == needed:
+                        raise
+                    capacity = needed
+
+    def make_room(self, error: OSError, needed: int) -> bool:
+        """After a failure, take the room from our own oldest products if room is what was lacking."""
+        is_full = error.errno == errno.ENOSPC and self._disk.free_room(self._folder) < 2 * needed
+        if not is_full and error.errno != errno.EDQUOT:
+            return False
+        self.is_cramped = True
+        return (bool(self._spares) or self.segments[:1] != [self.head]) and self._drop_one()
+
+    def _new_segment(self) -> Segment:
+        self._next_number += 1
+        self.has_new_names = True
+        return Segment(self._folder, self._next_number - 1)
+
+    def close_head(self) -> None:
+        head, self.head = self.head, None
+        if head:
+            self._disk.close()
+            head.capacity = 0
+            with contextlib.suppress(OSError):  # it only gives back room, which the index is about to need
+                if head.count:
+                    self._disk.truncate(head.path, head.size)
+                else:
+                    self._disk.remove(head.path)
+
+    def reserve(self, most: int) -> None:
+        """Set aside up to `most` more bytes of the room that `max_size` allows."""
+        size, room = self._segment_size, self.room
+        for _ in range(min(most, self.max_size - room) // size):
+            # The last of a file system's room is worth more to whatever else writes there.
+            self.is_cramped = self._disk.free_room(self._folder) < 2 * size
+            if self.is_cramped:
+                return
+            spare = self._new_segment()
+            try:
+                self._disk.reserve(spare.path, size)
+            except OSError:
+                self.is_cramped = True
+                self._disk.remove(spare.path)
+                return
+            spare.capacity = size
+            self._spares.append(spare)
+        if self.room + size > self.max_size:
+            self.is_cramped = False
+
+    def release_spares(self) -> None:
+        while self._spares:
+            self._drop_one()
+
+    def expire(self, now: float, max_age: float, most: int) -> None:
+        if self.head and self.head.count and now - self.head.oldest > max_age * _AGE_SLACK:
+            self.close_head()
+        with contextlib.suppress(Protected):
+            for _ in range(most):
+                if not self.segments or self.segments[0] is self.head or now - self.segments[0].newest <= max_age:
+                    return
+                self._drop_oldest()
+
+    def _drop_one(self) -> bool:
+        if self._spares:
+            self._disk.remove(self._spares[-1].path)
+            self._spares.pop()
+        elif self.segments:
+            self._drop_oldest()
+        else:
+            return False
+        return True
+
+    def _drop_oldest(self) -> None:
+        oldest, protected = self.segments[0], self.protected()
+        if protected is not None and protected < oldest.end:
+            raise Protected
+        if oldest is self.head:
+            self.close_head()
+        oldest.is_dropped = self.has_new_names = True
+        try:
+            self._disk.remove(oldest.path)  # never overwritten, since a socket may still be sending its pages
+        except OSError:
+            oldest.is_dropped = False
+            raise
+        del self.segments[0]
+        with contextlib.suppress(OSError):  # the next start removes it
+            self._disk.remove(oldest.index_path)
