@@ -24,8 +24,8 @@ from ..ldm.product import WIRE_TEXT, Info
 from ..level2.keys import parse_key
 from ..outputs.build import build_outputs
 from ..pqact.language.conf import Conf
-from ..pqact.run.actions import Planner
-from ..pqact.run.table import load_conf
+from ..pqact.language.load import load_conf
+from ..pqact.language.plan import Planner
 from ..runtime.log import printable
 from .common import config_file, load_config, read_flag
 

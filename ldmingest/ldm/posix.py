@@ -3,26 +3,27 @@
 import ctypes
 import math
 import re
+import struct
 import sys
 import weakref
 from collections.abc import Sequence
 from itertools import pairwise
 
+from .ere import tokens as tokens
 from .messages import MAX_PATTERN, Spec
 from .product import WIRE_TEXT, Info
 
 _libc = ctypes.PyDLL(None)  # keeps the GIL: a match is quicker than a thread switch
 _libc.newlocale.restype = _libc.uselocale.restype = ctypes.c_void_p
 _libc.uselocale.argtypes = [ctypes.c_void_p]
+_regexec = _libc.regexec
 _C_LOCALE = _libc.newlocale(0x3F, b"C", None)
 _OFFSET = ctypes.c_int if hasattr(_libc, "gnu_get_libc_version") else ctypes.c_ssize_t
+_SPAN = struct.Struct("ii" if _OFFSET is ctypes.c_int else "nn")
 _REG_EXTENDED, _REG_ICASE = 1, 2
 _REG_NOSUB = 4 if sys.platform == "darwin" else 8
 _REGEX_T_SIZE = 256  # more than any C library needs
 _MAX_EXPANSION = 200_000
-
-#: One unit of a pattern: an escape, a bracket expression, an interval or a character.
-_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\[([:.=]).*?\1\]|[^\]])*\]|\{[0-9,]*\}|.", re.DOTALL)
 
 
 class Pattern:
@@ -32,7 +33,7 @@ class Pattern:
         if "\0" in text or _expanded_size(text) > _MAX_EXPANSION:
             raise ValueError(f"pattern {text!r} holds a NUL or repeats too much")
         self.text = text
-        self._slots = text.count("(") + 1 if groups else 0
+        self._slots = tokens(text).count("(") + 1 if groups else 0
         self._offsets = (_OFFSET * (2 * self._slots))()
         self._compiled = ctypes.create_string_buffer(_REGEX_T_SIZE)
         flags = _REG_EXTENDED | (0 if groups else _REG_NOSUB) | (_REG_ICASE if ignore_case else 0)
@@ -53,14 +54,9 @@ class Pattern:
 
     def search(self, subject: str) -> list[str] | None:
         """None for no match. With `groups`, the match and each group; one that took no part is empty."""
-        if _libc.regexec(self._compiled, subject.encode(WIRE_TEXT), self._slots, self._offsets, 0):
+        if _regexec(self._compiled, subject.encode(WIRE_TEXT), self._slots, self._offsets, 0):
             return None
-        offsets = self._offsets[:]
-        return [subject[start:end] for start, end in zip(offsets[::2], offsets[1::2], strict=True)]
-
-
-def tokens(pattern: str) -> list[str]:
-    return [match[0] for match in _TOKEN.finditer(pattern)]
+        return [subject[start:end] for start, end in _SPAN.iter_unpack(self._offsets)]
 
 
 def _expanded_size(pattern: str) -> float:

@@ -2,16 +2,20 @@
 
 import difflib
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import ConfigError
+from ...ldm.ere import Group, parse
 from ...ldm.feedtypes import parse_feedtype
 from ...ldm.posix import Pattern, drop_leading_wildcards
 from ...ldm.product import WIRE_TEXT, Info
+from ...runtime.findings import Finding, summarize
 from ...runtime.textfile import read_config_bytes
+from .index import Index
+from .safety import Guard
 from .template import Template, split_words
 
 ELSE = "^_ELSE_$"
@@ -26,22 +30,31 @@ _OPTIONS = {
     "XPIPE": ("close", "flush"),
     "EXEC": (),
 }
+_EVERYTHING = parse("")[0]
 _WHITE_SPACE = " \t\r\v\f"
 _NO_BREAK_SPACE = "\xc2\xa0"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Entry:
-    #: `file:line`, with and without the file's folder.
-    where: str
+    file: Path
+    line: int
+    #: `file:line`, without the file's folder.
     label: str
     feed: int
     pattern: Pattern
+    #: The pattern's groups by number, parsed.
+    groups: list[Group]
     action: str
     options: frozenset[str]
     #: The options as they were written.
     option_words: tuple[str, ...]
     arguments: Template
+    guard: Guard
+
+    @property
+    def where(self) -> str:
+        return f"{self.file}:{self.line}"
 
 
 class Match(NamedTuple):
@@ -49,48 +62,66 @@ class Match(NamedTuple):
     groups: list[str]
 
 
-@dataclass(slots=True)
 class Conf:
-    entries: list[Entry] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    def __init__(self, entries: Sequence[Entry] = (), findings: Sequence[Finding] = ()) -> None:
+        self.entries = list(entries)
+        self.findings = list(findings)
+        self._index = Index(
+            [(entry.feed, _EVERYTHING if entry.pattern.text == ELSE else entry.groups[0]) for entry in entries]
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is probably a mistake, each cause once."""
+        return summarize(finding for finding in self.findings if not finding.is_note)
+
+    @warnings.setter
+    def warnings(self, findings: list[Finding]) -> None:
+        """Only for pqact/run/table.py, until it uses the load_conf of the language."""
+        self.findings += findings
+
+    @property
+    def notes(self) -> list[str]:
+        """What is no mistake, but may differ from LDM, each cause once."""
+        return summarize(finding for finding in self.findings if finding.is_note)
 
     def matches(self, info: Info) -> list[Match]:
         found: list[Match] = []
-        for entry in self.entries:
-            if not entry.feed & info.feedtype:
-                continue
+        identifier = info.identifier
+        for number in self._index.candidates(info.feedtype, identifier):
+            entry = self.entries[number]
             if entry.pattern.text == ELSE:
-                if not found and not info.identifier.startswith("_"):
+                if not found and not identifier.startswith("_"):
                     found.append(Match(entry, []))
-            elif (groups := entry.pattern.search(info.identifier)) is not None:
+            elif (groups := entry.pattern.search(identifier)) is not None:
                 found.append(Match(entry, groups))
         return found
 
 
 def read_conf(path: Path) -> Conf:
     """Raise ConfigError, naming the first line of each bad entry."""
-    conf, errors = Conf(), []
-    for line, text in _joined_entries(path, conf.warnings):
-        where, notes = f"{path}:{line}", list[str]()
+    entries, findings, errors = list[Entry](), list[Finding](), list[Finding]()
+    for line, text in _joined_entries(path, findings):
+        doubts: list[str] = []
         try:
-            conf.entries.append(_parse_entry(text, where, f"{path.name}:{line}", notes))
+            entries.append(_parse_entry(text, path, line, doubts))
         except ValueError as error:
             hint = "; it holds a no-break space, so retype it" if _NO_BREAK_SPACE in text else ""
-            errors.append(f"{where}: {error}{hint}")
-        conf.warnings += [f"{where}: {note}" for note in notes]
+            errors.append(Finding(path, line, f"{error}{hint}"))
+        findings += [Finding(path, line, doubt) for doubt in doubts]
     if errors:
-        raise ConfigError("\n".join(errors))
-    if not conf.entries:
-        conf.warnings.append(f"{path}:1: the file has no entries, so it does nothing")
-    return conf
+        raise ConfigError("\n".join(summarize(errors)))
+    if not entries:
+        findings.append(Finding(path, 1, "the file has no entries, so it does nothing"))
+    return Conf(entries, findings)
 
 
-def _joined_entries(path: Path, warnings: list[str]) -> Iterator[tuple[int, str]]:
+def _joined_entries(path: Path, findings: list[Finding]) -> Iterator[tuple[int, str]]:
     first, parts = 0, list[str]()
     for number, raw in enumerate([*read_config_bytes(path).decode(WIRE_TEXT).split("\n"), ""], 1):
         line = raw.strip(_WHITE_SPACE)
         if line.startswith("#") and not raw.startswith("#"):
-            warnings.append(f"{path}:{number}: an indented comment is ignored here, but in LDM it loses an entry")
+            findings.append(Finding(path, number, "an indented comment is ignored here, but in LDM it loses an entry"))
         if raw and (not line or line.startswith("#")):
             continue
         if parts and not raw.startswith((" ", "\t")):
@@ -101,7 +132,7 @@ def _joined_entries(path: Path, warnings: list[str]) -> Iterator[tuple[int, str]
             parts.append(line)
 
 
-def _parse_entry(text: str, where: str, label: str, notes: list[str]) -> Entry:
+def _parse_entry(text: str, file: Path, line: int, doubts: list[str]) -> Entry:
     fields = re.split("\t+", text, maxsplit=3)
     if len(fields) < 3:
         hint = "; only tabs part them, and this entry has blanks for tabs" if len(text.split()) >= 3 else ""
@@ -111,16 +142,32 @@ def _parse_entry(text: str, where: str, label: str, notes: list[str]) -> Entry:
     _check_action(word, action)
     pattern = drop_leading_wildcards(written)
     if pattern != written:
-        notes.append("the pattern's leading .* is dropped, as LDM drops it")
-    options, rest = _take_options(action, arguments, notes)
+        doubts.append("the pattern's leading .* is dropped, as LDM drops it")
+    options, rest = _take_options(action, arguments, doubts)
     if "edex" in options:
-        raise ValueError("-edex is not supported; without it the file is written just the same")
+        raise ValueError(
+            "-edex is not supported. Without it the file is written just the same, but EDEX would no longer be "
+            "told of it; keep LDM's pqact for the entries that feed EDEX"
+        )
     if action != "NOOP" and not split_words(rest):
         raise ValueError(f"{action} needs {'a path' if action in FILE_ACTIONS else 'a command'}")
     template = Template("" if action == "NOOP" else rest)
     compiled = Pattern(pattern, groups=bool(template.groups))  # the C library is far quicker without
     option_words = tuple(word for word, _ in split_words(arguments.removesuffix(rest)))
-    return Entry(where, label, parse_feedtype(feed), compiled, action, options, option_words, template)
+    groups = parse(pattern)
+    return Entry(
+        file=file,
+        line=line,
+        label=f"{file.name}:{line}",
+        feed=parse_feedtype(feed),
+        pattern=compiled,
+        groups=groups,
+        action=action,
+        options=options,
+        option_words=option_words,
+        arguments=template,
+        guard=Guard(template, groups),
+    )
 
 
 def _check_action(word: str, action: str) -> None:
@@ -133,24 +180,24 @@ def _check_action(word: str, action: str) -> None:
         raise ValueError(f"unknown action {word!r}; " + (f"did you mean {near[0]}?" if near else "check the tabs"))
 
 
-def _take_options(action: str, arguments: str, notes: list[str]) -> tuple[frozenset[str], str]:
+def _take_options(action: str, arguments: str, doubts: list[str]) -> tuple[frozenset[str], str]:
     """The options, and the text after them. They come from the configured text alone."""
     words = split_words(arguments)
     if action == "EXEC":
-        if words and words[0][0] == "-wait":
-            return frozenset(["wait"]), arguments[words[1][1] :] if len(words) > 1 else ""
-        if words and words[0][0].startswith("-"):
-            notes.append(f"{words[0][0]} would be run as the program; EXEC's only option is -wait, in full")
+        if words and words[0].text == "-wait":
+            return frozenset(["wait"]), arguments[words[1].start :] if len(words) > 1 else ""
+        if words and words[0].text.startswith("-"):
+            doubts.append(f"{words[0].text} would be run as the program; EXEC's only option is -wait, in full")
         return frozenset(), arguments
     options = set()
-    while action != "NOOP" and len(words) > 1 and words[0][0].startswith("-"):
-        word = words.pop(0)[0]
+    while action != "NOOP" and len(words) > 1 and words[0].text.startswith("-"):
+        word = words.pop(0).text
         option = next((name for name in _OPTIONS[action] if name[:2] == word[1:3]), None)
         if option is None:
             near = difflib.get_close_matches(word.lstrip("-").lower(), _OPTIONS[action], 1)
-            notes.append(f"{action} has no option {word}" + (f"; did you mean -{near[0]}?" if near else ""))
+            doubts.append(f"{action} has no option {word}" + (f"; did you mean -{near[0]}?" if near else ""))
         else:
             options.add(option)
             if not option.startswith(word[1:]):
-                notes.append(f"{word} is misspelt, and is taken as -{option}")
-    return frozenset(options), arguments[words[0][1] :] if words else ""
+                doubts.append(f"{word} is misspelt, and is taken as -{option}")
+    return frozenset(options), arguments[words[0].start :] if words else ""

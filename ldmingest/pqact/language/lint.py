@@ -1,65 +1,91 @@
 """Warnings about entries that load, but probably do not do what was meant."""
 
+import os
 import re
 import shutil
 import string
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
 from itertools import combinations
 from pathlib import Path
 
+from ...ldm.ere import Anchor, Characters, follow, parse, tokens
 from ...ldm.feedtypes import NEXRAD2
-from ...ldm.posix import Pattern, tokens
 from ...ldm.product import WIRE_TEXT
-from .conf import ELSE, FILE_ACTIONS, Conf, Entry
-from .safety import scripts
+from ...runtime.findings import Finding
+from .conf import FILE_ACTIONS, Conf, Entry
+from .shells import scripts
 from .template import split_words
 
-_DIGIT, _LETTER = string.digits, string.ascii_uppercase
-# Every Level II key, as the characters that may stand at each place. "?" marks an optional place.
-_KEY = [
-    *"L2-BZIP", "2?", "/", *[_LETTER + _DIGIT] * 4, "/", *[_DIGIT] * 14, "/", _DIGIT, *[_DIGIT + "?"] * 2,
-    "/", _DIGIT, *[_DIGIT + "?"] * 3, "/", "SIEML", "/", "V", _DIGIT, _DIGIT, "/", _DIGIT,
-]  # fmt: skip
+# The forms of a Level II key, in which 9 is any digit, # a letter or digit, and ? the record's status.
+_KEY_FORMS = " ".join(
+    f"L2-{compression}/####/{'9' * 14}/{'9' * volume}/{'9' * record}/?{ending}"
+    for compression in ("BZIP2", "BZIP")
+    for volume in (1, 2, 3)
+    for record in (1, 2, 3, 4)
+    for ending in ("/V99/9", "")
+)
+_STANDS_FOR = {"9": string.digits, "#": string.ascii_uppercase + string.digits, "?": "SIEML"}
 _CURES: dict[str, Callable[[str], str]] = {
     "the blank at its end is part of the pattern, because a tab follows it": lambda p: p.rstrip(" "),
     "the blank at its start is part of the pattern": lambda p: p.lstrip(" "),
     "(...) allows three characters where a radar's name has four": lambda p: p.replace("(...)", "(....)", 1),
     r"\d is the letter d here; write [0-9]": lambda p: p.replace(r"\d", "[0-9]"),
-    "keys are in upper case": lambda p: "".join(t if len(t) > 1 else t.upper() for t in tokens(p)),
+    "keys are in upper case": lambda p: re.sub(r"l2-bzip|\b[kpt][a-z]{3}\b", lambda word: word[0].upper(), p),
 }
 
-Places = frozenset[int]
-Step = Callable[[Places], Places]
+
+def lint(conf: Conf, directory: Path) -> list[Finding]:
+    """Only for pqact/run/table.py, until it uses the load_conf of the language."""
+    return find_doubts(conf.entries, directory)
 
 
-def lint(conf: Conf, directory: Path) -> list[str]:
-    return conf.warnings + [f"{e.where}: {note}" for e in conf.entries for note in _notes(e, directory)]
+def find_doubts(entries: Iterable[Entry], directory: Path) -> list[Finding]:
+    can_run = cache(partial(_can_run, directory))
+    return [
+        Finding(entry.file, entry.line, doubt)
+        for entry in entries
+        for doubt in (*_pattern_doubts(entry), *_argument_doubts(entry, can_run))
+    ]
 
 
-def _notes(entry: Entry, directory: Path) -> Iterator[str]:
+def _pattern_doubts(entry: Entry) -> Iterator[str]:
     pattern = entry.pattern.text
-    meant_for_radar = entry.feed == NEXRAD2 or (entry.feed & NEXRAD2 and "L2-" in pattern)
-    if meant_for_radar and pattern != ELSE and "_BEGIN_" not in pattern and not can_match_key(pattern):
-        yield "the pattern can match no Level II key" + _reasons(pattern)
+    names_keys = "L2-" in pattern.upper() and "BZIP" in pattern.upper()
+    is_for_radar = entry.feed == NEXRAD2 or (names_keys and entry.feed & NEXRAD2)
+    # NEXRAD2 also carries whole files, so only a pattern that is plainly meant for keys is at fault.
+    if is_for_radar and not can_match_key(pattern) and ((reasons := _reasons(pattern)) or names_keys):
+        yield "the pattern can match no Level II key" + reasons
+        return
     if "L2-BZIP" in pattern and not entry.feed & NEXRAD2:
         yield "Level II comes on the feed NEXRAD2; plain NEXRAD is Level III"
-    if max(entry.arguments.groups, default=0) > tokens(pattern).count("("):
-        yield f"the pattern has no group {max(entry.arguments.groups)}, so it gives nothing"
-    words = [word for word, _ in split_words(entry.arguments.text)]
+    if r"\d" in pattern and r"\d" in tokens(pattern):
+        yield r"\d is the letter d here; write [0-9]"
+
+
+def _argument_doubts(entry: Entry, can_run: Callable[[str], bool]) -> Iterator[str]:
+    if (last := max(entry.arguments.groups, default=0)) >= len(entry.groups):
+        yield f"the pattern has no group {last}, so it gives nothing"
+    words = [word.text for word in split_words(entry.arguments.text)]
     if entry.action in FILE_ACTIONS:
         if len(words) > 1:
             yield f"the file is the last word, {words[-1]!r}; the spare words before it are ignored"
     elif words:
-        program = words[0].encode(WIRE_TEXT).decode(errors="surrogateescape")
-        if not re.search(r"[\\&%(]", program) and not shutil.which(directory / program if "/" in program else program):
+        program = os.fsdecode(words[0].encode(WIRE_TEXT))
+        if not re.search(r"[\\&%(]", program) and not can_run(program):
             yield f"the program {program!r} cannot be found or run"
         if any(re.search(r"(?<!\\)&&", script) for script in scripts(words)):
             yield r"& stands for the matched text; a shell's && is written \&\&"
 
 
+def _can_run(directory: Path, program: str) -> bool:
+    return bool(shutil.which(directory / program if "/" in program else program))
+
+
 def _reasons(pattern: str) -> str:
-    for count in (1, 2, 3):
-        for reasons in combinations(_CURES, count):
+    helpful = [reason for reason, cure in _CURES.items() if cure(pattern) != pattern]
+    for count in range(1, len(helpful) + 1):
+        for reasons in combinations(helpful, count):
             cured = pattern
             for reason in reasons:
                 cured = _CURES[reason](cured)
@@ -69,71 +95,21 @@ def _reasons(pattern: str) -> str:
 
 
 def can_match_key(pattern: str) -> bool:
-    """Follows the pattern through the places of a key. In doubt, the answer is yes."""
-    return bool(_alternatives(tokens(pattern)[::-1], 0)(frozenset(range(len(_KEY) + 1))))
+    """In doubt, the answer is yes."""
+    everywhere = (2 << len(_KEY_FORMS)) - 1
+    return bool(follow(parse(pattern)[0], everywhere, _step_through_keys))
 
 
-def _alternatives(rest: list[str], depth: int) -> Step:
-    branches: list[list[Step]] = [[]]
-    while rest:
-        token, steps = rest.pop(), branches[-1]
-        if token == ")" and depth:
-            break
-        if token == "|":
-            branches.append([])
-        elif token == "(":
-            steps.append(_alternatives(rest, depth + 1))
-        elif steps and token[0] in "*+?{":
-            steps[-1] = _repeat(steps[-1], token)
-        else:
-            steps.append(_atom(token))
-
-    def follow(places: Places) -> Places:
-        reached: Places = frozenset()
-        for steps in branches:
-            here = places
-            for step in steps:
-                here = step(here)
-            reached |= here
-        return reached
-
-    return follow
+def _step_through_keys(node: Characters | Anchor, places: int) -> int:
+    return places & _places_that_fit(node) if isinstance(node, Anchor) else (places & _places_that_fit(node)) << 1
 
 
-def _repeat(step: Step, token: str) -> Step:
-    low, comma, high = {"*": "0,", "+": "1,", "?": "0,1"}.get(token, token.strip("{}")).partition(",")
-    least = min(int(low or 0), len(_KEY) + 1)
-    optional = min(int(high) - least, len(_KEY)) if high else len(_KEY) if comma else 0
-
-    def follow(places: Places) -> Places:
-        for _ in range(least):
-            places = step(places)
-        for _ in range(optional):
-            if (further := places | step(places)) == places:
-                break
-            places = further
-        return places
-
-    return follow
-
-
-def _atom(token: str) -> Step:
-    if token in ("^", r"\`"):
-        return lambda places: places & {0}
-    if token in ("$", r"\'"):
-        return lambda places: places & {len(_KEY)}
-    if token in (r"\b", r"\B", r"\<", r"\>"):
-        return lambda places: places
-    if re.fullmatch(r"\\[1-9]", token):
-        return _repeat(_atom("."), "*")
-    single = Pattern(token)
-    fitting = {c for c in _LETTER + _DIGIT + "-/" if single.search(c) is not None}
-
-    def follow(places: Places) -> Places:
-        reached = {place + 1 for place in places if place < len(_KEY) and fitting & set(_KEY[place])}
-        for place, characters in enumerate(_KEY):
-            if place in reached and "?" in characters:
-                reached.add(place + 1)
-        return frozenset(reached)
-
-    return follow
+@cache
+def _places_that_fit(node: Characters | Anchor) -> int:
+    if node is Anchor.WORD_EDGE:
+        return -1
+    if isinstance(node, Anchor):
+        fits = [c == " " for c in (f" {_KEY_FORMS}" if node is Anchor.START else f"{_KEY_FORMS} ")]
+    else:
+        fits = [c != " " and not node.isdisjoint(_STANDS_FOR.get(c, c)) for c in _KEY_FORMS]
+    return sum(fit << place for place, fit in enumerate(fits))

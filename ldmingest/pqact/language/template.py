@@ -1,96 +1,144 @@
 """An entry's arguments, and LDM's four substitutions on them.
 
-Text captured from an identifier is moved into a private range of Unicode while the substitutions
-and the splitting into words run. There it can be no blank, quote, `%` or parenthesis, so it stays
-data, and the safety checks can still tell where it went.
+The text is split into words and fields when it is loaded. So whatever is captured from an identifier
+stays data: it cannot be a blank that ends a word, a quote, a `%` conversion or a `(seq)`.
 """
 
 import calendar
 import re
 import time
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 from ...ldm.product import Info
 
-_PRIVATE = 0xF000
-_EMPTY = "\uf100"  # where an empty capture stood
-CAPTURED = re.compile("[\uf000-\uf100]")
-_HIDE = {code: _PRIVATE + code for code in range(256)}
-_REVEAL = {_PRIVATE + code: code for code in range(256)} | {ord(_EMPTY): None}
-
-_GROUP = re.compile(r"\\([&\\])|\\([0-9])|\\\(([0-9]+)\)|(&)")
-_CONVERSION = re.compile(r"%[-_0^#]*[0-9]{0,3}[EO]?[!-~]")
-_DAY = re.compile("\\(\uf100*((?:[0-9\uf030-\uf039]\uf100*){2}):([^)]*)\\)")
+_BREAK = "\uf200"  # between words; no identifier holds it, since identifiers are bytes
+_GROUP = r"\\(?P<digit>[0-9])|\\\((?P<number>[0-9]+)\)|&"
+_ANY_GROUP = r"\\[0-9]|\\\([0-9]+\)|&"
+_CONVERSION = r"%[-_0^#]*[0-9]{0,3}[EO]?[A-Za-z%+]"
+_PIECE = re.compile(
+    rf"\\(?P<escaped>[&\\])|(?P<group>{_GROUP})"
+    rf"|\((?P<day>(?:[0-9]|{_ANY_GROUP}|{_CONVERSION})+):(?P<code>(?:{_ANY_GROUP}|[^)\"])*)\)"
+    rf"|(?P<time>%s|{_CONVERSION}(?:[-_/.]?(?!%s){_CONVERSION})*)|(?P<seq>\(seq\))|.",
+    re.DOTALL,
+)
+_CHANGES_HOURLY = re.compile(r"(%[YymdjHb]|[-_/.])+")
 _WORD = re.compile(r'"([^"]*)"?|([^ \t"]+)')
 _DAY_CODES = {"yyyy": "%Y", "yy": "%y", "mm": "%m", "mmm": "%b", "dd": "%d", "ddd": "%j", "hh": "%H"}
 _LONGEST_CODE = 5
+#: The safety rules pass captured text in a private range of Unicode, to see where it goes.
+_DISGUISED_DIGITS: dict[int, int | None] = {0xF030 + digit: 0x30 + digit for digit in range(10)} | {0xF100: None}
+
+_Field = Callable[[Sequence[str] | dict[int, str], Info], str]
 
 
-def reveal(word: str) -> str:
-    return word.translate(_REVEAL)
+class Word(NamedTuple):
+    text: str
+    start: int
 
 
-def split_words(text: str) -> list[tuple[str, int]]:
-    """Each word, and where it starts."""
-    return [(m[1] or m[2], m.start()) for m in _WORD.finditer(text) if m[1] or m[2]]
+def split_words(text: str) -> list[Word]:
+    return [Word(m[1] or m[2], m.start()) for m in _WORD.finditer(text) if m[1] or m[2]]
 
 
 class Template:
     def __init__(self, text: str) -> None:
         """Raise ValueError for the forms that crash or mislead LDM."""
-        self.text = text
-        #: Literal text, and the numbers of groups.
-        self._pieces: list[str | int] = []
-        position = 0
-        for match in _GROUP.finditer(text):
-            escaped, digit, number, _ = match.groups()
-            self._pieces += [text[position : match.start()], escaped or int(digit or number or 0)]
-            position = match.end()
-        self._pieces.append(text[position:])
-        self.groups = {piece for piece in self._pieces if isinstance(piece, int)}
-        if re.search(r"\\\([0-9]", _GROUP.sub("", text)):
+        if re.search(r"\\\([0-9]", re.sub(rf"\\[&\\]|{_ANY_GROUP}", "", text)):
             raise ValueError(r"\( must enclose just a group's number, as in \(10); a day is written (\1:yy)")
         for code in re.findall(r"\((?:[0-9]{2}|\\[0-9]|\\\([0-9]+\)|%d):([^)]*)\)", text):
             if len(code) > _LONGEST_CODE:
                 raise ValueError(f"{code!r} is not a date code; they are {', '.join(_DAY_CODES)}")
+        self.text = text
+        #: The numbers of the groups that are used, and of those among them that stand outside quotes.
+        self.groups: set[int] = set()
+        self.unquoted_groups: set[int] = set()
+        self._fill = self._compile(text, is_quoted=False)
+        self._last_group = max(self.groups, default=-1)
 
     def expand(self, groups: Sequence[str], info: Info) -> list[str]:
-        """The words, with captured text still hidden. Raises ValueError for an impossible time."""
-        text = "".join(
-            [
-                piece
-                if isinstance(piece, str)
-                else (groups[piece].translate(_HIDE) if piece < len(groups) else "") or _EMPTY
-                for piece in self._pieces
-            ]
-        )
-        try:
-            if "%" in text:
-                text = _CONVERSION.sub(lambda match: _format_time(match[0], info.seconds), text)
-            if "(" in text:
-                text = _DAY.sub(lambda match: _day_field(int(reveal(match[1])), match[2], info.seconds), text)
-                text = text.replace("(seq)", str(info.sequence))
-        except (OverflowError, OSError):
-            raise ValueError("the product's creation time is impossible") from None
-        return [word for quoted, bare in _WORD.findall(text) if (word := quoted or bare).strip(_EMPTY)]
+        """Only for pqact/run/actions.py, until it uses the Planner of the language."""
+        hide = {code: 0xF000 + code for code in range(256)}
+        marked = [group.translate(hide) or "\uf100" for group in groups]
+        return [word for word in self.fill(marked, info) if word.strip("\uf100")]
+
+    def fill(self, groups: Sequence[str] | dict[int, str], info: Info) -> list[str]:
+        """The words. Raises ValueError for an impossible time."""
+        if not isinstance(groups, dict) and len(groups) <= self._last_group:
+            groups = defaultdict(str, enumerate(groups))  # a group that the pattern lacks gives nothing
+        text = self._fill(groups, info)
+        return list(filter(None, text.split(_BREAK)))
+
+    def _compile(self, text: str, *, is_quoted: bool, is_day: bool = False) -> _Field:
+        """Makes a `str.format` text, whose first argument is the groups and whose others are the fields."""
+        layout: list[str] = []
+        fields: list[_Field] = []
+        for piece in _PIECE.finditer(text):
+            if piece["group"]:
+                number = min(int(piece["digit"] or piece["number"] or 0), 1 << 30)
+                self.groups.add(number)
+                if not is_quoted and not is_day:
+                    self.unquoted_groups.add(number)
+                layout.append(f"{{0[{number}]}}")
+            elif piece["day"] or piece["time"] or piece["seq"]:
+                fields.append(self._field(piece, is_quoted))
+                layout.append(f"{{{len(fields)}}}")
+            elif piece[0] == '"' or (piece[0] in " \t" and not is_quoted):
+                is_quoted ^= piece[0] == '"'
+                layout.append(_BREAK)
+            else:
+                layout.append(piece["escaped"] or piece[0].replace("{", "{{").replace("}", "}}"))
+        fill = "".join(layout).format
+        if not fields:
+            return lambda groups, _: fill(groups)
+        return lambda groups, info: fill(groups, *[field(groups, info) for field in fields])
+
+    def _field(self, piece: re.Match[str], is_quoted: bool) -> _Field:
+        if piece["seq"]:
+            return lambda _, info: str(info.sequence)
+        if conversions := piece["time"]:
+            unit = 3600 if _CHANGES_HOURLY.fullmatch(conversions) else 1
+            return lambda _, info: _format_time(conversions, info.seconds // unit * unit, is_quoted)
+        day = self._compile(piece["day"], is_quoted=is_quoted, is_day=True)
+        written_code = piece["code"]
+        if written_code.isalpha():
+            return lambda groups, info: _day_field(day(groups, info), written_code, info.seconds // 3600)
+        code = self._compile(written_code, is_quoted=is_quoted)
+        return lambda groups, info: _day_field(day(groups, info), code(groups, info), info.seconds // 3600)
 
 
-def _format_time(conversion: str, seconds: int) -> str:
-    if conversion == "%s":
-        return str(seconds)
-    return time.strftime(conversion, time.struct_time((*time.gmtime(seconds), "GMT", 0)))
+def _utc(seconds: int) -> time.struct_time:
+    try:
+        return time.struct_time((*time.gmtime(seconds), "GMT", 0))
+    except (OverflowError, OSError):
+        raise ValueError("the product's creation time is impossible") from None
 
 
-def _day_field(day: int, code: str, created: int) -> str:
-    code = code.lower()
-    if day > 31:
-        return code
-    moment = created
-    if day:
-        now = time.gmtime(created)
+@lru_cache(maxsize=4096)
+def _format_time(conversions: str, seconds: int, is_quoted: bool) -> str:
+    text = str(seconds) if conversions == "%s" else time.strftime(conversions, _utc(seconds))
+    return text if is_quoted else text.replace(" ", _BREAK).replace("\t", _BREAK)
+
+
+@lru_cache(maxsize=4096)
+def _day_field(day: str, code: str, hour: int) -> str:
+    """`(DD:code)` for a product created in that hour since 1970."""
+    digits = day.translate(_DISGUISED_DIGITS)
+    if not re.fullmatch("[0-9]{2}", digits):
+        return f"({day}:{code})"
+    if int(digits) > 31:
+        return code.lower()
+    moment = created = hour * 3600
+    if int(digits):
+        now = _utc(created)
         for shift in (1, 0, -1):
             year, month = divmod(now.tm_year * 12 + now.tm_mon - 1 + shift, 12)
-            moment = calendar.timegm((year, month + 1, day, now.tm_hour, now.tm_min, now.tm_sec))
+            try:
+                moment = calendar.timegm((year, month + 1, int(digits), now.tm_hour, 0, 0))
+            except (OverflowError, ValueError):
+                raise ValueError("the product's creation time is impossible") from None
             if moment < created + 36 * 3600:
                 break
-    return time.strftime(_DAY_CODES.get(code, ""), time.gmtime(moment)).lower()
+    return time.strftime(_DAY_CODES.get(code.lower(), ""), _utc(moment)).lower()
