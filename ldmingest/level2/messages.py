@@ -23,6 +23,8 @@ ANGLE_UNIT = 180 / 32768
 _MAX_BLOCKS = 16
 _RADIAL = struct.Struct(">10xH9xBBxf")
 _LEGACY_RADIAL = struct.Struct(">10xHHHH26xH")
+_PATTERN = struct.Struct(">H2xHH14x")
+_CUT = struct.Struct(">HxBB41x")
 
 
 class DecodeError(Error):
@@ -42,6 +44,14 @@ class Span(NamedTuple):
     end: int
     #: The bytes that its header says it has.
     length: int
+
+
+class PlannedCut(NamedTuple):
+    """A sweep, as the scan pattern calls for it."""
+
+    angle: float
+    waveform: int
+    radials: int
 
 
 class Run(NamedTuple):
@@ -106,7 +116,9 @@ def read_contents(content: Buffer) -> Contents:
                 _add_radial(contents, azimuth, status, sweep & 0xFF, _degrees(angle))
                 contents.pattern = contents.pattern or pattern or None
             elif kind == COVERAGE_PATTERN:
-                _read_pattern(contents, body)
+                number, cuts = read_pattern(body)
+                if cuts:
+                    contents.pattern, contents.cuts = number, [cut.angle for cut in cuts]
         except struct.error:
             raise DecodeError(f"a type {kind} message is too short") from None
     return contents
@@ -125,12 +137,13 @@ def _pattern_of_radial(body: Buffer) -> int | None:
         return None
 
 
-def _read_pattern(contents: Contents, body: Buffer) -> None:
-    size, _, number, count = struct.unpack_from(">HHHH", body)
-    # Radars of before 2008 send this message empty, or with leftovers in it.
-    if size and number and 22 + 46 * count <= len(body):
-        contents.pattern = number
-        contents.cuts = [_degrees(struct.unpack_from(">H", body, 22 + 46 * cut)[0]) for cut in range(count)]
+def read_pattern(body: Buffer) -> tuple[int, list[PlannedCut]]:
+    """The number and the cuts of message 5. Radars of before 2008 send it empty, or with leftovers in it."""
+    size, number, count = _PATTERN.unpack_from(body) if len(body) >= _PATTERN.size else (0, 0, 0)
+    if not size or not number or _PATTERN.size + _CUT.size * count > len(body):
+        return 0, []
+    cuts = _CUT.iter_unpack(body[_PATTERN.size :][: _CUT.size * count])
+    return number, [PlannedCut(_degrees(angle), waveform, 720 if fine & 1 else 360) for angle, waveform, fine in cuts]
 
 
 def _add_radial(contents: Contents, azimuth: int, status: int, sweep: int, angle: float) -> None:
