@@ -4,29 +4,52 @@ import json
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
+from ..errors import ConfigError
 from ..level2 import inspection
 from ..level2.files import Level2File, read_files
 from ..level2.inspection import Report
 from ..level2.stations import STATIONS
 from ..level2.wrapping import Wrapping
+from ..picture.orders import NoPicture
 from ..runtime.log import printable
+from .flags.files import HERE
+from .pictures import PictureWriter, is_png
 
 
 def inspect(arguments: Namespace) -> int:
-    described = []
-    for file in read_files(arguments.files):
+    paths, target = _paths_and_target(arguments.files, arguments.picture)
+    pictures = PictureWriter(target) if target else None
+    described: list[dict[str, Any]] = []
+    for file in read_files(paths):
         report = inspection.inspect(file.data, file.name, file.damage)
         wrapped = {"gzipped": Wrapping.GZIP in file.wrappings, "wrappings": file.wrappings}
-        described.append({"file": file.name, "ok": report.ok} | wrapped | asdict(report))
+        entry = {"file": file.name, "ok": report.ok} | wrapped | asdict(report)
+        lines = list(_lines(file, report))
+        if pictures:
+            drawn = pictures.write(file, report.site)
+            entry["picture"] = None if isinstance(drawn, NoPicture) else str(drawn)
+            lines.append(f"  no picture: {drawn.detail}" if isinstance(drawn, NoPicture) else f"  picture: {drawn}")
+        described.append(entry)
         if not arguments.json:
-            print("\n".join(map(printable, _lines(file, report))), flush=True)
+            print("\n".join(map(printable, lines)), flush=True)
     faulty = sum(not entry["ok"] for entry in described)
     if arguments.json:
         print(json.dumps(described, indent=1))
     elif len(described) > 1:
         print(f"{len(described)} files: {len(described) - faulty} ok, {faulty} with faults")
     return 1 if faulty else 0
+
+
+def _paths_and_target(paths: list[Path], target: Path | None) -> tuple[list[Path], Path | None]:
+    """In `inspect --picture FILE` the flag takes FILE for its own, and must not write over it."""
+    if target and target is not HERE and not is_png(target) and (not paths or target.is_file()):
+        return [target, *paths], HERE
+    if not paths:
+        raise ConfigError("inspect needs at least one file or folder")
+    return paths, target
 
 
 def _lines(file: Level2File, report: Report) -> Iterator[str]:

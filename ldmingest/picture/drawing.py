@@ -74,6 +74,8 @@ def _draw_full(sweep: Sweep, site: str, simulated: bool) -> Image.Image:
     _write(pen, (_MARGIN, 890), f"{sweep.angle:.1f}° elevation", 17, colours.QUIET_TEXT, "ls")
     if not sweep.is_whole:
         _write(pen, (right, 890), "Hatched: radials missing", 17, colours.WARNING, "rs")
+    if not sweep.has_reflectivity:
+        _write(pen, (_CENTRE[0], _CENTRE[1] - 40), "This sweep holds no reflectivity", 22, colours.WARNING, "ms")
     if simulated:
         _badge(pen, (_CENTRE[0], 826), "SIMULATED DATA", 22)
     _draw_scale(image, pen, top=906)

@@ -41,7 +41,7 @@ def make_picture(order: Order, data: bytes) -> Picture | NoPicture:
         volume = LazyVolume.of_file(data)
     sweep = find_lowest_sweep(volume, newest=order.newest, is_growing=order.is_growing, after=order.after_sweep)
     if sweep is None:
-        return NoPicture(Reason.NO_SWEEP, "there is no sweep with reflectivity to draw")
+        return NoPicture(Reason.NO_SWEEP, "there is no sweep to draw")
     if len(sweep.radials) > _MAX_RADIALS:
         return NoPicture(Reason.UNREADABLE, f"sweep {sweep.number} has more radials than any radar makes")
     site = order.site or _site(data, order.path, sweep)

@@ -54,6 +54,8 @@ class Reason(StrEnum):
     NO_SWEEP = "no sweep"
     GONE = "gone"
     UNREADABLE = "unreadable"
+    #: The drawing itself went wrong.
+    FAILED = "failed"
 
 
 @dataclass(frozen=True, slots=True)

@@ -68,7 +68,8 @@ def _read_modern(body: Buffer) -> Radial | None:
 
 
 def _read_legacy(body: Buffer) -> Radial:
-    milliseconds, day, azimuth, number, status, angle, sweep, first, length, count, at = _LEGACY_HEADER.unpack_from(body)
+    fields = _LEGACY_HEADER.unpack_from(body)
+    milliseconds, day, azimuth, number, status, angle, sweep, first, length, count, at = fields
     codes = bytes(body[at : at + count])
     gates = Gates(codes, first, length) if at and codes and length else None
     elevation = (angle * ANGLE_UNIT + 180) % 360 - 180

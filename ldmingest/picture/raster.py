@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from . import colours
+from .radials import Gates
 from .sweeps import Sweep
 
 _AZIMUTH_STEPS = 3600
+_NO_GATES = Gates(bytes(230), 500, 1000)
 # A pixel is a place in the palette: one of these, or a reflectivity in steps of half a dBZ.
 _OUTSIDE, _NO_ECHO, _HOLE, _HOLE_STRIPE, _FIRST_ECHO = range(5)
 _ECHO_DBZ = np.arange(256 - _FIRST_ECHO) / 2 - 33
@@ -22,7 +24,7 @@ _PALETTE = (
 
 def reflectivity(sweep: Sweep) -> NDArray[np.float32]:
     """In dBZ, a row for each radial and a column for each gate; NaN where there is no echo."""
-    rows = [radial.gates for radial in sweep.radials if radial.gates]
+    rows = _gates(sweep)
     codes = np.zeros((len(rows), max(len(gates.codes) for gates in rows)), np.uint8)
     for row, gates in zip(codes, rows, strict=True):
         row[: len(gates.codes)] = np.frombuffer(gates.codes, np.uint8)
@@ -34,7 +36,7 @@ def reflectivity(sweep: Sweep) -> NDArray[np.float32]:
 
 def reach_km(sweep: Sweep) -> float:
     """How far over the ground the gates go."""
-    metres = max(g.first + len(g.codes) * g.length for radial in sweep.radials if (g := radial.gates))
+    metres = max(g.first + len(g.codes) * g.length for g in _gates(sweep))
     return metres / 1000 * _ground_share(sweep)
 
 
@@ -52,6 +54,10 @@ def draw_disc(sweep: Sweep, radius_km: float, diameter: int, fineness: int) -> I
     return image.convert("RGB").reduce(fineness)
 
 
+def _gates(sweep: Sweep) -> list[Gates]:
+    return [radial.gates or _NO_GATES for radial in sweep.radials]
+
+
 def _ground_share(sweep: Sweep) -> float:
     return max(math.cos(math.radians(sweep.angle)), 0.1)
 
@@ -59,7 +65,7 @@ def _ground_share(sweep: Sweep) -> float:
 def _by_range(sweep: Sweep, radius_km: float, radius: int) -> NDArray[np.uint8]:
     """A row for each radial and one for holes; a column for each sample outwards and one for beyond the rim."""
     dbz = reflectivity(sweep)
-    gates = next(radial.gates for radial in sweep.radials if radial.gates)
+    gates = _gates(sweep)[0]
     slant = (np.arange(radius) + 0.5) * (1000 * radius_km / radius / _ground_share(sweep))
     columns = np.rint((slant - gates.first) / gates.length).astype(np.intp)
     sampled = dbz.take(columns, axis=1, mode="clip")

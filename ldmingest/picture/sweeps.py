@@ -16,13 +16,17 @@ from .volume import LazyVolume
 class Sweep:
     number: int
     angle: float
-    #: Those that hold reflectivity; there is at least one.
+    #: There is at least one. If any holds reflectivity, all do.
     radials: list[Radial]
     is_whole: bool
     #: The antenna has moved on, whether or not every radial came.
     is_over: bool
     #: The numbers of the sweeps that the scan pattern makes at its lowest angle.
     lowest: list[int]
+
+    @property
+    def has_reflectivity(self) -> bool:
+        return self.radials[0].gates is not None
 
     @property
     def time(self) -> datetime:
@@ -36,12 +40,12 @@ def find_lowest_sweep(
     cuts = volume.planned_cuts()
     lowest = _lowest_sweeps(cuts)
     for number in reversed(lowest) if newest else lowest:
-        if number > after and (sweep := _read_sweep(volume, number, cuts)) and (sweep.is_over or not is_growing):
+        sweep = _read_sweep(volume, number, cuts) if number > after else None
+        if sweep and sweep.has_reflectivity and (sweep.is_over or not is_growing):
             return sweep
     if after:
         return None
-    radials = (radial for place in range(len(volume)) for radial in volume.radials(place))
-    first = next((radial for radial in radials if radial.gates), None)
+    first = next((radial for radial in volume if radial.gates), None) or next(iter(volume), None)
     sweep = _read_sweep(volume, first.sweep, cuts) if first else None
     return sweep if sweep and (sweep.is_over or not is_growing) else None
 
@@ -62,7 +66,7 @@ def _read_sweep(volume: LazyVolume, number: int, cuts: list[PlannedCut]) -> Swee
         is_over = any(r.sweep > number or (r.sweep == number and r.closes_sweep) for r in volume.radials(place))
         if is_over:
             break
-    drawn = [radial for radial in radials if radial.gates]
+    drawn = [radial for radial in radials if radial.gates] or radials
     if not drawn:
         return None
     is_whole = radials[-1].closes_sweep and len(radials) >= radials[-1].number

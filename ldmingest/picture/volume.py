@@ -1,7 +1,7 @@
 """A volume whose records are decompressed only when they are looked at, since that is most of a picture's cost."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ..errors import Error
 from ..level2.frames import has_bare_messages, split_frames
@@ -35,6 +35,10 @@ class LazyVolume:
 
     def __len__(self) -> int:
         return len(self._records)
+
+    def __iter__(self) -> Iterator[Radial]:
+        for place in range(len(self)):
+            yield from self.radials(place)
 
     def radials(self, place: int) -> list[Radial]:
         """Those of one record; the first record has place 0."""

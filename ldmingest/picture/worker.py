@@ -1,12 +1,12 @@
-"""The process that draws for the daemon. It fills the orders on its standard input, and ends when that does."""
+"""The process that draws for the daemon. Its standard input is a socket, and it ends when that is closed."""
 
+import contextlib
 import os
 import pickle
 import resource
-import sys
+import socket
 
-from .making import fill_order
-from .orders import LENGTH
+from .orders import LENGTH, NoPicture, Order, Picture, Reason
 
 _NICENESS = 10
 _MAX_MEMORY = 2 << 30
@@ -14,13 +14,22 @@ _MAX_MEMORY = 2 << 30
 
 def main() -> None:
     os.nice(_NICENESS)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # NumPy would start a thread for each core, and none is used
     if resource.getrlimit(resource.RLIMIT_DATA)[0] == resource.RLIM_INFINITY:
         resource.setrlimit(resource.RLIMIT_DATA, (_MAX_MEMORY, _MAX_MEMORY))
-    orders, answers = sys.stdin.buffer, sys.stdout.buffer
-    while length := orders.read(LENGTH.size):
-        answer = pickle.dumps(fill_order(pickle.loads(orders.read(*LENGTH.unpack(length)))))
-        answers.write(LENGTH.pack(len(answer)) + answer)
-        answers.flush()
+    with socket.socket(fileno=0) as daemon, daemon.makefile("rb") as orders, contextlib.suppress(ConnectionError):
+        while length := orders.read(LENGTH.size):
+            answer = pickle.dumps(_answer(pickle.loads(orders.read(*LENGTH.unpack(length)))))
+            daemon.sendall(LENGTH.pack(len(answer)) + answer)
+
+
+def _answer(order: Order) -> Picture | NoPicture:
+    try:
+        from .making import fill_order
+
+        return fill_order(order)
+    except Exception as error:  # the daemon reports it; a traceback here would break up its log
+        return NoPicture(Reason.FAILED, f"{type(error).__name__}: {error}")
 
 
 if __name__ == "__main__":

@@ -59,10 +59,6 @@ def cut_files(paths: Iterable[Path]) -> list[list[Piece]]:
     return list(volumes.values())
 
 
-def cut_file(path: Path) -> list[Piece]:
-    return cut_files([path])[0]
-
-
 def _cut(file: Level2File, pool: ThreadPoolExecutor) -> Cut:
     if PARTIAL_SUFFIX in Path(file.name).suffixes:
         raise Error("its records would be numbered as if it had no holes")
