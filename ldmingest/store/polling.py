@@ -1,4 +1,4 @@
-"""The index files of the `gr` layout, which GR2Analyst and Supercell Wx poll."""
+"""The index files that GR2Analyst and Supercell Wx poll."""
 
 import contextlib
 import os
@@ -34,24 +34,43 @@ def list_volumes(folder: Path) -> dict[str, int]:
     return sizes
 
 
-def list_sites(data_dir: Path) -> list[str]:
-    """The sites that have a list."""
-    return [name for name in os.listdir(data_dir) if SITE.fullmatch(name) and (data_dir / name / LIST_FILE).exists()]
+def site_folders(data_dir: Path) -> list[str]:
+    """By their names alone, since a look into one may hang."""
+    return list(filter(SITE.fullmatch, os.listdir(data_dir)))
+
+
+def read_sites(data_dir: Path) -> list[str]:
+    """The sites that the index files name now."""
+    try:
+        return re.findall(f"^Site: ({SITE.pattern})$", (data_dir / SITE_FILES[0]).read_text("latin-1"), re.MULTILINE)
+    except FileNotFoundError:
+        return []
+
+
+def write_sites(data_dir: Path, sites: Iterable[str]) -> None:
+    text = format_sites(sites)
+    for name in SITE_FILES:
+        _replace(data_dir / name, text)
+
+
+def write_listing(store: Store, site: str) -> bool:
+    """Make a site's list match its folder, and return whether there is anything to list."""
+    folder = Path(store.data_dir, site)
+    if sizes := list_volumes(folder):
+        _replace(folder / LIST_FILE, format_listing(sizes))
+        return True
+    with contextlib.suppress(OSError):
+        (folder / LIST_FILE).unlink()
+        with store.tree_lock:
+            folder.rmdir()
+    return False
 
 
 def refresh(store: Store, sites: Iterable[str] | None = None) -> None:
-    """Make the index files match what is on disk for these sites, or for all."""
     root = Path(store.data_dir)
-    for site in filter(SITE.fullmatch, os.listdir(root)) if sites is None else sites:
-        if sizes := list_volumes(root / site):
-            _replace(root / site / LIST_FILE, format_listing(sizes))
-        else:
-            with store.tree_lock, contextlib.suppress(OSError):
-                (root / site / LIST_FILE).unlink()
-                (root / site).rmdir()
-    text = format_sites(list_sites(root))
-    for name in SITE_FILES:
-        _replace(root / name, text)
+    for site in site_folders(root) if sites is None else sites:
+        write_listing(store, site)
+    write_sites(root, [site for site in site_folders(root) if (root / site / LIST_FILE).exists()])
 
 
 def _replace(path: Path, text: str) -> None:

@@ -1,134 +1,71 @@
 """`/data/`: the data directory, read-only, with volumes that are still being scanned."""
 
-import asyncio
-import html
-import os
-import stat
+import contextlib
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO
 from urllib.parse import quote
 
 from aiohttp import web
 
-from ..assembly.volume import WorkingVolume
 from ..ingest.engine import Engine
 from ..level2.keys import SITE
+from ..runtime.threads import Threads
 from ..store import polling
+from .listing import render_listing
+from .sending import opened, send_extents, send_file
+from .tree import DataTree, clean_name, disk_errors_as_http
 
-_STEP = 1 << 18
-_MAX_LISTED = 20_000
-_BINARY = {"Content-Type": "application/octet-stream"}
-_FRESH = {"Cache-Control": "no-store"}
+FRESH = {"Cache-Control": "no-store"}
 
 
 class DataFiles:
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, tree: DataTree, threads: Threads) -> None:
         self._engine = engine
         self._store = engine.store
-        self._root = Path(engine.store.data_dir)
+        self._tree = tree
+        self._threads = threads
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
-        name = request.match_info["name"]
-        parts = name.removesuffix("/").split("/") if name else []
-        if any(not part or part.startswith(".") or not part.isprintable() for part in parts):
+        name = clean_name(request.match_info["name"])
+        with disk_errors_as_http():
+            if self._store.layout.is_gr and (text := await self._polling_file(name)) is not None:
+                return web.Response(text=text, headers=FRESH)
+            # The live volume is tried first: by the time it has left the spool, its file is in place.
+            live = await self._send_live(request, name)
+            if live is not None:
+                return live
+            found = await self._tree.find(name)
+            if found and found.is_file:
+                return await send_file(request, partial(self._tree.call, name), found.path)
+            if found and found.is_folder:
+                return await self._listing(request, found.path, name)
             raise web.HTTPNotFound
-        if self._store.layout.is_gr and (text := await self._polling_file(parts)) is not None:
-            return web.Response(text=text, headers=_FRESH)
-        # The live volume is opened first: by the time it has left the spool, its file is in place.
-        live = self._open_live(name)
-        try:
-            path, mode = await asyncio.to_thread(self._find, parts)
-            if stat.S_ISREG(mode):
-                return web.FileResponse(path, headers=_BINARY)
-            if stat.S_ISDIR(mode):
-                return await self._listing(request, path, name)
-            if live:
-                return await _send_prefix(request, *live)
-            raise web.HTTPNotFound
-        finally:
-            if live:
-                live[0].close()
 
-    def _find(self, parts: list[str]) -> tuple[Path, int]:
-        """The real path and its mode, which is 0 unless it exists and may be shown."""
-        path = Path(os.path.realpath(self._root.joinpath(*parts)))
-        if not path.is_relative_to(self._root) or path.is_relative_to(self._store.state_dir):
-            return path, 0
-        if any(part.startswith(".") for part in path.relative_to(self._root).parts):
-            return path, 0
-        try:
-            return path, path.stat().st_mode
-        except OSError:
-            return path, 0
-
-    def _open_live(self, name: str) -> tuple[BinaryIO, list[tuple[int, int]]] | None:
+    async def _send_live(self, request: web.Request, name: str) -> web.StreamResponse | None:
         volume = next((volume for volume in self._engine.live_volumes() if volume.name == name), None)
-        try:
-            return (open(self._store.working_file(volume.key), "rb"), _prefix(volume)) if volume else None
-        except FileNotFoundError:
+        if volume is None:
             return None
+        extents, headers = volume.index.extents(volume.index.prefix), FRESH | {"X-Volume-State": "live"}
+        with contextlib.suppress(FileNotFoundError):
+            async with opened(self._threads.run, self._store.working_file(volume.key)) as file:
+                return await send_extents(request, self._threads.run, file, extents, headers)
+        return None
 
-    async def _polling_file(self, parts: list[str]) -> str | None:
-        is_list = len(parts) == 2 and SITE.fullmatch(parts[0]) and parts[1] == polling.LIST_FILE
-        if not is_list and not (len(parts) == 1 and parts[0] in polling.SITE_FILES):
+    async def _polling_file(self, name: str) -> str | None:
+        site, _, file = name.partition("/")
+        if name in polling.SITE_FILES:
+            live_sites = [volume.id.site for volume in self._engine.live_volumes()]
+            return polling.format_sites({*live_sites, *await self._tree.call("", polling.read_sites, self._tree.root)})
+        if not SITE.fullmatch(site) or file != polling.LIST_FILE:
             return None
-        live = self._engine.live_volumes()
-        if not is_list:
-            known = await asyncio.to_thread(polling.list_sites, self._root)
-            return polling.format_sites({*known, *(volume.id.site for volume in live)})
-        sizes = {Path(v.name).name: v.index.length(v.index.prefix) for v in live if v.id.site == parts[0]}
-        folder, mode = await asyncio.to_thread(self._find, parts[:1])
-        if mode:
-            sizes |= await asyncio.to_thread(polling.list_volumes, folder)
-        return polling.format_listing(sizes) if sizes or mode else None
+        live = (volume for volume in self._engine.live_volumes() if volume.id.site == site)
+        sizes = {Path(volume.name).name: volume.index.length(volume.index.prefix) for volume in live}
+        if folder := await self._tree.find(site):
+            sizes |= await self._tree.call(site, polling.list_volumes, folder.path)
+        return polling.format_listing(sizes) if sizes or folder else None
 
     async def _listing(self, request: web.Request, folder: Path, name: str) -> web.Response:
-        if name and not name.endswith("/"):
+        if not request.path.endswith("/"):
             raise web.HTTPFound(f"./{quote(name.rpartition('/')[2])}/")
-
-        def render() -> str:
-            with os.scandir(folder) as entries:
-                shown = [
-                    entry.name + "/" * entry.is_dir()
-                    for entry in entries
-                    if entry.name.isprintable() and entry.name[0] != "." and entry.path != self._store.state_dir
-                ]
-            links = (f'<li><a href="./{quote(n)}">{html.escape(n)}</a>' for n in sorted(shown)[-_MAX_LISTED:])
-            return f"<!doctype html><title>{html.escape(request.path)}</title><ul>{''.join(links)}</ul>"
-
-        try:
-            return web.Response(text=await asyncio.to_thread(render), content_type="text/html", headers=_FRESH)
-        except OSError:
-            raise web.HTTPNotFound from None
-
-
-def _prefix(volume: WorkingVolume) -> list[tuple[int, int]]:
-    return volume.index.extents(volume.index.prefix)
-
-
-async def _send_prefix(request: web.Request, file: BinaryIO, extents: list[tuple[int, int]]) -> web.StreamResponse:
-    size = sum(length for _, length in extents)
-    response = web.StreamResponse(headers=_BINARY | _FRESH | {"Accept-Ranges": "bytes", "X-Volume-State": "live"})
-    start, stop = 0, size
-    if "Range" in request.headers:
-        try:
-            start, stop, _ = request.http_range.indices(size)
-        except ValueError:
-            start = size
-        if start >= stop:
-            raise web.HTTPRequestRangeNotSatisfiable(headers={"Content-Range": f"bytes */{size}"})
-        response.set_status(206)
-        response.headers["Content-Range"] = f"bytes {start}-{stop - 1}/{size}"
-    response.content_length = stop - start
-    try:
-        await response.prepare(request)
-        position = 0
-        for offset, length in extents if request.method == "GET" else ():
-            end = min(stop, position + length)
-            for at in range(max(start, position), end, _STEP):
-                where = (min(_STEP, end - at), offset + at - position)
-                await response.write(await asyncio.to_thread(os.pread, file.fileno(), *where))
-            position += length
-    except ConnectionError:
-        pass
-    return response
+        page = await self._tree.call(name, render_listing, folder, name, self._tree.state_dir, request.path)
+        return web.Response(text=page, content_type="text/html", headers=FRESH)

@@ -1,6 +1,7 @@
 """The routes, and the server that offers them."""
 
 import asyncio
+import json
 import socket
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
@@ -10,18 +11,23 @@ from aiohttp import web
 from prometheus_client import generate_latest
 
 from ..config import values
+from ..runtime.threads import Threads
 from ..runtime.times import parse_time
 from ..store.events import Event
 from ..store.history import finished_volumes
 from .data import DataFiles
 from .metrics import make_registry
+from .polling import PollingRoot
+from .quicklook import Quicklook
 from .status import StatusReport
 from .stream import EventStream
+from .tree import DataTree
 from .view import View
 
 _ASSETS = {
     "/": ("index.html", "text/html"),
     "/static/page.css": ("page.css", "text/css"),
+    "/static/listing.css": ("listing.css", "text/css"),
     "/static/page.js": ("page.js", "text/javascript"),
 }
 _SAFETY = {
@@ -29,6 +35,7 @@ _SAFETY = {
     "X-Content-Type-Options": "nosniff",
 }
 _MAX_VOLUMES = 5000
+_MAX_QUERIES = 2
 # Each connection is a descriptor, and ingest must never run out of them.
 _MAX_CONNECTIONS = 128
 
@@ -42,6 +49,11 @@ class WebServer:
         self._status = StatusReport(view)
         self._stream = EventStream(self._status)
         self._scraping = asyncio.Lock()
+        self._querying = asyncio.Semaphore(_MAX_QUERIES)
+        # For the ledger and the working files. The default pool is left to ingest and DNS.
+        self._threads = Threads("http")
+        self.tree = DataTree(view.engine.store, view.daemon.problems)
+        self.quicklook = Quicklook(view, self.tree, self._threads)
 
     def on_event(self, event: Event) -> None:
         self._status.on_event(event)
@@ -59,20 +71,25 @@ class WebServer:
                 web.get("/api/status", self._api_status),
                 web.get("/api/volumes", self._api_volumes),
                 web.get("/events", self._stream.serve, allow_head=False),
-                web.get("/data", _to_data),
-                web.get("/data/{name:.*}", DataFiles(self._view.engine).serve),
+                web.get("/data", _to_folder),
+                web.get("/data/{name:.*}", DataFiles(self._view.engine, self.tree, self._threads).serve),
+                web.get("/polling", _to_folder),
+                web.get("/polling/{name:.*}", PollingRoot(self._view.engine.store, self.tree, self._threads).serve),
+                web.get("/quicklook/{name:.+}.png", self.quicklook.serve),
             ]
         )
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.05, keepalive_timeout=75)
         await runner.setup()
         try:
-            await _accept(listener, runner)
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(_accept(listener, runner))
+                tasks.create_task(self.quicklook.painter.run())
         finally:
             await runner.cleanup()
 
     async def _metrics(self, _request: web.Request) -> web.Response:
         async with self._scraping:
-            body = await asyncio.to_thread(generate_latest, self._registry)
+            body = await self._threads.run(generate_latest, self._registry)
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def _health(self, _request: web.Request) -> web.Response:
@@ -95,10 +112,12 @@ class WebServer:
         except ValueError as error:
             return web.json_response({"error": str(error)}, status=400)
         ledger = self._view.engine.store.ledger
-        found = await asyncio.to_thread(
-            finished_volumes, ledger, sites=sites, since=since, partial=partial, limit=limit
-        )
-        return web.json_response(found)
+
+        def answer() -> str:
+            return json.dumps(finished_volumes(ledger, sites=sites, since=since, partial=partial, limit=limit))
+
+        async with self._querying:
+            return web.json_response(text=await self._threads.run(answer))
 
 
 async def _accept(listener: socket.socket, runner: web.AppRunner) -> None:
@@ -127,8 +146,8 @@ def _asset(name: str, content_type: str) -> Handler:
     return serve
 
 
-async def _to_data(_request: web.Request) -> web.Response:
-    raise web.HTTPFound("./data/")
+async def _to_folder(request: web.Request) -> web.Response:
+    raise web.HTTPFound(f".{request.path}/")
 
 
 async def _add_safety_headers(_request: web.Request, response: web.StreamResponse) -> None:

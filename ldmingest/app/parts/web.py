@@ -1,5 +1,12 @@
 """The page, the metrics and the other HTTP routes."""
 
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client.core import Metric
+
+from ...picture.orders import HOW_TO_INSTALL
+from ...runtime.metrics import counted, single
 from ...store.events import Event
 from ...web.server import WebServer
 from ...web.view import View
@@ -19,3 +26,20 @@ class WebPart(Part):
 
     def on_event(self, event: Event) -> None:
         self._server.on_event(event)
+
+    def status(self) -> dict[str, Any]:
+        quicklook = self._server.quicklook
+        return {
+            "pictures": {
+                "available": quicklook.is_available,
+                "how_to_install": None if quicklook.is_available else HOW_TO_INSTALL,
+                "worker_running": quicklook.painter.has_worker,
+                "waiting": quicklook.painter.waiting,
+            }
+        }
+
+    def metrics(self) -> Iterator[Metric]:
+        painter, gallery = self._server.quicklook.painter, self._server.quicklook.gallery
+        outcomes = {"drawn": painter.drawn, "failed": painter.failed, "refused": painter.refused}
+        yield counted("pictures_total", "Pictures that were asked for and not in the cache.", "outcome", outcomes)
+        yield single("picture_cache_bytes", "The size of the pictures kept in memory.", gallery.size)

@@ -1,0 +1,69 @@
+"""`/polling/`: a GR polling root for any layout, which lists whole volumes only.
+
+Supercell Wx fetches each name once, so from a list with live volumes it would keep only their first seconds.
+"""
+
+import contextlib
+import os
+import re
+from functools import partial
+
+from aiohttp import web
+
+from ..level2.keys import SITE
+from ..runtime.threads import Threads
+from ..store import polling
+from ..store.places import Store
+from .data import FRESH
+from .sending import send_file
+from .tree import DataTree, clean_name, disk_errors_as_http
+
+#: About two days of one radar.
+_MAX_LISTED = 600
+_VOLUME = re.compile(r"([A-Z0-9]{4})/\1_([0-9]{8})_([0-9]{6})\.ar2v")
+_WHAT_THIS_IS = "This is a polling root for GR2Analyst, GRLevel2 and Supercell Wx. Give them this address.\n"
+
+
+class PollingRoot:
+    def __init__(self, store: Store, tree: DataTree, threads: Threads) -> None:
+        self._store = store
+        self._tree = tree
+        self._threads = threads
+
+    async def serve(self, request: web.Request) -> web.StreamResponse:
+        name = clean_name(request.match_info["name"])
+        site, _, file = name.partition("/")
+        with disk_errors_as_http():
+            if not name:
+                return web.Response(text=_WHAT_THIS_IS)
+            if name in polling.SITE_FILES:
+                newest = await self._threads.run(self._store.ledger.newest_volumes)
+                return web.Response(text=polling.format_sites({volume.site for volume in newest}), headers=FRESH)
+            if SITE.fullmatch(site) and file == polling.LIST_FILE:
+                return web.Response(text=await self._listing(site), headers=FRESH)
+            if volume := _VOLUME.fullmatch(name):
+                paths = await self._threads.run(self._whole_volumes, site, volume[2] + volume[3])
+                if path := paths.get(file):
+                    return await send_file(request, partial(self._tree.call, site), self._store.in_data(path))
+            raise web.HTTPNotFound
+
+    async def _listing(self, site: str) -> str:
+        paths = await self._threads.run(self._whole_volumes, site, None)
+        return polling.format_listing(await self._tree.call(site, self._sizes, paths))
+
+    def _whole_volumes(self, site: str, stamp: str | None) -> dict[str, str]:
+        """The path for each polling name. Of two volumes that began in one second, the later has the name."""
+        clauses = "WHERE site = ? AND stamp BETWEEN ? AND ? AND part = '' ORDER BY stamp DESC, row DESC LIMIT ?"
+        rows = self._store.ledger.select(clauses, (site, stamp or "0", stamp or "9" * 14, _MAX_LISTED))
+        return {
+            f"{site}_{row.id.stamp[:8]}_{row.id.stamp[8:]}.ar2v": row.path
+            for row in reversed(rows)
+            if row.has_whole_file and row.path
+        }
+
+    def _sizes(self, paths: dict[str, str]) -> dict[str, int]:
+        sizes = {}
+        for name, path in paths.items():
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                sizes[name] = os.path.getsize(self._store.in_data(path))
+        return sizes
