@@ -1,92 +1,142 @@
-"""Background chores, each run off the event loop: retention, ledger pruning and the `gr` index files."""
+"""Decides when retention and the pruning of the ledger run, runs them off the event loop, and shows their trouble."""
 
 import asyncio
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from ..config.sections.retention import Retention
 from ..errors import describe
+from ..runtime.clock import Clock
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
-from ..store import polling
-from ..store.events import Event
+from ..runtime.problems import Area, Problems
+from ..runtime.threads import Threads
+from ..runtime.words import say_count
 from ..store.places import Store
-from ..store.retention import find_absent, prune_ledger, purge
-from .stats import Stats
+from ..store.pruning import prune_ledger
+from ..store.retention import Limits, Purge, Retainer, reserve_of
 
 _PRUNE_SECONDS = 600.0
 #: A chore is prompt while it is cheap, and takes no more than a hundredth of the time.
 _IDLE_FACTOR = 100
-#: Rows outlive this at least, or a replay after a restart would not be recognised.
-_LEAST_LEDGER_AGE = 3600.0
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0
+#: On a disk that is short of room, each new file may bring on a purge, which may take a fifth of the time.
+_URGENT_IDLE_FACTOR, _URGENT_PAUSE = 4, 0.05
+_LOSS_SHOWN_SECONDS = 3600.0
+_UNREAD, _REFUSED = "unread files", "removal"
+
+
+@dataclass(slots=True)
+class Removed:
+    """What retention has removed since the start."""
+
+    files: int = 0
+    size: int = 0
+    #: How many of the files an output had yet to read.
+    unread: int = 0
 
 
 class Housekeeping:
-    def __init__(self, store: Store, retention: Retention, stats: Stats) -> None:
-        self._store = store
-        self._retention = retention
-        self._stats = stats
-        self._stale_sites: set[str] = set()
-        self._index_wake = asyncio.Event()
-        self._cancelled = False
-        self._absent: dict[int, int] = {}
-        self._census_due = 0.0
+    def __init__(self, store: Store, settings: Retention, clock: Clock, problems: Problems) -> None:
+        self.removed = Removed()
+        #: The total size of our files at the last purge.
+        self.kept = 0
+        #: Each is told what a purge has done.
+        self.listeners: list[Callable[[Purge], object]] = []
+        self.spool_size: Callable[[], int] = lambda: 0
+        self._store, self._settings, self._clock, self._problems = store, settings, clock, problems
+        self._retainer = Retainer(store, clock, lambda: self._is_interrupted)
+        self._threads = Threads("housekeeping")
+        self._wake = asyncio.Event()
+        self._is_interrupted = False
+        self._census_due = self._purge_due = self._urgent_purge_due = self._prune_due = 0.0
+        self._unread_lately, self._unread_at = 0, 0.0
 
-    def on_event(self, event: Event) -> None:
-        if event.kind in ("complete", "repaired", "extra"):
-            self._mark_stale({event.volume.site})
+    @property
+    def limits(self) -> Limits:
+        return Limits(self._settings.max_age, self._settings.max_size)
 
-    def _mark_stale(self, sites: set[str]) -> None:
-        if sites and self._store.layout.is_gr:
-            self._stale_sites |= sites
-            self._index_wake.set()
+    def change(self, settings: Retention) -> None:
+        """A purge that is under way ends, since the new limits may keep what it would remove."""
+        self._settings, self._is_interrupted = settings, True
+        self._census_due = self._purge_due = self._prune_due = 0.0
+        self._wake.set()
 
-    async def keep_indexes(self) -> None:
-        if not self._store.layout.is_gr:
-            return
-        everything = True  # a crash may have left any of them out of date
-        while True:
-            everything = not await self.refresh_indexes(everything=everything)
-            await wait_for_wake(self._index_wake, 5.0)
+    def on_new_file(self) -> None:
+        if self._settings.is_on:
+            self._wake.set()
 
-    async def refresh_indexes(self, *, everything: bool = False) -> bool:
-        sites, self._stale_sites = self._stale_sites, set()
-        try:
-            if sites or everything:
-                await asyncio.to_thread(polling.refresh, self._store, None if everything else sites)
-        except OSError as error:
-            log.warning("the polling index files cannot be written", detail=describe(error))
-            return False
-        return True
-
-    async def keep_limits(self) -> None:
-        retention, pruned_at = self._retention, -_PRUNE_SECONDS
+    async def run(self) -> None:
         try:
             while True:
-                began = time.monotonic()
+                self._is_interrupted = False
                 try:
-                    if retention.is_on:
-                        await self.purge()
-                    if began - pruned_at >= _PRUNE_SECONDS:
-                        pruned_at = began
-                        await asyncio.to_thread(self._prune)
+                    await self._do_what_is_due()
                 except OSError as error:
                     log.warning("housekeeping failed, and will be tried again", detail=describe(error))
-                await asyncio.sleep(min(max(1.0, _IDLE_FACTOR * (time.monotonic() - began)), 60.0))
+                if time.monotonic() - self._unread_at > _LOSS_SHOWN_SECONDS:
+                    self._unread_lately = 0
+                    self._problems.clear(Area.RETENTION, _UNREAD)
+                await asyncio.sleep(_URGENT_PAUSE)
+                await wait_for_wake(self._wake, _SHORTEST_PAUSE)
         finally:
-            self._cancelled = True
+            self._is_interrupted = True
+
+    async def _do_what_is_due(self) -> None:
+        now = time.monotonic()
+        if not self._settings.is_on:
+            self._problems.clear(Area.RETENTION, _REFUSED)
+        elif now >= self._purge_due or (now >= self._urgent_purge_due and await self._threads.run(self._lacks_room)):
+            await self.purge()
+        if now >= self._prune_due:
+            self._prune_due = now + _PRUNE_SECONDS
+            await self._threads.run(self._prune, self._settings)
+
+    def _lacks_room(self) -> bool:
+        if not self._store.data_dir_is_there():
+            return False
+        space = self._store.disk.space(self._store.data_dir)
+        return space.free < 2 * reserve_of(space)
 
     async def purge(self) -> None:
-        if self._retention.max_size and (began := time.monotonic()) >= self._census_due:
-            self._absent = await asyncio.to_thread(find_absent, self._store, lambda: self._cancelled)
+        if (began := time.monotonic()) >= self._census_due:
+            await self._threads.run(self._retainer.take_census)
             self._census_due = began + _IDLE_FACTOR * (time.monotonic() - began)
-        limits = (self._retention.max_age, self._retention.max_size, self._absent)
-        result = await asyncio.to_thread(purge, self._store, time.time(), *limits, lambda: self._cancelled)
-        self._stats.totals["retention_removed_files"] += result.files
-        self._stats.totals["retention_removed_bytes"] += result.size
-        self._mark_stale(result.sites)
+        began = time.monotonic()
+        result = await self._threads.run(self._retainer.purge, self.limits, self.spool_size())
+        spent = time.monotonic() - began
+        if not self._is_interrupted:
+            self._purge_due = began + min(max(_SHORTEST_PAUSE, _IDLE_FACTOR * spent), _LONGEST_PAUSE)
+            self._urgent_purge_due = time.monotonic() + min(_URGENT_IDLE_FACTOR * spent, _LONGEST_PAUSE / 10)
+        self._note(result)
+
+    def _note(self, result: Purge) -> None:
+        self.kept = result.kept
+        self.removed.files += result.files
+        self.removed.size += result.size
+        self.removed.unread += result.unread
+        for listener in self.listeners:
+            listener(result)
         if result.files:
             log.info("retention removed files", files=result.files, bytes=result.size)
+        if result.unread:
+            self._unread_lately += result.unread
+            self._unread_at = time.monotonic()
+            self._problems.report(
+                Area.RETENTION,
+                _UNREAD,
+                what=f"Retention has removed {say_count(self._unread_lately, 'file')} that an output had not read",
+                cause="they were past retention's limits and kept only for that output, and the disk was about to fill",
+                cure="mend or remove the output that is behind, or give data_dir more room; this clears after an hour",
+            )
+        if result.refusal:
+            cure = "give the daemon's user write access to that folder"
+            what = "Retention cannot remove a file"
+            self._problems.report(Area.RETENTION, _REFUSED, what=what, cause=result.refusal, cure=cure)
+        else:
+            self._problems.clear(Area.RETENTION, _REFUSED)
 
-    def _prune(self) -> None:
-        before = time.time() - max(self._retention.ledger_age, _LEAST_LEDGER_AGE)
-        prune_ledger(self._store, before, keep_stored=self._retention.is_on, stopping=lambda: self._cancelled)
+    def _prune(self, settings: Retention) -> None:
+        store, clock, age = self._store, self._clock, settings.ledger_age
+        prune_ledger(store, clock, age, keep_stored=settings.is_on, is_stopping=lambda: self._is_interrupted)

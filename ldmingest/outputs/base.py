@@ -1,46 +1,110 @@
-"""What an output must provide."""
+"""What an output must provide, and the ways in which a delivery can fail."""
 
 import asyncio
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
-from typing import TypeVar
+from dataclasses import fields
+from typing import Any, TypeVar
 
-from ..errors import Error
+from ..errors import Error, describe
+from ..runtime.boto import ServiceError
+from ..runtime.secrets import redact
 from ..store.events import Event
+from ..store.outbox import Subscriber
 from ..store.places import Store
+from ..store.reading import Gone, Removed
 
 T = TypeVar("T")
+_MOVING_SECONDS = 0.05
 
 
-class TryAgain(Error):
-    """Delivery failed, and may work later. The message is safe to log."""
+class Failure(Error):
+    """A delivery has failed. Without a cure it is no fault of this output's, and so no problem of its own."""
+
+    def __init__(self, cause: str, cure: str | None = None, *, retries: int | None = None) -> None:
+        super().__init__(redact(cause))
+        self.cure = cure
+        #: How often the event may be tried again in all. None is without end.
+        self.retries = retries
 
 
-class GiveUp(Error):
-    """Delivery failed for good."""
+class TryAgain(Failure):
+    """It may work later, and is tried until it does."""
+
+    def __init__(self, cause: str, cure: str) -> None:
+        super().__init__(cause, cure)
+
+
+class GiveUp(Failure):
+    """The event is dropped, at once or after so many retries."""
+
+    def __init__(self, cause: str, cure: str | None = None, *, retries: int = 0) -> None:
+        super().__init__(cause, cure, retries=retries)
 
 
 class Output(ABC):
-    def __init__(self, label: str, identity: object, kinds: Iterable[str], concurrency: int) -> None:
+    def __init__(self, label: str, settings: Any, destination: object, kinds: Iterable[str], concurrency: int) -> None:
         #: For logs and metrics.
         self.label = label
-        #: Its cursor's name in the ledger, which changes with its destination.
-        self.name = f"{label.partition(':')[0]} {hashlib.sha256(ascii(identity).encode()).hexdigest()[:16]}"
+        self.settings = settings
         self.kinds = frozenset(kinds)
+        #: The kinds of event for which it reads the volume's file.
+        self.reads: frozenset[str] = frozenset()
         self.concurrency = concurrency
-        #: An event is delivered here only after these have delivered it.
-        self.follows: list[Output] = []
+        #: An event of such a kind is delivered here only after that output has delivered it.
+        self.follows: dict[str, Output] = {}
+        # How the digest is made is part of the stored format.
+        self._identity = f"{label.partition(':')[0]} {_digest(destination)}"
+        self._slots = asyncio.Semaphore(concurrency)
+        # Its own, so that a dead service cannot use up the threads that ingest needs.
+        self._threads = ThreadPoolExecutor(concurrency, "output")
+
+    @property
+    def subscriber(self) -> Subscriber:
+        values = [(field.name, getattr(self.settings, field.name)) for field in fields(self.settings)]
+        words = [(name, item) for name, value in values if isinstance(value, tuple) for item in value]
+        digests = frozenset(map(_digest, [self.label.partition("#")[0], *values, *words]))
+        return Subscriber(self._identity, self.kinds, self.reads, digests)
 
     @abstractmethod
     async def deliver(self, event: Event, store: Store) -> None: ...
 
-    @cached_property
-    def _threads(self) -> ThreadPoolExecutor:
-        # Its own, so that a dead service cannot use up the threads that ingest needs.
-        return ThreadPoolExecutor(self.concurrency, "output")
+    async def attempt(self, event: Event, store: Store) -> Failure | None:
+        """Try once. Whatever a service or its library comes up with is a failure of this output alone."""
+        async with self._slots:
+            while True:
+                try:
+                    await self.deliver(event, store)
+                except BlockingIOError:  # its volume is being moved into place
+                    await asyncio.sleep(_MOVING_SECONDS)
+                except Exception as error:
+                    return _as_failure(error)
+                else:
+                    return None
 
     async def in_thread(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._threads, work)
+
+
+def _as_failure(error: Exception) -> Failure:
+    if isinstance(error, Failure):
+        return error
+    if isinstance(error, ServiceError):
+        return TryAgain(error.cause, error.cure)
+    if isinstance(error, Removed):
+        return GiveUp(str(error))
+    if isinstance(error, Gone):
+        return GiveUp(str(error), "leave each file where it is, and readable, until the outputs have had it")
+    if isinstance(error, OSError):
+        return TryAgain(describe(error), "check that data_dir and the state directory are mounted and have room")
+    # Only its type is shown, since a library's message may quote a credential.
+    return TryAgain(
+        f"the delivery failed with {type(error).__name__}",
+        "check that the address is that of the right kind of service; if it is, report this as a bug",
+    )
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:16]

@@ -11,20 +11,29 @@ from ..config.sections.outputs import Command
 from ..runtime.children import Child
 from ..store.events import Event, SweepEvent, VolumeEvent
 from ..store.places import Store
-from ..store.reading import read_records
+from ..store.reading import Removed, read_records, why_missing
 from .base import GiveUp, Output
+from .erroroutput import ErrorOutput
+
+_RERUN = "then `ldmingest rerun --since TIME` gives it the volumes that it missed"
 
 
 class CommandOutput(Output):
+    settings: Command
+
     def __init__(self, settings: Command) -> None:
         label = f"command:{Path(settings.run[0]).name}"
-        super().__init__(label, (settings.run, settings.on), settings.on, settings.max_running)
-        self._settings = settings
+        super().__init__(label, settings, (settings.run, settings.on), settings.on, settings.max_running)
+        # Even without {path}: a program can find the file by its site and time.
+        self.reads = self.kinds - {"lost"}
 
     async def deliver(self, event: Event, store: Store) -> None:
-        assert isinstance(event, VolumeEvent | SweepEvent)
-        if not isinstance(event, SweepEvent) or "{path}" not in self._settings.run:
-            await self._run(event, store.in_data(str(event.path)), store)
+        if isinstance(event, VolumeEvent):
+            await self.in_thread(lambda: _check_file(event, store))
+        if not isinstance(event, SweepEvent) or "{path}" not in self.settings.run:
+            await self._run(
+                event, store.in_data(event.path) if isinstance(event, VolumeEvent | SweepEvent) else "", store
+            )
             return
         # The volume has no file yet, so the program gets a copy of the prefix that holds the sweep.
         # It lies among the working files, where a restart clears away whatever a crash leaves.
@@ -45,15 +54,28 @@ class CommandOutput(Output):
         if isinstance(event, SweepEvent):
             values |= {"sweep": event.sweep, "angle": event.angle}
         placeholders = {f"{{{name}}}": str(value) for name, value in values.items()}
-        argv = [placeholders.get(word, word) for word in self._settings.run]
+        argv = [placeholders.get(word, word) for word in self.settings.run]
+        retries = self.settings.retries
         try:
-            child = await Child.start(argv, Path(store.data_dir))
+            with ErrorOutput() as errors:
+                child = await Child.start(argv, Path(store.data_dir), stderr=errors.descriptor)
         except OSError as error:
-            raise GiveUp(f"cannot start {argv[0]}: {error.strerror}") from None
+            cure = "correct run, or install the program where the daemon's user can run it"
+            raise GiveUp(f"cannot start {argv[0]}: {error.strerror}", f"{cure}; {_RERUN}", retries=retries) from None
         try:
-            problem = await child.finish(self._settings.timeout)
+            problem = await child.finish(self.settings.timeout)
         except asyncio.CancelledError:
             child.signal(signal.SIGTERM)  # it runs again after the restart
             raise
         if problem:
-            raise GiveUp(f"{argv[0]} {problem}")
+            said = f"; its last error output was: {last}" if (last := await errors.last_lines()) else ""
+            cure = "mend the program, or raise timeout" if "time limit" in problem else "mend the program"
+            raise GiveUp(f"{argv[0]} {problem}{said}", f"{cure}; {_RERUN}", retries=retries)
+
+
+def _check_file(event: VolumeEvent, store: Store) -> None:
+    """The program still runs if the user has moved the file, which another command may be there to do."""
+    if store.disk.size(store.in_data(event.path)) is None:
+        reason = why_missing(store, event)
+        if isinstance(reason, Removed | OSError):
+            raise reason

@@ -1,142 +1,176 @@
 """Works off the outbox for one output: at least once, with back-off, never holding up ingest."""
 
 import asyncio
-from collections.abc import Mapping
-from dataclasses import dataclass
+import contextlib
+from itertools import count
 
 from ..errors import describe
 from ..runtime.backoff import Backoff
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..store.events import Event
-from ..store.outbox import Outbox
+from ..store.outbox import Cursor, Outbox
 from ..store.places import Store
-from ..store.reading import Gone
-from .base import GiveUp, Output, TryAgain
+from .base import Failure, GiveUp, Output
+from .health import Health
+from .progress import Progress
 
 _SAVE_SECONDS = 1.0
 _COUNT_SECONDS = 5.0
 
 
-@dataclass(slots=True)
-class OutputStats:
-    delivered: int = 0
-    failures: int = 0
-    dropped: int = 0
-    backlog: int = 0
-    #: The last failure, until a delivery succeeds.
-    trouble: str | None = None
-
-
 class Delivery:
-    def __init__(
-        self, output: Output, store: Store, stats: OutputStats, cursor: int, all_of: Mapping[str, "Delivery"]
-    ) -> None:
+    """It outlives edits of its output, so that what it has in hand is neither lost nor begun twice."""
+
+    def __init__(self, output: Output, store: Store, start: Cursor) -> None:
         self.output = output
+        #: By kind of event, the deliveries of the outputs that this one follows.
+        self.leaders: dict[str, Delivery] = {}
+        self.health = Health()
+        self._progress = Progress(start)
         self._store = store
         self._outbox = Outbox(store.ledger.database)
-        self._stats = stats
-        self._all = all_of
-        self._taken = self._saved = cursor
-        self._in_hand: set[int] = set()
-        self._unsaved: dict[int, bool] = {}  # whether each was given up
         self._wake = asyncio.Event()
-        self._draining = False
-
-    @property
-    def cursor(self) -> int:
-        return min(self._in_hand, default=self._taken + 1) - 1
+        self._interrupted = asyncio.Event()
+        self._is_draining = self._is_stopping = False
+        self._saved_at = self._counted_at = float("-inf")
 
     def on_event(self, event: Event) -> None:
         if event.kind in self.output.kinds:
             self._wake.set()
 
+    def replace_output(self, output: Output) -> None:
+        """Attempts that are under way end as they began. Those that wait are made at once, with the new output."""
+        self.output = output
+        self.health.start_afresh()
+        self._interrupt()
+
     def drain(self) -> None:
         """`run` returns once nothing waits, or what waits cannot be delivered now."""
-        self._draining = True
+        self._is_draining = True
+        self._wake.set()
+
+    def stop(self) -> None:
+        """`run` returns once the attempts that are under way have ended."""
+        self._is_stopping = True
+        self._interrupt()
+
+    def _interrupt(self) -> None:
+        self._interrupted.set()
+        self._interrupted = asyncio.Event()
         self._wake.set()
 
     async def run(self) -> None:
-        loop = asyncio.get_running_loop()
-        saved_at = counted_at = float("-inf")
         tasks: set[asyncio.Task[None]] = set()
         try:
             while True:
                 for task in [task for task in tasks if task.done()]:
                     tasks.remove(task)
                     task.result()
+                if self._is_stopping and not tasks:
+                    return
                 try:
                     newest = self._outbox.newest()
-                    tasks.update(loop.create_task(self._deliver(*item)) for item in await self._take(newest))
-                    if loop.time() - saved_at >= _SAVE_SECONDS:
-                        saved_at = loop.time()
-                        await self.save()
-                    if self.cursor >= newest:
-                        self._stats.backlog = 0
-                    elif loop.time() - counted_at >= _COUNT_SECONDS:
-                        counted_at, waiting = loop.time(), (self.output.name, self.cursor, newest, self.output.kinds)
-                        self._stats.backlog = await asyncio.to_thread(self._outbox.count, *waiting)
-                    if self._draining and (self.cursor >= self._outbox.newest() or self._is_blocked()):
+                    tasks.update(asyncio.create_task(self._deliver(*item)) for item in await self._take(newest))
+                    await self._keep_books(newest)
+                    if self._is_draining and (self._position >= self._outbox.newest() or self._is_blocked()):
                         return
                 except OSError as error:
                     log.warning("the outbox cannot be used just now", detail=describe(error))
-                await wait_for_wake(self._wake, 0.25 if self.output.follows else _SAVE_SECONDS)
+                await wait_for_wake(self._wake, 0.25 if self.leaders else _SAVE_SECONDS)
         finally:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
+    @property
+    def _position(self) -> int:
+        return self._progress.cursor.sequence
+
     def _is_blocked(self) -> bool:
-        leaders = (self._all[output.name] for output in self.output.follows)
-        return bool(self._in_hand and self._stats.trouble) or any(leader._is_blocked() for leader in leaders)
+        return self.health.is_down or any(leader._is_blocked() for leader in self.leaders.values())
 
     async def _take(self, newest: int) -> list[tuple[int, Event]]:
-        through = min([newest, *(self._all[output.name].cursor for output in self.output.follows)])
-        room = self.output.concurrency - len(self._in_hand)
-        if room <= 0 or through <= self._taken:
+        progress, output = self._progress, self.output
+        through = min([newest, *(leader._position for leader in self.leaders.values())])
+        room = output.concurrency - len(progress.in_hand)
+        if self._is_stopping or room <= 0 or through <= progress.taken:
             return []
-        waiting = (self.output.name, self._taken, through, self.output.kinds)
-        items = await asyncio.to_thread(self._outbox.between, *waiting, room)
-        self._in_hand.update(sequence for sequence, _ in items)
-        self._taken = items[-1][0] if len(items) == room else through
+        items = await asyncio.to_thread(
+            self._outbox.between, progress.name, progress.taken, through, output.kinds, room
+        )
+        progress.take([sequence for sequence, _ in items], room, through)
         return items
 
-    async def save(self) -> None:
-        cursor, settled = self.cursor, dict(self._unsaved)
-        if cursor > self._saved or settled:
-            await asyncio.to_thread(self._outbox.advance, self.output.name, cursor, settled)
-            self._saved = cursor
-            for sequence in settled:
-                del self._unsaved[sequence]
+    async def _keep_books(self, newest: int) -> None:
+        now, stats = asyncio.get_running_loop().time(), self.health.stats
+        if now - self._saved_at >= _SAVE_SECONDS:
+            self._saved_at = now
+            await self.save()
+        if self._position >= newest:
+            stats.backlog = 0
+        elif now - self._counted_at >= _COUNT_SECONDS:
+            self._counted_at = now
+            stats.backlog = await asyncio.to_thread(
+                self._outbox.count, *self._progress.cursor, newest, self.output.kinds
+            )
 
-    def _has_dropped(self, sequence: int) -> bool:
-        return self._unsaved.get(sequence) or self._outbox.was_dropped(self.output.name, sequence)
+    async def save(self) -> None:
+        if self._progress.needs_saving:
+            cursor, settled = self._progress.cursor, dict(self._progress.unsaved)
+            await asyncio.to_thread(self._outbox.advance, cursor, settled)
+            self._progress.mark_saved(cursor, settled)
 
     async def _deliver(self, sequence: int, event: Event) -> None:
-        backoff, stats = Backoff(0.5, 30), self._stats
+        backoff = Backoff(0.5, 30)
+        try:
+            for attempts in count(1):
+                if self._is_stopping:
+                    return
+                output, interrupted = self.output, self._interrupted
+                if event.kind not in output.kinds or (attempts > 1 and self._was_trimmed(sequence)):
+                    self._progress.settle(sequence, dropped=False)
+                    return
+                failure = self._dropped_by_leader(sequence, event) or await output.attempt(event, self._store)
+                if failure and output is not self.output:  # it has been edited meanwhile, and perhaps mended
+                    continue
+                if self._note_outcome(sequence, event, failure, attempts):
+                    self._progress.settle(sequence, dropped=failure is not None)
+                    return
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(interrupted.wait(), backoff.next_delay())
+        finally:
+            self.health.forget(sequence)
+            self._wake.set()
+
+    def _note_outcome(self, sequence: int, event: Event, failure: Failure | None, attempts: int) -> bool:
+        """Returns whether that was the event's last attempt."""
+        self.health.forget(sequence)
+        if failure is None:
+            self.health.delivered()
+            return True
         about = {"output": self.output.label, "site": event.volume.site, "time": event.volume.iso_time}
-        while True:
-            try:
-                if leader := next((o for o in self.output.follows if self._all[o.name]._has_dropped(sequence)), None):
-                    raise GiveUp(f"{leader.label} gave it up")
-                await self.output.deliver(event, self._store)
-                stats.delivered += 1
-                self._unsaved[sequence] = False
-            except BlockingIOError:  # its volume is being moved into place
-                await asyncio.sleep(0.05)
-                continue
-            except (TryAgain, OSError) as error:
-                stats.failures += 1
-                stats.trouble = describe(error)
-                log.warning("output failed, and will be tried again", detail=stats.trouble, **about)
-                await asyncio.sleep(backoff.next_delay())
-                continue
-            except (GiveUp, Gone) as error:
-                stats.failures += 1
-                stats.dropped += 1
-                self._unsaved[sequence] = True
-                log.warning("output failed", detail=str(error), **about)
-            break
-        stats.trouble = None
-        self._in_hand.remove(sequence)
-        self._wake.set()
+        about |= {"cure": failure.cure} if failure.cure else {}
+        if failure.retries is not None and attempts > failure.retries:
+            self.health.gave_up(failure)
+            log.warning("output failed", detail=str(failure), **about)
+            return True
+        self.health.will_retry(sequence, failure, attempts)
+        log.warning("output failed, and will be tried again", detail=str(failure), **about)
+        return False
+
+    def _was_trimmed(self, sequence: int) -> bool:
+        """A full outbox has let the event go, and it was counted then."""
+        with contextlib.suppress(OSError):
+            return not self._outbox.holds(sequence)
+        return False
+
+    def _dropped_by_leader(self, sequence: int, event: Event) -> Failure | None:
+        if (leader := self.leaders.get(event.kind)) is None:
+            return None
+        try:
+            progress = leader._progress
+            is_dropped = progress.unsaved.get(sequence) or self._outbox.was_dropped(progress.name, sequence)
+        except OSError as error:
+            return Failure(describe(error), "check the state directory's disk")
+        return GiveUp(f"{leader.output.label} gave it up") if is_dropped else None

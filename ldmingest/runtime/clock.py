@@ -103,6 +103,12 @@ class Clock:
             spans = [self._span_of(start)._replace(start=start, end=end) for start, end in itertools.pairwise(edges)]
         return sorted(spans, key=lambda span: span.steady(span.start))
 
+    def older_than(self, age: float) -> list[tuple[float, float]]:
+        """The ranges of wall-clock stamps that have that age by now, each from its start up to its end."""
+        then = self.now() - age
+        ranges = [(s.start, s.end if s.latest <= then else min(s.end, then + s.skew)) for s in self.spans()]
+        return [(start, end) for start, end in ranges if start < end]
+
     def check(self) -> list[Step]:
         """Look for a step now, and tell the listeners of each that was noticed since the last call."""
         with self._lock:

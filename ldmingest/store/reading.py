@@ -1,4 +1,4 @@
-"""Reads records back for the outputs, wherever they are by now: in the working file or published."""
+"""Reads volumes and records back for the outputs, wherever they are by now: in the working file or published."""
 
 import errno
 import os
@@ -9,12 +9,46 @@ from typing import BinaryIO
 from ..assembly.index import Index
 from ..assembly.volume import PartId, Stage
 from ..level2.records import HEADER_SIZE, fingerprint
+from .events import EventKind, VolumeEvent
 from .ledger import Row
 from .places import Store
 
 
 class Gone(Exception):
     """The user has moved or changed the file; no later attempt will do better."""
+
+
+class Removed(Gone):
+    """Retention has removed the file, because the disk was about to fill."""
+
+
+class Superseded(Gone):
+    """The partial file has given way to the whole one."""
+
+
+def open_volume(store: Store, event: VolumeEvent) -> BinaryIO:
+    try:
+        return open(store.in_data(event.path), "rb")
+    except (IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        raise Gone(f"{event.path} cannot be read: {error.strerror}") from None
+    except FileNotFoundError:
+        raise why_missing(store, event) from None
+
+
+def why_missing(store: Store, event: VolumeEvent) -> Exception:
+    """What to raise for an event whose file is not there."""
+    row = store.ledger.parts(event.volume).get("")
+    if event.kind is EventKind.PARTIAL and row and row.has_whole_file:
+        return Superseded(f"{event.path} has been repaired")
+    return _missing(store, event.path, row)
+
+
+def _missing(store: Store, path: str, row: Row | None) -> Exception:
+    if not store.data_dir_is_there():
+        return OSError(errno.ENODEV, "data_dir is gone or not mounted", store.data_dir)
+    if row and row.custody == "removed":
+        return Removed(f"retention has removed {path}")
+    return Gone(f"{path} is no longer in the data directory")
 
 
 def read_records(store: Store, key: PartId, numbers: range) -> Iterator[bytes]:
@@ -64,4 +98,4 @@ def _open_published(store: Store, row: Row) -> BinaryIO:
     try:
         return open(store.in_data(str(row.path)), "rb")
     except FileNotFoundError:
-        raise Gone(f"{row.path} is no longer in the data directory") from None
+        raise _missing(store, str(row.path), row) from None

@@ -1,116 +1,202 @@
-"""Removes old files, and old rows of the ledger. It works from the ledger and never walks the tree."""
+"""Removes old files. It works from the ledger and never walks the tree. Everything here blocks."""
 
 import contextlib
-import os
 import posixpath
-import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..errors import describe
-from ..runtime.log import log
-from .ledger import Row
+from ..level2.keys import VolumeId
+from ..runtime.clock import Clock
+from .disk import Space
+from .ledger import IDENTITY
+from .outbox import UNDELIVERED
 from .places import Store
 
 _STEP = 200
-# No output still needs any part of the volume, and none of it is being replaced.
-_UNCLAIMED = """NOT EXISTS (
-    SELECT 1 FROM volumes AS sibling
-    WHERE (sibling.site, sibling.stamp, sibling.number, sibling.testbed)
-        = (volumes.site, volumes.stamp, volumes.number, volumes.testbed)
-    AND (sibling.row IN (SELECT row FROM intents) OR EXISTS (SELECT 1 FROM outbox WHERE row = sibling.row))
-)"""
+_CENSUS_STEP = 2000
+_LARGEST_RESERVE = 1_000_000_000
+
+_KEPT = "custody = 'ours' AND absent_since IS NULL"
+_PARTS = """FROM volumes AS sibling WHERE (sibling.site, sibling.stamp, sibling.number, sibling.testbed)
+    = (volumes.site, volumes.stamp, volumes.number, volumes.testbed)"""
+#: Conditions on a row of `volumes`. Some part of its volume is on its way into the data directory.
+IN_PUBLICATION = f"EXISTS (SELECT 1 {_PARTS} AND sibling.row IN (SELECT row FROM intents))"
+#: An output that reads files has yet to deliver an event of its volume.
+PINNED = f"EXISTS (SELECT 1 {_PARTS} AND EXISTS (SELECT 1 {UNDELIVERED} AND outbox.row = sibling.row AND reads_file))"
+
+
+class Limits(NamedTuple):
+    max_age: float | None
+    max_size: int | None
 
 
 @dataclass(slots=True)
 class Purge:
     files: int = 0
     size: int = 0
+    #: How many of those files an output had yet to read.
+    unread: int = 0
     #: The total size of our files afterwards.
     kept: int = 0
+    #: How many bytes of working files must go for max_size to hold.
+    spool_excess: int = 0
     sites: set[str] = field(default_factory=set)
+    #: Why a file could not be removed, if one could not.
+    refusal: str | None = None
 
 
-def find_absent(store: Store, stopping: Callable[[], bool]) -> dict[int, int]:
-    """The row and size of each file of ours that the user has moved away."""
-    query = "SELECT row, path, size FROM volumes WHERE row > ? AND +custody = 'ours' ORDER BY row LIMIT 2000"
-    absent: dict[int, int] = {}
-    last = 0
-    while not stopping() and (rows := store.ledger.database.read(query, (last,))):
-        absent |= {row: size for row, path, size in rows if store.disk.size(store.in_data(path)) is None}
-        last = rows[-1][0]
-    return absent
+class _File(NamedTuple):
+    row: int
+    path: str
+    size: int
+    finished: float
 
 
-def purge(
-    store: Store,
-    wall: float,
-    max_age: float | None,
-    max_size: int | None,
-    absent: dict[int, int],
-    stopping: Callable[[], bool],
-) -> Purge:
-    """Remove our files, oldest first, until none is too old and together they are small enough."""
-    database = store.ledger.database
-    written = database.read("SELECT coalesce(sum(size), 0) FROM volumes WHERE custody = 'ours'")[0][0]
-    result = Purge(kept=written - sum(absent.values()))
+def reserve_of(space: Space) -> int:
+    """With less than this free, files are no longer kept for the outputs."""
+    return min(space.total // 4, _LARGEST_RESERVE)
 
-    def is_due(row: Row) -> bool:
-        too_old = max_age is not None and (row.finished or 0) <= wall - max_age
-        return too_old or (max_size is not None and result.kept > max_size)
 
-    position = (-1.0, 0)
-    while not stopping():
-        clauses = f"WHERE custody = 'ours' AND (finished, row) > (?, ?) AND {_UNCLAIMED} ORDER BY finished, row"
-        oldest = store.ledger.select(f"{clauses} LIMIT {_STEP}", position)
-        if not oldest or not is_due(oldest[0]):
-            break
-        position = (oldest[-1].finished or 0, oldest[-1].row)
-        removed: set[int] = set()
-        with store.tree_lock:
-            for row in oldest:
-                if is_due(row):
+class Retainer:
+    """Use it from one thread at a time."""
+
+    def __init__(self, store: Store, clock: Clock, is_stopping: Callable[[], bool] = lambda: False) -> None:
+        self._store, self._disk, self._database = store, store.disk, store.ledger.database
+        self._clock, self._is_stopping = clock, is_stopping
+        #: The size of each missing file that a full disk kept us from marking, by its row.
+        self._unmarked: dict[int, int] = {}
+
+    def take_census(self) -> None:
+        """Note which of our files have gone and which are back. A missing file is never taken for removed."""
+        query = "SELECT row, path, size, finished, absent_since FROM volumes WHERE row > ? AND +custody = 'ours'"
+        last, self._unmarked = 0, {}
+        while not self._is_stopping() and self._store.data_dir_is_there():
+            if not (rows := self._database.read(f"{query} ORDER BY row LIMIT {_CENSUS_STEP}", (last,))):
+                return
+            last = rows[-1][0]
+            gone, back = list[_File](), list[_File]()
+            for *columns, absent_since in rows:
+                file = _File(*columns)
+                with contextlib.suppress(OSError):  # a folder that cannot be read tells nothing
+                    is_missing = self._disk.size(self._store.in_data(file.path)) is None
+                    if is_missing != (absent_since is not None):
+                        (gone if is_missing else back).append(file)
+            try:
+                self._mark(absent=gone, back=back)
+            except OSError:
+                self._unmarked |= {file.row: file.size for file in gone}
+
+    def purge(self, limits: Limits, spool_size: int = 0) -> Purge:
+        """Remove our files, oldest first, until none is too old and together they are small enough."""
+        if not self._store.data_dir_is_there():
+            return Purge()
+        written = self._database.read(f"SELECT coalesce(sum(size), 0) FROM volumes WHERE {_KEPT}")[0][0]
+        result = Purge(kept=written - sum(self._unmarked.values()))
+        space, counted_spool = self._disk.space(self._store.data_dir), 0
+        if limits.max_size and space.device == self._disk.space(self._store.state_dir).device:
+            # Working files must not crowd out the volumes that they are there to make.
+            counted_spool = min(spool_size, limits.max_size // 2)
+        else:
+            spool_size = 0
+
+        def is_due(finished: float) -> bool:
+            if limits.max_size is not None and result.kept + counted_spool > limits.max_size:
+                return True
+            return limits.max_age is not None and self._clock.age(finished) >= limits.max_age
+
+        self._remove_oldest(is_due, result, spare_pinned=True)
+        space = self._disk.space(self._store.data_dir)
+        if space.free < reserve_of(space):
+            # Somewhat more than is lacking, so that it need not be done again for each new volume.
+            enough = result.size + reserve_of(space) * 5 // 4 - space.free
+            self._remove_oldest(lambda finished: result.size < enough and is_due(finished), result, spare_pinned=False)
+        if limits.max_size:
+            result.spool_excess = max(0, min(spool_size - counted_spool, result.kept + spool_size - limits.max_size))
+        return result
+
+    def _remove_oldest(self, is_due: Callable[[float], bool], result: Purge, *, spare_pinned: bool) -> None:
+        condition = f"{_KEPT} AND NOT {IN_PUBLICATION}" + (f" AND NOT {PINNED}" if spare_pinned else "")
+        for oldest in self._oldest_first(is_due, spare_pinned=spare_pinned):
+            removed, missing = list[_File](), list[_File]()
+            for volume, finished in oldest:
+                if not is_due(finished):
+                    continue
+                with self._store.tree_lock:
                     # Read again under the lock: it may have been repaired since.
-                    parts = [p for p in store.ledger.parts(row.id).values() if p.row not in removed]
-                    if any(part == row for part in parts):
-                        gone = [p.row for p in parts if p.custody == "ours" and _remove(store, p, result)]
-                        removed.update(gone)
-                        result.kept += sum(absent.pop(number, 0) for number in gone)  # never counted
+                    query = f"SELECT row, path, size, finished, {PINNED} FROM volumes WHERE {IDENTITY} AND {condition}"
+                    parts = {_File(*columns): pinned for *columns, pinned in self._database.read(query, volume)}
+                    if any(part.finished == finished for part in parts):
+                        for part in sorted(parts.keys() - {*removed, *missing}):
+                            self._remove(part, result, removed, missing, is_pinned=parts[part])
+                        result.sites.add(volume.site)
             # Files first and the ledger after, since on a full disk only that order makes room.
-            with database.write() as transaction:
-                transaction.executemany("UPDATE volumes SET custody = 'removed' WHERE row = ?", zip(removed))
-    return result
+            self._sync_folders_of(removed)
+            self._mark(removed=removed, absent=missing)
+
+    def _oldest_first(
+        self, is_due: Callable[[float], bool], *, spare_pinned: bool
+    ) -> Iterator[list[tuple[VolumeId, float]]]:
+        """Batches of volumes with a file that may be due, and when that file was finished."""
+        query = (
+            f"SELECT site, stamp, number, testbed, finished, row, {PINNED if spare_pinned else 0} FROM volumes "
+            f"WHERE {_KEPT} AND finished < ? AND (finished, row) > (?, ?) ORDER BY finished, row LIMIT {_STEP}"
+        )
+        for span in self._clock.spans():
+            position = (span.start, -1)
+            while not self._is_stopping():
+                rows = self._database.read(query, (span.end, *position))
+                if not rows or not is_due(rows[0][4]):
+                    break
+                position = rows[-1][4:6]
+                yield [(VolumeId(*volume), finished) for *volume, finished, _, pinned in rows if not pinned]
+
+    def _remove(
+        self, file: _File, result: Purge, removed: list[_File], missing: list[_File], *, is_pinned: bool
+    ) -> None:
+        path = self._store.in_data(file.path)
+        try:
+            if self._disk.file_size(path) == file.size:
+                self._disk.remove(path)
+                removed.append(file)
+                result.files += 1
+                result.size += file.size
+                result.unread += is_pinned
+            else:  # someone has moved it, or put a file of their own in its place
+                (missing if self._disk.size(path) is None else removed).append(file)
+        except OSError as error:
+            result.refusal = describe(error)
+            return
+        result.kept -= file.size - self._unmarked.pop(file.row, 0)
+        with contextlib.suppress(OSError):  # the first folder that is not empty ends it
+            for folder in _folders_above(file.path):
+                self._disk.remove_directory(self._store.in_data(folder))
+
+    def _sync_folders_of(self, files: list[_File]) -> None:
+        """Otherwise a power cut could bring back a file that the ledger has let go, to stay for good."""
+        nearest = set()
+        for file in files:
+            folders = map(self._store.in_data, _folders_above(file.path))
+            nearest.add(next(filter(self._disk.is_directory, folders), self._store.data_dir))
+        for folder in sorted(nearest):
+            with contextlib.suppress(FileNotFoundError):
+                self._disk.sync_directory(folder)
+
+    def _mark(self, *, removed: Sequence[_File] = (), absent: Sequence[_File] = (), back: Sequence[_File] = ()) -> None:
+        """A row that has got another file meanwhile is left as it is."""
+        changes = [
+            ("custody = ?", "removed", removed),
+            ("absent_since = ?", self._clock.now(), absent),
+            ("absent_since = ?", None, back),
+        ]
+        if removed or absent or back:
+            with self._database.write() as transaction:
+                for assignment, value, files in changes:
+                    query = f"UPDATE volumes SET {assignment} WHERE (row, path, size, finished) = (?, ?, ?, ?)"
+                    transaction.executemany(query, [(value, *file) for file in files])
 
 
-def _remove(store: Store, row: Row, result: Purge) -> bool:
-    path = store.in_data(str(row.path))
-    try:
-        found = os.lstat(path)
-        if stat.S_ISREG(found.st_mode) and found.st_size == row.size:  # else it is someone else's by now
-            os.unlink(path)
-            result.files += 1
-            result.size += found.st_size
-    except (FileNotFoundError, NotADirectoryError):
-        pass
-    except OSError as error:
-        log.warning("retention cannot remove a file", detail=describe(error))
-        return False
-    result.kept -= row.size or 0
-    result.sites.add(row.id.site)
-    with contextlib.suppress(OSError):  # the first folder that is not empty ends it
-        folder = posixpath.dirname(str(row.path))
-        while folder:
-            os.rmdir(store.in_data(folder))
-            folder = posixpath.dirname(folder)
-    return True
-
-
-def prune_ledger(store: Store, before: float, *, keep_stored: bool, stopping: Callable[[], bool]) -> None:
-    """Forget volumes finished before that time; with `keep_stored`, only once their file is removed."""
-    query = (
-        "SELECT row FROM volumes WHERE finished < ? AND stage IN ('whole', 'expired') "
-        f"AND NOT (? AND custody IS 'ours') AND {_UNCLAIMED} LIMIT 2000"
-    )
-    while not stopping() and (rows := store.ledger.database.read(query, (before, keep_stored))):
-        with store.ledger.database.write() as transaction:
-            transaction.executemany("DELETE FROM volumes WHERE row = ?", rows)
+def _folders_above(path: str) -> Iterator[str]:
+    while path := posixpath.dirname(path):
+        yield path

@@ -87,7 +87,8 @@ def test_s3_and_sns_use_the_public_layouts_and_fields(launch, upstream):
     assert messages[3]["MessageAttributes"]["VolumeID"] == {"Type": "Number", "Value": "154"}
     assert set(messages[3]["MessageAttributes"]) == {*fields, "L2Version"}
     (stored,) = json.loads(messages[None]["Message"])["Records"]
-    assert stored["s3"] == {"bucket": {"name": "radar"}, "object": {"key": ARCHIVED, "size": len(SCAN.whole)}}
+    assert stored["s3"]["bucket"]["name"] == "radar"
+    assert (stored["s3"]["object"]["key"], stored["s3"]["object"]["size"]) == (ARCHIVED, len(SCAN.whole))
 
 
 def test_an_upload_catches_up_after_an_outage_and_a_crash_while_retention_waits(launch, upstream):
@@ -140,7 +141,7 @@ def test_an_mqtt_password_is_used_and_never_shown(launch, upstream, broker, prog
     upstream.send(*SCAN.items)
     config = f'[[mqtt]]\naddress = "127.0.0.1:{broker.port}"\nusername = "radar"\npassword_file = "secret"'
     daemon = launch.daemon(upstream, config=config)
-    assert "check username and password" in daemon.wait_for("will be tried again")["detail"]
+    assert "check username and password" in daemon.wait_for("will be tried again")["cure"]
     (launch.folder / "secret").write_text("right-word\r\n")
     eventually(lambda: broker.messages)
     assert "-word" not in daemon.output + daemon.get("api/status")[1].decode()

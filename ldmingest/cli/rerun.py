@@ -1,0 +1,151 @@
+"""`rerun`: delivers stored volumes to the outputs again, through the daemon if it is running."""
+
+import asyncio
+import contextlib
+import sys
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from typing import Protocol
+
+from tqdm import tqdm
+
+from ..config import values
+from ..config.settings import Config
+from ..errors import ConfigError, Error
+from ..outputs.base import Output
+from ..outputs.build import build_outputs
+from ..outputs.rerun import Outcome, Result, choose, deliver_again
+from ..runtime.control import ControlClient, NotRunning
+from ..runtime.times import parse_time
+from ..runtime.words import say_count, say_size
+from ..store.database import Database
+from ..store.disk import Disk
+from ..store.events import Event, FileEvent, VolumeEvent
+from ..store.ledger import Ledger
+from ..store.places import Store
+from ..store.statedir import LEDGER
+from ..store.stored import Selection, find_stored
+from .common import load_config, read_flag
+
+#: Few enough for live events to take turns with them, and for Ctrl-C to end it soon.
+_BATCH = 16
+
+
+class _Courier(Protocol):
+    #: For each output by its name, the kinds of event that it wants.
+    kinds: dict[str, list[str]]
+
+    def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[Result]: ...
+
+    def close(self) -> None: ...
+
+
+class _ThroughDaemon:
+    """The outputs then run as the daemon's user, with its credentials, and within its max_running."""
+
+    def __init__(self, client: ControlClient, configured: list[Output]) -> None:
+        self._client = client
+        answer = client.ask("outputs")
+        self.kinds: dict[str, list[str]] = answer["kinds"]
+        if configured and answer["identities"] != [output.subscriber.identity for output in configured]:
+            raise Error("the running daemon has other outputs than this configuration; reload it first (SIGHUP)")
+
+    def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[Result]:
+        answer = self._client.ask("rerun", outputs=labels, events=[event.to_json() for event in events])
+        return [Result(output, path, Outcome(outcome), cause) for output, path, outcome, cause in answer["results"]]
+
+    def close(self) -> None:
+        self._client.close()
+
+
+class _InThisProcess:
+    def __init__(self, store: Store, outputs: list[Output]) -> None:
+        self._store, self._outputs, self._runner = store, outputs, asyncio.Runner()
+        self.kinds = {output.label: sorted(output.kinds) for output in outputs}
+
+    def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[Result]:
+        return self._runner.run(deliver_again([o for o in self._outputs if o.label in labels], events, self._store))
+
+    def close(self) -> None:
+        self._runner.close()
+
+
+def rerun(arguments: Namespace) -> int:
+    selection = _read_selection(arguments)
+    config = load_config(arguments).config
+    store = _open_for_reading(config)
+    with contextlib.closing(_choose_courier(config, store)) as courier:
+        labels = choose(list(courier.kinds), arguments.output or ())
+        stored = find_stored(store, selection)
+        events = [event for event in stored.events if any(event.kind in courier.kinds[label] for label in labels)]
+        if stored.gone:
+            print(f"Passing over {say_count(stored.gone, 'volume')} whose file has been removed or moved.")
+        if not events:
+            kinds = " and ".join(sorted({event.kind for event in stored.events}))
+            print(
+                f"No output is on for {kinds} events."
+                if kinds
+                else "No stored volume is of that time and those radars."
+            )
+            return 0
+        if arguments.dry_run:
+            print(*(event.path for event in events), sep="\n")
+            print(f"Would deliver {_say_files(events)} to {', '.join(labels)}.")
+            return 0
+        return _sum_up(labels, Counter((r.output, r.outcome) for r in _deliver(courier, labels, events)))
+
+
+def _read_selection(arguments: Namespace) -> Selection:
+    now = datetime.now(UTC)
+    since = read_flag("--since", lambda text: parse_time(text, now), arguments.since)
+    until = read_flag("--until", lambda text: parse_time(text, now), arguments.until) if arguments.until else None
+    if until and until < since:
+        raise ConfigError(f"--until ({until:%Y-%m-%d %H:%M:%S}) is before --since ({since:%Y-%m-%d %H:%M:%S})")
+    return Selection(since, until, read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ())))
+
+
+def _open_for_reading(config: Config) -> Store:
+    """It takes no lock and changes nothing, so a daemon may start or stop meanwhile."""
+    file = config.state_path / LEDGER
+    if not file.is_file():
+        raise Error(f"there is no ledger at {file}; give the daemon's -c FILE or --data-dir")
+    ledger = Ledger(Database.open_read_only(file))
+    return Store(str(config.data_dir.resolve()), str(config.state_path.resolve()), config.output.layout, Disk(), ledger)
+
+
+def _choose_courier(config: Config, store: Store) -> _Courier:
+    outputs = build_outputs(config)
+    try:
+        return _ThroughDaemon(ControlClient(config.state_path), outputs)
+    except NotRunning:
+        return _InThisProcess(store, outputs)
+
+
+def _deliver(courier: _Courier, labels: list[str], events: list[FileEvent]) -> Iterator[Result]:
+    working = list(labels)
+    with tqdm(total=len(events), unit="file", disable=None, leave=False) as progress:
+        for start in range(0, len(events), _BATCH):
+            batch = events[start : start + _BATCH]
+            for result in courier.deliver(list(working), batch) if working else ():
+                if result.outcome is Outcome.FAILED:
+                    progress.write(f"{result.output}: {result.path}: {result.cause}", sys.stderr)
+                elif result.outcome is Outcome.DOWN and result.output in working:
+                    working.remove(result.output)
+                    progress.write(f"{result.output}: giving up at {result.path}: {result.cause}", sys.stderr)
+                yield result
+            progress.update(len(batch))
+
+
+def _sum_up(labels: list[str], counts: Counter[tuple[str, Outcome]]) -> int:
+    for label in labels:
+        failed = f", {counts[label, Outcome.FAILED]:,} failed" if counts[label, Outcome.FAILED] else ""
+        down = ", and the rest not, since it is down" if counts[label, Outcome.DOWN] else ""
+        print(f"{label}: {say_count(counts[label, Outcome.DELIVERED], 'file')} delivered{failed}{down}")
+    return int(any(outcome is not Outcome.DELIVERED for _, outcome in counts))
+
+
+def _say_files(events: list[FileEvent]) -> str:
+    size = sum(event.size for event in events if isinstance(event, VolumeEvent))
+    return f"{say_count(len(events), 'file')} ({say_size(size)})"

@@ -1,0 +1,129 @@
+"""Measures each disk that we write to, and warns of one that will be full soon."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..runtime.clock import Clock
+from ..runtime.problems import Area, Problems
+from ..runtime.threads import Threads
+from ..runtime.words import say_duration, say_size
+from ..store.disk import Disk, Space
+from ..store.events import Event, ExtraEvent, VolumeEvent
+from ..store.forecast import Forecast, Sample, seconds_left
+from .housekeeping import Housekeeping
+
+DATA_DIR, STATE_DIR = "data_dir", "state_dir"
+_DAY = 86_400
+#: Long enough to act on after a weekend. The problem ends only at a third more, so that it does not come and go.
+_SOON_SECONDS = 3 * _DAY
+_NEARLY_FULL_SHARE, _NEARLY_FULL_BYTES = 0.05, 1_000_000_000
+_LONGEST_HEAD_START = 3600.0
+_MEASURE_SECONDS = 2.0
+
+
+@dataclass(frozen=True, slots=True)
+class DiskUse:
+    #: The settings whose folders lie on it. The first is its name.
+    holds: tuple[str, ...]
+    path: str
+    size: int
+    used: int
+    free: int
+    #: In bytes a day, before retention.
+    growth: float
+    #: Infinite if it is not filling, or retention will keep up.
+    days_left: float
+
+    def public(self) -> dict[str, Any]:
+        return {
+            "name": self.holds[0],
+            "holds": list(self.holds),
+            "path": self.path,
+            "size": self.size,
+            "used": self.used,
+            "free": self.free,
+            "percent_used": round(100 * self.used / max(1, self.used + self.free), 1),
+            "bytes_per_day": round(self.growth),
+            "days_left": round(self.days_left, 3) if math.isfinite(self.days_left) else None,
+        }
+
+
+class DiskWatch:
+    def __init__(self, disk: Disk, clock: Clock, problems: Problems, housekeeping: Housekeeping) -> None:
+        #: The folders to watch, by the setting that names each.
+        self.folders: Mapping[str, str] = {}
+        self.disks: list[DiskUse] = []
+        self._disk, self._clock, self._problems, self._housekeeping = disk, clock, problems, housekeeping
+        self._threads = Threads("disk use")
+        self._measuring: dict[str, asyncio.Future[Space]] = {}
+        self._spaces: dict[str, Space] = {}
+        self._forecasts: dict[int, Forecast] = {}
+        self._warned: set[str] = set()
+        self._written = 0
+        self._head_start = 0.0
+        self._began = clock.now()
+
+    def on_event(self, event: Event) -> None:
+        if isinstance(event, VolumeEvent | ExtraEvent):
+            self._written += event.size
+            before_start = self._clock.wall() - event.volume.time.timestamp() - (self._clock.now() - self._began)
+            self._head_start = min(max(self._head_start, before_start), _LONGEST_HEAD_START)
+
+    async def run(self) -> None:
+        while True:
+            await self.measure()
+            await asyncio.sleep(_MEASURE_SECONDS)
+
+    async def measure(self) -> None:
+        """A disk that hangs keeps its last figures, and holds up no other."""
+        for path in set(self.folders.values()) - self._measuring.keys():
+            self._measuring[path] = self._threads.run(self._disk.space, path)
+        await asyncio.wait(self._measuring.values(), timeout=_MEASURE_SECONDS / 2)
+        for path in [path for path, answer in self._measuring.items() if answer.done()]:
+            self._spaces.pop(path, None)
+            with contextlib.suppress(OSError):  # whoever writes there reports a folder that is gone
+                self._spaces[path] = self._measuring.pop(path).result()
+        by_device: dict[int, list[str]] = {}
+        for name, path in self.folders.items():
+            if (space := self._spaces.get(path)) and space.total:
+                by_device.setdefault(space.device, []).append(name)
+        self._forecasts = {device: self._forecasts.get(device) or Forecast() for device in by_device}
+        self.disks = [self._assess(tuple(names)) for names in by_device.values()]
+        self._warn()
+
+    def _assess(self, holds: tuple[str, ...]) -> DiskUse:
+        path, chores = self.folders[holds[0]], self._housekeeping
+        space = self._spaces[path]
+        used, forecast = space.total - space.free - space.reserved, self._forecasts[space.device]
+        ours = (self._written, chores.removed.size) if DATA_DIR in holds else (0, 0)
+        forecast.add(Sample(self._clock.now(), used - (chores.spool_size() if STATE_DIR in holds else 0), *ours))
+        rates = forecast.rates(self._head_start)
+        left = seconds_left(space.free, *rates, chores.limits, chores.kept)
+        return DiskUse(holds, path, space.total, used, space.free, sum(rates) * _DAY, left / _DAY)
+
+    def _warn(self) -> None:
+        warned = set()
+        for disk in self.disks:
+            subject = f"room for {disk.holds[0]}"
+            margin = 4 / 3 if subject in self._warned else 1
+            is_soon = disk.days_left * _DAY < _SOON_SECONDS * margin
+            if is_soon or disk.free < min(disk.size * _NEARLY_FULL_SHARE, _NEARLY_FULL_BYTES) * margin:
+                warned.add(subject)
+                state = f"will be full in about {say_duration(disk.days_left * _DAY)}" if is_soon else "is nearly full"
+                cause = f"{say_size(disk.used)} of {say_size(disk.size)} is used, and {say_size(disk.free)} is free"
+                cause += f"; it grows by {say_size(disk.growth)} a day" if is_soon else ""
+                what = f"The disk of {disk.path} {state if disk.free else 'is full'}"
+                self._problems.report(Area.DISK, subject, what=what, cause=cause, cure=self._cure(disk))
+        for subject in self._warned - warned:
+            self._problems.clear(Area.DISK, subject)
+        self._warned = warned
+
+    def _cure(self, disk: DiskUse) -> str:
+        if DATA_DIR not in disk.holds:
+            return "free some room on it, or move that folder to a larger disk"
+        verb = "lower" if any(self._housekeeping.limits) else "set"
+        return f"{verb} max_size or max_age under [retention] and reload, list fewer sites, or free some room"

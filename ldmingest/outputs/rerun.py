@@ -1,0 +1,75 @@
+"""Delivers stored volumes again. It goes past the outbox, so live events never wait behind a long rerun."""
+
+import asyncio
+from collections.abc import Sequence
+from enum import StrEnum
+from itertools import count
+from typing import NamedTuple
+
+from ..errors import ConfigError
+from ..runtime.backoff import Backoff
+from ..store.events import Event
+from ..store.places import Store
+from .base import Failure, Output
+
+#: Someone is waiting, so a service that is down is not waited for.
+_RETRIES_FOR_A_SERVICE = 2
+
+
+class Outcome(StrEnum):
+    DELIVERED = "delivered"
+    FAILED = "failed"
+    #: The output's service cannot be reached, so there is no use in going on with it.
+    DOWN = "down"
+
+
+class Result(NamedTuple):
+    output: str
+    path: str
+    outcome: Outcome
+    cause: str = ""
+
+
+def choose(labels: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    """Each of `wanted` is an output's name, as `status` shows it, or either half of that. Raises ConfigError."""
+    if not labels:
+        raise ConfigError("there is no output to deliver to; add a [[command]], [[s3]], [[sns]] or [[mqtt]] table")
+    names = {label: (label, *label.split(":", 1)) for label in labels}
+    for name in wanted:
+        if not any(name in known for known in names.values()):
+            raise ConfigError(f"--output: there is no output {name!r}; there are {', '.join(labels)}")
+    return [label for label in labels if not wanted or any(name in names[label] for name in wanted)]
+
+
+async def deliver_again(outputs: Sequence[Output], events: Sequence[Event], store: Store) -> list[Result]:
+    """Each event goes to each output that wants its kind. `outputs` has leaders before their followers."""
+    tasks: dict[tuple[Output, Event], asyncio.Task[Failure | None]] = {}
+    async with asyncio.TaskGroup() as group:
+        for output in outputs:
+            for event in (event for event in events if event.kind in output.kinds):
+                leader = tasks.get((output.follows.get(event.kind, output), event))
+                tasks[output, event] = group.create_task(_deliver(output, event, store, leader))
+    return [_result(output, event, task.result()) for (output, event), task in tasks.items()]
+
+
+async def _deliver(
+    output: Output, event: Event, store: Store, leader: asyncio.Task[Failure | None] | None
+) -> Failure | None:
+    if leader and (failure := await leader):
+        return Failure("its object could not be uploaded", retries=failure.retries)
+    backoff = Backoff(0.5, 30)
+    for attempts in count(1):
+        failure = await output.attempt(event, store)
+        if not failure or attempts > (_RETRIES_FOR_A_SERVICE if failure.retries is None else failure.retries):
+            break
+        await asyncio.sleep(backoff.next_delay())
+    return failure
+
+
+def _result(output: Output, event: Event, failure: Failure | None) -> Result:
+    path = str(event.public().get("path"))
+    if failure is None:
+        return Result(output.label, path, Outcome.DELIVERED)
+    if failure.retries is None:
+        return Result(output.label, path, Outcome.DOWN, "; ".join(filter(None, [str(failure), failure.cure])))
+    return Result(output.label, path, Outcome.FAILED, str(failure))

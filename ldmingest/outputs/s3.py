@@ -1,0 +1,84 @@
+"""`[[s3]]`: uploads volumes and records, under the keys that the public buckets use."""
+
+import base64
+import hashlib
+import io
+from itertools import islice
+from typing import BinaryIO
+
+from ..assembly.volume import part_of
+from ..config.sections.outputs import S3
+from ..level2.chunks import chunk_name
+from ..runtime.boto import BotoClient
+from ..store.events import Event, ExtraEvent, FileEvent, RecordEvent, VolumeEvent, part_of_file
+from ..store.layout import PARTIAL_SUFFIX, Layout
+from ..store.places import Store
+from ..store.reading import Superseded, open_volume, read_records
+from .base import Output
+
+CONCURRENCY = 8
+_ARCHIVE = Layout("aws")
+_REMEMBERED_TAGS = 2000
+_DIRECTORY_BUCKET_SUFFIX = "--x-s3"
+
+
+def archive_key(event: FileEvent, store: Store) -> str:
+    """The later of two volumes that start in the same second gets a suffix, as its file does."""
+    volume = event.volume
+    twins = store.ledger.select("WHERE site = ? AND stamp = ? AND part = '' ORDER BY row", volume[:2])
+    place = next((n for n, row in enumerate(twins) if row.id == volume), 0)
+    name = next(islice(_ARCHIVE.names(volume, event.version), place, None))
+    return _ARCHIVE.part_name(name, part_of_file(event)) + (PARTIAL_SUFFIX if event.kind == "partial" else "")
+
+
+def md5_of(file: BinaryIO) -> bytes:
+    digest = hashlib.md5(usedforsecurity=False)
+    while block := file.read(1 << 20):
+        digest.update(block)
+    file.seek(0)
+    return digest.digest()
+
+
+class S3Output(Output):
+    settings: S3
+
+    def __init__(self, settings: S3) -> None:
+        destination = (settings.endpoint, settings.bucket, settings.prefix, settings.on)
+        super().__init__(f"s3:{settings.bucket}", settings, destination, settings.on, CONCURRENCY)
+        self.reads = self.kinds
+        self.prefix = f"{settings.prefix.strip('/')}/".lstrip("/")
+        #: The ETags of the volumes uploaded last, by key.
+        self.tags: dict[str, str] = {}
+        self._client = BotoClient("s3", settings.endpoint, settings.region)
+
+    async def deliver(self, event: Event, store: Store) -> None:
+        if isinstance(event, VolumeEvent):
+            self.tags |= await self.in_thread(lambda: self._upload_volume(event, store))
+            if len(self.tags) > _REMEMBERED_TAGS:
+                del self.tags[next(iter(self.tags))]
+        else:
+            assert isinstance(event, RecordEvent | ExtraEvent)
+            await self.in_thread(lambda: self._upload_record(event, store))
+
+    def _upload_volume(self, event: VolumeEvent, store: Store) -> dict[str, str]:
+        try:
+            with open_volume(store, event) as file:
+                key = archive_key(event, store)
+                return {key: self._put(key, file)}
+        except Superseded:
+            return {}
+
+    def _upload_record(self, event: RecordEvent | ExtraEvent, store: Store) -> None:
+        if isinstance(event, RecordEvent):
+            key, (part, number) = chunk_name(event.key), part_of(event.key)
+        else:
+            key, part, number = archive_key(event, store), (event.volume, event.status), 1
+        self._put(key, io.BytesIO(b"".join(read_records(store, part, range(number, number + 1)))))
+
+    def _put(self, key: str, body: BinaryIO) -> str:
+        """Returns the object's ETag."""
+        bucket, md5 = self.settings.bucket, md5_of(body)
+        # Every store knows this checksum, and Object Lock demands one. Only AWS's directory buckets refuse it.
+        checksum = {} if bucket.endswith(_DIRECTORY_BUCKET_SUFFIX) else {"ContentMD5": base64.b64encode(md5).decode()}
+        answer = self._client.call("put_object", Bucket=bucket, Key=self.prefix + key, Body=body, **checksum)
+        return str(answer.get("ETag", md5.hex())).strip('"')
