@@ -20,6 +20,8 @@ STEP_SECONDS = 2.0
 #: Only the wall clock can say how long the machine was off, and it is least to be trusted just after a boot.
 LONGEST_REBOOT = 600.0
 _MAX_ERAS = 100
+#: A crash cuts an era short at its last save, so stamps up to this long after its end still belong to it.
+_UNSAVED_SECONDS = 86_400.0
 
 
 class Step(NamedTuple):
@@ -99,7 +101,10 @@ class Clock:
             self._observe()
             if len(self._eras) == 1:
                 return [Span(-math.inf, math.inf, self._eras[0].skew)]
-            edges = sorted({-math.inf, math.inf, *(edge for era in self._eras for edge in _stamps(era))})
+            ranges = list(map(_stamps, self._eras))
+            edges = sorted(
+                {-math.inf, math.inf, *itertools.chain(*ranges), *(end + _UNSAVED_SECONDS for _, end in ranges)}
+            )
             spans = [self._span_of(start)._replace(start=start, end=end) for start, end in itertools.pairwise(edges)]
         return sorted(spans, key=lambda span: span.steady(span.start))
 
@@ -168,7 +173,9 @@ class Clock:
             return Span(stamp, stamp, min(skews))
         # The wall clock never read this while we watched: it is from before our time, or from a stretch it skipped.
         first_start, _, first = ranges[0]
-        below = first if stamp < first_start else max((end, era) for _, end, era in ranges if end <= stamp)[1]
+        below_end, below = max(((end, era) for _, end, era in ranges if end <= stamp), default=(-math.inf, first))
+        if below_end + _UNSAVED_SECONDS <= stamp < first_start:
+            below = first
         above = min(((start, era.start) for start, _, era in ranges if start > stamp), default=(0.0, math.inf))
         return Span(stamp, stamp, below.skew, max(above[1], below.end))
 

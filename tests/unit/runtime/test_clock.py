@@ -90,3 +90,14 @@ def test_a_clock_that_keeps_stepping_takes_bounded_room():
 def test_a_damaged_record_is_refused(text):
     with pytest.raises(ValueError, match=r"not a saved clock|Expecting"):
         Machine().clock().restore(text)
+
+
+def test_what_was_stamped_after_the_last_save_is_no_older_for_a_crash():
+    machine = Machine()
+    clock, machine.error = machine.clock(), -30 * DAY
+    saved = clock.to_json()
+    machine.wait(50)
+    stamp = machine.wall()
+    machine.reboot(off_for=60)
+    machine.error = -60 * DAY
+    assert machine.clock(saved).age(stamp) <= 60
