@@ -3,26 +3,30 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 from ..config.settings import Config
-from ..errors import StateLost, describe
-from ..ldm.feedtypes import NEXRAD2
+from ..errors import StateLost
 from ..ldm.product import Info, Product
-from ..level2.keys import EXTRA_KINDS, Key, parse_key
-from ..level2.messages import Contents, DecodeError, read_contents
-from ..level2.records import FramingError, Record, check_record, unpack_record
+from ..level2.keys import Key, parse_key
+from ..level2.messages import Contents
+from ..level2.records import FramingError, Record, check_record
+from ..queue import ProductQueue, Protected
 from ..runtime.gate import Gate
 from ..runtime.log import log
 from ..store.ledger import ResumePoint
+from . import handoff
 from .engine import Engine
 from .health import DiskHealth
+from .screening import Screening, mark_of, product_mark
 from .stats import SourceStats
+from .verifying import Verdict, Verifier
 
 _MAX_WAITING_BYTES = 8 << 20
-_MAX_VERIFYING = 4
 _RETRY_SECONDS = 0.5
+_READER_POLL_SECONDS = 0.005
 
 #: A source's name in the ledger, and the position that it has reached.
 Position = tuple[str, bytes]
@@ -39,72 +43,120 @@ class Tap(Protocol):
         """How many products it has been offered, and how many of those a crash could no longer undo."""
 
 
-class _Waiting(NamedTuple):
-    record: Record | None
-    source: SourceStats | None
-    position: Position | None
-    verdict: "asyncio.Future[Contents | FramingError] | None" = None
+@dataclass(slots=True)
+class _Waiting:
+    """What is still to be done for one product, in this order."""
+
+    source: SourceStats | None = None
+    #: For the queue.
+    product: Product | None = None
+    mark: bytes = b""
+    once: bool = False
+    #: For assembly.
+    record: Record | None = None
+    info: Info | None = None
+    verdict: "asyncio.Future[Verdict] | None" = None
+    #: A position in the queue from which a crash would bring the record back.
+    seq: int | None = None
+    position: Position | None = None
+    weight: int = 4096
 
 
 class Intake:
-    """Records go straight to the engine, unless they must wait for their check or for the disk."""
+    """Products go straight to the queue and the engine, unless they must wait for a check, a reader or the disk."""
 
-    def __init__(self, config: Config, engine: Engine, taps: Sequence[Tap], gate: Gate, health: DiskHealth) -> None:
+    def __init__(
+        self,
+        config: Config,
+        engine: Engine,
+        taps: Sequence[Tap],
+        gate: Gate,
+        health: DiskHealth,
+        queue: ProductQueue | None = None,
+    ) -> None:
         self.engine = engine
         self.gate = gate
         self.taps = taps
+        self.queue = queue
         #: Called after each record that is stored.
         self.on_stored: Callable[[], None] = lambda: None
+        #: Whether a pqact entry matches the product.
+        self.filed: Callable[[Info], bool] = lambda info: any(tap.wants(info) for tap in self.taps)
+        #: Its result is done once all that was delivered before the call is on disk.
+        self.durable: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
+        #: Told of each product that is not known to be a duplicate, and when it came.
+        self.observers: list[Callable[[Info, float], None]] = []
+        self.screening = Screening(config)
         self._stats = engine.stats
         self._health = health
-        self._sites = frozenset(config.sites)
-        self._assembling = config.assembly.enabled
-        self._drop_extras = config.output.extras == "drop"
-        self._verifying = config.assembly.verify == "full"
-        self._max_unpacked = config.limits.max_decompressed_size
+        is_verifying = config.assembly.verify == "full"
+        self._verifier = Verifier(engine, config.limits.max_decompressed_size) if is_verifying else None
         self._positions: dict[str, bytes] = {}
         self._waiting: deque[_Waiting] = deque()
-        self._waiting_bytes = 0
+        self._waiting_bytes = self._waiting_for_queue = 0
         self._has_waiting = asyncio.Event()
-        self._verifiers = asyncio.Semaphore(_MAX_VERIFYING)
+        # Even with the queue off, an earlier run may have left one.
+        self._earlier_queue: ProductQueue | None = None
+        self._catching_up: tuple[int, int] | None = None
+        self._saved_position: int | None = None
+        self._closed_at: int | None = None
 
     @property
     def is_idle(self) -> bool:
-        return not self._waiting
+        return not self._waiting and not self._catching_up
 
-    def deliver(self, product: Product, source: SourceStats, position: Position | None = None) -> None:
+    @property
+    def irreplaceable(self) -> int:
+        """How many products are only in memory, and cannot be asked for again."""
+        return sum(waiting.once and waiting.seq is None for waiting in self._waiting)
+
+    def catch_up(self, queue: ProductQueue, position: int) -> None:
+        """Have `run` begin with the records from that position on that cannot be asked for again."""
+        self._earlier_queue, self._saved_position = queue, position
+        if queue.count(position):
+            self._catching_up = (position, queue.end)
+
+    def close(self) -> None:
+        """Whatever is appended to the queue from now on is left for the next start."""
+        self._closed_at = self.queue.end if self.queue else None
+
+    def deliver(
+        self, product: Product, source: SourceStats, position: Position | None = None, *, once: bool = False
+    ) -> None:
+        """`once` says that the source cannot be asked for the product again."""
         info, wall = product.info, time.time()
         source.count(info, wall)
         key = parse_key(info.identifier)
-        if self.taps and not self._is_other_site(key):
+        if self.taps and not self.screening.is_other_site(key):
             for tap in self.taps:
                 tap.offer(product)
-        record = self._screen(product, key)
-        if record and not (self._waiting or self._verifying):
+        record, mark, seq = self._screen(product, key), b"", None
+        if self.queue and self.screening.is_for_queue(key):
+            mark = mark_of(product, key)
+            if not self._waiting_for_queue:
+                try:
+                    seq, mark = self._append(self.queue, product, mark, once), b""
+                except (OSError, StateLost, Protected):
+                    pass  # `run` tries again, and reports what is wrong
+        elif not record:
+            self._observe(info, wall)
+        if record and not (mark or self._waiting or self._verifier or self._catching_up):
             try:
-                self._store(record, source, wall, None)
+                self._store(record, info, source, wall, None)
                 record = None
             except (OSError, StateLost):
-                pass  # the queue tries again, and reports what is wrong
-        if record:
-            self._enqueue(record, source, position)
-        else:
+                pass
+        if record or mark:
+            kept = product.copy()
+            record = record and Record(record.key, kept.data if len(record.data) == info.size else bytes(record.data))
+            waiting = _Waiting(source, kept if mark else None, mark, once, record, info, None, seq, position)
+            waiting.weight += info.size
+            self._wait(waiting)
+        elif position:
             self.pass_position(position)
 
-    def _is_other_site(self, key: Key | None) -> bool:
-        return bool(key and self._sites and key.volume.site not in self._sites)
-
-    def _filter(self, info: Info, key: Key | None) -> str | None:
-        if not self._assembling:
-            return "assembly_off"
-        if key is None:
-            return None if info.feedtype & NEXRAD2 else "other_feed"
-        if self._is_other_site(key):
-            return "site"
-        return "extras" if self._drop_extras and key.kind in EXTRA_KINDS else None
-
     def _screen(self, product: Product, key: Key | None) -> Record | None:
-        if reason := self._filter(product.info, key):
+        if reason := self.screening.filter_reason(product.info, key, self.filed):
             self._stats.filtered[reason] += 1
         elif key is None:
             self._reject("bad_key", "not a Level II key", product.info.identifier)
@@ -131,92 +183,133 @@ class Intake:
 
     def wants(self, info: Info) -> bool:
         """Whether an offered product would be of any use."""
-        key = parse_key(info.identifier)
-        if self._is_other_site(key):
-            return False
+        key, screening = parse_key(info.identifier), self.screening
         try:
-            if key and not self._filter(info, key) and not self.engine.holds(key):
+            if key and not screening.filter_reason(info, key, self.filed) and not self.engine.holds(key):
                 return True
-            return any(tap.wants(info) for tap in self.taps)
         except (OSError, StateLost):
             return True
+        if self.queue is None or not screening.is_for_queue(key):
+            return False
+        is_known = self.queue.has_signature(info.signature if key else product_mark(info))
+        return not is_known and (screening.keeps_all or self.filed(info))
 
     def pass_position(self, position: Position | None) -> None:
         """Move a source's position, once all that came before it has been stored."""
-        if position and self._waiting:
-            self._enqueue(None, None, position)
+        if position and not self.is_idle:
+            self._wait(_Waiting(position=position))
         elif position:
             self._positions[position[0]] = position[1]
 
     def take_resume_points(self) -> dict[str, ResumePoint]:
         positions, self._positions, wall = self._positions, {}, time.time()
-        return {source: ResumePoint(position, wall) for source, position in positions.items()}
+        points = {source: ResumePoint(position, wall) for source, position in positions.items()}
+        if (queue := self._earlier_queue) and (reached := self._assembled_up_to(queue)) != self._saved_position:
+            points[handoff.RESUME_NAME] = handoff.resume_point(queue, reached, wall)
+            self._saved_position = reached
+        return points
 
-    def _store(self, record: Record, source: SourceStats, wall: float, contents: Contents | None) -> None:
-        if self.engine.accept(record, time.monotonic(), wall, contents):
+    def _assembled_up_to(self, queue: ProductQueue) -> int:
+        if self._catching_up:
+            return self._catching_up[0]
+        end = queue.end if self._closed_at is None else self._closed_at
+        return next((waiting.seq for waiting in self._waiting if waiting.seq is not None), end)
+
+    def _append(self, queue: ProductQueue, product: Product, mark: bytes, once: bool) -> int | None:
+        """Its sequence number, unless it is a duplicate."""
+        entry = queue.append(product, mark, once=once)
+        if entry is None:
+            self._stats.totals["queue_duplicates"] += 1
+            return None
+        if self.observers:
+            self._observe(entry.info, entry.inserted)
+        return entry.seq
+
+    def _observe(self, info: Info, wall: float) -> None:
+        for observer in self.observers:
+            observer(info, wall)
+
+    def _store(self, record: Record, info: Info, source: SourceStats, wall: float, contents: Contents | None) -> None:
+        if self.engine.accept(record, time.monotonic(), wall, contents, source.name):
             source.first += 1
+            if self.observers and not self.queue:
+                self._observe(info, wall)
             self.on_stored()
 
-    def _enqueue(self, record: Record | None, source: SourceStats | None, position: Position | None) -> None:
-        verdict = None
-        if record:
-            record = Record(record.key, bytes(record.data))
-            verdict = asyncio.ensure_future(self._verify(record)) if self._verifying else None
-        self._waiting.append(_Waiting(record, source, position, verdict))
-        self._weigh(record, +1)
+    def _wait(self, waiting: _Waiting) -> None:
+        self._start_verifying(waiting)
+        self._waiting.append(waiting)
+        self._waiting_for_queue += waiting.product is not None
+        self._weigh(+waiting.weight)
         self._has_waiting.set()
 
-    def _weigh(self, record: Record | None, sign: int) -> None:
-        self._waiting_bytes += sign * (4096 + (len(record.data) if record else 0))
+    def _start_verifying(self, waiting: _Waiting) -> None:
+        if self._verifier and waiting.record:
+            waiting.verdict = asyncio.ensure_future(self._verifier.verify(waiting.record))
+
+    def _weigh(self, change: int) -> None:
+        self._waiting_bytes += change
         self.gate.hold("intake", self._waiting_bytes > _MAX_WAITING_BYTES)
 
-    async def _verify(self, record: Record) -> Contents | FramingError:
-        async with self._verifiers:
-            try:
-                if self.engine.holds(record.key):  # a duplicate or a conflict either way
-                    return Contents()
-            except (OSError, StateLost):
-                pass
-            try:
-                return await asyncio.to_thread(lambda: read_contents(unpack_record(record.data, self._max_unpacked)))
-            except FramingError as error:
-                return error
-            except DecodeError as error:
-                self._stats.totals["records_undecodable"] += 1
-                log.warning(
-                    "a record cannot be decoded, and is stored as it is",
-                    detail=str(error),
-                    key=str(record.key),
-                )
-                return Contents()
-
     async def run(self) -> None:
-        """Work off the queue, in order."""
+        """Work off what waits, in order."""
         try:
+            await self._catch_up()
             while True:
-                await self._has_waiting.wait()
-                self._has_waiting.clear()
                 while self._waiting:
                     await self._finish(self._waiting[0])
-                    self._weigh(self._waiting.popleft().record, -1)
+                    self._weigh(-self._waiting.popleft().weight)
+                self._has_waiting.clear()
+                await self._has_waiting.wait()
         finally:
             for waiting in self._waiting:
                 if waiting.verdict:
                     waiting.verdict.cancel()
 
+    async def _catch_up(self) -> None:
+        if not (self._earlier_queue and self._catching_up):
+            return
+        self.gate.hold("catching up")  # or new products could push these out of the queue
+        start, end = self._catching_up
+        async for seq, product in handoff.left_behind(self._earlier_queue, start, end):
+            self._catching_up = (seq, end)
+            key = parse_key(product.info.identifier)
+            if key and not self.screening.filter_reason(product.info, key, self.filed) and not self.engine.holds(key):
+                source = self._stats.source("queue", "push")
+                source.connected, source.detail = True, "what the last run had taken and not assembled"
+                source.count(product.info, time.time())
+                waiting = _Waiting(source, record=self._screen(product, key), info=product.info)
+                self._start_verifying(waiting)
+                await self._finish(waiting)
+        self._catching_up = None
+        self.gate.hold("catching up", False)
+
     async def _finish(self, waiting: _Waiting) -> None:
-        record, source, position, _ = waiting
+        if self.queue and waiting.product:
+            await self._persist("queue", lambda: self._append_waiting(waiting))
         verdict = await waiting.verdict if waiting.verdict else None
+        record, info, source = waiting.record, waiting.info, waiting.source
         if record and isinstance(verdict, FramingError):
             self._reject("bad_checksum", str(verdict), str(record.key))
-        elif record and source and not isinstance(verdict, FramingError):
-            while True:
-                try:
-                    self._store(record, source, time.time(), verdict)
-                    break
-                except OSError as error:
-                    self._health.report("write", f"{describe(error)} (writing in {self.engine.store.state_dir})")
-                    await asyncio.sleep(_RETRY_SECONDS)
-            self._health.report("write", None)
-        if position:
-            self._positions[position[0]] = position[1]
+        elif record and info and source and not isinstance(verdict, FramingError):
+            await self._persist("write", lambda: self._store(record, info, source, time.time(), verdict))
+        if waiting.position:
+            self._positions[waiting.position[0]] = waiting.position[1]
+
+    def _append_waiting(self, waiting: _Waiting) -> None:
+        assert self.queue and waiting.product
+        waiting.seq = self._append(self.queue, waiting.product, waiting.mark, waiting.once)
+        waiting.product, waiting.once = None, False
+        self._waiting_for_queue -= 1
+
+    async def _persist(self, who: str, write: Callable[[], None]) -> None:
+        while True:
+            try:
+                write()
+                break
+            except Protected:
+                await asyncio.sleep(_READER_POLL_SECONDS)
+            except OSError as error:
+                self._health.failed(who, error)
+                await asyncio.sleep(_RETRY_SECONDS)
+        self._health.clear(who)

@@ -9,5 +9,9 @@ from .disk import QueueDisk
 from .frames import Entry
 from .products import ProductQueue
 from .ring import Limits, Protected
+from .usage import Usage
 
-__all__ = ["Cursor", "Entry", "Limits", "ProductQueue", "Protected", "QueueDisk"]
+#: Its name in the state directory.
+FOLDER = "queue"
+
+__all__ = ["FOLDER", "Cursor", "Entry", "Limits", "ProductQueue", "Protected", "QueueDisk", "Usage"]

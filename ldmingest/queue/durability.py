@@ -1,5 +1,6 @@
 """Makes what was appended durable, and then seals the segments that are full."""
 
+import math
 import threading
 from collections.abc import Callable
 
@@ -11,6 +12,7 @@ from .signatures import SignatureLog
 
 #: While their signatures cannot be logged, no more segments than these are kept in memory once they are dropped.
 _MAX_DROPPED = 1024
+_PRUNE_SECONDS = 600.0
 
 
 class Durability:
@@ -24,15 +26,20 @@ class Durability:
         self.trouble: OSError | None = None
         self._unsealed = [segment for segment in ring.segments if segment.index]
         self._names_asked = self._names_synced = 0
+        self._prepared = -math.inf
         self._lock = threading.Lock()
 
     def note(self, segment: Segment) -> None:
         """A segment has got its first product."""
         self._unsealed.append(segment)
 
+    def has_work(self, end: int, now: float) -> bool:
+        is_unsealed = any(segment.index and segment is not self._ring.head for segment in self._unsealed)
+        return end > self.end or is_unsealed or self.trouble is not None or now - self._prepared > _PRUNE_SECONDS
+
     def prepare(self, start: int, end: int, now: float, remember: float) -> Callable[[], None]:
         """Call this where products are appended. What it returns blocks, and may run in any thread."""
-        ring = self._ring
+        ring, self._prepared = self._ring, now
         if ring.has_new_names:
             ring.has_new_names = False
             self._names_asked += 1

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,6 +17,7 @@ from .durability import Durability
 from .frames import HEADER_SIZE, PADDING, Entry
 from .numbering import Numbering, make_seq, ordinal_of
 from .ring import Limits, Protected, Ring
+from .usage import Usage
 
 _RECENT = 4096
 #: Products within this many bytes of the end are taken to be in the page cache.
@@ -100,6 +100,8 @@ class ProductQueue:
         # Not once its signatures are logged, since those of later products would then be passed over.
         self._may_resume = bool(found.segments) and found.segments[-1].end > log.end
         self._protected: dict[str, int] = {}
+        self._needed: dict[str, int] = {}
+        self._opened_at = self.end_ordinal
         self._recent: list[Entry] = []
         self._looked_up: dict[int, Entry] = {}
         self._waiters: set[asyncio.Future[None]] = set()
@@ -249,6 +251,17 @@ class ProductQueue:
         else:
             self._protected[name] = self.ordinal(position)
 
+    def still_needs(self, name: str, position: int | None) -> None:
+        """Say where a reader's oldest work is. The ring may overrun it, but does not give its room to others."""
+        if position is None:
+            self._needed.pop(name, None)
+        else:
+            self._needed[name] = self.ordinal(position)
+
+    @property
+    def needs_sync(self) -> bool:
+        return self._durability.has_work(self.end_ordinal, self._steady())
+
     def prepare_sync(self) -> Callable[[], None]:
         """What it returns makes all that is in the queue now durable. That blocks, and may run in any thread."""
         self._signatures.forget_before(self._durability.forgotten)
@@ -273,29 +286,40 @@ class ProductQueue:
         self.limits = limits
         self._ring.resize(limits.max_size)
 
-    def tend(self) -> None:
+    def tend(self, *, is_disk_full: bool = False) -> None:
         """Take a short step towards the limits. Call it about once a second."""
         ring = self._ring
+        if self.limits.max_size is None and (is_disk_full or ring.is_disk_full):
+            # Nobody asked for this size, so it must not be what keeps volumes and files off the disk.
+            ring.give_way(min((*self._protected.values(), *self._needed.values()), default=self.end_ordinal))
+            return
+        ring.regrow(self.limits.max_size)
         ring.shrink(_DROPS_PER_STEP)
         if self.limits.max_age is not None:
             ring.expire(self._steady(), self.limits.max_age, _DROPS_PER_STEP)
         ring.reserve(_RESERVE_STEP)
 
     @property
+    def inserted(self) -> int:
+        """How many products have been appended since it was opened."""
+        return self.end_ordinal - self._opened_at
+
+    @property
     def max_size(self) -> int:
         return self._ring.max_size
 
-    def usage(self) -> "Usage":
+    def usage(self) -> Usage:
         ring, now = self._ring, self._steady()
         return Usage(
             products=sum(segment.count for segment in ring.segments),
             used=ring.used,
             reserved=ring.room,
+            max_size=ring.max_size,
+            max_age=self.limits.max_age,
             seconds_held=max(0.0, now - ring.segments[0].oldest) if ring.segments else 0.0,
-            newest_age=max(0.0, now - ring.segments[-1].newest) if ring.segments else math.inf,
-            has_wrapped=self._start_ordinal > 0,
-            is_cramped=ring.is_cramped,
-            index_trouble=self._durability.trouble,
+            newest_age=max(0.0, now - ring.segments[-1].newest) if ring.segments else None,
+            is_cramped=ring.is_cramped or ring.max_size < (self.limits.max_size or 0),
+            trouble=self._durability.trouble,
         )
 
     def close(self) -> None:
@@ -374,15 +398,3 @@ class ProductQueue:
     async def in_thread(self, work: Callable[[], T]) -> T:
         async with self._readers:
             return await self._threads.run(work)
-
-
-class Usage(NamedTuple):
-    products: int
-    used: int
-    reserved: int
-    #: The age of the oldest product.
-    seconds_held: float
-    newest_age: float
-    has_wrapped: bool
-    is_cramped: bool
-    index_trouble: OSError | None

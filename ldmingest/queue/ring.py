@@ -16,6 +16,9 @@ _SEGMENTS = 32
 _SMALLEST_SEGMENT, _LARGEST_SEGMENT = 16 << 10, 16 << 20
 #: A product outstays `max_age` by at most this share of it, since a segment goes as a whole.
 _AGE_SLACK = 0.1
+#: A setting that would take more of the disk than this would leave the ledger and the volumes no room.
+_LARGEST_SHARE = 0.95
+_WORTH_GROWING = 1.25
 
 
 class Limits(NamedTuple):
@@ -65,14 +68,41 @@ class Ring:
         place = bisect_right(segments, ordinal, key=lambda segment: segment.end)
         return segments[place] if place < len(segments) else None
 
-    def resize(self, max_size: int | None) -> None:
+    @property
+    def is_disk_full(self) -> bool:
+        return self._disk.free_room(self._folder) < SMALLEST_SIZE
+
+    def _size_for(self, setting: int | None) -> int:
+        available = self._disk.free_room(self._folder) + self.room
+        if setting is not None and setting <= available * _LARGEST_SHARE:
+            return max(setting, SMALLEST_SIZE)
+        # That the disk has filled since the last start is no reason to drop what the queue holds.
+        share = max(available // (10 if setting is None else 2), self.used)
+        return max(SMALLEST_SIZE, min(share, setting or LARGEST_DEFAULT))
+
+    def resize(self, setting: int | None) -> None:
         """Follow it with `shrink`."""
-        if max_size is None:
-            tenth = (self._disk.free_room(self._folder) + self.room) // 10
-            # That the disk has filled since the last start is no reason to drop what the queue holds.
-            max_size = min(LARGEST_DEFAULT, max(tenth, self.used))
-        max_size, old_size = max(max_size, SMALLEST_SIZE), self._segment_size
-        self.max_size = max_size
+        self._set_size(self._size_for(setting))
+
+    def regrow(self, setting: int | None) -> None:
+        """Take up room that has become free since the size was chosen."""
+        if self.max_size < (setting or LARGEST_DEFAULT):
+            size = self._size_for(setting)
+            if size == setting or size > self.max_size * _WORTH_GROWING:
+                self._set_size(size)
+
+    def give_way(self, keep_from: int) -> None:
+        """Give back the room that is not used, or failing that, the oldest segment if no reader needs it."""
+        if self._spares:
+            self.release_spares()
+        elif len(self.segments) > 1 and self.segments[0].end <= keep_from:
+            self._drop_oldest()
+        else:
+            return
+        self._set_size(max(SMALLEST_SIZE, self.room))
+
+    def _set_size(self, max_size: int) -> None:
+        old_size, self.max_size = self._segment_size, max_size
         if self._segment_size != old_size:
             self.release_spares()
             self.close_head()

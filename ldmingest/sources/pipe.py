@@ -25,7 +25,7 @@ async def read_pipe(stream: BinaryIO, intake: Intake, stats: SourceStats, max_pr
         if found is None:
             return None
         if isinstance(found, Product):
-            intake.deliver(found, stats)
+            intake.deliver(found, stats, once=True)
         else:
             intake.too_large(found, stats)
 

@@ -14,7 +14,7 @@ from .layout import Layout
 from .ledger import Ledger
 from .places import SPOOL, Store
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LEDGER = "ledger.db"
 _FORMAT, _LOCK, _ASIDE = "FORMAT", "lock", "damaged-"
 # Checking a larger ledger would delay every start, so its damage is left to show itself in use.

@@ -3,9 +3,14 @@
 import asyncio
 import time
 
+from ...config.settings import Config
+from ...ingest import handoff
 from ...ingest.intake import Intake, Tap
-from ..part import Part, StopStep
+from ...ingest.screening import Screening
+from ...runtime.words import say_count
+from ..part import Apply, Part, StopStep
 from .assembly import AssemblyPart
+from .queue import QueuePart
 
 _PATIENCE_SECONDS = 0.5
 
@@ -14,14 +19,36 @@ class IntakePart(Part):
     stops_at = StopStep.INTAKE
 
     async def open(self) -> None:
-        assembly = self.node.part(AssemblyPart)
+        node, assembly, queues = self.node, self.node.part(AssemblyPart), self.node.part(QueuePart)
         self.taps: list[Tap] = []
-        self.intake = Intake(self.node.config, assembly.engine, self.taps, self.node.gate, assembly.health)
+        self.intake = Intake(node.config, assembly.engine, self.taps, node.gate, assembly.health, queues.queue)
+        self.intake.durable = self._durable
+        if queue := queues.queue or queues.leftover:
+            position = await asyncio.to_thread(handoff.saved_position, queue, node.store.ledger, time.time())
+            self.intake.catch_up(queue, position)
+
+    def _durable(self) -> "asyncio.Future[None]":
+        from .commits import CommitsPart  # which opens after this part, and imports it
+
+        return self.node.part(CommitsPart).commits.durable()
 
     async def run(self) -> None:
         await self.intake.run()
 
     async def finish(self, hurry: asyncio.Event) -> None:
         patience = time.monotonic() + _PATIENCE_SECONDS
-        while not self.intake.is_idle and not (hurry.is_set() and time.monotonic() > patience):
+        while not self.intake.is_idle:
+            if hurry.is_set() and time.monotonic() > patience and not self.intake.irreplaceable:
+                break
             await asyncio.sleep(0.005)
+        self.intake.close()
+
+    def unsaved(self) -> str | None:
+        count = self.intake.irreplaceable
+        return f"{say_count(count, 'product')} that cannot be asked for again" if count else None
+
+    def prepare_reload(self, config: Config) -> Apply:
+        async def apply() -> None:
+            self.intake.screening = Screening(config)
+
+        return apply

@@ -1,0 +1,39 @@
+"""How far assembly has got in the queue, and the records that a crash left between the two.
+
+An upstream sends again what was not saved. A push, an insert and `pipe` cannot, so their products are marked `once`
+in the queue, and those after the saved position are given to assembly again at the next start.
+"""
+
+from collections.abc import AsyncIterator
+
+from ..ldm.product import Product
+from ..queue import ProductQueue
+from ..store.ledger import Ledger, ResumePoint, save_resume_points
+
+#: The name under which the position is saved among the sources' resume points.
+RESUME_NAME = "queue"
+_BATCH = 64
+
+
+def resume_point(queue: ProductQueue, position: int, wall: float) -> ResumePoint:
+    return ResumePoint(f"{queue.identity} {position}".encode(), wall)
+
+
+def saved_position(queue: ProductQueue, ledger: Ledger, wall: float) -> int:
+    """Blocks. A queue that the ledger does not know starts from its end, and that is saved at once."""
+    if point := ledger.resume_point(RESUME_NAME):
+        identity, position = point.position.decode().split()
+        if identity == queue.identity:
+            return int(position)
+    with ledger.database.write() as transaction:
+        save_resume_points(transaction, {RESUME_NAME: resume_point(queue, queue.end, wall)})
+    return queue.end
+
+
+async def left_behind(queue: ProductQueue, start: int, end: int) -> AsyncIterator[tuple[int, Product]]:
+    """The products between two positions that came only once, each with its sequence number."""
+    cursor = queue.cursor(start)
+    while cursor.position < end and (entries := await cursor.read(_BATCH)):
+        for entry in entries:
+            if entry.once and entry.seq < end and (data := (await queue.load([entry]))[0]) is not None:
+                yield entry.seq, Product(entry.info, data)
