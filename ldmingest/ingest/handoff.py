@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 
 from ..ldm.product import Product
 from ..queue import ProductQueue
-from ..store.ledger import Ledger, ResumePoint, save_resume_points
+from ..store.ledger import Ledger, ResumePoint
 
 #: The name under which the position is saved among the sources' resume points.
 RESUME_NAME = "queue"
@@ -19,15 +19,13 @@ def resume_point(queue: ProductQueue, position: int, wall: float) -> ResumePoint
     return ResumePoint(f"{queue.identity} {position}".encode(), wall)
 
 
-def saved_position(queue: ProductQueue, ledger: Ledger, wall: float) -> int:
-    """Blocks. A queue that the ledger does not know starts from its end, and that is saved at once."""
+def saved_position(queue: ProductQueue, ledger: Ledger) -> int:
+    """The start of the queue if the ledger does not know it, or has forgotten it because records were lost."""
     if point := ledger.resume_point(RESUME_NAME):
         identity, position = point.position.decode().split()
         if identity == queue.identity:
             return int(position)
-    with ledger.database.write() as transaction:
-        save_resume_points(transaction, {RESUME_NAME: resume_point(queue, queue.end, wall)})
-    return queue.end
+    return queue.start
 
 
 async def left_behind(queue: ProductQueue, start: int, end: int) -> AsyncIterator[tuple[int, Product]]:

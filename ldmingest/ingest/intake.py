@@ -134,7 +134,7 @@ class Intake:
         if self.queue and self.screening.is_for_queue(key):
             mark = mark_of(product, key)
             if not self._waiting_for_queue:
-                try:
+                try:  # noqa: SIM105 - `suppress` costs a microsecond
                     seq, mark = self._append(self.queue, product, mark, once), b""
                 except (OSError, StateLost, Protected):
                     pass  # `run` tries again, and reports what is wrong
@@ -148,7 +148,7 @@ class Intake:
                 pass
         if record or mark:
             kept = product.copy()
-            record = record and Record(record.key, kept.data if len(record.data) == info.size else bytes(record.data))
+            record = record and Record(record.key, kept.data)
             waiting = _Waiting(source, kept if mark else None, mark, once, record, info, None, seq, position)
             waiting.weight += info.size
             self._wait(waiting)

@@ -24,7 +24,7 @@ class IntakePart(Part):
         self.intake = Intake(node.config, assembly.engine, self.taps, node.gate, assembly.health, queues.queue)
         self.intake.durable = self._durable
         if queue := queues.queue or queues.leftover:
-            position = await asyncio.to_thread(handoff.saved_position, queue, node.store.ledger, time.time())
+            position = await asyncio.to_thread(handoff.saved_position, queue, node.store.ledger)
             self.intake.catch_up(queue, position)
 
     def _durable(self) -> "asyncio.Future[None]":
