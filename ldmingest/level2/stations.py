@@ -32,8 +32,6 @@ _SIMULATED_RADARS: dict[str, Row] = {
     "SIM2": ("Simulated coast", "FL", 29.3, -82.6),
     "SIM3": ("Simulated lakes", "WI", 44.1, -89.6),
     "SIM4": ("Simulated mountains", "CO", 39.2, -106.4),
-    "SIM5": ("Simulated sound", "WA", 47.2, -121.9),
-    "SIM6": ("Simulated valley", "NY", 42.9, -74.9),
 }
 #: These are in the public buckets, but we know no place for them; most are test radars.
 UNPLACED_SITES = frozenset({"DAN1", "DOP1", "FOP1", "NOP3", "NOP4", "ROK1", "ROP3", "ROP4", "TDJT", "TOK2"})

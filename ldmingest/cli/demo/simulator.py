@@ -1,15 +1,20 @@
-"""Simulated radars: valid Level II volumes of a storm that drifts round the site. The weather is made up."""
+"""Simulated radars: valid Level II volumes of made-up weather."""
 
 import bz2
 import math
 import struct
 import zlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cache
+from itertools import accumulate
 
 from ...level2 import ltr
+from ...level2.frames import RADIALS_PER_RECORD
 from ...level2.keys import Key, Kind, VolumeId
 from ...level2.messages import (
+    ANGLE_UNIT,
     COVERAGE_PATTERN,
     END_OF_SWEEP,
     END_OF_VOLUME,
@@ -19,16 +24,29 @@ from ...level2.messages import (
     MODEL_DATA,
     PADDING,
     RADIAL,
+    PlannedCut,
 )
 from ...level2.records import Record, build_header, frame_record, nexrad_date
+from ...level2.stations import STATIONS, StationKind
+from . import weather
 
 VERSION = "V06"
-ANGLES = (0.5, 1.5, 2.4, 3.4)
 _PATTERN = 212
-_RADIALS, _RADIALS_PER_RECORD, _GATES = 360, 120, 230
+_SURVEILLANCE, _DOPPLER, _BATCH = 1, 2, 4  # waveforms
+#: Pattern 212 as a radar runs it when no storm is close: each low angle twice, and an early end. It takes 55 records.
+FULL_SCAN = (
+    *(PlannedCut(angle, waveform, 720) for angle in (0.5, 0.9, 1.3) for waveform in (_SURVEILLANCE, _DOPPLER)),
+    *(PlannedCut(angle, _BATCH, 360) for angle in (1.8, 2.4, 3.1, 4.0, 5.1, 6.4)),
+)
+#: A small volume of 13 records.
+SHORT_SCAN = tuple(PlannedCut(angle, _BATCH, 360) for angle in (0.5, 1.5, 2.4, 3.4))
 _METADATA_FRAMES = 134
 _START_OF_SWEEP, _MIDDLE, _START_OF_VOLUME = 0, 1, 3
-_STORM_RADIUS_KM = 45.0
+_RADIAL_MILLISECONDS = 2
+_RADIAL_HEADER = struct.Struct(">4sIHHf2xHBBBBf2xH10I")
+_STORM_TOP_KM = 13
+#: The Earth's diameter, as a beam that bends in the air finds it.
+_EARTH_KM = 17_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,20 +56,22 @@ class Radar:
     longitude: float = -97.3
 
 
-def simulate_volume(radar: Radar, volume: VolumeId, *, extras: bool = False) -> list[Record]:
+DEMO_RADARS = [
+    Radar(station.site, station.latitude, station.longitude)
+    for station in STATIONS.values()
+    if station.kind is StationKind.SIMULATED
+]
+
+
+def simulate_volume(
+    radar: Radar, volume: VolumeId, *, extras: bool = False, scan: Sequence[PlannedCut] = SHORT_SCAN
+) -> list[Record]:
     start = volume.time
-    # The storm circles the radar once in 60 volumes.
-    bearing = math.tau * (volume.number / 60 + zlib.crc32(radar.site.encode()) % 100 / 100)
-    storm = (100 * math.sin(bearing), 100 * math.cos(bearing))
-    radials = [
-        _radial(radar, start + timedelta(milliseconds=3 * (sweep * _RADIALS + azimuth)), sweep, azimuth, storm)
-        for sweep in range(len(ANGLES))
-        for azimuth in range(_RADIALS)
-    ]
-    bodies = [(Kind.START, build_header(volume, VERSION) + frame_record(_metadata(start)))]
-    for first in range(0, len(radials), _RADIALS_PER_RECORD):
-        last = first + _RADIALS_PER_RECORD == len(radials)
-        content = b"".join(radials[first : first + _RADIALS_PER_RECORD])
+    radials = list(_radials(radar, start, scan))
+    bodies = [(Kind.START, build_header(volume, VERSION) + frame_record(_metadata(start, scan)))]
+    for first in range(0, len(radials), RADIALS_PER_RECORD):
+        last = first + RADIALS_PER_RECORD == len(radials)
+        content = b"".join(radials[first : first + RADIALS_PER_RECORD])
         bodies.append((Kind.END if last else Kind.INTERMEDIATE, frame_record(content, last=last)))
     if extras:
         model = _message(MODEL_DATA, start, b"simulated model data".ljust(140_000))
@@ -66,55 +86,72 @@ def _message(kind: int, time: datetime, body: bytes) -> bytes:
     return bytes(PADDING) + MESSAGE_HEADER.pack(halfwords, 8, kind, 0, *nexrad_date(time), *segments) + body
 
 
-def _metadata(time: datetime) -> bytes:
-    cuts = b"".join(struct.pack(">HBB42x", round(angle * 32768 / 180), 0, 4) for angle in ANGLES)
-    pattern = struct.pack(">HHHHBBBB10x", (22 + len(cuts)) // 2, 2, _PATTERN, len(ANGLES), 1, 1, 2, 2) + cuts
+def _metadata(time: datetime, scan: Sequence[PlannedCut]) -> bytes:
+    cuts = b"".join(
+        struct.pack(">HxBB41x", round(cut.angle / ANGLE_UNIT), cut.waveform, cut.radials == weather.BEAMS)
+        for cut in scan
+    )
+    pattern = struct.pack(">HHHHBBBB10x", (22 + len(cuts)) // 2, 2, _PATTERN, len(scan), 1, 1, 2, 2) + cuts
     frame = _message(COVERAGE_PATTERN, time, pattern).ljust(FRAME_SIZE, b"\0")
     return bytes(FRAME_SIZE * (_METADATA_FRAMES - 2)) + frame + bytes(FRAME_SIZE)
 
 
-def _radial(radar: Radar, time: datetime, sweep: int, azimuth: int, storm: tuple[float, float]) -> bytes:
-    reflectivity, velocity = _gates(math.radians(azimuth + 0.5), sweep, storm)
-    site = (radar.latitude, radar.longitude, 370, 20)
-    blocks = [
-        struct.pack(">4sHBBffhHfffffHH", b"RVOL", 44, 2, 0, *site, -44.0, 700.0, 700.0, 0.0, 60.0, _PATTERN, 0),
+def _radials(radar: Radar, time: datetime, scan: Sequence[PlannedCut]) -> Iterator[bytes]:
+    beams, site = weather.beams(radar.site, time), radar.site.encode()
+    position = (radar.latitude, radar.longitude, 370, 20)
+    constants = [
+        struct.pack(">4sHBBffhHfffffHH", b"RVOL", 44, 2, 0, *position, -44.0, 700.0, 700.0, 0.0, 60.0, _PATTERN, 0),
         struct.pack(">4sHhf", b"RELV", 12, -12, -44.0),
         struct.pack(">4sHhffhH", b"RRAD", 20, 2300, -80.0, -80.0, 3200, 0),
-        _moment(b"DREF", 66.0, reflectivity),
-        _moment(b"DVEL", 129.0, velocity),
     ]
-    pointers, length = [], 72
-    for block in blocks:
-        pointers.append(length)
-        length += len(block)
-    status = _MIDDLE
-    if azimuth == 0:
-        status = _START_OF_SWEEP if sweep else _START_OF_VOLUME
-    elif azimuth == _RADIALS - 1:
-        status = END_OF_VOLUME if sweep == len(ANGLES) - 1 else END_OF_SWEEP
-    day, milliseconds = nexrad_date(time)
-    header = struct.pack(">4sIHHf2xH", radar.site.encode(), milliseconds, day, azimuth + 1, azimuth + 0.5, length)
-    header += struct.pack(">BBBBf2xH5I20x", 2, status, sweep + 1, 1, ANGLES[sweep], len(blocks), *pointers)
-    return _message(RADIAL, time, header + b"".join(blocks))
+    for sweep, cut in enumerate(scan, 1):
+        reach, stride = _reach(cut), weather.BEAMS // cut.radials
+        for place, beam in enumerate(beams[::stride]):
+            azimuth = (place + 0.5) * 360 / cut.radials
+            blocks = constants + _moments(cut, azimuth, beam[:reach])
+            *pointers, length = accumulate(map(len, blocks), initial=_RADIAL_HEADER.size)
+            status = _MIDDLE
+            if place == 0:
+                status = _START_OF_VOLUME if sweep == 1 else _START_OF_SWEEP
+            elif place == cut.radials - 1:
+                status = END_OF_VOLUME if sweep == len(scan) else END_OF_SWEEP
+            day, milliseconds = nexrad_date(time)
+            where = (place + 1, azimuth, length, stride, status, sweep, 1, cut.angle)
+            pointers += [0] * (10 - len(pointers))
+            header = _RADIAL_HEADER.pack(site, milliseconds, day, *where, len(blocks), *pointers)
+            yield _message(RADIAL, time, header + b"".join(blocks))
+            time += timedelta(milliseconds=_RADIAL_MILLISECONDS)
+
+
+def _reach(cut: PlannedCut) -> int:
+    """The gates before the beam leaves the top of the storms; an even number, as in a real radial."""
+    slope = math.sin(math.radians(cut.angle))
+    below = sum(km * slope + km * km / _EARTH_KM < _STORM_TOP_KM for km in range(weather.GATES))
+    return below // 2 * 2
+
+
+def _moments(cut: PlannedCut, azimuth: float, beam: bytes) -> list[bytes]:
+    moments = [_moment(b"DREF", 66.0, beam.translate(_weakened(round(3 * (cut.angle - 0.5)))))]
+    if cut.waveform != _SURVEILLANCE:
+        west_wind = round(2 * 14 * math.sin(math.radians(azimuth)))
+        moments.append(_moment(b"DVEL", 129.0, beam.translate(_velocities(west_wind))))
+    return moments
 
 
 def _moment(name: bytes, offset: float, gates: bytes) -> bytes:
-    return struct.pack(">4s4xHhhhhBBff", name, _GATES, 500, 1000, 50, 16, 0, 8, 2.0, offset) + gates
+    return struct.pack(">4s4xHhhhhBBff", name, len(gates), 500, 1000, 50, 16, 0, 8, 2.0, offset) + gates
 
 
-def _gates(azimuth: float, sweep: int, storm: tuple[float, float]) -> tuple[bytes, bytes]:
-    """Reflectivity and velocity along one beam, a gate for each kilometre; 0 is no echo."""
-    along = storm[0] * math.sin(azimuth) + storm[1] * math.cos(azimuth)
-    across = storm[0] * math.cos(azimuth) - storm[1] * math.sin(azimuth)
-    reflectivity, velocity = bytearray(_GATES), bytearray(_GATES)
-    if along > 0 and abs(across) < _STORM_RADIUS_KM:
-        for gate in range(max(0, int(along - _STORM_RADIUS_KM)), int(along + _STORM_RADIUS_KM)):
-            distance = math.hypot(gate - along, across) / _STORM_RADIUS_KM
-            dbz = 62 * (1 - distance) - 4 * sweep + 3 * math.sin(gate / 3 + across / 5)
-            if dbz > 5:
-                wind = 12 * math.sin(azimuth) + 4 * across * math.exp(-((6 * distance) ** 2))
-                reflectivity[gate], velocity[gate] = round(2 * dbz + 66), round(2 * wind + 129)
-    return bytes(reflectivity), bytes(velocity)
+@cache
+def _weakened(steps: int) -> bytes:
+    """A table for `translate`: echoes are weaker aloft."""
+    return bytes(code and max(code - steps, 2) for code in range(256))
+
+
+@cache
+def _velocities(wind: int) -> bytes:
+    """A table for `translate`: wherever there is an echo, the wind along the beam, and more of it in a core."""
+    return bytes(code and 129 + wind + wind * (code // 40) // 8 for code in range(256))
 
 
 def ltr_message(volume: VolumeId, compression: int = 1) -> bytes:
