@@ -19,11 +19,11 @@ _ROOT = ""
 class PollingIndex:
     """With any other layout it does nothing."""
 
-    def __init__(self, store: Store, problems: Problems, calls: FolderCalls | None = None) -> None:
+    def __init__(self, store: Store, problems: Problems) -> None:
         self._store = store
         self._root = Path(store.data_dir)
         self._problems = problems
-        self._calls = calls or FolderCalls("polling")
+        self._calls = FolderCalls("polling")
         self._wake = asyncio.Event()
         self._refreshing = asyncio.Lock()
         self._stale: set[str] = set()

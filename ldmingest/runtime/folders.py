@@ -18,8 +18,8 @@ _MAX_HUNG = 256
 
 
 class FolderHangs(OSError):
-    def __init__(self, seconds: float) -> None:
-        super().__init__(errno.ETIMEDOUT, f"the folder has not answered for {say_duration(seconds)} or more")
+    def __init__(self) -> None:
+        super().__init__(errno.ETIMEDOUT, f"the folder has not answered for {say_duration(_PATIENCE_SECONDS)} or more")
 
 
 @dataclass(slots=True)
@@ -32,12 +32,9 @@ class _Folder:
 class FolderCalls:
     """While one call hangs, others into its folder fail at once. `on_change` is told when that begins and ends."""
 
-    def __init__(
-        self, name: str, patience: float = _PATIENCE_SECONDS, on_change: Callable[[str, bool], None] | None = None
-    ) -> None:
+    def __init__(self, name: str, on_change: Callable[[str, bool], None] | None = None) -> None:
         self._on_change = on_change or (lambda _name, _hangs: None)
         self._threads = Threads(name)
-        self._patience = patience
         self._turns = asyncio.Semaphore(_CALLS_IN_ALL)
         self._folders: dict[str, _Folder] = {}
         self._hung = 0
@@ -49,12 +46,12 @@ class FolderCalls:
         try:
             async with folder.turns, self._turns:
                 if folder.hung or self._hung >= _MAX_HUNG:
-                    raise FolderHangs(self._patience)
+                    raise FolderHangs
                 call = self._threads.run(function, *arguments)
-                await asyncio.wait([call], timeout=self._patience)
+                await asyncio.wait([call], timeout=_PATIENCE_SECONDS)
                 if not call.done():
                     self._abandon(name, folder, call)
-                    raise FolderHangs(self._patience)
+                    raise FolderHangs
                 return call.result()
         finally:
             folder.callers -= 1

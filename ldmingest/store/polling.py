@@ -66,13 +66,6 @@ def write_listing(store: Store, site: str) -> bool:
     return False
 
 
-def refresh(store: Store, sites: Iterable[str] | None = None) -> None:
-    root = Path(store.data_dir)
-    for site in site_folders(root) if sites is None else sites:
-        write_listing(store, site)
-    write_sites(root, [site for site in site_folders(root) if (root / site / LIST_FILE).exists()])
-
-
 def _replace(path: Path, text: str) -> None:
     with contextlib.suppress(FileNotFoundError):
         if path.read_bytes() == text.encode():

@@ -5,9 +5,12 @@ import gzip
 import json
 import struct
 import zlib
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from ldmingest.cli.demo.weather import beams, code_of
+from ldmingest.level2.stations import STATIONS
 from tests.support.radar import content, frame, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
@@ -50,14 +53,19 @@ def test_the_demo_shows_a_partial_and_its_repair_in_volumes_that_pyart_and_metpy
     assert "SIMULATED" in demo.output
     assert f"status page  {demo.wait_for('started')['page']}" in demo.output
     assert {name.rpartition(".")[2] for name in launch.files()} == {"raw", "mdm", "ltr"}
-    storms = set()
-    for file in sorted(launch.data.glob("SIM2/*.raw"))[:2]:
-        radar = pyart.io.read_nexrad_archive(str(file))
-        reflectivity = radar.get_field(0, "reflectivity")
-        assert (radar.nsweeps, radar.nrays, 55 < reflectivity.max() < 70) == (4, 1440, True)
-        assert [len(sweep) for sweep in Level2File(str(file)).sweeps] == [360] * 4
-        storms.add(reflectivity.argmax())
-    assert len(storms) == 2
+    file = str(launch.data / repaired["path"])
+    radar = pyart.io.read_nexrad_archive(file)
+    assert (radar.nsweeps, radar.nrays, set(radar.fields)) == (12, 6480, {"reflectivity", "velocity"})
+    assert 45 < radar.get_field(0, "reflectivity").max() < 75
+    assert radar.latitude["data"][0] == pytest.approx(STATIONS["SIM2"].latitude)
+    assert [len(sweep) for sweep in Level2File(file).sweeps] == [720] * 6 + [360] * 6
+
+
+def test_simulated_storms_move():
+    now = datetime(2026, 1, 1, tzinfo=UTC)
+    before, after = (b"".join(beams("SIM1", now + timedelta(seconds=seconds))) for seconds in (0, 20))
+    cores = [{place for place, code in enumerate(gates) if code > code_of(30)} for gates in (before, after)]
+    assert 0.3 < len(cores[0] & cores[1]) / len(cores[0]) < 0.9
 
 
 def test_a_gzipped_file_with_records_or_without(launch):
