@@ -17,6 +17,8 @@ x-daemon: &daemon
     - 127.0.0.1:9388:9388
   # Reaps what a decoder leaves behind.
   init: true
+  # The daemon gives its own stop 25 s.
+  stop_grace_period: 40s
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]

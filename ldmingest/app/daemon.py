@@ -7,12 +7,12 @@ import socket
 from typing import BinaryIO
 
 from ..config.settings import Config
-from ..errors import StateLost
+from ..errors import StateLost, describe
 from ..ingest.stats import Stats
 from ..runtime.control import ControlServer
 from ..runtime.listen import Listeners, bound_address
 from ..runtime.log import log
-from ..runtime.systemd import Notifier
+from ..runtime.problems import Area
 from ..store.statedir import StateDirectory, require_writable
 from ..version import __version__
 from .node import Node
@@ -20,6 +20,11 @@ from .parts import PARTS
 from .parts.assembly import AssemblyPart
 from .stop import stop_parts
 from .tasks import Tasks
+
+_PULSE_SECONDS = 0.05
+_REQUEST_ENVELOPE = 4096
+# LDM's pqact starts the next `pipe` while the last may still be finishing.
+_PIPE_LOCK_SECONDS = 600.0
 
 
 class Daemon:
@@ -30,61 +35,100 @@ class Daemon:
         http: socket.socket | None = None,
         pipe: BinaryIO | None = None,
         simulated: bool = False,
-        notifier: Notifier | None = None,
         raise_refusal: bool = False,
+        sockets: Listeners | None = None,
     ) -> None:
-        stats, control = Stats(config.limits.max_site_labels), ControlServer(config.limits.max_product_size + 4096)
-        self.node = node = Node(config, stats, control, Listeners(), http, pipe, simulated, raise_refusal)
-        self.listeners = node.listeners
-        for site in config.sites:
-            stats.site(site)
-        node.parts += [kind(node) for kind in PARTS]
+        """Raises ConfigError for anything wrong in what the configuration names. Given `sockets` stay open."""
+        stats = Stats(config.limits.max_site_labels)
+        control = ControlServer(config.limits.max_product_size + _REQUEST_ENVELOPE)
+        self.node = Node(config, stats, control, sockets or Listeners(), http, pipe, simulated, raise_refusal)
+        self.listeners = self.node.listeners
+        #: Set once every part is running.
+        self.started = asyncio.Event()
+        self._owns_sockets = sockets is None
+        self.node.parts += [kind(self.node) for kind in PARTS]
 
-    def reload(self) -> None:
-        async def apply_all() -> None:
-            for part in self.node.parts:
-                if apply := part.prepare_reload(self.node.config):
-                    await apply()
-
-        self._reloading = asyncio.create_task(apply_all())
-
-    async def run(self, stop: asyncio.Event) -> None:
-        node, config, tasks = self.node, self.node.config, Tasks()
-        for directory in {config.data_dir, *(table.directory or config.data_dir for table in config.pqact)}:
-            require_writable(directory, "data_dir" if directory == config.data_dir else "pqact's directory")
-        node.state = await asyncio.to_thread(StateDirectory, config.state_path, lock_wait=600 if node.pipe else 0)
-        with contextlib.closing(node.state), contextlib.closing(node.sockets):
-            if node.http is None and config.http.listen:
-                node.http = node.sockets.open(config.http.listen, "http.listen (--http)")
-            output = config.output
-            node.store = await asyncio.to_thread(node.state.open, config.data_dir, output.layout, sync=output.fsync)
-            for place, part in enumerate(node.parts):
-                try:
-                    await part.open()
-                except OSError as error:
-                    if error.errno != errno.ENOSPC:
-                        raise
-                    for opened in node.parts[:place]:
-                        await opened.make_room()
-                    await part.open()
+    async def run(self, stop: asyncio.Event, *, is_ledger_suspect: bool = False) -> None:
+        """Until `stop` is set or the input ends. Raises StateLost if the state is lost under it."""
+        node = self.node
+        with contextlib.ExitStack() as stack:
+            if self._owns_sockets:
+                stack.callback(node.sockets.close)
+            node.state = stack.enter_context(contextlib.closing(await asyncio.to_thread(self._lock_state)))
+            await self._open(is_ledger_suspect)
+            tasks = Tasks()
             try:
-                running = {part: tasks.start(part.run()) for part in node.parts}
-                tasks.start(node.control.serve(config.state_path))
-                tasks.start(self._watch())
-                await asyncio.sleep(0)
-                page = {"page": f"http://{bound_address(node.http)}/"} if node.http else {}
-                kept = config.retention.describe()
-                log.info("started", version=__version__, data_dir=str(config.data_dir), retention=kept, **page)
-                await tasks.wait_for_any(tasks.start(stop.wait()), tasks.start(node.input_ended.wait()))
-                await stop_parts(running, tasks, stop)
-                await asyncio.to_thread(node.store.ledger.database.fold_in_log)
-                log.info("stopped", open_volumes=len(node.part(AssemblyPart).engine.assembler.open))
+                await self._run_parts(tasks, stop)
             finally:
+                node.is_stopping = True
                 await tasks.cancel()
         if node.failure:
             raise node.failure
 
-    async def _watch(self) -> None:
+    def _lock_state(self) -> StateDirectory:
+        config = self.node.config
+        for directory in {config.data_dir, *(table.directory or config.data_dir for table in config.pqact)}:
+            require_writable(directory, "data_dir" if directory == config.data_dir else "pqact's directory")
+        return StateDirectory(config.state_path, lock_wait=_PIPE_LOCK_SECONDS if self.node.pipe else 0)
+
+    async def _open(self, is_ledger_suspect: bool) -> None:
+        node, config, output = self.node, self.node.config, self.node.config.output
+        if node.http is None and config.http.listen:
+            node.http = node.sockets.open(config.http.listen, "http.listen (--http)")
+        node.store = await asyncio.to_thread(
+            node.state.open, config.data_dir, output.layout, sync=output.fsync, suspect=is_ledger_suspect
+        )
+        for place, part in enumerate(node.parts):
+            try:
+                await part.open()
+            except OSError as error:
+                if error.errno != errno.ENOSPC:
+                    raise
+                for opened in node.parts[:place]:
+                    await opened.make_room()
+                await part.open()
+
+    async def _run_parts(self, tasks: Tasks, stop: asyncio.Event) -> None:
+        node = self.node
+        running = {part: tasks.start(part.run()) for part in node.parts}
+        for chore in (self._serve_commands(), self._watch_state(), self._measure_stalls()):
+            tasks.start(chore)
+        await asyncio.sleep(0)
+        node.sockets.close_unclaimed()
+        page = {"page": f"http://{bound_address(node.http)}/"} if node.http else {}
+        kept = node.config.retention.describe()
+        log.info("started", version=__version__, data_dir=str(node.config.data_dir), retention=kept, **page)
+        self.started.set()
+        await tasks.wait_for_any(tasks.start(stop.wait()), tasks.start(node.input_ended.wait()))
+        node.is_stopping = True
+        await stop_parts(running, tasks, stop)
+        with contextlib.suppress(OSError):  # everything is saved; this only tidies
+            await asyncio.to_thread(node.store.ledger.database.fold_in_log)
+        log.info("stopped", open_volumes=len(node.part(AssemblyPart).engine.assembler.open))
+
+    async def _serve_commands(self) -> None:
+        node = self.node
+        while True:
+            try:
+                await node.control.serve(node.config.state_path, lambda: node.problems.clear(Area.CONFIG, "control"))
+            except OSError as error:
+                node.problems.report(
+                    Area.CONFIG,
+                    "control",
+                    what="Commands such as insert and reload cannot reach the daemon.",
+                    cause=f"no socket can be made in the state directory: {describe(error)}",
+                    cure="Put state_dir on a local file system that has room.",
+                )
+                await asyncio.sleep(10)
+
+    async def _watch_state(self) -> None:
         while await asyncio.to_thread(self.node.state.is_intact):
             await asyncio.sleep(1.0)
         raise StateLost(f"the state directory {self.node.config.state_path} was deleted or replaced")
+
+    async def _measure_stalls(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            before = loop.time()
+            await asyncio.sleep(_PULSE_SECONDS)
+            self.node.longest_stall = max(self.node.longest_stall, loop.time() - before - _PULSE_SECONDS)

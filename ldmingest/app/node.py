@@ -42,6 +42,7 @@ class Node:
     gate: Gate = field(default_factory=Gate)
     #: Setting it begins a stop that finishes all the work, as at the end of `pipe`'s input.
     input_ended: asyncio.Event = field(default_factory=asyncio.Event)
+    is_stopping: bool = False
     #: Raised once the stop is over.
     failure: Exception | None = None
     parts: list[Part] = field(default_factory=list)

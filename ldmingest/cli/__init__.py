@@ -25,11 +25,18 @@ def main() -> NoReturn:
     except BrokenPipeError:  # as in `ldmingest volumes | head`
         os._exit(0)
     except (Error, OSError) as error:
-        for line in describe(error).split("\n"):
+        _flush_log()
+        for line in import_module("..runtime.secrets", __name__).redact(describe(error)).split("\n"):
             print(f"ldmingest: {line}", file=sys.stderr)
         status = 2 if isinstance(error, ConfigError) else 1
     if threading.active_count() > 1:
         # A worker may be stuck in a name lookup or a dead upload, and Python would wait for it.
+        _flush_log()
         sys.stderr.flush()
         os._exit(status)
     sys.exit(status)
+
+
+def _flush_log() -> None:
+    if logging := sys.modules.get("ldmingest.runtime.log"):
+        logging.flush()

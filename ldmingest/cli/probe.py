@@ -12,10 +12,11 @@ from ..ldm.downstream import Ping, Subscription
 from ..ldm.feedtypes import format_feedtype
 from ..ldm.messages import ProductClass
 from ..ldm.product import Info, Product
+from ..level2.keys import parse_key
 from ..runtime.gate import Gate
 from ..runtime.log import printable
 from ..sources.link import Link
-from ..sources.subscriber import describe_specs
+from ..sources.requests import Request, describe_request, requests_for
 from .common import read_flag, run_until_signal, until
 
 _SILENCE_SECONDS = 120.0
@@ -36,11 +37,15 @@ def ping(arguments: Namespace) -> None:
 
 
 class _Lister:
-    def __init__(self, count: int | None, stop: asyncio.Event) -> None:
+    def __init__(self, sites: tuple[str, ...], count: int | None, stop: asyncio.Event) -> None:
+        self._sites = sites
         self._left = count
         self._stop = stop
 
     def wants(self, info: Info) -> bool:
+        key = parse_key(info.identifier)
+        if self._sites and key and key.volume.site not in self._sites:
+            return False
         if self._left != 0:
             created = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(info.seconds))
             latency, feed = time.time() - info.created, format_feedtype(info.feedtype)
@@ -65,27 +70,31 @@ def watch(arguments: Namespace) -> None:
         backlog=read_flag("--backlog", values.duration, arguments.backlog),
         timeout=read_flag("--timeout", values.positive_duration, arguments.timeout),
     )
-    specs = upstream.specs(read_flag("--sites", values.several(values.site), arguments.sites))
+    sites = read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ()))
     count = read_flag("--count", values.count, arguments.count) if arguments.count else None
     seconds = read_flag("--seconds", values.positive_duration, arguments.seconds) if arguments.seconds else None
     granted = False
 
-    async def listen(stop: asyncio.Event) -> None:
-        wanted = ProductClass(specs, (max(0, int(time.time() - upstream.backlog)), 0))
-        session = Subscription(wanted, _Lister(count, stop), max_product=64 << 20, notify_only=True)
+    async def listen(request: Request, lister: _Lister) -> None:
+        wanted = ProductClass(request, (max(0, int(time.time() - upstream.backlog)), 0))
+        session = Subscription(wanted, lister, max_product=64 << 20, notify_only=True)
         link = Link(session, Gate(), upstream.timeout)
 
         def on_input() -> None:
             nonlocal granted
-            if session.receiving and not granted:
-                granted, link.timeout = True, _SILENCE_SECONDS
-                allowed = printable(describe_specs(session.granted.specs))
+            if session.receiving and link.on_input is on_input:
+                granted, link.timeout, link.on_input = True, _SILENCE_SECONDS, lambda: None
+                allowed = printable(describe_request(session.granted.specs))
                 print(f"{upstream.address} will feed this host: {allowed}", file=sys.stderr)
 
         link.on_input = on_input
         await link.connect(upstream.address)
         await link.run()
 
-    run_until_signal(lambda stop: until(stop, listen(stop)), seconds)
+    async def listen_to_all(stop: asyncio.Event) -> None:
+        lister = _Lister(sites, count, stop)
+        await until(stop, *(listen(request, lister) for request in requests_for(upstream, sites)))
+
+    run_until_signal(listen_to_all, seconds)
     if not granted:
         raise Error(f"{upstream.address} had not answered the request yet")

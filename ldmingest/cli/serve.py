@@ -1,6 +1,5 @@
 """The commands that run the daemon: `run`, `pipe` and `demo`."""
 
-import asyncio
 import contextlib
 import gc
 import resource
@@ -8,11 +7,13 @@ import signal
 import socket
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
-from ..app.daemon import Daemon
+from ..app.reexec import reexec, take_handover
+from ..app.service import Service
 from ..config import values
 from ..config.load import Loaded
 from ..config.sections.service import Http
@@ -20,32 +21,36 @@ from ..config.settings import Config
 from ..errors import ConfigError, Error
 from ..runtime import log as logging
 from ..runtime.listen import bound_address, listen
-from ..runtime.systemd import Notifier
 from .common import load_config, read_flag, run_until_signal
 
 _WANTED_DESCRIPTORS = 4096
 
 
 def run(arguments: Namespace) -> None:
-    loaded = load_config(arguments)
-    if not loaded.config.has_source:
-        raise ConfigError(
-            "there is nothing to receive from; give --upstream HOST (LDMINGEST_UPSTREAM, or [[upstream]] in the file)\n"
-            "with no LDM feed, try: ldmingest run --bucket --sites KTLX, or: ldmingest demo"
-        )
-    _prepare(loaded, sys.stdout)
-    _serve(loaded.config, None)
+    def read_config() -> Loaded:
+        loaded = load_config(arguments)
+        if not loaded.config.has_source:
+            raise ConfigError(
+                "there is nothing to receive from; "
+                "give --upstream HOST (LDMINGEST_UPSTREAM, or [[upstream]] in the file)\n"
+                "with no LDM feed, try: ldmingest run --bucket --sites KTLX, or: ldmingest demo"
+            )
+        return loaded
+
+    _serve(read_config, sys.stdout, None)
 
 
 def pipe(arguments: Namespace) -> None:
-    loaded = load_config(arguments)
+    def read_config() -> Loaded:
+        loaded = load_config(arguments)
+        config = loaded.config
+        repair = config.bucket if config.bucket and config.bucket.role == "repair" else None
+        http = config.http if "http" in loaded.stated else Http(None)
+        return replace(loaded, config=replace(config, upstream=(), server=None, bucket=repair, http=http))
+
     if sys.stdin is None or sys.stdin.isatty():
         raise ConfigError("pipe reads products from standard input; start it from pqact with PIPE -metadata")
-    config = loaded.config
-    repair = config.bucket if config.bucket and config.bucket.role == "repair" else None
-    config = replace(config, upstream=(), server=None, bucket=repair)
-    _prepare(loaded, sys.stderr)  # which is where LDM's log takes it from
-    _serve(config if "http" in loaded.stated else replace(config, http=Http(None)), sys.stdin.buffer)
+    _serve(read_config, sys.stderr, sys.stdin.buffer)  # LDM's log takes standard error
 
 
 def _prepare(loaded: Loaded, stream: TextIO) -> None:
@@ -55,20 +60,21 @@ def _prepare(loaded: Loaded, stream: TextIO) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < _WANTED_DESCRIPTORS:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, _WANTED_DESCRIPTORS) if hard > 0 else soft, hard))
-    for number in (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):  # LDM's habits must not end us
-        signal.signal(number, lambda *_: None)
     sys.setswitchinterval(0.001)  # after each system call the loop may wait this long for a busy worker thread
     gc.freeze()  # the modules never need collecting, and a full collection stalls the loop
 
 
-def _serve(config: Config, stream: BinaryIO | None) -> None:
-    daemon = Daemon(config, pipe=stream, notifier=Notifier())
+def _ignore_ldm_signals() -> None:
+    """LDM's habits must not end us. A handler, unlike SIG_IGN, is not passed on to our children."""
+    for number in (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):
+        signal.signal(number, lambda *_: None)
 
-    async def serve(stop: asyncio.Event) -> None:
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, daemon.reload)
-        await daemon.run(stop)
 
-    run_until_signal(serve)
+def _serve(read_config: Callable[[], Loaded], log_stream: TextIO, products: BinaryIO | None) -> None:
+    _ignore_ldm_signals()
+    service = Service(read_config, take_handover(), products)
+    if handover := run_until_signal(lambda stop: service.run(stop, lambda loaded: _prepare(loaded, log_stream))):
+        reexec(handover)
 
 
 def demo(arguments: Namespace) -> None:
@@ -79,6 +85,7 @@ def demo(arguments: Namespace) -> None:
     config = loaded.config
     if "data_dir" not in loaded.stated:
         config = replace(config, data_dir=Path("demo-data").absolute())
+    _ignore_ldm_signals()
     _prepare(loaded, sys.stdout)
     with _any_port(config) or contextlib.nullcontext() as http:
         lines = ["ldmingest demo: the data is SIMULATED. Four made-up radars send over real LDM-6 on loopback."]

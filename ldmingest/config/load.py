@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ConfigError
+from ..level2.stations import suggest_site
 from . import values
-from .sections.upstream import Upstream
+from .sections.upstream import Mode, Upstream
 from .settings import Config
 from .tomlfile import KeyPath, read_toml
 
@@ -193,6 +194,9 @@ def _contradictions(config: Config) -> Iterator[tuple[KeyPath, str]]:
                 ("upstream", place),
                 f"{request[0]} is asked twice for the same; it would keep ending one link",
             )
+    for place, upstream in enumerate(config.upstream):
+        if upstream.mode is Mode.STANDBY and not any(other.feed & upstream.feed for other in config.upstream[:place]):
+            yield ("upstream", place, "mode"), "a standby needs an upstream with the same feed listed before it"
     if config.data_dir.resolve().is_relative_to(config.state_path.resolve()):
         yield ("state_dir",), "state_dir must not be data_dir or a folder above it"
     if config.bucket and config.bucket.role == "source" and not config.sites:
@@ -210,7 +214,10 @@ def _contradictions(config: Config) -> Iterator[tuple[KeyPath, str]]:
 
 
 def _doubts(config: Config) -> Iterator[tuple[KeyPath, str]]:
-    """What is allowed, but throws data away."""
+    """What is allowed, but throws data away or is likely a slip."""
+    for site in config.sites:
+        if near := suggest_site(site):
+            yield ("sites",), f"{site} is not a radar that we know; did you mean {near.site} ({near.place})?"
     if (age := config.retention.max_age) and age < 600:
         yield ("retention", "max_age"), f'volumes are removed after only {age:g} seconds; days are written "7d"'
     if (size := config.retention.max_size) and size < 20_000_000:

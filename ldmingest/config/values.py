@@ -14,15 +14,17 @@ from urllib.parse import urlsplit
 from ..ldm.feedtypes import parse_feedtype
 from ..ldm.posix import Pattern, check_request_pattern
 from ..level2.keys import SITE
+from ..level2.stations import suggest_site
 from ..runtime.address import Address, parse_address
+from ..runtime.times import SECONDS_IN
 
 T = TypeVar("T")
 HTTP_PORT = 9388
-_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_SECONDS = {"ms": 0.001, **SECONDS_IN}
 _BYTES = {"": 1, "b": 1} | {
     f"{prefix}{unit}": base**power
     for power, prefix in enumerate("kmgtp", 1)
-    for unit, base in (("b", 1000), ("ib", 1024))
+    for unit, base in (("", 1000), ("b", 1000), ("i", 1024), ("ib", 1024))
 }
 _NUMBER = r"[0-9]+(?:\.[0-9]+)?"
 _LONGEST = 100 * 365 * 86_400
@@ -33,6 +35,12 @@ def text(value: object) -> str:
     if not isinstance(value, str) or "\0" in value:
         raise ValueError(f"{value!r} must be text in quotes")
     return value
+
+
+def short_name(value: object) -> str:
+    if not 1 <= len(text(value)) <= 100 or not text(value).isprintable():
+        raise ValueError(f"{value!r} is not a short plain name")
+    return text(value)
 
 
 def boolean(value: object) -> bool:
@@ -100,7 +108,9 @@ def several(convert: Callable[[Any], T]) -> Callable[[object], tuple[T, ...]]:
 
 def site(value: object) -> str:
     if not SITE.fullmatch(name := text(value).strip().upper()):
-        raise ValueError(f"{value!r} is not a radar; write four letters or digits, such as KTLX")
+        near = suggest_site(name)
+        hint = f"did you mean {near.site} ({near.place})?" if near else "write four letters or digits, such as KTLX"
+        raise ValueError(f"{value!r} is not a radar; {hint}")
     return name
 
 

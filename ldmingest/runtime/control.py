@@ -45,7 +45,7 @@ class ControlServer:
         self.handlers: dict[str, Handler] = {}
         self._max_payload = max_payload
 
-    async def serve(self, state_dir: Path) -> None:
+    async def serve(self, state_dir: Path, on_listening: Callable[[], None]) -> None:
         """Until cancelled. The caller holds the directory's lock. Raises OSError if there can be no socket."""
         file = state_dir / SOCKET_NAME
         file.unlink(missing_ok=True)
@@ -56,6 +56,7 @@ class ControlServer:
                 file.chmod(0o660)
                 listener.listen(64)
                 listener.setblocking(False)
+                on_listening()
                 await self._accept(listener)
             finally:
                 with contextlib.suppress(OSError):

@@ -47,6 +47,9 @@ class Listeners:
             self._open[name] = self._inherited.pop(name) if name in self._inherited else listen(address, setting)
         return self._open[name]
 
+    def find(self, setting: str) -> socket.socket | None:
+        return next((found for name, found in (self._inherited | self._open).items() if name.startswith(setting)), None)
+
     def descriptors(self) -> dict[str, int]:
         everything = self._inherited | self._open
         return {name: listener.fileno() for name, listener in everything.items() if listener.fileno() >= 0}

@@ -1,5 +1,7 @@
 """Logging: readable on a terminal, JSON otherwise, with repeated warnings held back."""
 
+import atexit
+import contextlib
 import logging
 import sys
 import time
@@ -9,8 +11,14 @@ from typing import TextIO
 import structlog
 from structlog.typing import EventDict, FilteringBoundLogger, Processor, WrappedLogger
 
+from .logformat import Render, as_plain_text, renderer
+from .logformat import printable as printable
+from .logwriter import LogWriter
+from .secrets import redact
+
+_FLUSH_SECONDS = 2.0
 # These fields tell one kind of warning from another; the rest vary with each occurrence.
-_KIND_FIELDS = ("event", "upstream", "reason", "entry", "output")
+_KIND_FIELDS = ("event", "upstream", "reason", "entry", "output", "subject")
 
 
 class RepeatLimiter:
@@ -46,18 +54,17 @@ class RepeatLimiter:
 
 
 class _Lines:
-    """Writes each line whole, and never lets a full or closed log stop the caller."""
+    """Where lines go: to standard error until `configure`, and then to the background writer."""
 
-    #: None for standard error, whatever that is at the time.
+    writer: LogWriter | None = None
     stream: TextIO | None = None
 
     def msg(self, line: str) -> None:
-        stream = self.stream or sys.stderr
-        try:
-            stream.write(line + "\n")
-            stream.flush()
-        except (OSError, ValueError):
-            pass
+        if self.writer:
+            self.writer.write(line)
+        else:
+            with contextlib.suppress(OSError, ValueError):
+                print(line, file=sys.stderr, flush=True)
 
     debug = info = warning = error = critical = msg
 
@@ -70,16 +77,7 @@ class _Forward(logging.Handler):
         log.warning("library warning", reason=record.name, detail=record.getMessage(), error=cause)
 
 
-def printable(text: str) -> str:
-    """Text from the network with its control characters spelled out, safe for a terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def _defuse(_logger: WrappedLogger, _level: str, line: EventDict) -> EventDict:
-    return {name: printable(value) if isinstance(value, str) else value for name, value in line.items()}
-
-
-def _chain(level: str, *, as_text: bool, colors: bool = False) -> list[Processor]:
+def _chain(level: str, render: Render) -> list[Processor]:
     levels = logging.getLevelNamesMapping()
 
     def drop_below_level(_logger: WrappedLogger, method: str, line: EventDict) -> EventDict:
@@ -87,24 +85,37 @@ def _chain(level: str, *, as_text: bool, colors: bool = False) -> list[Processor
             raise structlog.DropEvent
         return line
 
-    common: list[Processor] = [drop_below_level, RepeatLimiter(), structlog.processors.add_log_level]
-    if not as_text:
-        return [*common, structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer()]
-    renderer = structlog.dev.ConsoleRenderer(colors=colors, sort_keys=False, pad_event_to=20)
-    return [*common, _defuse, structlog.processors.TimeStamper("%H:%M:%S", utc=True), renderer]
+    def finish(_logger: WrappedLogger, method: str, line: EventDict) -> str:
+        return render(
+            method, {name: redact(value) if isinstance(value, str) else value for name, value in line.items()}
+        )
+
+    return [drop_below_level, RepeatLimiter(), finish]
 
 
 # A logger of our own, so that a program which imports us keeps its standard output and its structlog settings.
 _lines = _Lines()
-_processors = _chain("warning", as_text=True)
+_processors = _chain("warning", as_plain_text)
 log: FilteringBoundLogger = structlog.wrap_logger(
     _lines, _processors, structlog.make_filtering_bound_logger(logging.DEBUG)
 ).bind()
 
 
 def configure(level: str = "info", style: str = "auto", stream: TextIO | None = None) -> None:
-    """For the command line, which owns the process."""
-    _lines.stream = stream = stream or sys.stdout
-    as_text = style == "text" or (style == "auto" and stream.isatty())
-    _processors[:] = _chain(level, as_text=as_text, colors=stream.isatty())
+    """For the command line, which owns the process. The stream of the first call stays."""
+    stream = _lines.stream = _lines.stream or stream or sys.stdout
+    if _lines.writer is None and stream:
+        _lines.writer = LogWriter(stream.fileno())
+        atexit.register(flush)
+    _processors[:] = _chain(level, renderer(style, stream or sys.stderr))
     logging.basicConfig(handlers=[_Forward()], level=logging.WARNING, force=True)
+
+
+def background_writer() -> LogWriter | None:
+    return _lines.writer
+
+
+def flush() -> None:
+    """Before the process ends. It does not wait long for a log that nobody reads."""
+    if _lines.writer:
+        _lines.writer.flush(_FLUSH_SECONDS)

@@ -1,6 +1,9 @@
 """The one place that reads configuration files, however an editor saved them."""
 
 import codecs
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from ..errors import ConfigError
@@ -12,11 +15,35 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+#: The bytes of configuration files by path, as Latin-1 so that they pass through JSON.
+ConfigTexts = dict[str, str]
+_remembered: ContextVar[ConfigTexts | None] = ContextVar("remembered", default=None)
+
+
+@contextlib.contextmanager
+def remembering(texts: ConfigTexts) -> Iterator[ConfigTexts]:
+    """Within it, a file that `texts` has is taken from there, and any other that is read is added."""
+    token = _remembered.set(texts)
+    try:
+        yield texts
+    finally:
+        _remembered.reset(token)
+
+
+def read_remembered(path: Path) -> bytes:
+    """The bytes as they are. Raises OSError."""
+    if (texts := _remembered.get()) is None:
+        return path.read_bytes()
+    name = str(path.absolute())
+    if name not in texts:
+        texts[name] = path.read_bytes().decode("latin-1")
+    return texts[name].encode("latin-1")
+
 
 def read_config_bytes(path: Path) -> bytes:
     """The file without a byte-order mark and with LF line ends; UTF-16 and UTF-32 become UTF-8."""
     try:
-        raw = path.read_bytes()
+        raw = read_remembered(path)
     except OSError as error:
         raise ConfigError(f"{path}: cannot be read: {error.strerror}") from None
     for mark, encoding in _MARKS:

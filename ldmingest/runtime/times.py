@@ -10,7 +10,7 @@ _UNITS = {
     86_400: "d day days",
     604_800: "w week weeks",
 }
-_SECONDS = {word: seconds for seconds, words in _UNITS.items() for word in words.split()}
+SECONDS_IN = {word: seconds for seconds, words in _UNITS.items() for word in words.split()}
 _DAYS_BACK = {"today": 0, "yesterday": 1}
 _AMOUNT = r"([0-9]+(?:\.[0-9]+)?) ?([a-z]+) ?"
 
@@ -23,8 +23,8 @@ def parse_time(text: str, now: datetime) -> datetime:
             return now
         if age := re.fullmatch(rf"((?:{_AMOUNT})+)(?:ago)?", written):
             amounts = re.findall(_AMOUNT, age[1])
-            if all(unit in _SECONDS for _, unit in amounts):
-                return now - timedelta(seconds=sum(float(number) * _SECONDS[unit] for number, unit in amounts))
+            if all(unit in SECONDS_IN for _, unit in amounts):
+                return now - timedelta(seconds=sum(float(number) * SECONDS_IN[unit] for number, unit in amounts))
         time = datetime.fromisoformat(_as_iso(written, now))
         return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
     except (ValueError, OverflowError):

@@ -4,7 +4,11 @@ import asyncio
 import os
 import socket
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import cast
+
+from aiohappyeyeballs import start_connection
 
 from ..errors import Error, describe
 from ..ldm.session import Session
@@ -12,6 +16,9 @@ from ..runtime.address import Address
 from ..runtime.gate import Gate
 
 CONNECT_TIMEOUT = 20.0
+_NEXT_ADDRESS_SECONDS = 0.25
+# Their own threads, so that slow name servers and slow disks do not hold each other up.
+_RESOLVERS = ThreadPoolExecutor(8, "resolver")
 # A peer that drips bytes without ever finishing a message is as good as silent.
 _PROGRESS_BYTES = 1 << 16
 
@@ -20,11 +27,17 @@ class LinkDown(Error):
     """The connection could not be made, or has ended."""
 
 
+class ClosedByPeer(LinkDown):
+    """The peer closed the connection in good order, between two messages."""
+
+
 class Link(asyncio.BufferedProtocol):
     def __init__(self, session: Session, gate: Gate, timeout: float) -> None:
         self.timeout = timeout
         #: Called after each piece of input has been handled.
         self.on_input: Callable[[], None] = lambda: None
+        #: Called about once a second. An Error that it raises ends the link.
+        self.on_second: Callable[[], None] = lambda: None
         self._session = session
         self._gate = gate
         self._loop = asyncio.get_running_loop()
@@ -36,10 +49,13 @@ class Link(asyncio.BufferedProtocol):
         self._messages = self._bytes = 0
 
     async def connect(self, address: Address) -> None:
-        """The name is resolved anew each time."""
+        """The name is resolved anew each time, and an address that does not answer holds up no other."""
         try:
             async with asyncio.timeout(min(self.timeout, CONNECT_TIMEOUT)):
-                await self._loop.create_connection(lambda: self, *address)
+                look_up = partial(socket.getaddrinfo, *address, type=socket.SOCK_STREAM)
+                addresses = await self._loop.run_in_executor(_RESOLVERS, look_up)
+                peer = await start_connection(addresses, happy_eyeballs_delay=_NEXT_ADDRESS_SECONDS)
+                await self._loop.create_connection(lambda: self, sock=peer)
         except OSError as error:
             raise LinkDown(_explain(error, address)) from None
 
@@ -47,6 +63,7 @@ class Link(asyncio.BufferedProtocol):
         """Return when the session is finished; raise an Error with the reason if it ends otherwise."""
         try:
             while not self._ended.is_set():
+                self.on_second()
                 left = self._progress_at + self.timeout - self._loop.time()
                 if left <= 0 and self._gate.is_open:  # our own pause is not the peer's silence
                     where = " in the middle of a message" if self._session.reader.pending else ""
@@ -124,7 +141,8 @@ class Link(asyncio.BufferedProtocol):
             reason += " in the middle of a message"
         elif not self._session.messages_received:
             reason += " without a word; check that it is an LDM and that it ALLOWs this host"
-        self._end(LinkDown(reason))
+        is_orderly = exc is None and not self._session.reader.pending
+        self._end(ClosedByPeer(reason) if is_orderly else LinkDown(reason))
 
 
 def _explain(error: OSError, address: Address) -> str:

@@ -56,7 +56,7 @@ def test_systemd_is_notified_and_its_watchdog_fed_through_an_outage(launch, upst
         until("STATUS=no upstream is connected")
         assert [until("WATCHDOG") for _ in range(3)] == ["WATCHDOG=1"] * 3
         daemon.popen.send_signal(signal.SIGHUP)
-        daemon.wait_for("nothing to reload")
+        daemon.wait_for("reloaded")
         daemon.popen.terminate()
         until("STOPPING=1")
         assert daemon.popen.wait(20) == 0
@@ -110,7 +110,10 @@ def test_every_metric_that_is_named_exists_and_every_one_is_documented(scrape):
     for file in [*MONITORING.iterdir(), *ROOT.glob("docs/*.md"), ROOT / "README.md"]:
         named = {name.removesuffix("_bucket") for name in re.findall(r"\bldmingest_([a-z_]+)", file.read_text())}
         assert named <= existing, file
-    assert set(re.findall(r"ldmingest_([a-z_]+)", (ROOT / "docs/metrics.md").read_text())) == existing
+    assert (
+        set(re.findall(r"ldmingest_([a-z_]+)", "".join(page.read_text() for page in ROOT.glob("docs/*.md"))))
+        == existing
+    )
     assert "\nprocess_start_time_seconds " in scrape
 
 

@@ -8,6 +8,7 @@ from .clock import ClockPart
 from .commits import CommitsPart
 from .housekeeping import HousekeepingPart
 from .intake import IntakePart
+from .log import LogPart
 from .outputs import OutputsPart
 from .pipe import PipePart
 from .pqact import PqactPart
@@ -20,6 +21,7 @@ from .web import WebPart
 
 #: In the order in which they open. Each may use the ones before it.
 PARTS: tuple[type[Part], ...] = (
+    LogPart,
     ClockPart,
     HousekeepingPart,
     OutputsPart,

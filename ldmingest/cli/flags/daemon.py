@@ -20,3 +20,5 @@ def add_commands(command: AddCommand) -> None:
     add_http_flag(status)
     status.add_argument("--alive", action="store_true", help="print nothing; succeed if it answers, ready or not")
     status.add_argument("--json", action="store_true", help="print JSON")
+
+    add_config_flags(command("reload", "reload.reload", "have the running daemon read its configuration again"))

@@ -1,6 +1,6 @@
 """The flags of `ping` and `watch`."""
 
-from .common import AddCommand
+from .common import AddCommand, add_sites_flag
 
 
 def add_commands(command: AddCommand) -> None:
@@ -11,7 +11,7 @@ def add_commands(command: AddCommand) -> None:
         probe.add_argument("--timeout", default="10", help="how long to wait for an answer (default: 10 s)")
     watch.add_argument("--feed", default="NEXRAD2", help="feedtype (default: NEXRAD2)")
     watch.add_argument("--pattern", default=".*", help="a POSIX extended regular expression")
-    watch.add_argument("--sites", metavar="KTLX,KFWS", default="", help="only these radars")
+    add_sites_flag(watch)
     watch.add_argument("--backlog", default="1m", help="how far back to start (default: 1m)")
     watch.add_argument("--count", metavar="N", help="stop after this many products")
     watch.add_argument("--seconds", metavar="N", help="stop after this long")
