@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from .support.faults import Faults
 from .support.processes import Launcher
 from .support.upstream import Upstream
 
@@ -64,3 +65,8 @@ def upstreams():
 @pytest.fixture
 def upstream(upstreams):
     return upstreams()
+
+
+@pytest.fixture
+def faults(tmp_path):
+    return Faults(tmp_path)

@@ -86,9 +86,8 @@ def _chain(level: str, render: Render) -> list[Processor]:
         return line
 
     def finish(_logger: WrappedLogger, method: str, line: EventDict) -> str:
-        return render(
-            method, {name: redact(value) if isinstance(value, str) else value for name, value in line.items()}
-        )
+        shown = {name: redact(value) if isinstance(value, str) else value for name, value in line.items()}
+        return render(method, shown)
 
     return [drop_below_level, RepeatLimiter(), finish]
 

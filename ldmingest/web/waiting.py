@@ -19,7 +19,7 @@ async def serve_while_waiting(listener: socket.socket | None, problems: Problems
             return web.Response(text="ok\n")
         if request.path == "/api/status":
             state = {"version": __version__, "time": time.time(), "uptime": 0.0, "simulated": False, "ready": False}
-            nothing = {"upstreams": [], "outputs": [], "radars": [], "volumes": {}}
+            nothing: dict[str, object] = {"upstreams": [], "outputs": [], "radars": [], "volumes": {}}
             told = {"problem": current[0].cause, "problems": [problem.public() for problem in current]}
             return web.json_response(state | nothing | told)
         text = "".join(f"{problem.what}\n{problem.cause}\n{problem.cure}\n" for problem in current)

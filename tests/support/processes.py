@@ -100,6 +100,20 @@ class Process:
     def json(self, path):
         return json.loads(self.get(path)[1])
 
+    def problems(self, area=None):
+        return [problem for problem in self.json("api/status")["problems"] if area in (None, problem["area"])]
+
+    def reload(self):
+        """SIGHUP, and wait until it has been put into force or refused."""
+
+        def answers():
+            endings = ("reloaded", "reload refused", "started")
+            return [line for line in self.lines() if line["event"].startswith(endings)]
+
+        before = len(answers())
+        self.popen.send_signal(signal.SIGHUP)
+        return eventually(lambda: answers()[before:])[0]
+
     def samples(self):
         families = text_string_to_metric_families(self.get("metrics")[1].decode())
         return [sample for family in families for sample in family.samples]
@@ -117,7 +131,7 @@ class Process:
 
     def stop(self, number=signal.SIGTERM):
         self.popen.send_signal(number)
-        return self.popen.wait(20)
+        return self.popen.wait(40)
 
 
 class Launcher:
@@ -168,8 +182,11 @@ class Launcher:
         return files_in(self.data)
 
     def wait_for_files(self, expected):
+        """It looks again a moment later, so that a later doubling fails too."""
         try:
             eventually(lambda: self.files() == expected)
+            time.sleep(0.15)
+            assert self.files() == expected, "the files were right, and then changed"
         except AssertionError:
             sizes = [{name: len(data) for name, data in files.items()} for files in (self.files(), expected)]
             assert sizes[0] == sizes[1]

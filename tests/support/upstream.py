@@ -1,6 +1,7 @@
 """An LDM upstream that shares no code with ours, written from the recorded traffic."""
 
 import contextlib
+import itertools
 import re
 import socket
 import struct
@@ -58,19 +59,41 @@ def receive(peer):
     return message
 
 
-class Upstream:
-    """`script(peer, xid)`, if given, takes over each connection after its FEEDME."""
+def requested_specs(request):
+    """The feed mask and pattern of each spec of a FEEDME, without its `SIG=`."""
+    specs, at = [], 60
+    for _ in range(struct.unpack_from(">I", request, 56)[0]):
+        mask, length = struct.unpack_from(">II", request, at)
+        assert length <= 255, "LDM cannot read a pattern that long"
+        specs.append((mask, request[at + 8 : at + 8 + length].decode("latin-1")))
+        at += 8 + length + -length % 4
+    return [spec for spec in specs if spec[0]]
 
-    def __init__(self, script=None, pause=0.0):
+
+class Upstream:
+    """As strict as a real ldmd. `script(peer, xid)`, if given, takes over each connection after its FEEDME.
+
+    With `filters=False` it sends what was not asked for too. With `overlap_rule=False` equal requests coexist.
+    """
+
+    def __init__(self, script=None, pause=0.0, *, filters=True, overlap_rule=True, host="127.0.0.1", port=0):
         self.queue = []
         self.requests = []
         self.bytes_sent = 0
         self.pause = pause
         self.script = script
+        self.filters, self.overlap_rule = filters, overlap_rule
         self._peers = []
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
+        self._feeding = {}
+        self._listener = socket.create_server((host, port))
+        self.port = self._listener.getsockname()[1]
+        self.address = f"{host}:{self.port}"
         threading.Thread(target=self._accept, daemon=True).start()
+
+    @property
+    def links(self):
+        """How many subscribers it is feeding now."""
+        return sum(peer.fileno() >= 0 for peer in self._peers)
 
     def send(self, *items):
         self.queue.extend(items)
@@ -100,10 +123,15 @@ class Upstream:
             xid, start = struct.unpack_from(">I36xi", request)
             resume = re.search(rb"SIG=([0-9a-f]{32})", request)
             after = bytes.fromhex(resume[1].decode()) if resume else None
-            self.requests.append({"raw": request, "from": start, "after": after})
+            specs = requested_specs(request)
+            self.requests.append({"raw": request, "from": start, "after": after, "specs": specs})
             if self.script:
                 self.script(peer, xid)
                 return
+            if any(one[0] & other[0] for one, other in itertools.combinations(specs, 2)):
+                peer.sendall(marked(struct.pack(">6I", xid, 1, 0, 0, 0, 5)))  # SYSTEM_ERR
+                return
+            self._displace_equal_request(peer, specs)
             peer.sendall(marked(reply(xid, 0, 1)))
             position = next((n for n, item in enumerate(self.queue, 1) if item.signature == after), 0)
             while True:
@@ -112,9 +140,16 @@ class Upstream:
                     with contextlib.suppress(BlockingIOError):
                         if not peer.recv(1, socket.MSG_DONTWAIT):
                             return
-                self._offer(peer, self.queue[position], primary=request[-4:] != bytes(4))
-                position += 1
-                time.sleep(self.pause)
+                item, position = self.queue[position], position + 1
+                if not self.filters or _is_requested(item, specs, start):
+                    self._offer(peer, item, primary=request[-4:] != bytes(4))
+                    time.sleep(self.pause)
+
+    def _displace_equal_request(self, peer, specs):
+        older, self._feeding[tuple(specs)] = self._feeding.get(tuple(specs)), peer
+        if older and self.overlap_rule:
+            with contextlib.suppress(OSError):
+                older.shutdown(socket.SHUT_RDWR)
 
     def _offer(self, peer, item, primary):
         if primary:
@@ -125,3 +160,9 @@ class Upstream:
                 return
             peer.sendall(marked(call(13, item.signature + bytes(4) + opaque(item.data))))
         self.bytes_sent += len(item.data)
+
+
+def _is_requested(item, specs, start):
+    created = time.time() if item.created is None else item.created
+    matches = any(mask & item.feedtype and re.search(pattern, item.identifier) for mask, pattern in specs)
+    return matches and created >= start

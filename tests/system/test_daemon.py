@@ -51,6 +51,7 @@ def test_a_dropped_record_gives_a_partial_and_sending_it_later_repairs_it(launch
 
 
 def test_every_product_is_accounted_for(launch, upstream):
+    upstream.filters = False
     bad = [Item(f"../../{n}\x1b\xff", b"x") for n in range(50)]
     upstream.send(*bad, SCAN[2]._replace(data=b"junk"), Scan("KFWS")[1], Item("text", b"x", 8), SCAN.model)
     upstream.send(*SCAN.items, SCAN[1], SCAN[2]._replace(data=frame(b"BZh9other")), NEXT[1], NEXT[4])

@@ -110,10 +110,8 @@ def test_every_metric_that_is_named_exists_and_every_one_is_documented(scrape):
     for file in [*MONITORING.iterdir(), *ROOT.glob("docs/*.md"), ROOT / "README.md"]:
         named = {name.removesuffix("_bucket") for name in re.findall(r"\bldmingest_([a-z_]+)", file.read_text())}
         assert named <= existing, file
-    assert (
-        set(re.findall(r"ldmingest_([a-z_]+)", "".join(page.read_text() for page in ROOT.glob("docs/*.md"))))
-        == existing
-    )
+    manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    assert existing <= set(re.findall(r"ldmingest_([a-z_]+)", manual))
     assert "\nprocess_start_time_seconds " in scrape
 
 

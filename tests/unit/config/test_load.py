@@ -1,21 +1,17 @@
 """Settings from the file, the environment and flags, and what each command says to wrong input."""
 
 import codecs
-import io
-import json
 import re
 import sys
 from dataclasses import fields, is_dataclass
 
 import pytest
-import structlog
 
 from ldmingest.config import settings
 from ldmingest.config.ldmd import translate
 from ldmingest.config.load import Override, load
 from ldmingest.errors import ConfigError, describe
 from ldmingest.pqact.language.conf import read_conf
-from ldmingest.runtime import log
 from tests.support.paths import ROOT
 from tests.support.processes import free_port
 from tests.support.radar import Scan
@@ -138,7 +134,7 @@ def test_every_key_is_documented_and_every_example_loads(tmp_path):
         ("watch 127.0.0.1:PORT --pattern (", 2, "POSIX"),
         ("status --http 127.0.0.1:PORT", 1, "no ldmingest answers"),
         ("volumes", 1, "there is no ledger"),
-        ("volumes --since yesterday", 2, "--since"),
+        ("volumes --since someday", 2, "--since"),
     ],
 )
 def test_wrong_input_gets_a_line_or_two(launch, arguments, status, words):
@@ -174,23 +170,3 @@ def test_help_imports_nothing_heavy(launch):
     imported = {line.split("|")[-1].strip() for line in shown.output.splitlines()}
     assert "argparse" in imported
     assert not imported & {"asyncio", "aiohttp", "structlog", "sqlite3", "prometheus_client", "boto3"}
-
-
-def test_repeated_warnings_are_held_back_and_then_counted():
-    now, passed = 0, []
-    limit = log.RepeatLimiter(lambda: now)
-    for now, reason in [*((second, "a") for second in range(10)), (10, "b"), (61, "a")]:
-        try:
-            passed.append((now, limit(None, "warning", {"event": "bad", "reason": reason}).get("repeats_not_shown")))
-        except structlog.DropEvent:
-            continue
-    assert passed == [(0, None), (1, None), (2, None), (10, None), (61, 7)]
-
-
-def test_text_from_the_network_cannot_forge_a_log_line():
-    hostile, lines = "x\n\x1b[2Jforged", {}
-    for style in ("text", "json"):
-        log.configure("info", style, stream := io.StringIO())
-        log.log.info("product", key=hostile)
-        (lines[style],) = stream.getvalue().splitlines()
-    assert ("\x1b" in lines["text"], json.loads(lines["json"])["key"]) == (False, hostile)

@@ -1,0 +1,166 @@
+"""Reloading, starting over and stopping."""
+
+import os
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from ldmingest.app.stop import STOP_SECONDS
+from tests.support.paths import ROOT
+from tests.support.processes import COMMAND, ENVIRONMENT, eventually, files_in
+from tests.support.radar import Item, Scan
+
+SCAN, NEXT = Scan(), Scan(stamp="20260101154900", number=155)
+
+
+def subscribing(*upstreams, more=""):
+    return more + "".join(f'\n[[upstream]]\naddress = "{upstream.address}"\nfeed = "ANY"' for upstream in upstreams)
+
+
+def bulletin(number):
+    return Item(f"TEXT {number}", b"line %d\n" % number, feedtype=1)
+
+
+def start_over(launch, daemon):
+    lives = len(daemon.lines("started"))
+    shutil.rmtree(launch.data / ".ldmingest", ignore_errors=True)
+    eventually(lambda: len(daemon.lines("started")) > lives)
+
+
+def test_a_reload_changes_upstreams_and_leaves_the_other_links_up(launch, upstreams):
+    kept, dropped, added = upstreams(), upstreams(), upstreams()
+    daemon = launch.daemon(config=subscribing(kept, dropped))
+    eventually(lambda: kept.links and dropped.links)
+    launch.config(subscribing(added, kept))
+    reloaded = launch.run("reload", "-c", "config.toml")
+    assert (reloaded.returncode, reloaded.stdout) == (0, "reloaded; changed: upstream\n")
+    added.send(*SCAN.items)
+    launch.wait_for_files({SCAN.name: SCAN.whole})
+    assert (len(kept.requests), kept.links, dropped.links, len(daemon.lines("started"))) == (1, 1, 0, 1)
+    assert {u["name"] for u in daemon.json("api/status")["upstreams"]} == {kept.address, added.address}
+
+
+def test_a_reload_changes_the_sites(launch, upstream):
+    other = Scan("KFWS")
+    upstream.send(*SCAN.items, *other.items)
+    daemon = launch.daemon(upstream, config='sites = ["KTLX"]')
+    launch.wait_for_files({SCAN.name: SCAN.whole})
+    launch.config('sites = ["KTLX", "KFWS"]')
+    daemon.reload()
+    launch.wait_for_files({SCAN.name: SCAN.whole, other.name: other.whole})
+
+
+def test_what_cannot_change_in_place_goes_through_a_re_exec_and_loses_nothing(launch, upstream):
+    upstream.send(*SCAN.items[:3])
+    daemon = launch.daemon(upstream)
+    eventually(lambda: daemon.metric("records_total") == 3)
+    upstream.queue.clear()
+    launch.config('[output]\nlayout = "gr"')
+    assert daemon.reload()["page"] == daemon.lines("started")[0]["page"]
+    upstream.send(*SCAN.items[3:], *NEXT.items)
+    eventually(lambda: launch.files().get("KTLX/KTLX_20260101_154900.ar2v") == NEXT.whole)
+    assert launch.files()[SCAN.name] == SCAN.whole
+    assert daemon.stop() == 0
+
+
+def test_a_bad_file_changes_nothing_and_stays_a_problem_until_mended(launch, upstream):
+    daemon = launch.daemon(config=subscribing(upstream))
+    launch.config("sites = [")
+    refused = launch.run("reload", "-c", "config.toml", env={"MAINPID": str(daemon.popen.pid)})
+    assert (refused.returncode, "config.toml:1" in refused.stderr) == (2, True)
+    assert "config.toml:1" in eventually(lambda: daemon.problems("config"))[0]["cause"]
+    start_over(launch, daemon)
+    upstream.send(*SCAN.items)
+    launch.wait_for_files({SCAN.name: SCAN.whole})
+    assert daemon.problems("config")
+    launch.config(subscribing(upstream))
+    daemon.reload()
+    assert not daemon.problems("config")
+
+
+def test_a_configuration_that_cannot_start_is_taken_back(launch, upstream):
+    daemon = launch.daemon(upstream)
+    launch.config('data_dir = "config.toml/data"')
+    daemon.reload()
+    assert "a file is in the way" in daemon.problems("config")[0]["cause"]
+    upstream.send(*SCAN.items)
+    launch.wait_for_files({SCAN.name: SCAN.whole})
+
+
+def test_starting_over_keeps_the_reloaded_pqact_file_and_leaks_nothing(launch, upstream):
+    table = launch.folder / "pqact.conf"
+    table.write_text("ANY\t^TEXT\tFILE\t-close\tfirst\n")
+    daemon = launch.daemon(config=subscribing(upstream, more='[pqact]\nfile = "pqact.conf"'))
+    table.write_text("ANY\t^TEXT\tFILE\t-close\tsecond\n")
+    daemon.reload()
+    table.write_text("this is no entry\n")
+    assert "refused" in daemon.reload()["event"]
+    descriptors = []
+    for _ in range(2):
+        start_over(launch, daemon)
+        eventually(lambda: upstream.links == 1)
+        descriptors.append(len(os.listdir(f"/proc/{daemon.popen.pid}/fd")))
+    upstream.send(bulletin(1))
+    launch.wait_for_files({"second": b"line 1\n"})
+    assert descriptors[1] <= descriptors[0] + 5
+
+
+def test_http_tells_why_the_state_cannot_be_opened_and_the_daemon_comes_back(launch, upstream):
+    daemon = launch.daemon(upstream, config='state_dir = "disk/state"')
+    (launch.folder / "disk").rename(launch.folder / "gone")
+    (launch.folder / "disk").write_text("in the way")
+    (problem,) = eventually(lambda: [p for p in daemon.problems("disk") if p["subject"] == "start"])
+    assert "a file is in the way" in problem["cause"]
+    (launch.folder / "disk").unlink()
+    upstream.send(*SCAN.items)
+    launch.wait_for_files({SCAN.name: SCAN.whole})
+
+
+def test_a_stop_outlasts_slow_syncs_and_repeats_nothing(launch, upstream, faults):
+    (launch.folder / "pqact.conf").write_text("ANY\t^TEXT\tFILE\tlines\n")
+    config = subscribing(upstream, more='[pqact]\nfile = "pqact.conf"')
+    daemon = launch.daemon(config=config, env=faults.env)
+    faults.set(sync_seconds=2)
+    upstream.send(*map(bulletin, range(30)))
+    eventually(lambda: daemon.metric("products_received_total") == 30)
+    assert daemon.stop() == 0
+    launch.daemon(config=config)
+    upstream.send(bulletin(30))
+    launch.wait_for_files({"lines": b"".join(bulletin(number).data for number in range(31))})
+
+
+def test_a_stop_that_cannot_save_says_what_and_exits_1(launch, upstream, faults):
+    program = "from ldmingest.app import stop; stop.STOP_SECONDS = 0.5; from ldmingest.cli import main; main()"
+    flags = ["run", "--upstream", upstream.address, "--http", "127.0.0.1:0"]
+    daemon = launch.spawn(COMMAND[0], "-c", program, *flags, env=faults.env)
+    daemon.wait_for("started")
+    faults.set(sync_seconds=100)
+    upstream.send(SCAN[1])
+    eventually(lambda: daemon.metric("records_total") == 1)
+    assert daemon.stop() == 1
+    assert "stopped without saving the last records" in daemon.output
+
+
+@pytest.mark.parametrize(
+    ("file", "key"), [("systemd/ldmingest.service", "TimeoutStopSec="), ("docker-compose.yml", "stop_grace_period: ")]
+)
+def test_the_unit_and_the_compose_file_outlast_the_stop(file, key):
+    assert int((ROOT / file).read_text().partition(key)[2].split()[0].rstrip("s")) >= STOP_SECONDS + 10
+
+
+def test_a_log_that_nobody_reads_does_not_block_ingest(launch, upstream):
+    scans = [Scan(f"K{number:03d}", count=2) for number in range(700)]
+    upstream.send(*(item for scan in scans for item in scan.items))
+    command = [*COMMAND, "run", "--upstream", upstream.address, "--http", ""]
+    with subprocess.Popen(command, cwd=launch.folder, env=ENVIRONMENT, stdout=subprocess.PIPE) as daemon:
+        try:
+            eventually(lambda: len(list(Path(launch.data).glob("K*/*.raw"))) == len(scans), 90)
+            daemon.send_signal(signal.SIGTERM)
+            assert daemon.wait(40) == 0
+        finally:
+            daemon.kill()
+        assert daemon.stdout.read().count(b"volume complete") < len(scans), "the pipe never filled"
+    assert files_in(launch.data) == {scan.name: scan.whole for scan in scans}
