@@ -27,7 +27,7 @@ clean:
 # Two environments, so that the demo does not wait for Py-ART and the other test tools.
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet --disable-pip-version-check --editable .
+	.venv/bin/pip install --quiet --disable-pip-version-check --editable '.[picture]'
 	touch $@
 
 .venv-dev/installed: pyproject.toml constraints.txt

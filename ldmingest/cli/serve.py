@@ -29,7 +29,7 @@ _WANTED_DESCRIPTORS = 4096
 def run(arguments: Namespace) -> None:
     def read_config() -> Loaded:
         loaded = load_config(arguments)
-        if not loaded.config.has_source:
+        if not loaded.config.has_source and not loaded.config.takes_inserts:
             raise ConfigError(
                 "there is nothing to receive from; "
                 "give --upstream HOST (LDMINGEST_UPSTREAM, or [[upstream]] in the file)\n"

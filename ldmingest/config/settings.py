@@ -47,6 +47,11 @@ class Config:
         return self.state_dir or self.data_dir / ".ldmingest"
 
     @property
+    def takes_inserts(self) -> bool:
+        """`ldmingest insert` alone is reason enough to run."""
+        return bool(self.pqact) or getattr(self.queue, "always", False)
+
+    @property
     def has_source(self) -> bool:
         listens = self.server is not None and self.server.listen is not None
         return bool(self.upstream) or listens or (self.bucket is not None and self.bucket.role == "source")

@@ -41,7 +41,7 @@ _TOTALS = {
 _REJECTIONS = (
     "bad_key bad_framing bad_checksum conflict not_accepted too_large too_late too_many_records too_many_volumes"
 )
-_FILTERS = "assembly_off extras other_feed site"
+_FILTERS = "assembly_off extras not_a_record other_feed site"
 
 
 def make_registry(view: View) -> CollectorRegistry:
