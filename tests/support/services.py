@@ -5,6 +5,8 @@ import os
 import re
 import sys
 import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qs, unquote
 
 import boto3
 from paho.mqtt.client import Client
@@ -88,3 +90,48 @@ class Broker:
             self._client.loop_stop()
             self._server.stop()
             self._client = None
+
+
+class Gateway:
+    """An HTTP server that notes each request and gives whatever answer it is told to, or raw bytes."""
+
+    PUBLISHED = b"<PublishResponse><PublishResult><MessageId>1</MessageId></PublishResult></PublishResponse>"
+
+    def __init__(self):
+        self.requests = []
+        self.answer = None
+        gateway = self
+
+        class Handler(BaseHTTPRequestHandler):
+            protocol_version = "HTTP/1.1"
+
+            def respond(self):
+                self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+                gateway.requests.append(self)
+                answer = gateway.answer or (200, gateway.PUBLISHED if self.command == "POST" else b"")
+                if isinstance(answer, tuple):
+                    answer = b"HTTP/1.1 %d Told\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%s" % (
+                        answer[0],
+                        len(answer[1]),
+                        answer[1],
+                    )
+                self.wfile.write(answer)
+                self.close_connection = True
+
+            do_PUT = do_POST = do_CONNECT = respond
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self.address = f"127.0.0.1:{self._server.server_port}"
+        self.endpoint = f"http://{self.address}"
+        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
+
+    def uploads(self):
+        return {unquote(request.path): request.body for request in self.requests if request.command == "PUT"}
+
+    def messages(self):
+        posted = [parse_qs(request.body.decode()) for request in self.requests if request.command == "POST"]
+        return [json.loads(form["Message"][0]) for form in posted]
+
+    def close(self):
+        self._server.shutdown()
+        self._server.server_close()
