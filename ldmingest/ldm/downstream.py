@@ -15,6 +15,7 @@ from .xdr import ProtocolError
 
 _ENVELOPE = 2048  # room for the RPC header and the product's info
 _MAX_RECLASSES = 4
+_MAX_UNCONFIRMED = 10_000
 _NOT_RPC = "the first bytes are not an RPC message; is the peer an LDM?"
 
 
@@ -83,7 +84,8 @@ class Receiver(Session):
     def _hereis(self, call: rpc.Call) -> None:
         info = read_info(call.arguments)
         self._check_size(info)
-        if info.size:  # an empty product is a keep-alive
+        is_keep_alive = not (info.size or info.identifier or info.feedtype)
+        if not is_keep_alive:
             self._handler.take(Product(info, call.arguments.fixed(info.size)))
 
     def _comingsoon(self, call: rpc.Call) -> None:
@@ -182,19 +184,29 @@ def _check_accepted(reply: rpc.Reply) -> None:
 
 
 class Push(Receiver):
-    """A sender that dialled in. `allowed` is what its host may send; none turns it away."""
+    """A sender that dialled in. `allowed` is what its host may send.
+
+    A sender takes the answer to its NULLPROC to mean that we have all that it sent. That call therefore waits in
+    `unconfirmed` until the owner, once the products are durable, calls `confirm`.
+    """
 
     def __init__(self, allowed: Sequence[Spec], handler: Handler, *, max_product: int) -> None:
         super().__init__(handler, max_product)
-        self._allowed = allowed
+        self.allowed = allowed
+        self.unconfirmed: list[int] = []
         self._procedures[Procedure.HIYA] = self._hiya
+        self._procedures[Procedure.NULLPROC] = self._await_confirmation
 
-    def _dispatch(self, call: rpc.Call) -> None:
-        if self._allowed:
-            super()._dispatch(call)
-        else:
-            self._send(rpc.not_allowed(call.xid))
-            self.finished = True
+    def _await_confirmation(self, call: rpc.Call) -> None:
+        if len(self.unconfirmed) >= _MAX_UNCONFIRMED:
+            raise ProtocolError("the sender keeps calling without waiting for an answer")
+        self.unconfirmed.append(call.xid)
+
+    def confirm(self, count: int) -> None:
+        """Answer that many of the oldest unconfirmed calls."""
+        for xid in self.unconfirmed[:count]:
+            self._send(rpc.reply(xid))
+        del self.unconfirmed[:count]
 
     def _hiya(self, call: rpc.Call) -> None:
         offered = read_class(call.arguments)
@@ -202,7 +214,7 @@ class Push(Receiver):
             dict.fromkeys(
                 Spec(shared, spec.pattern if rule.pattern == ".*" else rule.pattern)
                 for spec in offered.specs
-                for rule in self._allowed
+                for rule in self.allowed
                 if (shared := spec.feedtype & rule.feedtype)
             )
         )

@@ -6,6 +6,7 @@ from enum import IntEnum
 from struct import Struct
 from typing import NamedTuple
 
+from .feedtypes import format_feedtype
 from .product import Info, Product
 from .xdr import Reader, Writer
 
@@ -44,6 +45,10 @@ class Result(IntEnum):
 class Spec(NamedTuple):
     feedtype: int
     pattern: str
+
+
+def describe_specs(specs: tuple[Spec, ...]) -> str:
+    return ", ".join(f"{format_feedtype(spec.feedtype)} {spec.pattern}" for spec in specs)
 
 
 @dataclass(frozen=True, slots=True)

@@ -88,10 +88,10 @@ def _repeat(token: str) -> str:
     if token[0] != "{":
         return token
     least, *most = token[1:-1].split(",")
-    bounds = [int(least or 0), *(int(bound) if bound else "" for bound in most)]
-    if len(bounds) > 2 or len(token) > 16:  # RE2 would take these for plain text
-        raise ValueError(f"{token} is not a repeat")
-    return "{" + ",".join(map(str, bounds)) + "}"
+    bounds = [str(int(least or 0)), *(bound and str(int(bound)) for bound in most)]
+    if len(bounds) > 2 or any(len(bound) > 4 for bound in bounds):  # RE2 would take these for plain text
+        raise ValueError(f"{token} is malformed or repeats too much")
+    return "{" + ",".join(bounds) + "}"
 
 
 def _unit(token: str, pattern: str) -> str:

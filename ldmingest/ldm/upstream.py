@@ -17,6 +17,7 @@ _MAX_REQUESTS = 8  # a real downstream needs two: the first may be narrowed
 _LARGEST_ALTERNATE = 0x7FFFFFFF
 _NOTHING = ProductClass((), (0, 0), (0, 0))
 _NO_ANSWER_XID = 0  # one id for all calls that want no answer, so that all subscribers can be sent the same bytes
+_HEREIS = rpc.call(_NO_ANSWER_XID, PROGRAM, VERSION, Procedure.HEREIS).done()
 
 
 class Mode(Enum):
@@ -127,25 +128,43 @@ class Sender(Session):
         self._send(message)
 
 
+class TurnAway(Session):
+    """Refuses a peer's first call, whatever it is, and notes what it was."""
+
+    def __init__(self) -> None:
+        super().__init__(_MAX_REQUEST)
+        self.procedure: int | None = None
+        self.wanted: tuple[Spec, ...] = ()
+
+    def _dispatch(self, call: rpc.Call) -> None:
+        if self.finished:
+            return
+        self.refuse(call.xid)
+        self.procedure = call.procedure
+        if call.procedure in (Procedure.FEEDME, Procedure.NOTIFYME):
+            self.wanted = read_class(call.arguments).split_signature()[0].specs
+
+    def refuse(self, xid: int = 0) -> None:
+        """Under transaction id 0, an LDM tells a peer that has not called yet."""
+        self._send(rpc.not_allowed(xid))
+        self.finished = True
+
+
 def _read_mode(call: rpc.Call) -> Mode:
     if call.procedure == Procedure.NOTIFYME:
         return Mode.NOTIFY
     return Mode.PRIMARY if call.arguments.uint() > _LARGEST_ALTERNATE else Mode.ALTERNATE
 
 
-def padded(size: int) -> int:
-    return size + -size % 4
-
-
-def hereis_start(info: Info) -> bytes:
-    """The call that delivers a product, up to its data. The data must follow, padded."""
-    return single_fragment_start(write_info(_unanswered_call(Procedure.HEREIS), info).done(), padded(info.size))
+def hereis_start(wire_size: int) -> bytes:
+    """The start of the call that delivers a product. Its XDR info and padded data, of that size, must follow."""
+    return single_fragment_start(_HEREIS, wire_size)
 
 
 def blkdata_start(info: Info) -> bytes:
-    """The same for a product whose offer was taken."""
+    """The start of the call that delivers a product whose offer was taken. Its padded data must follow."""
     start = _unanswered_call(Procedure.BLKDATA).fixed(info.signature, 16).uint(0, info.size)
-    return single_fragment_start(start.done(), padded(info.size))
+    return single_fragment_start(start.done(), info.size + -info.size % 4)
 
 
 def notification(info: Info) -> bytes:

@@ -1,19 +1,136 @@
-"""The LDM port."""
+"""The LDM port: it feeds downstreams from the queue and takes pushed products."""
 
-from ...sources.push import PushServer
-from ..part import Part, StopStep
+import asyncio
+import socket
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from prometheus_client.core import Metric
+
+from ...config.sections.server import Server
+from ...config.settings import Config
+from ...errors import Error
+from ...relay.accounts import Accounts
+from ...relay.feeder import Feeder
+from ...relay.queued import QueueSupply
+from ...relay.refusals import Reason
+from ...relay.server import LdmServer
+from ...runtime.address import Address
+from ...runtime.listen import bound_address
+from ...runtime.log import log
+from ...runtime.metrics import counted, single
+from ...runtime.problems import Area
+from ...runtime.threads import Threads
+from ...sources.push import PushTarget
+from ..node import Node
+from ..part import Apply, NeedsRestart, Part, StopStep
 from .intake import IntakePart
+from .queue import QueuePart
+
+_RETRY_SECONDS = 5.0
+_SETTING = "server.listen"
 
 
 class ServerPart(Part):
     stops_at = StopStep.SOURCES
+    reloads = ("server",)
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        self._address = _address_of(node.config)
+        self._server: LdmServer | None = None
+        self._listener: socket.socket | None = None
+        self._listening_on: Address | None = None
 
     async def open(self) -> None:
-        settings = self.node.config.server
-        self._listener = settings and settings.listen and self.node.sockets.open(settings.listen, "server.listen")
+        node, settings = self.node, self.node.config.server
+        if not settings or not self._address:
+            return
+        queue = node.part(QueuePart).queue
+        assert queue is not None  # [server] turns it on
+        self._server = LdmServer(settings, Feeder(QueueSupply(queue), Accounts(node.problems)), self._push_target)
+        try:
+            self._listener = node.sockets.open(self._address, _SETTING)
+        except Error as error:
+            if not settings.wait_for_port:
+                raise
+            self._report_port(error)
 
     async def run(self) -> None:
-        node, config = self.node, self.node.config
-        if config.server and self._listener:
-            stats, intake = node.stats.source("push", "push"), node.part(IntakePart).intake
-            await PushServer(config.server, intake, stats, config.limits.max_product_size).run(self._listener)
+        if not self._server or not self._address:
+            return
+        threads = Threads("listen")  # the address may be a name
+        while self._listener is None:
+            await asyncio.sleep(_RETRY_SECONDS)
+            try:
+                self._listener = await threads.run(self.node.sockets.open, self._address, _SETTING)
+            except Error as error:
+                self._report_port(error)
+        self.node.problems.clear(Area.RELAY, _SETTING)
+        self._listening_on = bound_address(self._listener)
+        self._announce()
+        await self._server.run(self._listener)
+
+    def _report_port(self, error: Error) -> None:
+        cause, _, cure = str(error).partition("; ")
+        self.node.problems.report(
+            Area.RELAY,
+            _SETTING,
+            what="No downstream can be fed, because the LDM port is not open.",
+            cause=f"{cause[0].upper()}{cause[1:]}.",
+            cure=f"{cure[:1].upper()}{cure[1:]}. The port is tried again every few seconds.",
+        )
+
+    def _announce(self) -> None:
+        config, address = self.node.config, str(self._listening_on)
+        if not config.server or not self._listening_on:
+            return
+        # A node that is fed only by `insert` is ready once it listens, like one that is fed by pushes.
+        if config.server.takes_pushes or not (config.upstream or config.bucket):
+            stats = self._push_target().stats
+            stats.connected, stats.detail = True, f"listening on {address}"
+        if config.server.takes_pushes:
+            log.info("taking pushed products", address=address)
+        if config.server.feeds_downstreams:
+            log.info("serving downstreams", address=address)
+
+    def _push_target(self) -> PushTarget:
+        node = self.node
+        intake, stats = node.part(IntakePart).intake, node.stats.source("push", "push")
+        return PushTarget(intake, stats, node.config.limits.max_product_size)
+
+    def prepare_reload(self, config: Config) -> Apply | None:
+        if _address_of(config) != self._address:
+            raise NeedsRestart(f"{_SETTING} has changed")
+        if self._server and config.server and config.server != self.node.config.server:
+            return partial(self._apply, self._server, config.server)
+        return None
+
+    async def _apply(self, server: LdmServer, settings: Server) -> None:
+        await server.reconfigure(settings)
+        self._announce()
+
+    def status(self) -> dict[str, Any]:
+        if not self._server:
+            return {"server": None, "downstreams": []}
+        feeder = self._server.feeder
+        server = {
+            "address": str(self._listening_on or self._address),
+            "listening": self._listening_on is not None,
+            "pushers": self._server.pushers,
+            "refusals": self._server.refusals.status(),
+        }
+        return {"server": server, "downstreams": feeder.accounts.status(feeder.downstreams)}
+
+    def metrics(self) -> Iterator[Metric]:
+        if server := self._server:
+            yield single("server_listening", "Whether the LDM port is open.", self._listening_on is not None)
+            yield single("downstreams", "Downstreams that are subscribed now.", len(server.feeder.downstreams))
+            text = "Connections and requests that the LDM port refused."
+            yield counted("server_refusals_total", text, "reason", server.refusals.counts, " ".join(Reason))
+            yield from server.feeder.accounts.metrics()
+
+
+def _address_of(config: Config) -> Address | None:
+    return config.server.listen if config.server else None

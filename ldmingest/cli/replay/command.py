@@ -10,7 +10,7 @@ from ...runtime.listen import bound_address, listen
 from ..common import read_flag, run_until_signal, until
 from .files import cut_files
 from .schedule import Choice, Faults, play, schedule
-from .server import ProductQueue, serve
+from .server import Playlist, serve
 
 
 def replay(arguments: Namespace) -> None:
@@ -24,10 +24,10 @@ def replay(arguments: Namespace) -> None:
         if not any(choice.covers(piece.key) for pieces in volumes for piece in pieces):
             raise ConfigError("--drop, --only or --delay names records that none of the files has")
     timeline = schedule(volumes, arguments.speed, faults)
-    queue = ProductQueue()
+    playlist = Playlist()
     with listen(address, "--listen") as listener:
         logging.log.info("listening", address=str(bound_address(listener)), volumes=len(volumes), records=len(timeline))
-        run_until_signal(lambda stop: until(stop, serve(queue, listener), play(queue, timeline)))
+        run_until_signal(lambda stop: until(stop, serve(playlist, listener), play(playlist, timeline)))
 
 
 def _faults(arguments: Namespace) -> Faults:

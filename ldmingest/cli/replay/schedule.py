@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ...level2.keys import Key
 from ...runtime.log import log
 from .files import Piece
-from .server import ProductQueue
+from .server import Playlist
 
 #: A real radar sends a record about this often.
 RECORD_SECONDS = 5.0
@@ -66,13 +66,13 @@ def schedule(volumes: list[list[Piece]], speed: float, faults: Faults) -> list[t
     return [(seconds, piece) for seconds, _, piece in sorted(turns, key=lambda turn: turn[:2])]
 
 
-async def play(queue: ProductQueue, timeline: list[tuple[float, Piece]]) -> None:
+async def play(playlist: Playlist, timeline: list[tuple[float, Piece]]) -> None:
     """The clock starts with the first subscriber."""
-    await queue.subscribed.wait()
+    await playlist.subscribed.wait()
     loop = asyncio.get_running_loop()
     began = loop.time()
     for seconds, piece in timeline:
         if (wait := began + seconds - loop.time()) > 0:
             await asyncio.sleep(wait)
-        queue.insert(*piece)
+        playlist.insert(*piece)
     log.info("every record is in the queue; serving until stopped", records=len(timeline))

@@ -47,11 +47,17 @@ def test_any_fragmentation(size, fragment):
     assert len(session.reader.space()) == 4 << 20
 
 
-def test_a_product_is_a_view_of_the_receive_buffer_and_an_empty_one_is_ignored():
+def test_an_empty_product_is_a_keep_alive_only_if_it_has_no_metadata():
+    collector = Collector()
+    subscription(collector).feed(marked(call(1, bytes(44))) + marked(hereis(Item("empty", b""))))
+    assert [(product.info.identifier, product.data) for product in collector.products] == [("empty", b"")]
+
+
+def test_a_product_is_a_view_of_the_receive_buffer():
     collector, seen = Collector(), []
     collector.take = lambda product: seen.append(product.data.obj)
     session = subscription(collector)
-    session.feed(marked(hereis(Item("keep-alive", b""))) + marked(hereis(SCAN[1])))
+    session.feed(marked(hereis(SCAN[1])))
     assert [buffer is session.reader.space().obj for buffer in seen] == [True]
 
 

@@ -1,0 +1,150 @@
+"""Who may subscribe to what, and who may push what. It decides as LDM does, and looks nothing up itself."""
+
+import ipaddress
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+from ..config.sections.server import AllowRule, Server
+from ..ldm.feedtypes import ANY, format_feedtype
+from ..ldm.messages import Spec
+from ..ldm.posix import Pattern, drop_leading_wildcards
+from ..ldm.product import Info
+
+K = TypeVar("K")
+
+
+class Peer(NamedTuple):
+    address: str
+    #: The name of the address, if that name resolves back to it.
+    name: str | None = None
+    #: Those names in `allow` and `accept` that resolve to the address.
+    listed_names: frozenset[str] = frozenset()
+
+    @property
+    def host(self) -> str:
+        return self.name or min(self.listed_names, default=self.address)
+
+    def fits(self, hosts: Pattern) -> bool:
+        return any(hosts.search(text) is not None for text in (self.address, self.name) if text)
+
+
+class Allowance(NamedTuple):
+    """What one rule lets a host have."""
+
+    feed: int
+    pattern: Pattern | None = None
+    exclude: Pattern | None = None
+
+    def passes(self, identifier: str) -> bool:
+        if self.pattern and self.pattern.search(identifier) is None:
+            return False
+        return self.exclude is None or self.exclude.search(identifier) is None
+
+
+class Rights(NamedTuple):
+    """All that one host may do."""
+
+    push: tuple[Spec, ...]
+    #: In the order of the rules.
+    subscribe: tuple[Allowance, ...]
+
+    def narrow(self, specs: Sequence[Spec]) -> tuple[Spec, ...]:
+        """For each spec the first rule that shares a feed with it decides. Rules never add up."""
+        narrowed = []
+        for feedtype, pattern in specs:
+            if shared := next((feedtype & rule.feed for rule in self.subscribe if feedtype & rule.feed), 0):
+                narrowed.append(Spec(shared, pattern))
+        return tuple(narrowed)
+
+    def may_have(self, info: Info) -> bool:
+        for rule in self.subscribe:
+            if rule.feed & info.feedtype:
+                return rule.passes(info.identifier)
+        return False
+
+
+class _HostList:
+    def __init__(self, hosts: Sequence[str]) -> None:
+        self.names = frozenset(host for host in hosts if "/" not in host)
+        self._networks = [ipaddress.ip_network(host) for host in hosts if "/" in host]
+
+    def holds(self, peer: Peer) -> bool:
+        address = ipaddress.ip_address(peer.address)
+        return bool(self.names & peer.listed_names) or any(address in network for network in self._networks)
+
+
+class Access:
+    def __init__(self, settings: Server) -> None:
+        self._accept, self._allow = _HostList(settings.accept), _HostList(settings.allow)
+        self._accept_rules = [(_hosts(rule.hosts), Spec(rule.feed, rule.pattern)) for rule in settings.rule]
+        self._allow_rules = [(_hosts(rule.hosts), _allowance(rule)) for rule in settings.allow_rule]
+
+    def names_to_resolve(self, address: str) -> frozenset[str]:
+        """The listed names that could give the address more rights than it has by itself."""
+        lists = (hosts for hosts in (self._accept, self._allow) if not hosts.holds(Peer(address)))
+        return frozenset(name for hosts in lists for name in hosts.names)
+
+    def needs_name_of(self, address: str) -> bool:
+        peer = Peer(address)
+        patterns = [] if self._accept.holds(peer) else [hosts for hosts, _ in self._accept_rules]
+        patterns += [] if self._allow.holds(peer) else [hosts for hosts, _ in self._allow_rules]
+        return not all(peer.fits(hosts) for hosts in patterns)
+
+    def rights(self, peer: Peer) -> Rights:
+        push = tuple(spec for hosts, spec in self._accept_rules if peer.fits(hosts))
+        subscribe = tuple(allowance for hosts, allowance in self._allow_rules if peer.fits(hosts))
+        return Rights(
+            (Spec(ANY, ".*"),) if self._accept.holds(peer) else push,
+            (Allowance(ANY),) if self._allow.holds(peer) else subscribe,
+        )
+
+
+def _hosts(pattern: str) -> Pattern:
+    return Pattern(pattern, ignore_case=True)
+
+
+def _allowance(rule: AllowRule) -> Allowance:
+    pattern = None if rule.pattern == ".*" else Pattern(drop_leading_wildcards(rule.pattern))
+    exclude = None if rule.exclude is None else Pattern(drop_leading_wildcards(rule.exclude))
+    return Allowance(rule.feed, pattern, exclude)
+
+
+def without_overlap(specs: tuple[Spec, ...], others: Mapping[K, tuple[Spec, ...]]) -> tuple[tuple[Spec, ...], list[K]]:
+    """LDM's rule for the subscriptions of one address: what is left of a new one, and which old ones it replaces.
+
+    It replaces one that it covers whole, and otherwise gives way to it. Patterns are compared as text.
+    """
+    replaced = []
+    for key, old in others.items():
+        if all(not spec.feedtype & ~_feeds_with(spec.pattern, specs) for spec in old):
+            replaced.append(key)
+        else:
+            left = (Spec(feedtype & ~_feeds_with(pattern, old), pattern) for feedtype, pattern in specs)
+            specs = tuple(spec for spec in left if spec.feedtype)
+    return specs, replaced
+
+
+def _feeds_with(pattern: str, specs: Sequence[Spec]) -> int:
+    return feeds_of([spec for spec in specs if spec.pattern == pattern])
+
+
+def feeds_of(specs: Sequence[Spec]) -> int:
+    feeds = 0
+    for spec in specs:
+        feeds |= spec.feedtype
+    return feeds
+
+
+def rule_to_subscribe(address: str, feeds: int) -> str:
+    """In words, the setting that would let the address have those feeds."""
+    if feeds in (0, ANY):
+        return f'add "{address}" to allow in [server]'
+    hosts, feed = "^" + address.replace(".", "[.]") + "$", format_feedtype(feeds)
+    return (
+        f'add "{address}" to allow in [server] for all feeds, or put first a [[server.allow_rule]] with '
+        f'hosts = "{hosts}" and feed = "{feed}" (in ldmd.conf: ALLOW {feed} {hosts})'
+    )
+
+
+def rule_to_push(address: str) -> str:
+    return f'add "{address}" to accept in [server]'

@@ -1,0 +1,138 @@
+"""What each downstream was sent and what it missed, for the status, the metrics and the register of problems."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from prometheus_client.core import Metric
+
+from ..runtime.metrics import family
+from ..runtime.problems import Area, Problems
+from ..runtime.words import say_count, say_duration
+from .downstream import STUCK_SECONDS, Downstream, State
+
+#: An overrun stays a problem for this long after the last product was missed.
+OVERRUN_SECONDS = 600.0
+_MAX_ABSENT = 200
+_LABELS = ["downstream", "request"]
+_METRICS = (
+    ("downstream_connected", "connections", "Connections of a downstream with this request."),
+    ("downstream_products_total", "products", "Products sent or announced to a downstream."),
+    ("downstream_bytes_total", "size", "Bytes of the products sent to a downstream."),
+    ("downstream_declined_total", "declined", "Offers that a downstream declined."),
+    ("downstream_missed_total", "missed", "Products that left the queue before a downstream reached them."),
+    ("downstream_lag_seconds", "lag", "How long the product that a downstream has reached has been in the queue."),
+    ("downstream_behind_products", "behind", "Products in the queue that a downstream has not reached."),
+)
+
+
+class _Counts(NamedTuple):
+    products: int = 0
+    size: int = 0
+    declined: int = 0
+    missed: int = 0
+
+
+@dataclass(slots=True)
+class _Account:
+    """Of one host's request, over all its connections."""
+
+    products: int = 0
+    size: int = 0
+    declined: int = 0
+    missed: int = 0
+    connections: int = 0
+    lag: float = 0.0
+    behind: int = 0
+    missed_at: float = 0.0
+    missed_in_overrun: int = 0
+
+
+class Accounts:
+    def __init__(self, problems: Problems) -> None:
+        self._problems = problems
+        # By host and request, the oldest first.
+        self._accounts: dict[tuple[str, str], _Account] = {}
+        self._booked: dict[Downstream, _Counts] = {}
+
+    def update(self, downstreams: Sequence[Downstream], now: float) -> None:
+        standing: dict[tuple[str, str], list[Downstream]] = {}
+        for downstream in downstreams:
+            standing.setdefault(self._book(downstream, now), []).append(downstream)
+        for key, account in self._accounts.items():
+            present = standing.get(key, [])
+            account.connections = len(present)
+            account.lag = max((downstream.lag for downstream in present), default=0.0)
+            account.behind = max((downstream.behind for downstream in present), default=0)
+            if account.missed_in_overrun and now - account.missed_at > OVERRUN_SECONDS:
+                account.missed_in_overrun = 0
+            self._judge(key, account, is_stuck=any(downstream.state is State.STUCK for downstream in present))
+        absent = [key for key in self._accounts if key not in standing]
+        for key in absent[:-_MAX_ABSENT]:
+            del self._accounts[key]
+            self._problems.clear(Area.RELAY, " ".join(key))
+
+    def _judge(self, key: tuple[str, str], account: _Account, *, is_stuck: bool) -> None:
+        (host, request), subject = key, " ".join(key)
+        if account.missed_in_overrun:
+            self._problems.report(
+                Area.RELAY,
+                subject,
+                what=f"The downstream {host} has missed up to {say_count(account.missed_in_overrun, 'product')}.",
+                cause=f"The queue no longer had them when it reached them. It asks for {request}.",
+                cure="Have its operator look at its link and its load, or raise max_size in [queue].",
+            )
+        elif is_stuck:
+            self._problems.report(
+                Area.RELAY,
+                subject,
+                what=f"The downstream {host} is stuck.",
+                cause=f"It has neither read nor answered for over {say_duration(STUCK_SECONDS)}.",
+                cure="Have its operator look at its LDM and its link. It misses nothing that the queue still holds.",
+            )
+        else:
+            self._problems.clear(Area.RELAY, subject)
+
+    def settle(self, downstream: Downstream, now: float) -> None:
+        """The downstream has left."""
+        self._book(downstream, now)
+        del self._booked[downstream]
+
+    def _book(self, downstream: Downstream, now: float) -> tuple[str, str]:
+        key = downstream.peer.host, downstream.described
+        account = self._accounts.setdefault(key, _Account())
+        before = self._booked.get(downstream, _Counts())
+        counts = _Counts(downstream.products, downstream.size, downstream.declined, downstream.count_missed())
+        self._booked[downstream] = counts
+        account.products += counts.products - before.products
+        account.size += counts.size - before.size
+        account.declined += counts.declined - before.declined
+        if newly_missed := counts.missed - before.missed:
+            account.missed += newly_missed
+            account.missed_in_overrun += newly_missed
+            account.missed_at = now
+        return key
+
+    def status(self, downstreams: Iterable[Downstream]) -> list[dict[str, Any]]:
+        return [
+            {
+                "host": downstream.peer.host,
+                "address": downstream.peer.address,
+                "request": downstream.described,
+                "mode": downstream.request.mode.value,
+                "state": downstream.state.value,
+                "since": downstream.since,
+                "products": downstream.products,
+                "bytes": downstream.size,
+                "declined": downstream.declined,
+                "lag_seconds": round(downstream.lag, 3),
+                "behind": downstream.behind,
+                "missed": downstream.count_missed(),
+            }
+            for downstream in downstreams
+        ]
+
+    def metrics(self) -> Iterator[Metric]:
+        accounts = self._accounts.copy()
+        for name, attribute, text in _METRICS:
+            yield family(name, text, _LABELS, (([*key], getattr(each, attribute)) for key, each in accounts.items()))

@@ -1,0 +1,76 @@
+"""Logs each refusal with the setting that would have prevented it, and remembers the latest for the status."""
+
+import time
+from collections import Counter
+from dataclasses import asdict, dataclass
+from enum import StrEnum
+from typing import Any
+
+from ..runtime.log import log
+
+_REMEMBERED = 50
+_REPEAT_SECONDS = 30.0  # a refused LDM comes back every minute
+
+
+class Reason(StrEnum):
+    """The value is the metric's label."""
+
+    HOST = "host"
+    FEED = "feed"
+    PUSH = "push"
+    PATTERN = "pattern"
+    OVERLAP = "overlap"
+    TOO_MANY_PUSHERS = "max_connections"
+    TOO_MANY_DOWNSTREAMS = "max_downstreams"
+
+
+_EVENTS = {
+    Reason.HOST: "a host that is not allowed was turned away",
+    Reason.FEED: "a request for a feed that is not allowed was turned away",
+    Reason.PUSH: "a host that is not listed was turned away; see server.accept",
+    Reason.PATTERN: "a request with a bad pattern was turned away",
+    Reason.OVERLAP: "a request that overlaps another from its address was turned away",
+    Reason.TOO_MANY_PUSHERS: "a connection was closed at server.max_connections",
+    Reason.TOO_MANY_DOWNSTREAMS: "a connection was closed at server.max_downstreams",
+}
+
+
+@dataclass(slots=True)
+class _Refusal:
+    host: str
+    reason: Reason
+    request: str
+    cure: str
+    count: int = 0
+    last: float = 0.0
+
+
+class Refusals:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._latest: dict[tuple[str, Reason, str], _Refusal] = {}
+        self._logged_at: dict[tuple[str, Reason, str], float] = {}
+
+    def add(self, host: str, reason: Reason, cure: str, request: str = "") -> None:
+        self.counts[reason.value] += 1
+        key = host, reason, request
+        refusal = self._latest.pop(key, None) or _Refusal(host, reason, request, cure)
+        refusal.count, refusal.last = refusal.count + 1, time.time()
+        self._latest[key] = refusal
+        if len(self._latest) > _REMEMBERED:
+            del self._latest[next(iter(self._latest))]
+        asked = {"request": request} if request else {}
+        log.warning(_EVENTS[reason], host=host, **asked, cure=cure, always=self._is_news(key))
+
+    def _is_news(self, key: tuple[str, Reason, str]) -> bool:
+        """One host's flood of refusals must not hide another's, nor a flood from many hosts fill the log."""
+        now = time.monotonic()
+        self._logged_at = {known: at for known, at in self._logged_at.items() if now - at < _REPEAT_SECONDS}
+        if key in self._logged_at or len(self._logged_at) >= _REMEMBERED:
+            return False
+        self._logged_at[key] = now
+        return True
+
+    def status(self) -> list[dict[str, Any]]:
+        """The latest first."""
+        return [asdict(refusal) for refusal in reversed(self._latest.values())]

@@ -1,0 +1,254 @@
+"""Takes connections, finds out what each peer may do and wants, and hands it on as a downstream or a pusher."""
+
+import asyncio
+import contextlib
+import itertools
+import secrets
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from ..config.sections.server import Server
+from ..errors import Error, describe
+from ..ldm.messages import Procedure, Spec, describe_specs
+from ..ldm.session import Session
+from ..ldm.upstream import Mode, Sender, TurnAway
+from ..runtime.log import log
+from ..sources.push import Pusher, PushTarget
+from .access import Access, Peer, Rights, feeds_of, rule_to_push, rule_to_subscribe, without_overlap
+from .downstream import Downstream, Subscriber
+from .feeder import Feeder
+from .names import Names
+from .refusals import Reason, Refusals
+
+_REFUSAL_SECONDS = 3.0
+_MAX_AWAITING_REFUSAL = 32
+_READ_BYTES = 4096
+
+
+class _Role(Enum):
+    """Each has places of its own, so that strangers cannot use up those of listed hosts."""
+
+    UNIDENTIFIED = auto()  # its name is being looked up
+    STRANGER = auto()
+    CALLER = auto()  # it may subscribe, and has not yet
+    PUSHER = auto()
+    DOWNSTREAM = auto()
+
+
+@dataclass(eq=False)
+class _Connection:
+    link: socket.socket
+    peer: Peer
+    role: _Role = _Role.UNIDENTIFIED
+    rights: Rights = field(default=Rights((), ()))
+    task: asyncio.Task[None] | None = None
+    pusher: Pusher | None = None
+    downstream: Downstream | None = None
+
+
+class LdmServer:
+    """`pushes` says where pushed products go. It is asked only when a host that may push does so."""
+
+    def __init__(self, settings: Server, feeder: Feeder, pushes: Callable[[], PushTarget] | None = None) -> None:
+        self.refusals = Refusals()
+        self.feeder = feeder
+        self._adopt(settings)
+        self._pushes = pushes
+        self._names = Names()
+        self._connections: dict[_Role, set[_Connection]] = {role: set() for role in _Role}
+        # IS_ALIVE must not take a subscription of an earlier run for one of ours.
+        self._ids = itertools.count(1 + secrets.randbelow(1 << 30))
+
+    def _adopt(self, settings: Server) -> None:
+        self._settings, self._access = settings, Access(settings)
+        self.feeder.idle_timeout = settings.idle_timeout
+
+    @property
+    def pushers(self) -> list[str]:
+        return sorted(connection.peer.host for connection in list(self._connections[_Role.PUSHER]))
+
+    async def run(self, listener: socket.socket) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self.feeder.run())
+            while True:
+                try:
+                    link, address = await asyncio.get_running_loop().sock_accept(listener)
+                except OSError as error:
+                    log.warning("cannot accept a connection", detail=describe(error))
+                    await asyncio.sleep(0.5)
+                    continue
+                connection = _Connection(link, Peer(address[0].removeprefix("::ffff:")))
+                connection.task = tasks.create_task(self._serve(connection))
+                await asyncio.sleep(0)
+
+    async def reconfigure(self, settings: Server) -> None:
+        """Put new rules into force. Only those who may no longer have anything of theirs are dropped."""
+        self._adopt(settings)
+        known = [each for role in (_Role.CALLER, _Role.PUSHER, _Role.DOWNSTREAM) for each in self._connections[role]]
+        await asyncio.gather(*map(self._judge_again, known))
+
+    async def _judge_again(self, connection: _Connection) -> None:
+        before, now = connection.peer, await self._names.identify(connection.peer.address, self._access)
+        # A name that was confirmed once still counts, so that a reload while DNS is down drops nobody.
+        connection.peer = Peer(before.address, now.name or before.name, now.listed_names | before.listed_names)
+        connection.rights = rights = self._access.rights(connection.peer)
+        if downstream := connection.downstream:
+            downstream.rights = rights
+            still_allowed = bool(rights.narrow(downstream.request.wanted.specs))
+        else:
+            still_allowed = bool(rights.push if connection.role is _Role.PUSHER else rights.push or rights.subscribe)
+        if connection.pusher:
+            connection.pusher.allow(rights.push)
+        if not still_allowed and connection.task and connection.task.cancel():
+            log.info("a host that is no longer allowed was dropped", host=connection.peer.host)
+
+    async def _serve(self, connection: _Connection) -> None:
+        try:
+            connection.link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+            await self._identify(connection)
+            rights = connection.rights
+            if rights.subscribe or rights.push:
+                self._take_place(connection, _Role.CALLER if rights.subscribe else _Role.PUSHER)
+                await self._converse(connection)
+            else:
+                await self._turn_away(connection)
+        except (Error, OSError) as error:
+            log.debug("a connection ended", host=connection.peer.host, detail=describe(error))
+        finally:
+            self._connections[connection.role].discard(connection)
+            connection.link.close()
+
+    async def _identify(self, connection: _Connection) -> None:
+        address, access = connection.peer.address, None
+        while access is not self._access:  # a reload may come while we wait
+            access = self._access
+            if access.needs_name_of(address) or access.names_to_resolve(address):
+                with contextlib.suppress(_NoPlace):  # then only its address counts
+                    self._take_place(connection, _Role.UNIDENTIFIED)
+                    connection.peer = await self._names.identify(address, access)
+        connection.rights = self._access.rights(connection.peer)
+
+    def _take_place(self, connection: _Connection, role: _Role) -> None:
+        self._connections[connection.role].discard(connection)
+        settings, taken, host = self._settings, len(self._connections[role]), connection.peer.host
+        if role is _Role.PUSHER and taken >= settings.max_connections:
+            self.refusals.add(host, Reason.TOO_MANY_PUSHERS, "raise max_connections in [server]")
+            raise _NoPlace
+        if role is _Role.CALLER and taken >= settings.max_downstreams + settings.max_connections:
+            self.refusals.add(host, Reason.TOO_MANY_DOWNSTREAMS, "raise max_downstreams in [server]")
+            raise _NoPlace
+        if role is _Role.UNIDENTIFIED and taken >= settings.max_downstreams + settings.max_connections:
+            raise _NoPlace
+        if role is _Role.STRANGER and taken >= _MAX_AWAITING_REFUSAL:
+            raise _NoPlace
+        connection.role = role
+        self._connections[role].add(connection)
+
+    async def _turn_away(self, connection: _Connection, first_bytes: bytes = b"") -> None:
+        """It waits a little for the peer's call, so that the log can say what the peer wanted."""
+        session = TurnAway()
+        with contextlib.suppress(Error, OSError):
+            self._take_place(connection, _Role.STRANGER)
+            async with asyncio.timeout(_REFUSAL_SECONDS):
+                session.feed(first_bytes)
+                while not session.finished:
+                    await _receive(connection.link, session)
+        if not session.finished:
+            session.refuse()
+        host, address = connection.peer.host, connection.peer.address
+        if session.wanted:
+            cure = rule_to_subscribe(address, feeds_of(session.wanted))
+            self.refusals.add(host, Reason.HOST, cure, describe_specs(session.wanted))
+        elif session.procedure == Procedure.HIYA or not self._settings.feeds_downstreams:
+            self.refusals.add(host, Reason.PUSH, rule_to_push(address))
+        else:
+            self.refusals.add(host, Reason.HOST, rule_to_subscribe(address, 0))
+        connection.link.send(session.take_outgoing())
+
+    async def _converse(self, connection: _Connection) -> None:
+        loop, link = asyncio.get_running_loop(), connection.link
+        number, grantor = next(self._ids), _Grantor(connection, self._settings, self.feeder, self.refusals)
+        session = Sender(number, grantor)
+        while not (session.request or session.push_begun or session.finished):
+            async with asyncio.timeout(self._settings.idle_timeout):
+                await loop.sock_sendall(link, session.take_outgoing())
+                heard = session.messages_received
+                while session.messages_received == heard:
+                    await _receive(link, session)
+        if session.request:
+            for old in grantor.replaced:
+                old.end("its address asked for the same again")
+            self._take_place(connection, _Role.DOWNSTREAM)
+            who = Subscriber(number, connection.peer, link, session)
+            connection.downstream = self.feeder.admit(who, connection.rights)
+            await self.feeder.serve(connection.downstream)
+            return
+        async with asyncio.timeout(self._settings.idle_timeout):
+            await loop.sock_sendall(link, session.take_outgoing())
+        if session.push_begun and self._pushes and connection.rights.push:
+            self._take_place(connection, _Role.PUSHER)
+            connection.pusher = Pusher(self._pushes(), connection.peer.host, connection.rights.push)
+            await connection.pusher.run(link, session.push_begun, self._settings.idle_timeout)
+        elif session.push_begun:
+            await self._turn_away(connection, session.push_begun)
+
+
+class _NoPlace(Error):
+    def __init__(self) -> None:
+        super().__init__("there are too many connections")
+
+
+async def _receive(link: socket.socket, session: Session) -> None:
+    await asyncio.sleep(0)  # a read that finds data waiting would not let anything else run
+    if not (data := await asyncio.get_running_loop().sock_recv(link, _READ_BYTES)):
+        raise Error("the peer closed the connection")
+    session.feed(data)
+
+
+class _Grantor:
+    """Answers one connection's requests."""
+
+    def __init__(self, connection: _Connection, settings: Server, feeder: Feeder, refusals: Refusals) -> None:
+        #: The subscriptions that the last request would take the place of.
+        self.replaced: list[Downstream] = []
+        self._connection = connection
+        self._settings = settings
+        self._feeder = feeder
+        self._refusals = refusals
+        self._request = ""
+
+    def permitted(self, specs: tuple[Spec, ...], mode: Mode) -> tuple[Spec, ...] | None:
+        peer, self._request = self._connection.peer, describe_specs(specs)
+        allowed = self._connection.rights.narrow(specs)
+        if not allowed:
+            self._refuse(Reason.FEED, rule_to_subscribe(peer.address, feeds_of(specs)))
+            return None
+        if feeds_of(allowed) != feeds_of(specs):
+            cure = rule_to_subscribe(peer.address, feeds_of(specs))
+            granted = describe_specs(allowed)
+            log.info("a request was narrowed", host=peer.host, request=self._request, granted=granted, cure=cure)
+        self.replaced = []
+        if self._settings.overlap_rule and mode is not Mode.NOTIFY:
+            others = {
+                other: other.request.wanted.specs
+                for other in self._feeder.downstreams
+                if other.peer.address == peer.address and other.request.mode is not Mode.NOTIFY
+            }
+            allowed, self.replaced = without_overlap(allowed, others)
+        if not allowed:
+            self._refuse(Reason.OVERLAP, "end the other subscription, or set overlap_rule = false in [server]")
+        elif len(self._feeder.downstreams) - len(self.replaced) >= self._settings.max_downstreams:
+            self._refuse(Reason.TOO_MANY_DOWNSTREAMS, "raise max_downstreams in [server]")
+            raise _NoPlace
+        return allowed
+
+    def bad_pattern(self, reason: str) -> None:
+        self._refuse(Reason.PATTERN, f"ask its operator to change the request: {reason}")
+
+    def is_alive(self, subscription_id: int) -> bool:
+        return any(downstream.number == subscription_id for downstream in self._feeder.downstreams)
+
+    def _refuse(self, reason: Reason, cure: str) -> None:
+        self._refusals.add(self._connection.peer.host, reason, cure, self._request)

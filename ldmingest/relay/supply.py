@@ -1,0 +1,75 @@
+"""What the server needs of the place where its products are kept: the daemon's queue, or `replay`'s files."""
+
+import socket
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar
+
+from ..ldm.product import Info
+
+
+class Stored(Protocol):
+    @property
+    def info(self) -> Info: ...
+
+    @property
+    def inserted(self) -> float:
+        """By the wall clock."""
+
+
+S = TypeVar("S", bound=Stored)
+
+
+class Reading(Protocol[S]):
+    """One downstream's place among the products."""
+
+    #: How many products were gone before it reached them.
+    missed: int
+
+    @property
+    def behind(self) -> int: ...
+
+    @property
+    def position(self) -> int: ...
+
+    def take(self, limit: int) -> list[S] | None:
+        """The next products, none at the end, or None if it takes `read` to find them."""
+
+    async def read(self, limit: int) -> list[S]: ...
+
+
+class Body(Protocol):
+    """The bytes of one product as they go on the wire."""
+
+    @property
+    def size(self) -> int: ...
+
+    def send(self, link: socket.socket, sent: int) -> int:
+        """Send some of what follows the first `sent` bytes, and say how much. Raises BlockingIOError."""
+
+
+class Supply(Protocol[S]):
+    #: Called after each new product.
+    @property
+    def listeners(self) -> set[Callable[[], None]]: ...
+
+    def knows(self, signature: bytes) -> bool: ...
+
+    async def start(self, after: bytes | None, since: float) -> Reading[S]:
+        """After the product with that signature, or else at the first that was inserted since that time."""
+
+    def gone_after(self, position: int) -> int:
+        """How many of the products from a position on it no longer has."""
+
+    def holds(self, product: S) -> bool: ...
+
+    def is_ready(self, product: S) -> bool:
+        """Whether sending it would not wait for a disk."""
+
+    async def prepare(self, products: Sequence[S]) -> None:
+        """Make them ready."""
+
+    def open(self, product: S, *, with_info: bool) -> Body | None:
+        """Its padded data, after its XDR info if that is asked for. None if it is gone or damaged."""
+
+    def tend(self) -> None:
+        """Called about once a second, to let go of what is no longer in use."""

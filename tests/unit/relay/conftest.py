@@ -1,0 +1,3 @@
+from tests.support.relay import relay, relays
+
+__all__ = ["relay", "relays"]
