@@ -10,13 +10,13 @@ from ..config.sections.upstream import Upstream
 from ..errors import Error
 from ..ldm.downstream import Ping, Subscription
 from ..ldm.feedtypes import format_feedtype
-from ..ldm.messages import ProductClass
+from ..ldm.messages import ProductClass, describe_specs
 from ..ldm.product import Info, Product
 from ..level2.keys import parse_key
 from ..runtime.gate import Gate
 from ..runtime.log import printable
 from ..sources.link import Link
-from ..sources.requests import Request, describe_request, requests_for
+from ..sources.requests import Request, requests_for
 from .common import read_flag, run_until_signal, until
 
 _SILENCE_SECONDS = 120.0
@@ -84,7 +84,7 @@ def watch(arguments: Namespace) -> None:
             nonlocal granted
             if session.receiving and link.on_input is on_input:
                 granted, link.timeout, link.on_input = True, _SILENCE_SECONDS, lambda: None
-                allowed = printable(describe_request(session.granted.specs))
+                allowed = printable(describe_specs(session.granted.specs))
                 print(f"{upstream.address} will feed this host: {allowed}", file=sys.stderr)
 
         link.on_input = on_input

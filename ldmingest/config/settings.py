@@ -49,7 +49,7 @@ class Config:
     @property
     def takes_inserts(self) -> bool:
         """`ldmingest insert` alone is reason enough to run."""
-        return bool(self.pqact) or getattr(self.queue, "always", False)
+        return bool(self.pqact) or self.queue.always
 
     @property
     def has_source(self) -> bool:

@@ -3,8 +3,8 @@
 import hashlib
 
 from ..config.sections.upstream import Upstream
-from ..ldm.feedtypes import NEXRAD2, format_feedtype
-from ..ldm.messages import Spec
+from ..ldm.feedtypes import NEXRAD2
+from ..ldm.messages import Spec, describe_specs
 
 Request = tuple[Spec, ...]
 
@@ -27,10 +27,6 @@ def requests_for(upstream: Upstream, sites: tuple[str, ...]) -> list[Request]:
     return requests
 
 
-def describe_request(request: Request) -> str:
-    return ", ".join(f"{format_feedtype(spec.feedtype)} {spec.pattern}" for spec in request)
-
-
 def resume_name(upstream: Upstream, request: Request) -> str:
     """Its name in the ledger. Another request is another stream, with a place of its own."""
-    return f"ldm {upstream.address} {hashlib.sha256(describe_request(request).encode()).hexdigest()[:12]}"
+    return f"ldm {upstream.address} {hashlib.sha256(describe_specs(request).encode()).hexdigest()[:12]}"

@@ -13,7 +13,7 @@ from ..errors import Error
 from ..ingest.intake import Position
 from ..ingest.stats import SourceStats
 from ..ldm.downstream import Refused, Subscription
-from ..ldm.messages import ProductClass
+from ..ldm.messages import ProductClass, describe_specs
 from ..ldm.origin import received_from
 from ..ldm.product import Info, Product
 from ..runtime.backoff import Backoff
@@ -22,7 +22,7 @@ from ..runtime.gate import Gate
 from ..runtime.log import log
 from ..store.ledger import ResumePoint
 from .link import ClosedByPeer, Link
-from .requests import Request, describe_request, requests_for, resume_name
+from .requests import Request, requests_for, resume_name
 from .rivalry import PEACE_SECONDS, YIELD_SECONDS, Rivalry
 
 _HANDSHAKE_SECONDS = 30.0
@@ -212,16 +212,16 @@ class _Connection:
             self._has_rival, self.trouble = False, None
 
     def _announce(self, granted: Request, *, is_standby: bool) -> None:
-        upstream, asked = self._upstream, describe_request(self._request)
+        upstream, asked = self._upstream, describe_specs(self._request)
         self.is_up, self._granted_at = True, time.monotonic()
         self._subscriber.show_links(upstream.mode.value)
-        self._log.info("upstream connected", mode=upstream.mode.value, request=describe_request(granted))
+        self._log.info("upstream connected", mode=upstream.mode.value, request=describe_specs(granted))
         self.trouble = self.trouble if self._has_rival else None
         if granted != self._request:
             self._log.warning("the upstream allows only part of the request; ask it to ALLOW the rest", asked=asked)
             self.trouble = Trouble(
                 f"The upstream {self._stats.name} sends only part of what we ask for.",
-                f"it allows {describe_request(granted)}, and we ask for {asked}",
+                f"it allows {describe_specs(granted)}, and we ask for {asked}",
                 "Ask its operator to ALLOW the rest, or ask only for the feeds that it allows.",
             )
         if self.heard and not is_standby and (outage := time.time() - self.heard) > max(upstream.backlog, 1):

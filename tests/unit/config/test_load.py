@@ -148,7 +148,7 @@ def test_wrong_input_gets_a_line_or_two(launch, arguments, status, words):
 def test_check_warns_of_settings_that_throw_data_away(launch):
     done = launch.run("check", *launch.config("[retention]\nmax_age = 7\nmax_size = 500"))
     assert ("only 7 seconds" in done.stderr, "config.toml:3: 500 bytes" in done.stderr) == (True, True)
-    assert "older than 0:00:07" in done.stdout
+    assert "older than 7 seconds" in done.stdout
     assert "discarded" in launch.run("check", *launch.config("[assembly]\nenabled = false")).stderr
 
 
