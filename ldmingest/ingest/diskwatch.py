@@ -36,7 +36,7 @@ class DiskUse:
     #: In bytes a day, before retention.
     growth: float
     #: Infinite if it is not filling, or retention will keep up.
-    days_left: float
+    seconds_left: float
 
     def public(self) -> dict[str, Any]:
         return {
@@ -48,7 +48,7 @@ class DiskUse:
             "free": self.free,
             "percent_used": round(100 * self.used / max(1, self.used + self.free), 1),
             "bytes_per_day": round(self.growth),
-            "days_left": round(self.days_left, 3) if math.isfinite(self.days_left) else None,
+            "days_left": round(self.seconds_left / _DAY, 3) if math.isfinite(self.seconds_left) else None,
         }
 
 
@@ -103,17 +103,17 @@ class DiskWatch:
         forecast.add(Sample(self._clock.now(), used - (chores.spool_size() if STATE_DIR in holds else 0), *ours))
         rates = forecast.rates(self._head_start)
         left = seconds_left(space.free, *rates, chores.limits, chores.kept)
-        return DiskUse(holds, path, space.total, used, space.free, sum(rates) * _DAY, left / _DAY)
+        return DiskUse(holds, path, space.total, used, space.free, sum(rates) * _DAY, left)
 
     def _warn(self) -> None:
         warned = set()
         for disk in self.disks:
             subject = f"room for {disk.holds[0]}"
             margin = 4 / 3 if subject in self._warned else 1
-            is_soon = disk.days_left * _DAY < _SOON_SECONDS * margin
+            is_soon = disk.seconds_left < _SOON_SECONDS * margin
             if is_soon or disk.free < min(disk.size * _NEARLY_FULL_SHARE, _NEARLY_FULL_BYTES) * margin:
                 warned.add(subject)
-                state = f"will be full in about {say_duration(disk.days_left * _DAY)}" if is_soon else "is nearly full"
+                state = f"will be full in about {say_duration(disk.seconds_left)}" if is_soon else "is nearly full"
                 cause = f"{say_size(disk.used)} of {say_size(disk.size)} is used, and {say_size(disk.free)} is free"
                 cause += f"; it grows by {say_size(disk.growth)} a day" if is_soon else ""
                 what = f"The disk of {disk.path} {state if disk.free else 'is full'}"

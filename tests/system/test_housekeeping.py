@@ -122,7 +122,7 @@ def test_a_disk_that_will_be_full_soon_is_a_problem_until_retention_is_set(launc
     assert ("will be full in about" in problem["what"], "set max_size" in problem["cure"]) == (True, True)
     (disk,) = daemon.json("api/status")["disks"]
     assert (disk["holds"], disk["size"], 0 < disk["days_left"] < 1) == (["data_dir", "state_dir"], 12 << 20, True)
-    assert 0 < daemon.metric("disk_days_left", disk="data_dir") < 1
+    assert 0 < daemon.metric("disk_time_left_seconds", disk="data_dir") < DAY
     reconfigure(launch, daemon, '[retention]\nmax_size = "2.5MB"')
     eventually(lambda: daemon.metric("retention_removed_files_total") == 1 and not problems(daemon, "disk"))
     assert len(daemon.lines("started")) == 1

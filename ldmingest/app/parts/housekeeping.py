@@ -20,7 +20,7 @@ _BY_DISK = [
     ("disk_size_bytes", "size", "The size of the file system."),
     ("disk_used_bytes", "used", "Bytes in use on it, by anyone."),
     ("disk_free_bytes", "free", "Bytes that we may still write to it."),
-    ("disk_days_left", "days_left", "Days until it is full at the present rate, allowing for retention."),
+    ("disk_time_left_seconds", "seconds_left", "Time until it is full at the present rate, allowing for retention."),
 ]
 
 
