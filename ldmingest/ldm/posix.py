@@ -105,3 +105,8 @@ class Selector:
             feedtype & info.feedtype and (pattern is None or pattern.search(info.identifier) is not None)
             for feedtype, pattern in self._specs
         )
+
+
+def fits_glob(glob: bytes, name: bytes) -> bool:
+    """A shell's file pattern, as LDM's scour reads it. Python's own `fnmatch` takes `[^a]` for its opposite."""
+    return not _libc.fnmatch(glob, name, 0)

@@ -1,0 +1,1 @@
+"""Removes old files, as a `scour.conf` says."""
