@@ -1,4 +1,4 @@
-"""The commands that read configuration without running it: `check` and `import-ldm`."""
+"""`check`: reads a configuration and all that it names, without running it."""
 
 import os
 import shlex
@@ -6,65 +6,112 @@ import shutil
 import sys
 import time
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
-
-import tomli_w
+from itertools import chain
 
 from ..config import values
 from ..config.ldmd import translate
+from ..config.ldmd.summary import sum_up
 from ..config.load import Loaded
 from ..config.sections.pqact import Pqact
 from ..config.settings import Config
 from ..errors import ConfigError
-from ..ldm.feedtypes import NEXRAD2
+from ..ldm.feedtypes import NEXRAD2, format_feedtype
 from ..ldm.messages import Spec
 from ..ldm.posix import Selector
 from ..ldm.product import WIRE_TEXT, Info
 from ..level2.keys import parse_key
-from ..outputs.build import build_outputs
-from ..pqact.language.conf import Conf
+from ..outputs.build import build_outputs, doubts_about
+from ..pqact.language.conf import FILE_ACTIONS, Conf, Match
 from ..pqact.language.load import load_conf
 from ..pqact.language.plan import Planner
+from ..runtime.findings import summarize
 from ..runtime.log import printable
+from ..scour.conf import read_scour_conf
+from ..scour.preview import Preview, preview
+from ..sources.requests import requests_for
 from .common import config_file, load_config, read_flag
 
 
 def check(arguments: Namespace) -> None:
     loaded = load_config(arguments)
-    config, confs, errors = loaded.config, [], list(_unusable(loaded))
-    if not loaded.stated and not config_file(arguments):
-        raise ConfigError("there is nothing to check; give -c FILE, --pqact FILE or --ldmd-conf FILE")
+    config, confs, scoured = loaded.config, list[Conf](), Preview()
+    _require_something(loaded, arguments)
+    errors = list(_unusable(loaded))
     for settings in config.pqact:
         try:
             confs.append(load_conf(settings, config))
         except ConfigError as error:
             errors.append(str(error))
-    build_outputs(config)
-    warnings = loaded.warnings + [warning for conf in confs for warning in conf.warnings]
+    if config.scour and arguments.match is None:
+        try:
+            scoured = preview(read_scour_conf(config.scour, config), every_file=arguments.list_scoured)
+        except ConfigError as error:
+            errors.append(str(error))
+    warnings = [
+        *loaded.warnings,
+        *_overlaps(loaded),
+        *doubts_about(build_outputs(config)),
+        *(warning for conf in confs for warning in conf.warnings),
+        *summarize(scoured.doubts),
+    ]
     if not config.has_source and not arguments.pqact:
-        warnings.append("no upstream, server or bucket is configured, so only `pipe` can use this")
+        warnings.append("no upstream, server or bucket is configured, so only `pipe` and `insert` can feed this")
+    warnings = list(dict.fromkeys(warnings))  # several tables may run one file
     for warning in warnings:
         print(f"warning: {printable(warning)}", file=sys.stderr)
     if errors:
-        raise ConfigError("\n".join(errors))
+        raise ConfigError("\n".join(dict.fromkeys(errors)))
     if arguments.match is not None:
-        if not confs:
-            raise ConfigError("--match needs a pqact file; give --pqact FILE, or [pqact] in the configuration")
-        feed = read_flag("--feed", values.feedtype, arguments.feed)
-        identifier = os.fsencode(arguments.match).decode(WIRE_TEXT)
-        feed = NEXRAD2 if arguments.feed == "ANY" and parse_key(identifier) else feed
-        info = Info(int(time.time()), 0, bytes(16), "localhost", feed, 0, identifier, 0)
-        for settings, conf in zip(config.pqact, confs, strict=True):
-            for line in _explain_matches(settings, conf, config, info):
-                print(printable(line))
+        lines = list(_explain_identifier(arguments, config, confs))
+    else:
+        entries = sum(len(conf.entries) for conf in confs)
+        lines = [f"ok; upstreams: {len(config.upstream)}, pqact entries: {entries}, warnings: {len(warnings)}"]
+        lines += [*_describe_volumes(config), *scoured.lines]
+        lines += dict.fromkeys(f"note: {note}" for conf in confs for note in conf.notes)
+        if arguments.ldmd_conf:
+            lines += sum_up(translate(arguments.ldmd_conf), scour_is_on=config.scour is not None)
+    for line in lines:
+        print(printable(line))
+
+
+def _require_something(loaded: Loaded, arguments: Namespace) -> None:
+    """A stray variable, such as one for the log's format, is no configuration."""
+    config = loaded.config
+    has_flags = any(loaded.where((name,)).startswith("-") for name in loaded.stated)
+    if config_file(arguments) or has_flags or config.has_source or config.pqact or config.scour:
         return
-    entries = sum(len(conf.entries) for conf in confs)
-    print(f"ok; upstreams: {len(config.upstream)}, pqact entries: {entries}, warnings: {len(warnings)}")
-    if config.assembly.enabled:
-        sites = ", ".join(config.sites) or "all radars"
-        print(f"volumes of {sites} go to {config.data_dir / config.output.layout.template}")
-        print(f"retention {config.retention.describe()}")
+    if arguments.ldmd_conf:
+        raise ConfigError(
+            f"{arguments.ldmd_conf}: has no REQUEST, ALLOW, ACCEPT or pqact, so there is nothing to check"
+        )
+    raise ConfigError("there is nothing to check; give -c FILE, --pqact FILE or --ldmd-conf FILE")
+
+
+def _describe_volumes(config: Config) -> Iterator[str]:
+    if not config.assembly.enabled:
+        yield "assembly is off, so no volumes are made"
+        return
+    sites = ", ".join(config.sites) or "all radars"
+    yield f"volumes of {sites} go to {config.data_dir / config.output.layout.template}"
+    yield f"retention {config.retention.describe()}"
+
+
+def _overlaps(loaded: Loaded) -> Iterator[str]:
+    """An LDM lets one address have each feed only once for each text of a pattern."""
+    config = loaded.config
+    asked: Counter[tuple[str, str]] = Counter()
+    for place, upstream in enumerate(config.upstream):
+        for spec in chain.from_iterable(requests_for(upstream, config.sites)):
+            request = str(upstream.address).lower(), spec.pattern
+            if shared := asked[request] & spec.feedtype:
+                yield (
+                    f"{loaded.where(('upstream', place))}: two requests to {upstream.address} overlap: both ask for "
+                    f"{format_feedtype(shared)} with the same pattern, so an LDM will end or narrow one of them; "
+                    "take that feed out of one, or put extra parentheses around one pattern"
+                )
+            asked[request] |= spec.feedtype
 
 
 def _unusable(loaded: Loaded) -> Iterator[str]:
@@ -84,43 +131,38 @@ def _unusable(loaded: Loaded) -> Iterator[str]:
                 yield f"{where(('mqtt', place, name))}: {name}: {file} cannot be read"
 
 
-def _explain_matches(settings: Pqact, conf: Conf, config: Config, info: Info) -> Iterator[str]:
+def _explain_identifier(arguments: Namespace, config: Config, confs: list[Conf]) -> Iterator[str]:
+    if not confs:
+        raise ConfigError("--match needs a pqact file; give --pqact FILE, or [pqact] in the configuration")
+    feed = read_flag("--feed", values.feedtype, arguments.feed)
+    identifier = os.fsencode(arguments.match).decode(WIRE_TEXT)
+    feed = NEXRAD2 if arguments.feed == "ANY" and parse_key(identifier) else feed
+    info = Info(int(time.time()), 0, bytes(16), "localhost", feed, 0, identifier, 0)
+    for settings, conf in zip(config.pqact, confs, strict=True):
+        yield from _explain_table(settings, conf, config, info)
+
+
+def _explain_table(settings: Pqact, conf: Conf, config: Config, info: Info) -> Iterator[str]:
     if not Selector([Spec(settings.feed, settings.pattern)]).selects(info):
         yield f"{settings.file}: the table's own feed or pattern leaves it out"
         return
-    planner = Planner(settings.directory or config.data_dir, config.state_path)
-    matches = {match.entry.where: match for match in conf.matches(info)}
+    planner = Planner.for_table(settings, config)
+    matches = {match.entry: match for match in conf.matches(info)}
     for entry in conf.entries:
-        if entry.where not in matches:
+        if entry in matches:
+            options = [f"-{option}" for option in sorted(entry.options)]
+            yield " ".join(
+                [f"{entry.where}:", entry.action, *options, _outcome(matches[entry], planner, info)]
+            ).rstrip()
+        else:
             yield f"{entry.where}: no match" + ("" if entry.feed & info.feedtype else " (another feedtype)")
-            continue
-        try:
-            words = [] if entry.action == "NOOP" else planner.plan(matches[entry.where], info)
-            shown = shlex.join(os.fsdecode(word.encode(WIRE_TEXT)) for word in words)
-        except ValueError as error:
-            shown = f"is refused: {error}"
-        yield " ".join([f"{entry.where}:", entry.action, *(f"-{o}" for o in sorted(entry.options)), shown]).rstrip()
 
 
-def import_ldm(arguments: Namespace) -> None:
-    file: Path = arguments.ldmd_conf
-    translation = translate(file)
-    print(f"# Translated from {printable(str(file))}.")
-    for note in translation.notes:
-        print(f"# {printable(note)}")
-        print(f"warning: {printable(note)}", file=sys.stderr)
-    document = translation.document()
-    if not document:
-        raise ConfigError(f"{file}: has no REQUEST, ACCEPT or EXEC of pqact, so nothing carries over")
-    if translation.data_dir:
-        print(f"\n{tomli_w.dumps({'data_dir': str(translation.data_dir)})}", end="")
-    else:
-        print("# No registry.xml beside it names LDM's data directory; set data_dir to that.")
-    tables = [(f"[[{name}]]", table) for name in ("upstream", "pqact") for table in document.get(name, ())]
-    if server := document.get("server"):
-        tables += [
-            ("[server]", {"listen": server["listen"]}),
-            *(("[[server.rule]]", r) for r in server["rule"]),
-        ]
-    for header, table in tables:
-        print(f"\n{header}\n{tomli_w.dumps(table)}", end="")
+def _outcome(match: Match, planner: Planner, info: Info) -> str:
+    try:
+        words = [] if match.entry.action == "NOOP" else planner.plan(match, info)
+    except ValueError as error:
+        return f"is refused: {error}"
+    is_served = match.entry.action in FILE_ACTIONS and planner.assembly_serves(words[0], info)
+    shown = shlex.join(os.fsdecode(word.encode(WIRE_TEXT)) for word in words)
+    return f"{shown} is served by assembly" if is_served else shown

@@ -31,7 +31,7 @@ _MASKS = _SETS | {name: 1 << bit for bit, names in enumerate(_NAMES_BY_BIT) for 
 
 def parse_feedtype(text: str) -> int:
     """The mask that an expression means. Raises ValueError."""
-    rest = re.findall(r"[A-Z0-9_]+|[^ \t]", text.upper())[::-1]
+    rest = re.findall(r"[A-Z0-9_]+|[^ \t\n]", text.upper())[::-1]
 
     def take(*symbols: str) -> bool:
         return bool(rest and rest[-1] in symbols and rest.pop())

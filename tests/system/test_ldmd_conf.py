@@ -38,9 +38,11 @@ def test_import_ldm(launch):
         "server": {
             "listen": "0.0.0.0:388",
             "rule": [{"hosts": "radar.example", "feed": "PPS|DDS|IDS", "pattern": ".*"}],
+            "allow_rule": [{"hosts": "^localhost$", "feed": "ANY"}],
         },
+        "rtstats": {"address": "somewhere"},
     }
-    for words in ("ldmd.conf:3: EXEC rtstats", "ldmd.conf:7: ALLOW", "more.conf:1: the host pattern"):
+    for words in ("1 ALLOW line", "rtstats to somewhere", "more.conf:1: the host pattern"):
         assert words in done.stderr
     assert launch.run("check", *launch.config(done.stdout)).returncode == 0
 

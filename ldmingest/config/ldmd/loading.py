@@ -1,0 +1,84 @@
+"""Lays an ldmd.conf over the rest of the configuration, and keeps volumes out of LDM's home."""
+
+import contextlib
+import os
+import sqlite3
+from collections.abc import Mapping
+from enum import Enum, auto
+from pathlib import Path
+
+from ...ldm.feedtypes import NEXRAD2
+from ..load import Loaded, Override, load
+from ..settings import Config
+from .translation import Translation, translate
+
+#: Whoever gives one of these has thought about volumes.
+_ABOUT_VOLUMES = frozenset(
+    ["sites", "assembly", "output", "retention", "command", "s3", "sns", "mqtt", "bucket", "archive"]
+)
+_CHOICES = "set [retention] max_age or max_size, or give data_dir a place of its own as docs/migrating.md shows"
+
+
+class HomeGuard(Enum):
+    """What is done where every radar would be assembled into LDM's home, with nothing ever removed."""
+
+    NOT_NEEDED = auto()
+    ASSEMBLY_OFF = auto()
+    WARNING_ONLY = auto()
+
+
+def load_with_ldmd_conf(
+    ldmd_conf: Path, file: Path | None, environment: Mapping[str, str], flags: list[Override]
+) -> Loaded:
+    translation, origin = translate(ldmd_conf), str(ldmd_conf.absolute())
+    overrides = [*_overrides(translation, origin), *flags]
+    loaded = load(file, environment, overrides)
+    guard = HomeGuard.NOT_NEEDED
+    if loaded.where(("data_dir",)) == origin:
+        guard = home_guard(translation, loaded.config, loaded.stated)
+    if guard is HomeGuard.ASSEMBLY_OFF:
+        loaded = load(file, environment, [*overrides, Override(("assembly", "enabled"), False, origin)])
+    if guard is not HomeGuard.NOT_NEEDED:
+        loaded.warnings.append(explain(guard, loaded.config.data_dir))
+    loaded.warnings.extend(translation.notes)
+    return loaded
+
+
+def _overrides(translation: Translation, origin: str) -> list[Override]:
+    """Requests, pqacts and ACCEPT lines replace the TOML file's. The rest gives way to it."""
+    replacing = ("upstream", "pqact", "server") if translation.accept_rules else ("upstream", "pqact")
+    document = translation.document() | ({"data_dir": str(translation.data_dir)} if translation.data_dir else {})
+    overrides = [Override((name,), value, origin, name not in replacing) for name, value in document.items()]
+    if translation.allow_rules:
+        overrides.append(Override(("server", "allow_rule"), translation.allow_rules, origin))
+    return overrides
+
+
+def home_guard(translation: Translation, config: Config, stated: frozenset[str]) -> HomeGuard:
+    feeds = [upstream.feed for upstream in config.upstream]
+    feeds += [rule.feed for rule in config.server.rule] if config.server else []
+    is_unbounded = config.assembly.enabled and not config.sites and not config.retention.is_on
+    if not (translation.data_dir_is_home and is_unbounded and any(feed & NEXRAD2 for feed in feeds)):
+        return HomeGuard.NOT_NEEDED
+    return HomeGuard.WARNING_ONLY if stated & _ABOUT_VOLUMES or _has_assembled(config) else HomeGuard.ASSEMBLY_OFF
+
+
+def explain(guard: HomeGuard, home: Path) -> str:
+    if guard is HomeGuard.ASSEMBLY_OFF:
+        return (
+            f"assembly is off, because every radar's volumes would pile up in LDM's home ({home}) with no retention; "
+            f"to have volumes, {_CHOICES}"
+        )
+    return f"every radar is assembled into LDM's home ({home}) with no retention, so its disk will fill; {_CHOICES}"
+
+
+def _has_assembled(config: Config) -> bool:
+    """Then someone may rely on the volumes. In doubt, the answer is yes."""
+    ledger = config.state_path.absolute() / "ledger.db"
+    if not os.path.exists(ledger):
+        return os.path.exists(config.state_path) and not os.access(config.state_path, os.X_OK)
+    try:
+        with contextlib.closing(sqlite3.connect(f"{ledger.as_uri()}?mode=ro", uri=True)) as database:
+            return database.execute("SELECT 1 FROM volumes UNION ALL SELECT 1 FROM radars").fetchone() is not None
+    except sqlite3.Error:
+        return True

@@ -1,0 +1,42 @@
+"""LDM's `registry.xml`, which holds the defaults for ldmd.conf and its programs."""
+
+import os
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+from ...errors import ConfigError
+from ...runtime.findings import Finding
+from ...runtime.textfile import read_config_bytes
+
+#: Once read, such a file is UTF-8.
+_WIDE_ENCODING = re.compile(rb"encoding=.utf-?(16|32)[a-z]*.", re.IGNORECASE)
+
+
+class Registry:
+    """One that is not there has no parameters."""
+
+    def __init__(self, file: Path) -> None:
+        self.file = file
+        self.findings: list[Finding] = []
+        self._raw = read_config_bytes(file) if os.path.exists(file) else b"<registry/>"
+        try:
+            self._root = ElementTree.fromstring(_WIDE_ENCODING.sub(b"", self._raw, count=1))
+        except (ElementTree.ParseError, LookupError, ValueError) as error:
+            raise ConfigError(f"{file}: LDM's registry cannot be read: {error}") from None
+
+    def text(self, name: str) -> str:
+        """Empty if it is not set."""
+        return self._root.findtext(name, "").strip()
+
+    def number(self, name: str, least: int = 0) -> int | None:
+        text = self.text(name)
+        if re.fullmatch("[0-9]{1,9}", text) and int(text) >= least:
+            return int(text)
+        if text:
+            self.warn(name, f"{name} is {text!r}, not a whole number from {least} up, so it does not carry over")
+        return None
+
+    def warn(self, name: str, cause: str) -> None:
+        before = self._raw[: max(0, self._raw.find(f"<{name.rpartition('/')[2]}>".encode()))]
+        self.findings.append(Finding(self.file, before.count(b"\n") + 1, cause))
