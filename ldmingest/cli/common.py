@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..config.ldmd import translate
+from ..config.ldmd.loading import load_with_ldmd_conf
 from ..config.load import PREFIX, Loaded, Override, load
 from ..errors import ConfigError
 
@@ -38,13 +38,6 @@ def config_file(arguments: Namespace) -> Path | None:
 def load_config(arguments: Namespace) -> Loaded:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     flags = [Override(key, given[n], f"--{n.replace('_', '-')}") for n, key in _SIMPLE_FLAGS.items() if n in given]
-    notes = []
-    if "ldmd_conf" in given:
-        translation = translate(given["ldmd_conf"])
-        flags += [Override((name,), value, "--ldmd-conf") for name, value in translation.document().items()]
-        notes = translation.notes
-        if translation.data_dir:
-            flags.append(Override(("data_dir",), str(translation.data_dir), "--ldmd-conf", is_fallback=True))
     if "upstream" in given:
         flags.append(Override(("upstream",), ",".join(given["upstream"]), "--upstream"))
     if "sites" in given:
@@ -53,9 +46,9 @@ def load_config(arguments: Namespace) -> Loaded:
         flags.append(Override(("pqact",), [{"file": file} for file in given["pqact"]], "--pqact"))
     if given.get("bucket"):
         flags.append(Override(("bucket", "role"), "source", "--bucket"))
-    loaded = load(config_file(arguments), os.environ, flags)
-    loaded.warnings.extend(notes)
-    return loaded
+    if "ldmd_conf" in given:
+        return load_with_ldmd_conf(given["ldmd_conf"], config_file(arguments), os.environ, flags)
+    return load(config_file(arguments), os.environ, flags)
 
 
 def run_until_signal(work: Callable[[asyncio.Event], Coroutine[Any, Any, T]], seconds: float | None = None) -> T:

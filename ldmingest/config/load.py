@@ -222,5 +222,6 @@ def _doubts(config: Config) -> Iterator[tuple[KeyPath, str]]:
         yield ("retention", "max_age"), f'volumes are removed after only {age:g} seconds; days are written "7d"'
     if (size := config.retention.max_size) and size < 20_000_000:
         yield ("retention", "max_size"), f'{size} bytes may not hold one volume; gigabytes are written "500GB"'
-    if not config.assembly.enabled and not config.pqact:
+    relays = config.server is not None and config.server.feeds_downstreams
+    if not config.assembly.enabled and not config.pqact and not relays:
         yield ("assembly", "enabled"), "assembly is off and there is no pqact file, so every product is discarded"

@@ -23,6 +23,7 @@ from .web import WebPart
 PARTS: tuple[type[Part], ...] = (
     LogPart,
     ClockPart,
+    ScourPart,
     HousekeepingPart,
     OutputsPart,
     AssemblyPart,
@@ -36,6 +37,5 @@ PARTS: tuple[type[Part], ...] = (
     ArchivePart,
     PipePart,
     RtstatsPart,
-    ScourPart,
     WebPart,
 )
