@@ -1,106 +1,184 @@
-"""The bucket as a source: finds a site's newest volume, and follows the site from there."""
+"""The bucket as a source: follows one radar from volume to volume by polling."""
 
 import asyncio
 import json
 import random
 import time
-from collections import deque
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 
-from ..assembly.radars import CLOCK_SLACK
 from ..assembly.volume import Stage
-from ..level2.chunks import volume_prefix
-from ..level2.keys import Key, Kind, VolumeId, to_stamp
+from ..buckets.s3 import BucketError
+from ..level2.chunks import chunk_name, volume_prefix
+from ..level2.keys import EXTRA_KINDS, Key, Kind, VolumeId
 from ..runtime.backoff import Backoff
 from ..runtime.log import log
-from .bucket import BucketError, ChunksBucket
+from .bucket import ChunksBucket
+from .finder import Finder, Found, summarise
 
-_USUAL_GAP = 1200.0  # the longest from one volume's start to the next
-_MAX_RUN_ENDS = 6
-_RANDOM_PROBES = 6
+# Records come up to 13 s apart, so a volume without its E is taken for live until it has been quiet for some polls.
+_QUIET_POLLS = 5
 _SEARCH_AT_IDLE_POLLS = (10, 30)
 _SEARCH_EVERY_IDLE_POLLS = 60
-_LOW_NUMBER = 10
-_MAX_STEPS_BACK = 50
 # A volume that is behind us is looked at after 1, 2, 4... polls, for stragglers and for M and L.
 _POLLS_FOR_EXTRAS = 32
 _MOST_POLLS_BETWEEN_LOOKS = 128
+#: After that many, a record that the bucket fails on no longer holds up those behind it.
+_TRIES_IN_ORDER = 3
 
 
 @dataclass(slots=True)
 class _Followed:
-    id: VolumeId
+    found: Found
     version: str | None = None
     fetched: set[tuple[int, Kind]] = field(default_factory=set)
+    failures: Counter[int] = field(default_factory=Counter)
     polls: int = 0
     has_end: bool = False
     polls_behind: int = 0
 
+    @property
+    def id(self) -> VolumeId:
+        return self.found.id
 
-def _step(number: int, by: int) -> int:
-    """Volume numbers run from 1 to 999, and wrap."""
-    return (number + by - 1) % 999 + 1
-
-
-def _is_misdated(volume: VolumeId) -> bool:
-    return volume.time.timestamp() > time.time() + CLOCK_SLACK
+    def listed_after(self) -> str:
+        """The name up to which a listing would bring nothing new. M and L may have any number."""
+        number = 1
+        while (number + 1, Kind.INTERMEDIATE) in self.fetched:
+            number += 1
+        if self.has_end or self.polls_behind or (1, Kind.START) not in self.fetched or not 1 < number < 999:
+            return ""
+        return chunk_name(Key(self.id, number, Kind.INTERMEDIATE, ""))
 
 
 class Follower:
-    def __init__(self, bucket: ChunksBucket, site: str) -> None:
+    def __init__(self, bucket: ChunksBucket, site: str, is_notified: Callable[[], bool] = lambda: False) -> None:
+        """While `is_notified`, a follower that has caught up leaves the polling to notifications."""
+        self.site = site
+        #: The bucket has no volume of this radar.
+        self.is_unknown = False
+        #: How often it has passed over volumes that were older than `backlog`.
+        self.jumps = 0
+        #: When polling last brought a record, on the monotonic clock.
+        self.polled_a_record_at: float | None = None
         self._bucket = bucket
         self._engine = bucket.intake.engine
-        self._site = site
+        self._finder = Finder(bucket, site)
+        self._is_notified = is_notified
         self._resume_name = f"bucket {bucket.settings.name} {site}"
         # Until a header says otherwise. Airport radars start with T, as does one WSR-88D.
-        self._version = "V08" if site.startswith("T") and site != "TJUA" else "V06"
+        self.version = "V08" if site.startswith("T") and site != "TJUA" else "V06"
         self._current: _Followed | None = None
         self._previous: list[_Followed] = []
-        self._recent: deque[VolumeId] = deque(maxlen=_MAX_STEPS_BACK)
         self._idle_polls = 0
+        #: When it last knew that it had everything, if it has been at work ever since.
+        self._working_since: float | None = None
+        self._is_resting = False
+
+    @property
+    def volume(self) -> VolumeId | None:
+        return self._current.id if self._current else None
+
+    def seconds_behind(self, now: float) -> float:
+        """For how long it has been trying to catch up."""
+        return 0.0 if self._working_since is None else now - self._working_since
+
+    def notice(self, key: Key) -> None:
+        """A notification has brought this record, so polling, if it is needed again, starts at its volume."""
+        self.version, self.is_unknown = key.version, False
+        if self._is_resting and key.kind not in EXTRA_KINDS and self._finder.is_news(key.volume):
+            self._current, self._previous, self._idle_polls = _Followed(Found(key.volume)), [], 0
+            self._finder.visit(key.volume)
+            self._save_place(key.volume)
 
     async def run(self) -> None:
-        self._resume()
-        backoff, interval = Backoff(1, 60), self._bucket.settings.poll_interval
+        backoff = Backoff(1, 60)
         while True:
+            if self._working_since is None:
+                self._working_since = time.monotonic()
             try:
-                moved_on = await self._poll()
+                has_more = await self._poll()
             except (BucketError, OSError):
                 self._bucket.stats.reconnects += 1
                 await asyncio.sleep(backoff.next_delay())
                 continue
             backoff.reset()
-            if not moved_on:  # a radar that is down is asked less and less often
-                await asyncio.sleep(interval * min(1 + self._idle_polls // 20, 10) * random.uniform(0.9, 1.1))
+            if not has_more:
+                self._working_since = None
+                await self._rest()
 
-    def _resume(self) -> None:
-        point = self._engine.store.ledger.resume_point(self._resume_name)
-        if point and time.time() - point.heard <= self._bucket.settings.backlog:
-            self._current = _Followed(VolumeId(*json.loads(point.position)))
-        elif point:
-            log.warning("the outage was longer than backlog; going on from the newest volume", site=self._site)
+    async def _rest(self) -> None:
+        slower = min(1 + self._idle_polls // 20, 10)  # a radar that is down is asked less and less often
+        interval = self._bucket.settings.poll_interval
+        self._is_resting = True
+        await asyncio.sleep(interval * slower * random.uniform(0.9, 1.1))
+        while self._is_notified():
+            await asyncio.sleep(interval)
+        self._is_resting = False
 
     async def _poll(self) -> bool:
-        """Return whether it moved on to another volume."""
-        if self._current is None:
-            newest = await self._search()
-            if newest is None:
-                log.warning("the bucket has no volumes of this site; check its name", site=self._site)
-                self._idle_polls += 20
-                return False
-            self._current = _Followed(newest)
-        current = self._current
-        if current.id not in self._recent:
-            self._recent.append(current.id)
+        """Return whether there may be more to fetch at once."""
+        current = self._current = self._current or await self._start()
+        self.is_unknown = current is None
+        if current is None:
+            log.warning("the bucket has no volumes of this site; check its name", site=self.site)
+            self._idle_polls += 20
+            return False
+        self._finder.visit(current.id)
         await self._look_back()
         self._idle_polls = 0 if await self._collect(current) else self._idle_polls + 1
         oldest = next((earlier for earlier in self._previous if self._stage(earlier) is Stage.OPEN), current)
-        self._bucket.intake.pass_position((self._resume_name, json.dumps(oldest.id).encode()))
-        if following := (current.has_end or self._idle_polls) and await self._next_volume(current):
+        self._save_place(oldest.id)
+        following = await self._following(current)
+        if following:
             self._previous.append(current)
             self._current, self._idle_polls = _Followed(following), 0
-        return bool(following)
+        return following is not None
+
+    def _save_place(self, volume: VolumeId) -> None:
+        self._bucket.intake.pass_position((self._resume_name, json.dumps(volume).encode()))
+
+    async def _start(self) -> _Followed | None:
+        """Where an earlier run left off, as far as `backlog` allows; on a first start, the newest volume."""
+        point = self._engine.store.ledger.resume_point(self._resume_name)
+        if point is None:
+            found = await self._finder.newest()
+        else:
+            found = Found(VolumeId(*json.loads(point.position)))
+            if point.heard < self._oldest_wanted():
+                found = await self._jump(found) or found
+        return found and _Followed(found)
+
+    def _oldest_wanted(self) -> float:
+        return time.time() - self._bucket.settings.backlog
+
+    async def _following(self, current: _Followed) -> Found | None:
+        idle = self._idle_polls
+        # Notifications will not come for what is in the bucket already, so do not rest on a guess.
+        is_last_look = self._is_notified()
+        may_be_over = current.polls <= 2 or idle >= _QUIET_POLLS or is_last_look
+        if not current.has_end and not (may_be_over and (idle or is_last_look)):
+            return None
+        search = idle in _SEARCH_AT_IDLE_POLLS or (idle > 0 and idle % _SEARCH_EVERY_IDLE_POLLS == 0)
+        following = await self._finder.after(
+            current.found, look_around=idle % 3 == 2 or is_last_look, search=search or is_last_look
+        )
+        if following and following.is_older_than(self._oldest_wanted()):
+            return await self._jump(following) or following
+        return following
+
+    async def _jump(self, stale: Found) -> Found | None:
+        found = await self._finder.oldest_since(stale, self._oldest_wanted())
+        if found:
+            self.jumps += 1
+            log.warning(
+                "volumes older than bucket.backlog are passed over; backfill can bring them from the archive",
+                site=self.site,
+                since=stale.id.iso_time,
+                going_on_from=found.id.iso_time,
+            )
+        return found
 
     def _stage(self, followed: _Followed) -> Stage | None:
         """None once it is final."""
@@ -117,7 +195,10 @@ class Follower:
 
     async def _collect(self, followed: _Followed) -> bool:
         """Fetch what is new of a volume, and return whether anything was."""
-        keys = await self._bucket.keys(volume_prefix(followed.id))
+        chunks = await self._bucket.chunks(volume_prefix(followed.id), followed.listed_after())
+        keys = [chunk.key for chunk in chunks]
+        if chunks and followed.found.first_written is None:
+            followed.found = summarise(chunks)[0]
         followed.polls += 1
         followed.has_end = any(key.kind is Kind.END for key in keys)
         if known := self._engine.find((followed.id, "")):
@@ -126,80 +207,19 @@ class Follower:
             return bool(keys)  # the version is in S, which may be a moment behind
         fresh = [key for key in keys if (key.number, key.kind) not in followed.fetched]
         for key in sorted(fresh, key=lambda key: key.kind is not Kind.START):
-            if not self._engine.holds(key):
-                fetched = await self._bucket.fetch(key._replace(version=followed.version or self._version))
-                if fetched is None:
-                    continue
-                followed.version = self._version = fetched.version
-            followed.fetched.add((key.number, key.kind))
+            if self._engine.holds(key) or await self._fetch(followed, key):
+                followed.fetched.add((key.number, key.kind))
         return any((key.number, key.kind) in followed.fetched for key in fresh)
 
-    async def _next_volume(self, current: _Followed) -> VolumeId | None:
-        here, idle, next_number = current.id, self._idle_polls, _step(current.id.number, 1)
-        if _is_misdated(here):  # the next may seem to be earlier
-            here = here._replace(stamp=to_stamp(datetime.fromtimestamp(time.time() - _USUAL_GAP, UTC)))
-        found = await self._volumes_after(here, next_number)
-        # Near the wrap, a volume with the next number may come after a whole restart of the numbering.
-        is_plain = _LOW_NUMBER < here.number < 999
-        is_prompt = found and (found[0].time - here.time).total_seconds() <= _USUAL_GAP
-        if found and ((is_plain and is_prompt) or _is_misdated(found[0])):
-            return found[0]
-        if found or idle % 3 == 2:  # the numbering may have restarted, or jumped
-            for number in {1, _step(next_number, 1), *([] if is_plain else [0])} - {next_number}:
-                found += await self._volumes_after(here, number)
-        if not found and idle and (idle in _SEARCH_AT_IDLE_POLLS or idle % _SEARCH_EVERY_IDLE_POLLS == 0):
-            found = await self._run_up_to_newest(here)
-        return min(found, default=None)
-
-    async def _run_up_to_newest(self, here: VolumeId) -> list[VolumeId]:
-        """The newest volume and those numbered just before it, as far as they are later than `here`."""
-        newest = await self._search()
-        if newest is None or newest.stamp <= here.stamp:
-            return []
-        found, number = list[VolumeId](), newest.number
-        while len(found) < _MAX_STEPS_BACK and (later := await self._volumes_after(here, number)):
-            found, number = found + later, _step(number, -1)
-        return found
-
-    async def _volumes_after(self, here: VolumeId, number: int) -> list[VolumeId]:
-        """One folder can hold volumes of several days."""
-        keys = await self._bucket.keys(f"{self._site}/{number}/", volume_prefix(here._replace(number=number)))
-        # The very next number may start within the same second.
-        least = here.stamp if number == _step(here.number, 1) else f"{here.stamp}+"
-        return sorted({key.volume for key in keys if key.volume.stamp >= least} - set(self._recent))
-
-    async def _search(self) -> VolumeId | None:
-        """The newest volume, in about a dozen requests.
-
-        Times rise with the numbers and drop where numbering wrapped or restarted, so the newest ends
-        the first rising stretch: bisect for it. If that volume is stale, numbering may have restarted
-        somewhere else, so try from a few other places too.
-        """
-        numbers = await self._bucket.numbers(self._site)
-        newest: dict[int, VolumeId] = {}
-
-        async def stamp(place: int) -> str:
-            if place not in newest:
-                keys: list[Key] = await self._bucket.keys(f"{self._site}/{numbers[place]}/")
-                newest[place] = keys[-1].volume if keys else VolumeId(self._site, "", 0)
-            return newest[place].stamp
-
-        async def climb(low: int) -> None:
-            high = len(numbers) - 1
-            await stamp(low)
-            while low < high:
-                middle = (low + high + 1) // 2
-                low, high = (middle, high) if await stamp(middle) >= await stamp(low) else (low, middle - 1)
-
-        if not numbers:
-            return None
-        await climb(0)
-        best = max(newest.values())
-        if not best.stamp or time.time() - best.time.timestamp() > _USUAL_GAP:
-            ends = [p for p in range(len(numbers)) if numbers[p + 1 : p + 2] != [numbers[p] + 1]]
-            probes = random.sample(range(len(numbers)), min(len(numbers), _RANDOM_PROBES))
-            for place in ends[-_MAX_RUN_ENDS:] + probes:
-                if await stamp(place) > best.stamp:
-                    await climb(place)
-                    best = max(newest.values())
-        return best if best.stamp else None
+    async def _fetch(self, followed: _Followed, key: Key) -> bool:
+        try:
+            fetched = await self._bucket.fetch(key._replace(version=followed.version or self.version))
+        except BucketError:
+            followed.failures[key.number] += 1
+            if followed.failures[key.number] < _TRIES_IN_ORDER:
+                raise
+            return False
+        if fetched:
+            followed.version = self.version = fetched.version
+            self.polled_a_record_at = time.monotonic()
+        return fetched is not None

@@ -4,10 +4,11 @@ import asyncio
 import time
 
 from ..assembly.volume import Stage, WorkingVolume
+from ..buckets.s3 import BucketError
 from ..level2.chunks import volume_prefix
 from ..level2.keys import Key, Kind
 from ..runtime.backoff import Backoff
-from .bucket import BucketError, ChunksBucket
+from .bucket import ChunksBucket
 
 _SCAN_SECONDS = 0.5
 _LONGEST_RECORD_GAP = 20.0
@@ -65,7 +66,7 @@ class Repairer:
             if number:
                 keys = [Key(volume.id, number, Kind.START if number == 1 else Kind.INTERMEDIATE, "")]
             else:
-                keys = await self._bucket.keys(volume_prefix(volume.id))
+                keys = [chunk.key for chunk in await self._bucket.chunks(volume_prefix(volume.id))]
             for key in keys:
                 if not volume.stage.is_final and not self._engine.holds(key):
                     await self._bucket.fetch(key._replace(version=volume.version))
