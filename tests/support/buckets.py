@@ -1,110 +1,17 @@
-"""A public S3 bucket on loopback that can be slow, give short pages and fail on demand."""
+"""Both public buckets on loopback."""
 
-import asyncio
-import hashlib
-import threading
-import time
-from bisect import bisect_left, bisect_right, insort
-from datetime import UTC, datetime
-from email.utils import formatdate
-from xml.sax.saxutils import escape
-
-from aiohttp import web
+from benchmarks.bucket_server import LoopbackBucket
 
 from .services import chunk_key
 
 SLOW_DOWN = (503, "<Error><Code>SlowDown</Code><Message>Please reduce your request rate.</Message></Error>")
-#: A fault: half of the body is sent, and then the connection is closed.
-CUT = "cut"
 
 
 def archive_key(site, stamp, ending="_V06"):
     return f"{stamp[:4]}/{stamp[4:6]}/{stamp[6:8]}/{site}/{site}{stamp[:8]}_{stamp[8:]}{ending}"
 
 
-class FakeBucket:
-    def __init__(self, page=1000, delay=0.0):
-        self.page, self.delay = page, delay
-        #: Takes a key, or "" for a listing. Returns None, CUT, or a status and a body.
-        self.fault = lambda key: None
-        self.listings, self.downloads, self.ranges = [], [], []
-        self.most_at_once = self._at_once = 0
-        self._objects, self._keys = {}, []
-        self._loop = asyncio.new_event_loop()
-        self._runner = web.ServerRunner(
-            web.Server(self._answer, loop=self._loop, access_log=None), shutdown_timeout=0.1
-        )
-        self._loop.run_until_complete(self._runner.setup())
-        self._loop.run_until_complete(web.TCPSite(self._runner, "127.0.0.1", 0).start())
-        self.endpoint = f"http://127.0.0.1:{self._runner.addresses[0][1]}"
-        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
-        self._thread.start()
-
-    def close(self):
-        asyncio.run_coroutine_threadsafe(self._runner.cleanup(), self._loop).result()
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
-
-    def put(self, key, data, written=None):
-        is_new = key not in self._objects
-        self._objects[key] = (data, written or time.time(), f'"{hashlib.md5(data).hexdigest()}"')
-        if is_new:
-            insort(self._keys, key)
-
+class FakeBucket(LoopbackBucket):
     def put_chunks(self, *items, written=None):
         for item in items:
             self.put(chunk_key(item), item.data, written)
-
-    async def _answer(self, request):
-        key = request.path.split("/", 2)[2] if request.path.count("/") > 1 else ""
-        (self.downloads if key else self.listings).append(key or request.query.get("prefix"))
-        self._at_once += 1
-        self.most_at_once = max(self.most_at_once, self._at_once)
-        await asyncio.sleep(self.delay)
-        self._at_once -= 1
-        fault = self.fault(key)
-        if fault and fault != CUT:
-            return web.Response(status=fault[0], text=fault[1])
-        if not key:
-            return web.Response(text=self._page(request.query), content_type="application/xml")
-        if key not in self._objects:
-            return web.Response(status=404, text="<Error><Code>NoSuchKey</Code></Error>")
-        data, written, etag = self._objects[key]
-        headers, start = {"Last-Modified": formatdate(written, usegmt=True), "ETag": etag}, request.http_range.start
-        if start:
-            self.ranges.append((key, start))
-            headers["Content-Range"] = f"bytes {start}-{len(data) - 1}/{len(data)}"
-        body, status = data[start:], 206 if start else 200
-        if not fault:
-            return web.Response(status=status, body=body, headers=headers)
-        response = web.StreamResponse(status=status, headers=headers | {"Content-Length": str(len(body))})
-        await response.prepare(request)
-        await response.write(body[: len(body) // 2])
-        await asyncio.sleep(0.2)
-        request.transport.close()
-        return response
-
-    def _page(self, query):
-        prefix, keys, entries = query.get("prefix", ""), self._keys, []
-        after = query.get("continuation-token") or query.get("start-after", "")
-        while (at := max(bisect_left(keys, prefix), bisect_right(keys, after))) < len(keys):
-            after_last, after = after, keys[at]
-            if not after.startswith(prefix):
-                break
-            if len(entries) == self.page:
-                entries.append(f"<IsTruncated>true</IsTruncated><NextContinuationToken>{escape(after_last)}")
-                entries.append("</NextContinuationToken>")
-                break
-            if "delimiter" in query and "/" in after[len(prefix) :]:
-                folder = after[: after.index("/", len(prefix)) + 1]
-                entries.append(f"<CommonPrefixes><Prefix>{escape(folder)}</Prefix></CommonPrefixes>")
-                after = folder + "~"
-            else:
-                data, written, etag = self._objects[after]
-                modified = f"{datetime.fromtimestamp(written, UTC):%Y-%m-%dT%H:%M:%S}.000Z"
-                fields = f"<Key>{escape(after)}</Key><LastModified>{modified}</LastModified><Size>{len(data)}</Size>"
-                entries.append(f"<Contents>{fields}<ETag>{etag}</ETag></Contents>")
-        return (
-            f'<ListBucketResult xmlns="http://s3.amazonaws.com/doc/2006-03-01/">{"".join(entries)}</ListBucketResult>'
-        )
