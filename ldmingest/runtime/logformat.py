@@ -11,6 +11,8 @@ Render = Callable[[str, Mapping[str, object]], str]
 
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}
 _COLOURS = {"warning": "\x1b[33m", "error": "\x1b[31m", "critical": "\x1b[31m"}
+#: A line may name, apart by blanks, fields that programs read but that would mislead people.
+_ONLY_IN_JSON = "only_in_json"
 _INDENT = " " * 9
 
 
@@ -32,7 +34,8 @@ def renderer(style: str, stream: TextIO) -> Render:
 
 def as_json(level: str, line: Mapping[str, object]) -> str:
     timestamp = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-    return json.dumps({"event": line["event"], **line, "level": level, "timestamp": timestamp}, default=repr)
+    fields = {name: value for name, value in line.items() if name != _ONLY_IN_JSON}
+    return json.dumps({"event": line["event"], **fields, "level": level, "timestamp": timestamp}, default=repr)
 
 
 def as_plain_text(level: str, line: Mapping[str, object]) -> str:
@@ -41,7 +44,8 @@ def as_plain_text(level: str, line: Mapping[str, object]) -> str:
 
 
 def _words(_level: str, line: Mapping[str, object]) -> str:
-    fields = (f"{name}={_value(value)}" for name, value in line.items() if name != "event" and value is not None)
+    hidden = ("event", _ONLY_IN_JSON, *str(line.get(_ONLY_IN_JSON, "")).split())
+    fields = (f"{name}={_value(value)}" for name, value in line.items() if name not in hidden and value is not None)
     return printable(" ".join([str(line["event"]), *fields]))
 
 
