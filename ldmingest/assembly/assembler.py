@@ -5,6 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from ..level2.keys import EXTRA_KINDS, Key, Kind, VolumeId
+from .index import Index
 from .radars import Radars
 from .volume import PartId, Stage, WorkingVolume
 
@@ -61,6 +62,8 @@ class Assembler:
             return Refusal.TOO_MANY_RECORDS
         if volume is None:
             return Refusal.TOO_MANY_VOLUMES if len(self.open) >= self.rules.max_open_volumes else None
+        if volume.imported:  # its file need not be cut into records as the feed cuts it
+            return Refusal.DUPLICATE if volume.stage is Stage.WHOLE else Refusal.TOO_LATE
         if number in volume.index:
             return Refusal.DUPLICATE if volume.index.fingerprint(number) == fingerprint else Refusal.CONFLICT
         if volume.end is not None and (number > volume.end or kind is Kind.END):
@@ -116,13 +119,25 @@ class Assembler:
                 if extra := self.open.get((volume.id, kind.value)):
                     self.finish(extra)
 
+    def replace(self, volume: WorkingVolume, index: Index, *, whole: bool) -> None:
+        """A fetched file takes the place of the records that a volume has."""
+        volume.index, volume.end = index, len(index) if whole else None
+        volume.imported, volume.joined_late, volume.scan = True, False, None
+        if whole:
+            self.finish(volume)
+        else:
+            self._leave(volume, Stage.EXPIRED, True)
+
+    def expire(self, volume: WorkingVolume) -> None:
+        """Close its repair window."""
+        self._leave(volume, Stage.EXPIRED, volume.unwritten)
+
     def tick(self, now: float) -> None:
         """Act on every deadline that has passed."""
         rules = self.rules
         soonest = now - min(rules.gap_timeout, rules.idle_timeout)
         for volume in [v for v in self.open.values() if v.quiet_since <= soonest]:
-            ending = volume.superseded or (volume.end is not None and not volume.part)
-            if now - volume.quiet_since < (rules.gap_timeout if ending else rules.idle_timeout):
+            if now - volume.quiet_since < (rules.gap_timeout if volume.is_ending else rules.idle_timeout):
                 continue
             if not volume.part:
                 self._leave(volume, Stage.GIVEN_UP, True)
@@ -133,7 +148,7 @@ class Assembler:
         excess = len(self.given_up) - rules.max_open_volumes
         for place, volume in enumerate(list(self.given_up.values())):
             if place < excess or now - volume.given_up_at >= rules.repair_window:
-                self._leave(volume, Stage.EXPIRED, volume.unwritten)
+                self.expire(volume)
             elif volume.unwritten and now - volume.quiet_since >= rules.gap_timeout:
                 volume.unwritten = False
                 self._decisions.append(Decision(volume, True))
@@ -143,6 +158,14 @@ class Assembler:
         for volume in (*self.open.values(), *self.given_up.values()):
             volume.quiet_since = min(volume.quiet_since + seconds, now)
         self.postpone_expiry(seconds, now)
+        self.radars.postpone(seconds)
+
+    def postpone_sound_volumes(self, seconds: float, now: float) -> None:
+        """Discount a pause for lack of room. The deadlines of volumes with holes run on, since they free room."""
+        for volume in self.open.values():
+            if not (volume.is_ending or volume.index.prefix < volume.index.highest):
+                volume.quiet_since = min(volume.quiet_since + seconds, now)
+        self.radars.postpone(seconds)
 
     def postpone_expiry(self, seconds: float, now: float) -> None:
         """Discount time in which no straggler could have come."""

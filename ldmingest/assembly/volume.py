@@ -10,6 +10,8 @@ from .index import Index
 #: A volume and which part of it: "" for the volume proper, "M" or "L" for an extra.
 PartId = tuple[VolumeId, str]
 
+_MAX_SOURCES = 8
+
 
 def part_of(key: Key) -> tuple[PartId, int]:
     """The part that a record belongs to, and its number there. An extra is a part of one record."""
@@ -46,6 +48,10 @@ class WorkingVolume:
     #: It holds records that its `.partial` file lacks.
     unwritten: bool = False
     scan: Scan | None = None
+    #: How many records each source delivered first.
+    sources: dict[str, int] = field(default_factory=dict)
+    #: It was fetched as one file, which took the place of whatever had come from a feed.
+    imported: bool = False
     # On the wall clock, for the ledger.
     first_arrival: float = 0.0
     last_arrival: float = 0.0
@@ -56,6 +62,15 @@ class WorkingVolume:
     @property
     def key(self) -> PartId:
         return self.id, self.part
+
+    def credit(self, source: str, records: int = 1) -> None:
+        if source and (source in self.sources or len(self.sources) < _MAX_SOURCES):
+            self.sources[source] = self.sources.get(source, 0) + records
+
+    @property
+    def is_ending(self) -> bool:
+        """Its radar has done with it, so whatever it lacks is overdue."""
+        return self.superseded or (self.end is not None and not self.part)
 
     @property
     def is_complete(self) -> bool:

@@ -4,15 +4,17 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 from ..runtime.gate import wait_for_wake
+from ..runtime.threads import Threads
+from ..runtime.words import say_duration
 from ..store.checkpoint import PrepareShare
 from ..store.committer import Batch
 from ..store.events import Event
 from ..store.ledger import ResumePoint
 from .health import DiskHealth
+from .imports import Fetched, Published, describe_published
 from .intake import Intake
 
 CHECKPOINT_SECONDS = 1.0
@@ -23,6 +25,7 @@ _SLOW_SECONDS = 10.0
 _CHECKPOINT_BYTES = 96 << 20
 _MAX_UNSAVED_BYTES = 384 << 20
 _MAX_URGENT = 1000
+_EVENTS_PER_TURN = 500
 _MAX_DEFERRED_POINTS = 1000
 #: A wait for durability passes through the intake as the position of this source, so it overtakes no record.
 _WAITERS = ""
@@ -39,11 +42,16 @@ class Commits:
         self._participants: list[PrepareShare] = []
         self._tickets = count(1)
         self._waiters: deque[tuple[int, asyncio.Future[None]]] = deque()
-        self._thread = ThreadPoolExecutor(1, "commit")
+        self._threads = Threads("commit")
+        self._commit_in_thread: asyncio.Future[None] | None = None
+        #: Done once the next batch is committed.
+        self._next_batch: asyncio.Future[None] | None = None
         # Resume points wait here until every tap is done with the products before them.
         self._deferred: deque[tuple[list[int], dict[str, ResumePoint]]] = deque()
         self._paused_at: float | None = None
-        intake.on_stored = self._check_load
+        #: Since the last tick.
+        self._paused_seconds = 0.0
+        intake.on_stored = self._on_stored
         intake.gate.listeners.add(self._on_gate)
 
     def join(self, prepare: PrepareShare) -> None:
@@ -58,21 +66,54 @@ class Commits:
         self._wake.set()
         return done
 
+    async def publish(self, fetched: Fetched, *, again: bool = False) -> Published:
+        """Give a fetched file to `Engine.adopt`, and return once what became of it is on disk."""
+        is_new = self._engine.adopt(fetched, time.monotonic(), time.time(), again=again)
+        self._next_batch = self._next_batch or asyncio.get_running_loop().create_future()
+        self._wake.set()
+        await asyncio.shield(self._next_batch)
+        return describe_published(self._engine.store, fetched.key, is_new=is_new)
+
+    def _on_stored(self) -> None:
+        if self._waiters:
+            self._wake.set()
+        self._check_load()
+
     def _check_load(self) -> None:
         engine = self._engine
-        if engine.urgent or self._waiters or engine.unsaved_bytes > _CHECKPOINT_BYTES:
+        if engine.urgent or engine.unsaved_bytes > _CHECKPOINT_BYTES:
             self._wake.set()
             if engine.urgent > _MAX_URGENT or engine.unsaved_bytes > _MAX_UNSAVED_BYTES:
                 self._intake.gate.hold("commit")
 
     def _on_gate(self, is_open: bool) -> None:
-        if not is_open:
-            self._paused_at = time.monotonic()
-        elif self._paused_at is not None:
-            now = time.monotonic()
-            if now - self._paused_at > _TICK_SECONDS:
-                self._engine.assembler.postpone(now - self._paused_at, now)
-            self._paused_at = None
+        now = time.monotonic()
+        if self._paused_at is not None:
+            self._paused_seconds += now - self._paused_at
+        self._paused_at = None if is_open else now
+
+    async def keep_time(self) -> None:
+        """Runs beside `run`, so that deadlines can free room while a commit waits for it."""
+        engine, last_tick = self._engine, time.monotonic()
+        while not self._stopping:
+            self._on_gate(self._intake.gate.is_open)
+            now, paused, self._paused_seconds = time.monotonic(), self._paused_seconds, 0.0
+            if self._health.is_out_of_room:
+                engine.assembler.postpone_sound_volumes(paused, now)
+            else:
+                if paused:
+                    engine.assembler.postpone(paused, now)
+                if not engine.stats.is_fed:
+                    engine.assembler.postpone_expiry(max(0.0, now - last_tick - paused), now)
+            last_tick = now
+            try:
+                engine.tick(now)
+            except OSError as error:
+                self._health.failed("deadlines", error)
+            else:
+                self._health.clear("deadlines")
+            self._check_load()
+            await asyncio.sleep(_TICK_SECONDS)
 
     def stop(self) -> None:
         """`run` returns after one more checkpoint."""
@@ -80,21 +121,15 @@ class Commits:
         self._wake.set()
 
     async def run(self) -> None:
-        engine = self._engine
-        last_tick = last_checkpoint = time.monotonic()
+        engine, last_checkpoint = self._engine, time.monotonic()
         while not self._stopping:
             await wait_for_wake(self._wake, _TICK_SECONDS)
             now = time.monotonic()
-            if now - last_tick >= _TICK_SECONDS and self._paused_at is None:
-                if not engine.stats.is_fed:
-                    engine.assembler.postpone_expiry(now - last_tick, now)
-                last_tick = now
-                engine.tick(now)
             is_due = now - last_checkpoint >= CHECKPOINT_SECONDS or engine.unsaved_bytes > _CHECKPOINT_BYTES
             if is_due or self._waiters:
                 last_checkpoint = now
                 await self._checkpoint()
-            elif engine.urgent:
+            elif engine.urgent or self._next_batch:
                 await self._commit(engine.take_batch(None))
         await self._checkpoint()
 
@@ -109,7 +144,8 @@ class Commits:
 
     async def close(self) -> None:
         """Wait for a commit that was abandoned in mid-run."""
-        await asyncio.to_thread(self._thread.shutdown)
+        if self._commit_in_thread:
+            await asyncio.gather(self._commit_in_thread, return_exceptions=True)
 
     def _safe_points(self, points: dict[str, ResumePoint]) -> dict[str, ResumePoint]:
         progress = [tap.progress() for tap in self._intake.taps]
@@ -124,29 +160,44 @@ class Commits:
 
     async def _commit(self, batch: Batch) -> None:
         self._intake.gate.hold("commit", False)
-        if not (batch.changes or batch.resume_points or batch.shares):
-            self._engine.settle(batch, time.time())
-            return
-        loop = asyncio.get_running_loop()
+        committed, self._next_batch = self._next_batch, None
+        if not batch.is_empty:
+            await self._commit_until_done(batch)
+        events = self._engine.settle(batch, time.time())
+        self._health.report_parked(self._engine.parking)
+        self._health.clear("commit")
+        for count_so_far, event in enumerate(events, 1):
+            for listener in self.listeners:
+                listener(event)
+            if count_so_far % _EVENTS_PER_TURN == 0:  # a long outage of every radar makes tens of thousands
+                await asyncio.sleep(0)
+        if committed:
+            committed.set_result(None)
+        self._check_load()
+
+    async def _commit_until_done(self, batch: Batch) -> None:
         while True:
-            slow = f"the disk is slow: a sync has taken over {_SLOW_SECONDS:.0f} s"
-            alarm = loop.call_later(_SLOW_SECONDS, self._health.report, "commit", slow)
+            alarm = asyncio.get_running_loop().call_later(_SLOW_SECONDS, self._report_slow)
+            self._commit_in_thread = self._threads.run(self._engine.committer.commit, batch, time.time())
             try:
-                await loop.run_in_executor(self._thread, self._engine.committer.commit, batch, time.time())
-                break
+                await asyncio.shield(self._commit_in_thread)
             except OSError as error:
                 self._health.failed("commit", error)
                 if self._stopping:
                     raise
+            else:
+                return
             finally:
                 alarm.cancel()
             await asyncio.sleep(_RETRY_SECONDS)
-        self._health.report("commit", None)
-        self.announce(self._engine.settle(batch, time.time()))
-        if self._engine.urgent or self._engine.unsaved_bytes > _CHECKPOINT_BYTES:
-            self._check_load()
 
-    def announce(self, events: list[Event]) -> None:
-        for event in events:
-            for listener in self.listeners:
-                listener(event)
+    def _report_slow(self) -> None:
+        store = self._engine.store
+        is_one_place = store.state_dir.startswith(f"{store.data_dir}/")
+        places = store.data_dir if is_one_place else f"{store.data_dir} or {store.state_dir}"
+        self._health.pause(
+            "commit",
+            what=f"The disk of {places} does not keep up",
+            cause=f"the disk is slow or hung: saving has taken over {say_duration(_SLOW_SECONDS)}",
+            cure="Look for a file server that is gone, a failing disk, or another program that keeps it busy.",
+        )

@@ -1,9 +1,13 @@
 """Joins assembly to the store. It is told the time and has no event loop, so it can be simulated."""
 
-from collections.abc import Sequence
+import errno
+import math
+import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ..assembly.assembler import Assembler, Refusal, Rules
+from ..assembly.radars import RadarId
 from ..assembly.volume import PartId, Stage, WorkingVolume, part_of
 from ..errors import StateLost
 from ..level2.keys import UNKNOWN_VERSION, Key, VolumeId
@@ -13,16 +17,21 @@ from ..level2.scan import Scan
 from ..runtime.log import log
 from ..store.checkpoint import Share
 from ..store.committer import Batch, Change, Committer
-from ..store.events import Event, EventKind, RecordEvent, SweepEvent, VolumeEvent, format_ranges
-from ..store.ledger import ResumePoint, Row
-from ..store.places import Store
+from ..store.events import Event, EventKind, RecordEvent, SweepEvent
+from ..store.ledger import Custody, ResumePoint, Row
+from ..store.obstacles import NO_ROOM, Scope
+from ..store.places import Store, working_name
 from ..store.recovery import recover_volumes
+from .accounting import account_for
+from .imports import Fetched
+from .parking import Parking
+from .room import Room
 from .stats import Stats
 
 _FINISHED_IN_MEMORY = 256  # enough for a standby that runs a volume behind
 _ADVICE = {
     Refusal.CONFLICT: "it contradicts a record that came first",
-    Refusal.TOO_LATE: "its volume's repair_window has closed",
+    Refusal.TOO_LATE: "its volume's repair window has closed",
     Refusal.TOO_MANY_RECORDS: "its number is over limits.max_records",
     Refusal.TOO_MANY_VOLUMES: "limits.max_open_volumes volumes are open already",
 }
@@ -32,6 +41,7 @@ _ADVICE = {
 class _Unsaved:
     volume: WorkingVolume
     path: str
+    is_new: bool = False
     write: bool = False
     events: list[Event] = field(default_factory=list)
 
@@ -43,32 +53,40 @@ class Engine:
         self.store = store
         self.committer = committer
         self.assembler = Assembler(rules)
+        self.parking = Parking()
         self.stats = stats
         #: Bytes written since the last full batch.
         self.unsaved_bytes = 0
+        #: Goes up whenever a volume is named as lost, or comes after all.
+        self.loss_changes = 0
+        self._room = Room(store, self._unpublished)
         self._unsaved: dict[PartId, _Unsaved] = {}
         self._urgent: dict[PartId, None] = {}
         self._in_flight: dict[PartId, WorkingVolume] = {}
         self._finished: dict[PartId, WorkingVolume] = {}
         self._unsaved_names: dict[str, VolumeId] = {}
+        self._search_through: dict[RadarId, VolumeId] = {}
         self._has_new_files = False
 
     def recover(self, now: float, wall: float, sites: tuple[str, ...] = ()) -> list[Event]:
         """Take up what an earlier run left. Return the events of publications that it had begun."""
-        self.store.mount.learn(self.store.disk, self.store.ledger.database, self.store.data_dir)
-        batch = Batch([], {}, has_new_files=False)
+        self.store.survey()
+        batch = Batch()
         self.committer.finish_intents(batch, wall)
         for newest in self.store.ledger.newest_volumes():
-            self.assembler.radars.remember(newest)
+            self.assembler.radars.remember(newest, now)
             # So that a radar which fell silent before a restart still raises its alert.
             if (not sites or newest.site in sites) and (row := self.store.ledger.parts(newest).get("")):
                 site = self.stats.site(newest.site)
                 site.last_record = max(site.last_record, row.last_arrival)
                 site.last_volume = max(site.last_volume, row.finished or 0.0)
-        volumes = recover_volumes(self.store)
-        for volume in volumes:
+        recovered = recover_volumes(self.store)
+        for volume in recovered.unfinished:
             self.assembler.restore(volume, now)
-        for extra in (volume for volume in volumes if volume.part):
+            self._room.watch(volume)
+        for volume in recovered.parked:
+            self.parking.park(volume, None)
+        for extra in (volume for volume in recovered.unfinished if volume.part):
             self._release_extra(extra)
         self._note_decisions()
         return self.settle(batch, wall)
@@ -77,6 +95,12 @@ class Engine:
     def urgent(self) -> int:
         """How many volumes have a file or a sweep to announce."""
         return len(self._urgent)
+
+    @property
+    def spool_bytes(self) -> int:
+        """The size of the working files that stay for a while: open, in their repair window, or parked."""
+        volumes = (*self.assembler.open.values(), *self.assembler.given_up.values())
+        return self.parking.size + sum(volume.index.size - self.parking.size_of(volume.key) for volume in volumes)
 
     def find(self, key: PartId) -> WorkingVolume | None:
         """A volume at any stage, from memory or the ledger."""
@@ -93,11 +117,19 @@ class Engine:
         if len(self._finished) > _FINISHED_IN_MEMORY:
             del self._finished[next(iter(self._finished))]
 
+    def _leaving(self) -> Iterator[WorkingVolume]:
+        yield from self._in_flight.values()
+        yield from (self._unsaved[key].volume for key in self._urgent)
+
+    def _unpublished(self) -> list[WorkingVolume]:
+        return [*self.assembler.open.values(), *self.assembler.given_up.values(), *self._leaving()]
+
     def live_volumes(self) -> list[WorkingVolume]:
         """Volumes that have a beginning but no file yet: still being scanned, or about to be published."""
-        leaving = (*self._in_flight.values(), *(self._unsaved[key].volume for key in self._urgent))
-        volumes = (*self.assembler.open.values(), *(v for v in leaving if v.stage is Stage.WHOLE))
-        return [volume for volume in volumes if not volume.part and volume.index.prefix]
+        leaving = (volume for volume in self._leaving() if volume.stage is Stage.WHOLE and not volume.imported)
+        return [
+            volume for volume in (*self.assembler.open.values(), *leaving) if not volume.part and volume.index.prefix
+        ]
 
     def holds(self, key: Key) -> bool:
         part, number = part_of(key)
@@ -107,7 +139,7 @@ class Engine:
     def accept(
         self, record: Record, now: float, wall: float, contents: Contents | None = None, source: str = ""
     ) -> bool:
-        """Store a record, or count why not. After an OSError nothing has changed: offer it again."""
+        """Store a record, or count why not. After an OSError the record is not stored: offer it again."""
         key, data = record
         part, number = part_of(key)
         volume = self.find(part)
@@ -117,28 +149,28 @@ class Engine:
             return False
         if key.version == UNKNOWN_VERSION:
             key = key._replace(version=self._version(record, volume))
-        name = volume.name if volume else self._reserve_name(key)
+        name = volume.name if volume else self._reserve_name(key.volume, key.version)
         unsaved = self._unsaved.get(part)
         path = unsaved.path if unsaved else self.store.working_file(part)
-        try:
-            self.store.disk.append(path, volume.index.size if volume else 0, data)
-        except FileNotFoundError:
-            raise StateLost(f"the working file {path} or its folder has vanished") from None
+        self._write(path, volume, record)
+        is_new = volume is None
         if volume is None:
             volume = self.assembler.begin(key, part[1], name, now, wall)
             self._unsaved_names[name] = key.volume
             self._has_new_files = True
         if unsaved is None:
-            unsaved = self._unsaved[part] = _Unsaved(volume, path)
+            unsaved = self._unsaved[part] = _Unsaved(volume, path, is_new)
         self.unsaved_bytes += len(data)
         site = self.stats.site(key.volume.site)
         site.records[key.kind] += 1
         site.out_of_order += number < volume.index.highest
         site.late += volume.stage is Stage.GIVEN_UP
         site.last_record = volume.last_arrival = wall
+        volume.credit(source)
         if strays := self.assembler.add(volume, number, key.kind, len(data), record_fingerprint, now):
             self.stats.totals["records_past_end"] += strays
             log.warning("records numbered past the E are left out of the volume", key=str(key), count=strays)
+        self._room.take(len(data), volume)
         if EventKind.RECORD in self.committer.posted:
             event = RecordEvent(EventKind.RECORD, key.volume, key.version, len(data), key.number, key.kind)
             unsaved.events.append(event)
@@ -149,6 +181,19 @@ class Engine:
         if volume.stage is Stage.WHOLE:
             self._note_decisions()
         return True
+
+    def _write(self, path: str, volume: WorkingVolume | None, record: Record) -> None:
+        size = len(record.data)
+        if (lacking := self._room.shortfall(size)) and self.close_repair_windows(lacking, spare=volume) < lacking:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self.store.spool)
+        try:
+            self.store.disk.append(path, volume.index.size if volume else 0, record.data)
+        except FileNotFoundError:
+            raise StateLost(f"the working file {path} or its folder has vanished") from None
+        except OSError as error:
+            if error.errno in NO_ROOM:  # a quota, which the disk's free room does not show
+                self.close_repair_windows(size, spare=volume)
+            raise
 
     def _version(self, record: Record, volume: WorkingVolume | None) -> str:
         """For a key that states none: the volume header's, or else that of the radar's last volume."""
@@ -182,7 +227,9 @@ class Engine:
             except FileNotFoundError:
                 raise StateLost(f"the working file {path} has vanished") from None
         # A data directory apart from the state may be a network mount, on which the event loop must not wait.
-        if not volume.is_complete or not store.state_dir.startswith(f"{store.data_dir}/"):
+        if not volume.is_complete or volume.imported or not store.state_dir.startswith(f"{store.data_dir}/"):
+            return None
+        if store.disk.link_target(store.in_data(volume.name.partition("/")[0])):  # and so may this
             return None
         path = store.in_data(store.layout.part_name(volume.name, volume.part))
         try:
@@ -191,11 +238,11 @@ class Engine:
             return None
         return held if fingerprint(held) == index.fingerprint(number) else None
 
-    def _reserve_name(self, key: Key) -> str:
+    def _reserve_name(self, volume: VolumeId, version: str) -> str:
         """Names go by first arrival, so the later of two volumes gets the suffix whichever ends first."""
-        for name in self.store.layout.names(key.volume, key.version):
-            owner = self._unsaved_names.get(name, key.volume)
-            if owner == key.volume and not self.store.ledger.name_is_taken(name, key.volume):
+        for name in self.store.layout.names(volume, version):
+            owner = self._unsaved_names.get(name, volume)
+            if owner == volume and not self.store.ledger.name_is_taken(name, volume):
                 return name
         raise AssertionError("a layout's names never run out")
 
@@ -215,42 +262,118 @@ class Engine:
             unsaved.events.append(SweepEvent(EventKind.SWEEP, *where, last, sweep.number, scan.angle(sweep)))
             self._urgent[volume.key] = None
 
+    def adopt(self, fetched: Fetched, now: float, wall: float, *, again: bool = False) -> bool:
+        """Take over a fetched file, for the next batch to publish; or remove it and return False if it adds nothing.
+
+        With `again`, it is published even if we had it and it was removed. After an OSError nothing has changed.
+        """
+        identity, part = fetched.key
+        volume = self.find(fetched.key)
+        if volume and not self._gains_by(volume, fetched, again):
+            self.store.disk.remove(fetched.path)
+            return False
+        name = volume.name if volume else self._reserve_name(identity, fetched.version)
+        self.store.disk.rename(fetched.path, self.store.in_state(working_name(fetched.key, imported=True)))
+        self._has_new_files = True
+        if volume is None:
+            volume = WorkingVolume(identity, part, fetched.version, name, first_arrival=wall)
+            self._unsaved[fetched.key] = _Unsaved(volume, self.store.working_file(fetched.key), is_new=True)
+            if not part:
+                self._unsaved_names[name] = identity
+        volume.credit(fetched.source, max(0, len(fetched.index) - len(volume.index)))
+        volume.last_arrival = wall
+        self.assembler.replace(volume, fetched.index, whole=fetched.whole)
+        self._note_decisions()
+        return True
+
+    def _gains_by(self, volume: WorkingVolume, fetched: Fetched, again: bool) -> bool:
+        key = volume.key
+        if not volume.stage.is_final:
+            return fetched.whole
+        is_on_its_way = key in self._unsaved or key in self._in_flight or key in self.parking
+        if is_on_its_way and (volume.stage is Stage.WHOLE or volume.imported):
+            return False
+        if again and (fetched.whole or volume.imported):
+            return volume.stage is Stage.EXPIRED or fetched.whole
+        row = self.store.ledger.parts(volume.id).get(volume.part)
+        if volume.stage is Stage.WHOLE or (row and row.custody is Custody.REMOVED and not again):
+            return False
+        return fetched.whole or fetched.index.size > volume.index.size
+
     def tick(self, now: float) -> None:
         self.assembler.tick(now)
         self._note_decisions()
-        for site, number in self.assembler.radars.take_skipped(now - self.assembler.rules.gap_timeout):
-            self.stats.site(site).skipped += 1
-            log.warning("a volume never showed up", site=site, number=number)
+        self.search_for_losses(now - self.assembler.rules.gap_timeout)
+        self._room.measure()
+        if lacking := self._room.shortfall(0):
+            self.close_repair_windows(lacking)
+        for key in self.parking.take_due(now):
+            if key not in self._in_flight and (volume := self.find(key)):
+                self._note_change(volume, write=True)
+
+    def search_for_losses(self, before: float = math.inf) -> None:
+        """The next full batch names the volumes that had been overtaken by then, and have still not come."""
+        self._search_through |= self.assembler.radars.take_advances(before)
+
+    def close_repair_windows(self, size: int, *, spare: WorkingVolume | None = None) -> int:
+        """Remove the working files of partial volumes, oldest first, until `size` bytes are free. Return how many."""
+        freed = closed = 0
+        for key, volume in list(self.assembler.given_up.items()):
+            if freed >= size:
+                break
+            is_busy = key in self._unsaved or key in self._in_flight or key in self.parking
+            if not (is_busy or volume.unwritten or volume is spare):
+                # The file first and the ledger after, since on a full disk only that order makes room.
+                self.store.disk.remove(self.store.working_file(key))
+                self.assembler.expire(volume)
+                self._note_decisions()
+                freed, closed = freed + volume.index.size, closed + 1
+        if closed:
+            self.stats.totals["repair_windows_closed_early"] += closed
+            log.warning("repair windows were closed early, to make room", volumes=closed, bytes=freed)
+        return freed
 
     def _note_decisions(self) -> None:
         for volume, write in self.assembler.take_decisions():
-            key = volume.key
-            unsaved = self._unsaved.setdefault(key, _Unsaved(volume, self.store.working_file(key)))
-            unsaved.write |= write
-            self._urgent[key] = None
-            self.store.disk.release(unsaved.path)
+            self._note_change(volume, write=write)
+
+    def _note_change(self, volume: WorkingVolume, *, write: bool) -> None:
+        key = volume.key
+        unsaved = self._unsaved.setdefault(key, _Unsaved(volume, self.store.working_file(key)))
+        unsaved.write |= write
+        self._urgent[key] = None
+        self.store.disk.release(unsaved.path)
 
     def take_batch(self, resume_points: dict[str, ResumePoint] | None, shares: Sequence[Share] = ()) -> Batch:
         """With resume points, everything so far. With None, only what someone is waiting for."""
-        keys = list(self._urgent if resume_points is None else self._unsaved)
-        changes = []
-        for key in keys:
+        batch = Batch([], resume_points or {}, self._has_new_files, self.unsaved_bytes, shares)
+        for key in list(self._urgent if resume_points is None else self._unsaved):
             unsaved = self._unsaved.pop(key)
             volume = self._in_flight[key] = unsaved.volume
+            # The working file of a finished volume goes, so one that is parked gets its last chance or stays parked.
+            write = unsaved.write or (volume.stage.is_final and key in self.parking)
             is_newest = self.assembler.radars.newest(volume.id) == volume.id
-            changes.append(Change(Row.of(volume), unsaved.write, is_newest, unsaved.events))
+            batch.changes.append(Change(Row.of(volume), write, unsaved.is_new, is_newest, unsaved.events))
         self._urgent.clear()
-        batch = Batch(changes, resume_points or {}, self._has_new_files, self.unsaved_bytes, shares)
+        self._has_new_files = False
         if resume_points is not None:
             self.unsaved_bytes = 0
-        self._has_new_files = False
+            batch.search_through, self._search_through = list(self._search_through.values()), {}
         return batch
 
     def settle(self, batch: Batch, wall: float) -> list[Event]:
         """Take note of a committed batch, and return its events."""
         self._has_new_files |= batch.has_new_files
-        for share in batch.saved_shares:
+        for share in batch.shares:
             share.saved()
+        for change in batch.changes:
+            if change.write and change.row.key not in batch.parked:
+                self.parking.note_published(self._in_flight[change.row.key])
+        for key, obstacle in batch.parked.items():
+            if volume := self.find(key):
+                self.parking.park(volume, obstacle)
+                if obstacle and obstacle.scope is Scope.STATE_DIR and obstacle.is_lack_of_room:
+                    self.close_repair_windows(volume.index.size)
         for volume in self._in_flight.values():
             self._unsaved_names.pop(volume.name, None)
             if volume.stage.is_final:
@@ -262,18 +385,16 @@ class Engine:
                 self.assembler.finish(found, write=False)
         self._note_decisions()
         for event in batch.events:
-            if isinstance(event, VolumeEvent):
-                self._count_volume(event, wall)
+            account_for(self.stats, event, wall)
+        self.loss_changes += batch.recovered_losses + sum(event.kind is EventKind.LOST for event in batch.events)
         return batch.events
 
-    def _count_volume(self, event: VolumeEvent, wall: float) -> None:
-        site = self.stats.site(event.volume.site)
-        site.volumes[event.kind] += 1
-        site.missing += event.lost
-        site.last_volume = wall
-        line = {"site": event.volume.site, "path": event.path, "records": event.records, "bytes": event.size}
-        if event.kind is EventKind.PARTIAL:
-            line |= {"missing": format_ranges(event.missing) or None, "end_missing": event.end_missing}
-            if event.joined_late:
-                line["note"] = "began before we subscribed"
-        (log.warning if event.lost else log.info)(f"volume {event.kind}", **line, always=True)
+    def flush(self, wall: float) -> list[Event]:
+        """Commit everything in this thread, for a caller with no event loop."""
+        events = []
+        while True:
+            batch = self.take_batch({})
+            self.committer.commit(batch, wall)
+            events += self.settle(batch, wall)
+            if not self.urgent:
+                return events

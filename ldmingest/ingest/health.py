@@ -1,24 +1,16 @@
-"""Trouble with the state directory, or the data directory as a whole. While there is any, reading pauses."""
+"""Turns disk trouble into problems. That with the state directory, or the data directory as a whole, pauses reading."""
 
 import errno
-import os
 
 from ..errors import describe
 from ..runtime.gate import Gate
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
+from ..runtime.words import say_count, say_size
+from ..store.obstacles import NO_ROOM, Obstacle, Scope, cure_for
+from .parking import Parking
 
-NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
-
-
-def cure_for(error: OSError, directory: str) -> str:
-    if error.errno in NO_ROOM:
-        return f"Free some room on the disk of {directory}, or set a lower max_size under [retention]."
-    if error.errno == errno.EROFS:
-        return f"Mount the disk of {directory} for writing. Under systemd, name it in ReadWritePaths=."
-    if error.errno in (errno.EACCES, errno.EPERM):
-        return f"Let user {os.geteuid()} write there, for example with: chown -R {os.geteuid()} {directory}"
-    return f"Check that {directory} is there and that its disk is mounted and sound; the kernel's log may say more."
+_PUBLISHING = {Scope.DATA_DIR: "data directory", Scope.STATE_DIR: "state directory"}
 
 
 class DiskHealth:
@@ -63,6 +55,31 @@ class DiskHealth:
         if not self._causes:
             log.info("disk trouble is over: reading again")
             self._gate.hold("disk", False)
+
+    def report_parked(self, parking: Parking) -> None:
+        """One problem for each directory at fault, however many folders lie below it."""
+        obstacles: dict[str, Obstacle] = {}
+        waiting: dict[str, list[int]] = {}
+        pausing: dict[Scope, Obstacle] = {}
+        for folder in parking.folders.values():
+            obstacle = None if folder.seems_mended else folder.obstacle
+            if obstacle and obstacle.scope is Scope.FOLDER:
+                obstacles[obstacle.path] = obstacle
+                waiting.setdefault(obstacle.path, []).extend(folder.sizes.values())
+            elif obstacle:
+                pausing[obstacle.scope] = obstacle
+        self._problems.keep_only(Area.FOLDER, obstacles)
+        for path, obstacle in obstacles.items():
+            files = f"{say_count(len(waiting[path]), 'file')} ({say_size(sum(waiting[path]))})"
+            what = f"The folder {path} cannot be written, with {files} waiting for it"
+            cure = f"{obstacle.cure} What is waiting then appears by itself."
+            self._problems.report(Area.FOLDER, path, what=what, cause=obstacle.cause, cure=cure)
+        for scope, name in _PUBLISHING.items():
+            if found := pausing.get(scope):
+                what = f"The {name} {found.path} cannot be written"
+                self.pause(name, what=what, cause=found.cause, cure=found.cure, for_room=found.is_lack_of_room)
+            else:
+                self.clear(name)
 
     def report(self, who: str, trouble: str | None) -> None:
         if trouble is None:

@@ -1,30 +1,38 @@
 """Makes a batch of changes durable, in an order that a crash at any point cannot spoil.
 
-1. Sync the files to publish: working files as they are, or copies built from them.
+1. Sync the files to publish: the working files, and any copies built from them.
 2. In one transaction, save the rows of the files to publish, with the intent to rename each.
 3. Rename, and sync the folders.
 4. In one transaction, mark those done and post their events.
-5. Sync the other working files and the other parts' shares; in one transaction, save their rows and the resume points.
+5. Sync the other working files and the other parts' shares; in one transaction, save their rows, the lost volumes and
+   the resume points.
 6. Remove the working files that are no longer needed.
 
-A restart repeats 3 and 4 for each intent that it finds. Everything here blocks; call it off the event loop.
+A restart repeats 3 and 4 for each intent that it finds. A file that cannot be built or renamed is parked: it keeps its
+working file, has no intent, and starts again at 1 in a later batch. Everything here blocks; call it off the event loop.
 """
 
-import errno
 import posixpath
 import sqlite3
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ..assembly.volume import PartId, Stage
+from ..assembly.volume import PartId
 from ..errors import StateLost
+from ..level2.keys import VolumeId
 from . import outbox
 from .checkpoint import Share
-from .disk import Extent
-from .events import Event, part_of_file
-from .ledger import IDENTITY, ResumePoint, Row, save_newest, save_resume_points, save_row
+from .events import Event
+from .ledger import IDENTITY, Custody, Outcome, ResumePoint, Row, save_newest, save_resume_points, save_row
+from .losses import declare_losses, strike_loss
+from .obstacles import Obstacle, diagnose
 from .places import Store
-from .staging import Intent, Stager
+from .placing import Placer
+from .staging import STAGED_SUFFIX, HostIsParked, Intent, Stager
+
+_PARK = "UPDATE volumes SET parked = coalesce(parked, ?) WHERE row = ?"
+#: Stands for the row of an event whose volume has none.
+_NO_ROW = 0
 
 
 @dataclass(slots=True)
@@ -32,6 +40,8 @@ class Change:
     row: Row
     #: Its file is due.
     write: bool
+    #: The ledger has no row for it yet.
+    is_new: bool
     is_newest: bool
     #: Record and sweep events, which must be saved with the row that they speak of.
     events: list[Event]
@@ -40,17 +50,27 @@ class Change:
 
 @dataclass(slots=True)
 class Batch:
-    changes: list[Change]
-    resume_points: Mapping[str, ResumePoint]
-    has_new_files: bool
+    changes: list[Change] = field(default_factory=list)
+    resume_points: Mapping[str, ResumePoint] = field(default_factory=dict)
+    has_new_files: bool = False
     #: Bytes written since the last full batch.
     written: int = 0
     shares: Sequence[Share] = ()
+    #: For each of these volumes, its radar's lost volumes up to it are to be named.
+    search_through: Sequence[VolumeId] = ()
+    is_saved: bool = False
     # Results.
-    saved_shares: Sequence[Share] = ()
     events: list[Event] = field(default_factory=list)
     #: Volumes whose whole file turned out to be on disk already.
     found_whole: list[PartId] = field(default_factory=list)
+    #: The files that could not be published, and why. None for an extra that only waits for its volume.
+    parked: dict[PartId, Obstacle | None] = field(default_factory=dict)
+    #: How many lost volumes have come after all.
+    recovered_losses: int = 0
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.changes or self.resume_points or self.shares or self.search_through)
 
 
 class Committer:
@@ -59,42 +79,35 @@ class Committer:
         self._store = store
         self._disk = store.disk
         self._database = store.ledger.database
+        self._placer = Placer(store)
         self._append_extras = append_extras
         self.posted = frozenset(posted)
-        self._unsynced_folders: set[str] = set()
 
     def commit(self, batch: Batch, wall: float) -> None:
         """After an OSError, call it again with the same batch: what was done is not done twice."""
         due = [change for change in batch.changes if change.write and not change.saved]
         if len(due) == 1:  # the usual case on a live feed: let the disk work while the file is staged
-            self._disk.start_sync(self._store.working_file(due[0].row.key))
+            self._disk.start_sync(self._store.file_of(due[0].row))
         self.finish_intents(batch, wall)
         # An appended extra builds on the file that the round before it published.
         rounds = [[c for c in due if c.row.part == p] for p in ("", "M", "L")] if self._append_extras else [due]
         try:
             for changes in filter(None, rounds):
-                self._log_intents(changes, batch)
+                self._log_intents(changes, batch, wall)
                 self.finish_intents(batch, wall)
             rest = [change for change in batch.changes if not change.saved]
-            self._sync([self._store.working_file(change.row.key) for change in rest], batch)
+            self._sync([self._store.file_of(c.row) for c in rest if not c.row.stage.is_final], batch)
         except FileNotFoundError as error:
             if str(error.filename).startswith(self._store.spool):
                 raise StateLost(f"the working file {error.filename} has vanished") from None
             raise
-        for share in batch.shares:
-            share.sync()
-        if rest or batch.resume_points or batch.shares:
-            with self._database.write() as transaction:
-                for change in rest:
-                    self._save(transaction, change)
-                for share in batch.shares:
-                    share.save(transaction)
-                save_resume_points(transaction, batch.resume_points)
-            self._mark_saved(rest, batch)
-            batch.saved_shares, batch.shares = batch.shares, ()
-        for change in batch.changes:
-            if Stage(change.row.stage).is_final:
-                self._disk.remove(self._store.working_file(change.row.key))
+        if not batch.is_saved and (rest or batch.resume_points or batch.shares or batch.search_through):
+            self._save_the_rest(rest, batch, wall)
+        for row in (change.row for change in batch.changes):
+            if row.imported:  # what the feed had brought of it
+                self._disk.remove(self._store.working_file(row.key))
+            if row.stage.is_final and row.key not in batch.parked:
+                self._disk.remove(self._store.file_of(row))
 
     def _sync(self, files: list[str], batch: Batch, *, staged: bool = False) -> None:
         self._disk.sync_files(files, batch.written)
@@ -102,27 +115,65 @@ class Committer:
             self._disk.sync_directory(self._store.spool)
             batch.has_new_files = False
 
-    def _log_intents(self, changes: list[Change], batch: Batch) -> None:
+    def _log_intents(self, changes: list[Change], batch: Batch, wall: float) -> None:
         claimed: set[str] = set()
-        intents = [Stager(self._store, c.row, claimed).stage(append=self._append_extras) for c in changes]
-        sources = [self._store.in_state(intent.source) for intent in intents if intent and intent.source]
-        kept = [self._store.working_file(c.row.key) for c in changes if not Stage(c.row.stage).is_final]
-        self._sync(sources + kept, batch, staged=any(source.endswith(".staged") for source in sources))
+        intents = [self._stage(change.row, claimed, batch) for change in changes]
+        sources = [intent.source for intent in intents if intent and intent.source]
+        staged = [self._store.in_state(source) for source in sources if source.endswith(STAGED_SUFFIX)]
+        self._sync([*staged, *(self._store.file_of(change.row) for change in changes)], batch, staged=bool(staged))
         with self._database.write() as transaction:
             for change, intent in zip(changes, intents, strict=True):
-                row = self._save(transaction, change)
+                row = self._save(transaction, change, batch)
                 if intent:
                     transaction.execute("REPLACE INTO intents VALUES (?, ?)", (row, intent.to_json()))
+                elif change.row.key in batch.parked:
+                    transaction.execute(_PARK, (wall, row))
+                else:
+                    transaction.execute("UPDATE volumes SET parked = NULL WHERE row = ?", (row,))
         self._mark_saved(changes, batch)
 
-    def _save(self, transaction: sqlite3.Connection, change: Change) -> int:
+    def _stage(self, row: Row, claimed: set[str], batch: Batch) -> Intent | None:
+        batch.parked.pop(row.key, None)
+        stager, folder = Stager(self._store, row, claimed), posixpath.dirname(row.name)
+        try:
+            self._placer.require_folder(folder)
+            return stager.stage(append=self._append_extras)
+        except HostIsParked:
+            batch.parked[row.key] = None
+        except OSError as error:
+            if error.filename == self._store.file_of(row):
+                raise
+            batch.parked[row.key] = diagnose(self._store, folder, error)
+        return None
+
+    def _save_the_rest(self, rest: list[Change], batch: Batch, wall: float) -> None:
+        for share in batch.shares:
+            share.sync()
+        with self._database.write() as transaction:
+            for change in rest:
+                self._save(transaction, change, batch)
+            losses = [loss for volume in batch.search_through for loss in declare_losses(transaction, volume, wall)]
+            self._post(transaction, _NO_ROW, losses)
+            for share in batch.shares:
+                share.save(transaction)
+            save_resume_points(transaction, batch.resume_points)
+        self._mark_saved(rest, batch)
+        batch.events += losses
+        batch.is_saved = True
+
+    def _save(self, transaction: sqlite3.Connection, change: Change, batch: Batch) -> int:
         row = save_row(transaction, change.row)
         if change.is_newest:
             save_newest(transaction, change.row.id)
-        for event in change.events:
+        if change.is_new and not change.row.part:
+            batch.recovered_losses += strike_loss(transaction, change.row.id)
+        self._post(transaction, row, change.events)
+        return row
+
+    def _post(self, transaction: sqlite3.Connection, row: int, events: Sequence[Event]) -> None:
+        for event in events:
             if event.kind in self.posted:
                 outbox.post(transaction, row, event)
-        return row
 
     @staticmethod
     def _mark_saved(changes: list[Change], batch: Batch) -> None:
@@ -132,78 +183,67 @@ class Committer:
 
     def finish_intents(self, batch: Batch, wall: float) -> None:
         found = self._database.read("SELECT row, body FROM intents ORDER BY row")
-        intents = [(row, Intent.from_json(body)) for row, body in found]
+        intents = {row: Intent.from_json(body) for row, body in found}
         if not intents:
             return
         with self._store.tree_lock:
-            for _, intent in intents:
-                self._move_into_place(intent)
-            self._sync_folders()
-            for path in (path for _, intent in intents for path in intent.obsolete):
-                self._disk.remove(self._store.in_data(path))
-                self._unsynced_folders.add(posixpath.dirname(self._store.in_data(path)))
-            self._sync_folders()
+            fresh = {row: intent for row, intent in intents.items() if not intent.is_recorded}
+            blocked = {row: obstacle for row, intent in fresh.items() if (obstacle := self._move_into_place(intent))}
+            self._placer.sync()
+            done = [row for row, intent in intents.items() if row not in blocked and self._remove_obsolete(intent)]
+            self._placer.sync()
+            if not fresh and not done:
+                return
             with self._database.write() as transaction:
-                for row, intent in intents:
-                    self._record_outcome(transaction, row, intent, wall)
-        for _, intent in intents:
-            if intent.announce:
+                for row, intent in fresh.items():
+                    if row in blocked:
+                        transaction.execute(_PARK, (wall, row))
+                    else:
+                        self._record_outcome(transaction, row, intent, wall, is_done=row in done)
+                transaction.executemany("DELETE FROM intents WHERE row = ?", zip([*done, *blocked]))
+        for row, intent in fresh.items():
+            if row in blocked:
+                batch.parked[intent.key] = blocked[row]
+            elif intent.announce:
                 batch.events.append(intent.event)
-            elif intent.outcome == "complete":
-                batch.found_whole.append((intent.event.volume, part_of_file(intent.event)))
+            elif intent.outcome is Outcome.COMPLETE:
+                batch.found_whole.append(intent.key)
+        for source in (str(fresh[row].source) for row in blocked):
+            if source.endswith(STAGED_SUFFIX):
+                self._disk.remove(self._store.in_state(source))
 
-    def _move_into_place(self, intent: Intent) -> None:
-        if intent.source is None:
-            return
-        source, target = self._store.in_state(intent.source), self._store.in_data(str(intent.event.path))
-        folder, name = posixpath.split(target)
-        size = self._disk.size(source)
-        if size is not None:  # otherwise an earlier attempt has moved it
-            self._make_folder(folder)
-            try:
-                self._disk.rename(source, target)
-            except OSError as error:
-                if error.errno != errno.EXDEV:
-                    raise
-                # From another file system: copy it beside the target, under a hidden name, first.
-                beside = f"{folder}/.{name}.tmp"
-                self._disk.compose(beside, [Extent(source, 0, size)])
-                self._disk.sync_files([beside])
-                self._disk.rename(beside, target)
-                self._note_folders(folder)
-                self._sync_folders()
-                self._disk.remove(source)
-        self._note_folders(folder)
+    def _move_into_place(self, intent: Intent) -> Obstacle | None:
+        try:
+            self._placer.move(intent.source and self._store.in_state(intent.source), intent.event.path)
+        except OSError as error:
+            return diagnose(self._store, posixpath.dirname(intent.event.path), error)
+        return None
 
-    def _make_folder(self, folder: str) -> None:
-        if self._disk.size(folder) is None:
-            self._make_folder(posixpath.dirname(folder))
-            self._disk.make_directory(folder)
+    def _remove_obsolete(self, intent: Intent) -> bool:
+        try:
+            for path in intent.obsolete:
+                self._placer.remove(path)
+        except OSError:
+            return False
+        return True
 
-    def _note_folders(self, folder: str) -> None:
-        """A file is only as durable as the folders above it, which an interrupted run may have made."""
-        self._unsynced_folders.add(folder)
-        while len(folder) > len(self._store.data_dir):
-            folder = posixpath.dirname(folder)
-            self._unsynced_folders.add(folder)
-
-    def _sync_folders(self) -> None:
-        for folder in sorted(self._unsynced_folders):
-            if self._disk.size(folder) is not None:
-                self._disk.sync_directory(folder)
-        self._unsynced_folders.clear()
-
-    def _record_outcome(self, transaction: sqlite3.Connection, row: int, intent: Intent, wall: float) -> None:
+    def _record_outcome(
+        self, transaction: sqlite3.Connection, row: int, intent: Intent, wall: float, *, is_done: bool
+    ) -> None:
         event = intent.event
-        file: tuple[object, ...] = (event.path, event.size, "ours" if intent.source else "found")
-        if intent.outcome == "appended":
+        is_ours = intent.source or intent.is_ours_already
+        file: tuple[object, ...] = (event.path, event.size, Custody.OURS if is_ours else Custody.FOUND)
+        if intent.outcome is Outcome.APPENDED:
             query = f"UPDATE volumes SET size = ? WHERE {IDENTITY} AND part = ''"
             transaction.execute(query, (event.size, *event.volume))
             file = (None, None, None)
         transaction.execute(
-            "UPDATE volumes SET name = ?, outcome = ?, finished = ?, path = ?, size = ?, custody = ? WHERE row = ?",
+            "UPDATE volumes SET name = ?, outcome = ?, finished = ?, path = ?, size = ?, custody = ?, parked = NULL "
+            "WHERE row = ?",
             (intent.name, intent.outcome, wall, *file, row),
         )
-        transaction.execute("DELETE FROM intents WHERE row = ?", (row,))
-        if intent.announce and event.kind in self.posted:
-            outbox.post(transaction, row, event)
+        if intent.announce:
+            self._post(transaction, row, [event])
+        if not is_done:  # the intent stays until its partial files can be removed
+            body = intent._replace(is_recorded=True).to_json()
+            transaction.execute("UPDATE intents SET body = ? WHERE row = ?", (body, row))

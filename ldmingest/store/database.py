@@ -17,6 +17,12 @@ MIGRATIONS = [
     "".join(script.read_text() for script in sorted(folder.glob("*.sql")))
     for folder in sorted(_SCHEMA.iterdir(), key=lambda folder: int(folder.name))
 ]
+# For commands that only read, before the daemon has migrated the ledger.
+_FORMAT_1_AS_2 = """
+    PRAGMA temp_store = MEMORY;
+    CREATE TEMP VIEW volumes AS SELECT *, NULL AS sources, 0 AS imported, NULL AS parked FROM main.volumes;
+    CREATE TEMP TABLE lost (site, testbed, stamp, number, after_stamp, before_stamp, noticed);
+"""
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -71,6 +77,8 @@ class Database:
             except sqlite3.OperationalError:
                 # With the daemon stopped, a user who may not write here cannot make the WAL's index.
                 connection = sqlite3.connect(f"{uri}?immutable=1", uri=True)
+            if connection.execute("PRAGMA user_version").fetchone()[0] == 1:
+                connection.executescript(_FORMAT_1_AS_2)
             return connection
 
         database = cls(connect, str(path))
@@ -133,6 +141,17 @@ class Database:
         if self._sync and durable != self._is_durable:
             writer.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
             self._is_durable = durable
+
+    def limit_log(self, size: int) -> None:
+        """Fold the write-ahead log into the main file whenever it has grown to about this many bytes."""
+        with self._lock:
+            try:
+                writer = self._writer = self._writer or self._connection()
+                page_size = writer.execute("PRAGMA page_size").fetchone()[0]
+                writer.execute(f"PRAGMA wal_autocheckpoint = {max(1, size // page_size)}")
+                writer.execute(f"PRAGMA journal_size_limit = {2 * size}")
+            except sqlite3.DatabaseError as error:
+                raise _translated(error, self._where) from None
 
     def fold_in_log(self) -> None:
         """Bring the main file up to date, so that a copy of it alone is the whole ledger."""

@@ -1,10 +1,13 @@
 """Every file operation that assembly performs, so that a simulation can stand in for the disk."""
 
 import contextlib
+import errno
 import os
 import resource
 import stat
+import threading
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Future
 from typing import NamedTuple
 
 from ..errors import StateLost
@@ -12,6 +15,7 @@ from ..runtime.buffer import Buffer
 from . import syncing
 
 _COPY_STEP = 1 << 20
+_LINK_PATIENCE_SECONDS = 3.0
 
 
 class Extent(NamedTuple):
@@ -43,6 +47,7 @@ class Disk:
     def __init__(self, *, sync: bool = True) -> None:
         self._sync = sync
         self._descriptors: dict[str, int] = {}
+        self._unanswered_links: dict[str, Future[object]] = {}
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         self._max_descriptors = 256 if limit < 0 else max(4, min(256, limit // 4))
 
@@ -89,6 +94,30 @@ class Disk:
     def is_directory(self, path: str) -> bool:
         """It follows links, and is False for whatever cannot be reached."""
         return os.path.isdir(path)
+
+    def is_writable(self, directory: str) -> bool:
+        return os.access(directory, os.W_OK | os.X_OK)
+
+    def owner(self, path: str) -> int:
+        return os.stat(path).st_uid
+
+    def link_target(self, path: str) -> str | None:
+        """None unless it is a symbolic link."""
+        try:
+            return os.readlink(path)
+        except OSError:
+            return None
+
+    def follow_link(self, path: str) -> None:
+        """Raise OSError unless it leads to a disk that answers. A file server that has gone may never do so."""
+        earlier = self._unanswered_links.pop(path, None)
+        is_still_hung = earlier is not None and not earlier.done()
+        answer = earlier if earlier and is_still_hung else _ask_in_a_thread(path)
+        try:
+            answer.result(0 if is_still_hung else _LINK_PATIENCE_SECONDS)
+        except TimeoutError:
+            self._unanswered_links[path] = answer
+            raise TimeoutError(errno.ETIMEDOUT, "The disk that it links to does not answer", path) from None
 
     def is_mount_point(self, path: str) -> bool:
         return os.path.ismount(path)
@@ -143,6 +172,19 @@ class Disk:
     def sync_directory(self, path: str) -> None:
         if self._sync:
             syncing.sync_directory(path)
+
+
+def _ask_in_a_thread(path: str) -> Future[object]:
+    answer: Future[object] = Future()
+
+    def ask() -> None:
+        try:
+            answer.set_result(os.statvfs(path))  # unlike a stat, no cache answers this
+        except OSError as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=ask, name="link", daemon=True).start()
+    return answer
 
 
 def _copy(piece: Extent, target: int) -> None:

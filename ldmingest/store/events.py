@@ -19,6 +19,7 @@ class EventKind(StrEnum):
     EXTRA = "extra"
     SWEEP = "sweep"
     RECORD = "record"
+    LOST = "lost"
 
 
 VOLUME_KINDS = (EventKind.COMPLETE, EventKind.PARTIAL, EventKind.REPAIRED)
@@ -61,6 +62,8 @@ class VolumeEvent(Event):
     joined_late: bool = False
     #: How many records are missing, as the metric counts them.
     lost: int = 0
+    #: It was fetched as one file, and did not come from a feed.
+    imported: bool = False
 
     def public(self) -> dict[str, Any]:
         return Event.public(self) | {
@@ -121,6 +124,18 @@ class RecordEvent(Event):
         return Key(self.volume, self.record, Kind(self.status), self.version)
 
 
+@dataclass(frozen=True, slots=True)
+class LostEvent(Event):
+    """Nothing came of a volume, though its radar has gone on to later ones. The time in `volume` is an estimate."""
+
+    #: The stamps of the volumes between which it lay.
+    after: str
+    before: str
+
+    def public(self) -> dict[str, Any]:
+        return {"event": self.kind.value, **describe_loss(self.volume, self.after, self.before)}
+
+
 #: An event that announces a file in the data directory.
 FileEvent = VolumeEvent | ExtraEvent
 
@@ -129,6 +144,7 @@ _CLASSES: dict[EventKind, type[Event]] = {
     EventKind.EXTRA: ExtraEvent,
     EventKind.SWEEP: SweepEvent,
     EventKind.RECORD: RecordEvent,
+    EventKind.LOST: LostEvent,
 }
 
 
@@ -145,6 +161,19 @@ def describe_volume(volume: VolumeId, version: str) -> dict[str, Any]:
         "testbed": volume.testbed,
         "version": version,
     }
+
+
+def describe_loss(volume: VolumeId, after: str, before: str) -> dict[str, Any]:
+    bounds = {"after": volume._replace(stamp=after).iso_time, "before": volume._replace(stamp=before).iso_time}
+    return describe_volume(volume, "") | {"version": None, **bounds}
+
+
+def say_lacking(missing: Sequence[int], end_missing: bool) -> str:
+    """In words that cannot be read as a count: `record #7`, `records #2-4, #9 and the end`."""
+    if not missing:
+        return "the end" if end_missing else "nothing"
+    numbers = ", ".join(f"#{run}" for run in format_ranges(missing).split(","))
+    return f"{'record' if len(missing) == 1 else 'records'} {numbers}{' and the end' if end_missing else ''}"
 
 
 def format_ranges(numbers: Sequence[int]) -> str:

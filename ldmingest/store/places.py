@@ -1,21 +1,41 @@
 """Where things are, in the data directory and the state directory."""
 
+import errno
+import math
+import os
 import threading
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..assembly.volume import PartId
 from .disk import Disk
 from .layout import Layout
-from .ledger import Ledger
+from .ledger import Ledger, Row
 from .mount import DataMount
 
 SPOOL = "spool"
+_LARGEST_LOG = 4 << 20
+_ONE_TRANSACTION = 64 << 10
 
 
-def working_name(key: PartId) -> str:
+class StateRoom(NamedTuple):
+    """On the state directory's disk, in bytes."""
+
+    #: Infinite if the file system does not tell.
+    free: float
+    total: int
+    #: What must stay free for the ledger's log to grow in.
+    for_ledger: int
+
+
+def working_name(key: PartId, *, imported: bool = False) -> str:
     """Relative to the state directory; part of the stored format."""
     (site, stamp, number, testbed), part = key
-    return f"{SPOOL}/{site}_{stamp}_{number}_{testbed}{part}"
+    return f"{SPOOL}/{site}_{stamp}_{number}_{testbed}{part}{'.fetched' if imported else ''}"
+
+
+def _log_limit(disk_size: int) -> int:
+    return min(_LARGEST_LOG, disk_size // 32) if disk_size else _LARGEST_LOG
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +48,25 @@ class Store:
     #: Held while files enter or leave the data directory, so retention never removes a folder in use.
     tree_lock: threading.Lock = field(default_factory=threading.Lock)
     mount: DataMount = field(default_factory=DataMount)
+
+    def survey(self) -> None:
+        """At start, learn which disks we are on."""
+        self.mount.learn(self.disk, self.ledger.database, self.data_dir)
+        self.ledger.database.limit_log(_log_limit(self.disk.space(self.state_dir).total))
+
+    def state_room(self) -> StateRoom:
+        try:
+            space = self.disk.space(self.state_dir)
+        except OSError:  # a write will say what is wrong
+            return StateRoom(math.inf, 0, 0)
+        free = space.free + (space.reserved if os.geteuid() == 0 else 0)
+        return StateRoom(free if space.total else math.inf, space.total, _log_limit(space.total) + _ONE_TRANSACTION)
+
+    def require_room(self, size: int) -> None:
+        """Raise OSError if a new file of this size in the state directory would leave the ledger no room."""
+        room = self.state_room()
+        if size + room.for_ledger > room.free:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def data_dir_is_there(self) -> bool:
         """False if it is gone, or its disk is not mounted. It blocks, perhaps for long."""
@@ -45,3 +84,7 @@ class Store:
 
     def working_file(self, key: PartId) -> str:
         return f"{self.state_dir}/{working_name(key)}"
+
+    def file_of(self, row: Row) -> str:
+        """Where the row's records lie until it is finished and published."""
+        return self.in_state(working_name(row.key, imported=row.imported))

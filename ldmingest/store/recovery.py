@@ -1,43 +1,79 @@
 """At start, brings the working files back to what the ledger vouches for."""
 
+from typing import NamedTuple
+
 from ..assembly.index import Index
-from ..assembly.volume import WorkingVolume
+from ..assembly.volume import Stage, WorkingVolume
 from ..level2.records import HEAD_SAMPLE, TAIL_SAMPLE, fingerprint_ends
 from ..runtime.log import log
-from .ledger import Row, save_row
+from .ledger import Outcome, Row, save_row
 from .places import Store
 
 
-def recover_volumes(store: Store) -> list[WorkingVolume]:
-    """The unfinished volumes. Call it once the intents are finished: it removes every other file."""
-    volumes, damaged = [], []
-    for row in store.ledger.active():
-        volume = row.volume()
-        path = store.working_file(volume.key)
+class Recovered(NamedTuple):
+    #: Open, or in their repair window.
+    unfinished: list[WorkingVolume]
+    #: Those whose file is still to be published, whether they are finished or not.
+    parked: list[WorkingVolume]
+
+
+def recover_volumes(store: Store) -> Recovered:
+    """Call it once the intents are finished: it removes every other file from the spool."""
+    rows = {row.row: row for row in (*store.ledger.active(), *store.ledger.parked())}
+    recovered, kept = Recovered([], []), {}
+    damaged: dict[int, WorkingVolume] = {}
+    closed: list[int] = []
+    for row in rows.values():
+        volume, path = row.volume(), store.file_of(row)
+        if _was_closed_for_room(store, row):
+            closed.append(row.row)
+            continue
         sound = _sound_part(store, path, row)
         if sound.size < volume.index.size:
-            volume.index = sound
-            volume.end = volume.end if volume.end in sound else None
-            damaged.append((row.row, volume))
+            _cut_back(volume, sound, row)
+            damaged[row.row] = volume
+        elif row.parked is not None:
+            recovered.parked.append(volume)
         if len(volume.index):
-            volumes.append(volume)
-    if damaged:
-        log.warning("working files are damaged or gone; asking for the whole backlog again", count=len(damaged))
-        with store.ledger.database.write() as transaction:
-            transaction.execute("DELETE FROM resume")
-            for number, volume in damaged:
-                if len(volume.index):
-                    save_row(transaction, Row.of(volume))
-                else:
-                    transaction.execute("DELETE FROM volumes WHERE row = ?", (number,))
-    kept = {store.working_file(volume.key): volume.index.size for volume in volumes}
+            kept[path] = volume.index.size
+            if not volume.stage.is_final:
+                recovered.unfinished.append(volume)
+    if damaged or closed:
+        _save_changes(store, damaged, closed)
     for path in (f"{store.spool}/{name}" for name in store.disk.names(store.spool)):
         if path not in kept:
             store.disk.remove(path)
         elif store.disk.size(path) != kept[path]:
             # What follows was never synced, so it may be torn; the upstream sends it again.
             store.disk.truncate(path, kept[path])
-    return volumes
+    return recovered
+
+
+def _was_closed_for_room(store: Store, row: Row) -> bool:
+    """On a full disk the working file goes first, and the ledger hears of it after."""
+    is_written = row.outcome is Outcome.PARTIAL and not row.unwritten and row.parked is None
+    return row.stage is Stage.GIVEN_UP and is_written and store.disk.size(store.file_of(row)) is None
+
+
+def _cut_back(volume: WorkingVolume, sound: Index, row: Row) -> None:
+    volume.index = Index() if row.imported else sound
+    volume.end = volume.end if volume.end in sound else None
+    if row.parked is not None:
+        volume.stage, volume.unwritten = (Stage.GIVEN_UP, True) if row.outcome else (Stage.OPEN, False)
+
+
+def _save_changes(store: Store, damaged: dict[int, WorkingVolume], closed: list[int]) -> None:
+    with store.ledger.database.write() as transaction:
+        transaction.executemany("UPDATE volumes SET stage = 'expired' WHERE row = ?", zip(closed))
+        if damaged:
+            log.warning("working files are damaged or gone; asking for the whole backlog again", count=len(damaged))
+            transaction.execute("DELETE FROM resume")
+        for number, volume in damaged.items():
+            if len(volume.index):
+                save_row(transaction, Row.of(volume))
+                transaction.execute("UPDATE volumes SET parked = NULL WHERE row = ?", (number,))
+            else:
+                transaction.execute("DELETE FROM volumes WHERE row = ?", (number,))
 
 
 def _sound_part(store: Store, path: str, row: Row) -> Index:

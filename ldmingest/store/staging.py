@@ -1,21 +1,27 @@
 """Prepares a file for publication: picks its name and builds its content, overwriting nothing."""
 
-import hashlib
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
-from ..assembly.volume import Stage, WorkingVolume
-from ..level2.records import HEADER_SIZE, FramingError, build_header, has_header, split_records
+from ..assembly.volume import PartId, Stage, WorkingVolume
+from ..level2.records import HEADER_SIZE, build_header
 from .disk import Extent
-from .events import Event, EventKind, ExtraEvent, FileEvent, VolumeEvent
+from .events import Event, EventKind, ExtraEvent, FileEvent, VolumeEvent, part_of_file
+from .found import FoundFile, digest_record
 from .layout import partial_names
-from .ledger import Row
+from .ledger import Custody, Outcome, Row
+from .obstacles import SpoolError
 from .places import Store, working_name
 
-_LARGEST_COMPARED = 1 << 29
+STAGED_SUFFIX = ".staged"
+
+
+class HostIsParked(Exception):
+    """An extra is to be appended to a volume whose own file is still waiting."""
 
 
 class Intent(NamedTuple):
@@ -23,12 +29,20 @@ class Intent(NamedTuple):
 
     event: FileEvent
     name: str
-    outcome: str
+    outcome: Outcome
     #: The file to rename to `event.path`, relative to the state directory. None if it is there already.
     source: str | None = None
     #: Partial files that this one makes redundant.
     obsolete: tuple[str, ...] = ()
     announce: bool = True
+    #: The file that is there already is from an attempt of ours that failed at its very end.
+    is_ours_already: bool = False
+    #: All is done but the removal of `obsolete`.
+    is_recorded: bool = False
+
+    @property
+    def key(self) -> PartId:
+        return self.event.volume, part_of_file(self.event)
 
     def to_json(self) -> str:
         return json.dumps(self._asdict() | {"event": self.event.to_json()})
@@ -36,7 +50,8 @@ class Intent(NamedTuple):
     @classmethod
     def from_json(cls, text: str) -> "Intent":
         saved = json.loads(text)
-        return cls(**saved | {"event": Event.from_json(saved["event"]), "obsolete": tuple(saved["obsolete"])})
+        saved |= {"event": Event.from_json(saved["event"]), "outcome": Outcome(saved["outcome"])}
+        return cls(**saved | {"obsolete": tuple(saved["obsolete"])})
 
 
 class Stager:
@@ -47,36 +62,52 @@ class Stager:
         self._disk = store.disk
         self._claimed = claimed
         self._volume: WorkingVolume = row.volume()
-        self._working = store.working_file(row.key)
+        self._working_name = working_name(row.key, imported=row.imported)
+        self._working = store.in_state(self._working_name)
         self._saved = store.ledger.parts(row.id)
+        self._before = self._saved.get(row.part)
+        self._was_partial = self._before is not None and self._before.outcome is Outcome.PARTIAL
+        self._was_parked = self._before is not None and self._before.parked is not None
 
     def stage(self, *, append: bool) -> Intent | None:
         """None if the whole file has been published before."""
-        before = self._saved.get(self._volume.part)
-        if before and before.has_whole_file:
+        if self._before and self._before.has_whole_file and not self._is_fetched_again(self._before):
             return None
-        intent = (append and self._appended()) or self._own_file(was_partial=bool(before and before.outcome))
-        self._claimed.add(str(intent.event.path))
+        intent = (append and self._appended()) or self._own_file()
+        self._claimed.add(intent.event.path)
         return intent
 
-    def _own_file(self, *, was_partial: bool) -> Intent:
+    def _is_fetched_again(self, before: Row) -> bool:
+        return self._volume.imported and before.path is not None and self._size_of(before.path) is None
+
+    def _size_of(self, path: str) -> int | None:
+        return self._disk.size(self._store.in_data(path))
+
+    def _found(self, path: str) -> FoundFile:
+        return FoundFile(self._disk, self._store.in_data(path))
+
+    def _own_file(self) -> Intent:
         volume = self._volume
-        for name in self._names():
-            path = self._store.layout.part_name(name, volume.part)
-            size = self._disk.size(self._store.in_data(path))
-            if size is None and path not in self._claimed:
-                break
-            if size is not None and self._is_within(path):
-                found = self._event("complete", path, size)
-                return Intent(found, name, "complete", None, self._redundant_partials(name), announce=False)
-        if volume.stage is not Stage.WHOLE:
-            return self._partial(name, announce=not was_partial)
-        outcome = "repaired" if was_partial else "complete"
+        outcome = Outcome.REPAIRED if self._was_partial else Outcome.COMPLETE
         extents = volume.index.extents()
         size = sum(length for _, length in extents)
+        for name in self._names():
+            path = self._store.layout.part_name(name, volume.part)
+            existing = self._size_of(path)
+            if existing is None and path not in self._claimed:
+                break
+            if existing is not None and self._is_whole_copy(path):
+                obsolete = self._redundant_partials(name)
+                if self._was_parked and volume.stage is Stage.WHOLE and existing == size:
+                    return Intent(self._event(outcome, path, size), name, outcome, None, obsolete, is_ours_already=True)
+                found = self._event(Outcome.COMPLETE, path, existing)
+                return Intent(found, name, Outcome.COMPLETE, None, obsolete, announce=False)
+        if volume.stage is not Stage.WHOLE:
+            return self._partial(name)
+        obsolete = self._redundant_partials(name)
         in_order = len(extents) == 1 and self._disk.size(self._working) == size
-        source = working_name(volume.key) if in_order else self._build(self._pieces())
-        return Intent(self._event(outcome, path, size), name, outcome, source, self._redundant_partials(name))
+        source = self._working_name if in_order else self._build(self._pieces())
+        return Intent(self._event(outcome, path, size), name, outcome, source, obsolete)
 
     def _names(self) -> Iterator[str]:
         volume = self._volume
@@ -84,35 +115,35 @@ class Stager:
         others = self._store.layout.names(volume.id, volume.version)
         return chain([reserved], (n for n in others if not self._store.ledger.name_is_taken(n, volume.id)))
 
-    def _partial(self, name: str, *, announce: bool) -> Intent:
-        volume = self._volume
+    def _partial(self, name: str) -> Intent:
+        volume, announce = self._volume, not self._was_partial
         header = b"" if volume.index.prefix else build_header(volume.id, volume.version)
         size = len(header) + sum(length for _, length in volume.index.extents())
         # After a lost state directory, a partial file may hold records that we no longer have.
         for path in partial_names(name):
-            existing = self._disk.size(self._store.in_data(path))
+            existing = self._size_of(path)
             if existing is None or self._is_our_partial(path, existing):
                 break
-            theirs, ours = set(self._digests_of(path)), set(self._digests().values())
+            theirs, ours = set(self._found(path).digests), set(self._digests.values())
             if theirs and theirs <= ours:
                 break
             if ours <= theirs:
-                return Intent(self._event("partial", path, existing), name, "partial", announce=announce)
+                return Intent(self._event(Outcome.PARTIAL, path, existing), name, Outcome.PARTIAL, announce=announce)
         source = self._build([header, *self._pieces()])
-        return Intent(self._event("partial", path, size), name, "partial", source, announce=announce)
+        return Intent(self._event(Outcome.PARTIAL, path, size), name, Outcome.PARTIAL, source, announce=announce)
 
     def _is_our_partial(self, path: str, size: int) -> bool:
-        """It may hold records that have since turned out to lie past the end."""
-        saved = self._saved.get("")
-        is_ours = saved is not None and (saved.path, saved.size, saved.custody) == (path, size, "ours")
-        return is_ours and self._volume.index.has_strays
+        """It may hold records that have since turned out to lie past the end, or that a fetched file packs anew."""
+        saved, volume = self._saved.get(""), self._volume
+        is_ours = saved is not None and (saved.path, saved.size, saved.custody) == (path, size, Custody.OURS)
+        return is_ours and (volume.index.has_strays or (volume.imported and volume.stage is Stage.WHOLE))
 
     def _redundant_partials(self, name: str) -> tuple[str, ...]:
         redundant = []
         for place, path in enumerate(() if self._volume.part else partial_names(name)):
-            if (size := self._disk.size(self._store.in_data(path))) is not None:
-                theirs = set(self._digests_of(path))
-                if self._is_our_partial(path, size) or (theirs and theirs <= set(self._digests().values())):
+            if (size := self._size_of(path)) is not None:
+                theirs = set(self._found(path).digests)
+                if self._is_our_partial(path, size) or (theirs and theirs <= set(self._digests.values())):
                     redundant.append(path)
             elif place or not self._saved:
                 break
@@ -121,33 +152,41 @@ class Stager:
     def _appended(self) -> Intent | None:
         """The volume's file with this extra in its place: M, then L. None if that file is not there."""
         volume, host = self._volume, self._saved.get("")
-        if not (volume.part and host and host.has_whole_file and host.size):
+        if volume.part and any(
+            row.parked is not None for part, row in self._saved.items() if _goes_first(part, volume)
+        ):
+            raise HostIsParked
+        if not (volume.part and host and host.has_whole_file and host.size and host.path):
             return None
-        file = self._store.in_data(str(host.path))
-        if host.custody == "found" and self._digests()[1] in self._digests_of(str(host.path)):
-            return Intent(self._event("appended", str(host.path), host.size), host.name, "appended", announce=False)
-        if host.custody != "ours" or self._disk.size(file) != host.size:
+        size, grown = self._size_of(host.path), host.size + volume.index.size
+        if host.custody is Custody.FOUND and self._digests[1] in self._found(host.path).digests:
+            event = self._event(Outcome.APPENDED, host.path, host.size)
+            return Intent(event, host.name, Outcome.APPENDED, announce=False)
+        event = self._event(Outcome.APPENDED, host.path, grown)
+        if self._was_parked and size == grown and self._digests[1] in self._found(host.path).digests:
+            return Intent(event, host.name, Outcome.APPENDED, is_ours_already=True)
+        if host.custody is not Custody.OURS or size != host.size:
             return None
-        ltr = self._saved.get("L")
-        cut = host.size - (ltr.volume().index.size if ltr and ltr.outcome == "appended" else 0)
+        file, ltr = self._store.in_data(host.path), self._saved.get("L")
+        cut = host.size - (ltr.volume().index.size if ltr and ltr.outcome is Outcome.APPENDED else 0)
         try:
             source = self._build([Extent(file, 0, cut), *self._pieces(), Extent(file, cut, host.size - cut)])
         except FileNotFoundError:  # moved away just now
             return None
-        event = self._event("appended", str(host.path), host.size + volume.index.size)
-        return Intent(event, host.name, "appended", source)
+        return Intent(event, host.name, Outcome.APPENDED, source)
 
-    def _event(self, outcome: str, path: str, size: int) -> FileEvent:
+    def _event(self, outcome: Outcome, path: str, size: int) -> FileEvent:
         volume = self._volume
         if volume.part:
             return ExtraEvent(EventKind.EXTRA, volume.id, volume.version, path, size, status=volume.part)
-        event = VolumeEvent(EventKind(outcome), volume.id, volume.version, path, size, len(volume.index))
-        if outcome != "partial":
+        event = VolumeEvent(
+            EventKind(outcome), volume.id, volume.version, path, size, len(volume.index), imported=volume.imported
+        )
+        if outcome is not Outcome.PARTIAL:
             return event
-        holes = tuple(volume.index.holes())
         return replace(
             event,
-            missing=holes,
+            missing=tuple(volume.index.holes()),
             end_missing=volume.end is None,
             joined_late=volume.lacks_excused_start,
             lost=volume.missing,
@@ -157,34 +196,31 @@ class Stager:
         return [Extent(self._working, *extent) for extent in self._volume.index.extents()]
 
     def _build(self, pieces: Sequence[bytes | Extent]) -> str:
-        name = working_name(self._volume.key) + ".staged"
-        self._disk.compose(self._store.in_state(name), pieces)
+        name = self._working_name + STAGED_SUFFIX
+        path = self._store.in_state(name)
+        size = sum(piece.size if isinstance(piece, Extent) else len(piece) for piece in pieces)
+        try:
+            self._store.require_room(size)
+            self._disk.compose(path, pieces)
+        except OSError as error:
+            if error.filename in (None, path):
+                raise SpoolError(error.errno, error.strerror, path) from None
+            raise
         return name
 
-    def _is_within(self, path: str) -> bool:
-        """Whether the file holds each of our records in its place, and so is this very volume."""
-        theirs, index = self._digests_of(path), self._volume.index
-        if theirs and 1 in index:
-            header = self._disk.read(self._working, index.extent(1)[0], HEADER_SIZE)
-            if has_header(header) and header != self._disk.read(self._store.in_data(path), 0, HEADER_SIZE):
-                return False
-        return all(theirs[number - 1 : number] == [digest] for number, digest in self._digests().items())
+    def _is_whole_copy(self, path: str) -> bool:
+        """Whether the file is this very volume, and all of it."""
+        volume, found = self._volume, self._found(path)
+        if volume.part:
+            return found.digests == [self._digests[1]]
+        header = self._disk.read(self._working, volume.index.extent(1)[0], HEADER_SIZE) if 1 in volume.index else None
+        return found.holds(self._digests, header) and found.is_whole(volume.end)
 
+    @cached_property
     def _digests(self) -> dict[int, bytes]:
         index = self._volume.index
-        return {n: _digest(self._disk.read(self._working, *index.extent(n))) for n in index.numbers()}
-
-    def _digests_of(self, path: str) -> list[bytes]:
-        """Of each record in a file of the data directory; none if it is anything but Level II."""
-        file = self._store.in_data(path)
-        size = self._disk.size(file) or 0
-        try:
-            data = self._disk.read(file, 0, size) if size <= _LARGEST_COMPARED else b""
-            return [_digest(data[start:end]) for start, end in split_records(data)]
-        except (FramingError, FileNotFoundError, IsADirectoryError, PermissionError):
-            return []
+        return {n: digest_record(self._disk.read(self._working, *index.extent(n))) for n in index.numbers()}
 
 
-def _digest(record: bytes) -> bytes:
-    # Without the header, which in a partial file may be one that we made up.
-    return hashlib.sha256(record[HEADER_SIZE:] if has_header(record) else record).digest()
+def _goes_first(part: str, extra: WorkingVolume) -> bool:
+    return part == "" or (part, extra.part) == ("M", "L")

@@ -73,9 +73,11 @@ def _file_system_type(device: int) -> str | None:
 
 
 def sync_directory(path: str) -> None:
-    with _opened(path) as descriptor:
-        try:
+    try:
+        with _opened(path) as descriptor:
             os.fsync(descriptor)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems cannot
-                raise
+    except PermissionError:  # a folder that we may write in but not read
+        os.sync()
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems cannot
+            raise

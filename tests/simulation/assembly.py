@@ -118,7 +118,9 @@ class Simulation:
             rig.now += wait
             engine.tick(rig.now)
             commit(take(True))
-            while engine.urgent:
+            while engine.urgent or engine.parking:
+                rig.now += 1
+                engine.tick(rig.now)
                 commit(take(True))
         stats = rig.stats
         stored = sum(sum(site.records.values()) + site.duplicate for site in stats.sites.values())

@@ -4,8 +4,9 @@ import random
 
 from ldmingest.assembly.assembler import Rules
 from ldmingest.ingest.engine import Engine
+from ldmingest.ingest.imports import describe_fetched
 from ldmingest.ingest.stats import Stats
-from ldmingest.level2.keys import parse_key
+from ldmingest.level2.keys import VolumeId, parse_key
 from ldmingest.level2.records import check_record
 from ldmingest.store.committer import Committer
 from ldmingest.store.layout import Layout
@@ -31,7 +32,7 @@ class Rig:
         self.restart()
 
     def restart(self):
-        posted = ("complete", "partial", "repaired", "extra", "record")
+        posted = ("complete", "partial", "repaired", "extra", "record", "lost")
         committer = Committer(self.store, append_extras=self.rules.hold_extras, posted=posted)
         self.stats = Stats()
         self.engine = Engine(self.store, committer, self.rules, self.stats)
@@ -41,9 +42,9 @@ class Rig:
         self.store = Store("/data", "/state", self.store.layout, self.disk, Ledger(SimDatabase(self.disk)))
         self.restart()
 
-    def feed(self, *items):
+    def feed(self, *items, source=""):
         for item in items:
-            self.engine.accept(record_of(item), self.now, WALL + self.now)
+            self.engine.accept(record_of(item), self.now, WALL + self.now, source=source)
         self.commit()
 
     def wait(self, seconds):
@@ -52,12 +53,15 @@ class Rig:
         self.commit()
 
     def commit(self):
-        while True:
-            batch = self.engine.take_batch({})
-            self.engine.committer.commit(batch, WALL + self.now)
-            self.events += self.engine.settle(batch, WALL + self.now)
-            if not self.engine.urgent:
-                return
+        self.events += self.engine.flush(WALL + self.now)
+
+    def fetch(self, scan, *, part="", data=None, again=False, whole=True):
+        """Offer a volume, or its model data, as one file from the archive. Return whether it was taken."""
+        path = "/state/fetched"
+        self.disk.append(path, 0, data or (scan.model.data if part else scan.whole))
+        volume = VolumeId(scan.site, scan.stamp, 0 if part else scan.number)
+        fetched = describe_fetched(self.store, path, volume, "V06", part=part, whole=whole)
+        return self.engine.adopt(fetched, self.now, WALL + self.now, again=again)
 
     def move_away(self, name):
         for folder in ("/data", f"/data/{name}".rpartition("/")[0]):

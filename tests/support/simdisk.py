@@ -1,6 +1,7 @@
 """A disk in memory that can fail, crash at any operation, and lose whatever was not synced."""
 
 import contextlib
+import enum
 import errno
 import posixpath
 import sqlite3
@@ -22,6 +23,12 @@ class File:
 FOLDER = "folder"
 
 
+class Fault(enum.Enum):
+    READ_ONLY = enum.auto()  # it belongs to another user
+    CLOSED = enum.auto()  # we may not even look inside
+    UNMOUNTED = enum.auto()  # a link to a disk that is not there
+
+
 class SimDisk(Disk):
     """A name is durable once its folder is synced, and content once its file is. A rename is atomic."""
 
@@ -32,6 +39,8 @@ class SimDisk(Disk):
         self.capacity = capacity
         #: While False, /data is an empty mount point. It makes sense with `two_file_systems`.
         self.mounted = True
+        #: The folders that are broken, and how. Use `break_folder`.
+        self.faults = {}
         self.live = dict.fromkeys(["/data", "/state", "/state/spool"], FOLDER)
         self.operations = 0
         self.crash_at = None
@@ -53,10 +62,33 @@ class SimDisk(Disk):
         return node
 
     def _look_up(self, path):
-        return None if not self.mounted and path.startswith("/data/") else self.live.get(path)
+        fault = self._fault_above(path)
+        if fault is Fault.CLOSED:
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        is_hidden = fault is Fault.UNMOUNTED or (not self.mounted and path.startswith("/data/"))
+        return None if is_hidden else self.live.get(path)
+
+    def _fault_above(self, path):
+        return next((fault for folder, fault in self.faults.items() if path.startswith(f"{folder}/")), None)
+
+    def _require_writable(self, path):
+        """For a change to the folder that holds `path`."""
+        self._file(posixpath.dirname(path))
+        if (fault := self._fault_above(path)) is Fault.UNMOUNTED:
+            raise FileNotFoundError(errno.ENOENT, "No such file", path)
+        if fault:
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        assert self.mounted or not path.startswith("/data/"), f"{path} was written to the bare mount point"
+
+    def break_folder(self, folder, fault):
+        """Until it is taken out of `faults`. A journal saves what came before that change no later than the change."""
+        self.live.setdefault(folder, FOLDER)
+        self._durable[folder] = FOLDER
+        self.settle(folder)
+        self.faults[folder] = fault
 
     def _create(self, path, node):
-        self._file(posixpath.dirname(path))
+        self._require_writable(path)
         if path not in self.live:
             self.live[path] = node
             self._pending.append((path, None, node))
@@ -87,7 +119,20 @@ class SimDisk(Disk):
         return None if self._look_up(path) is FOLDER else self.size(path)
 
     def is_directory(self, path):
-        return self._look_up(path) is FOLDER
+        is_out_of_reach = self.faults.get(path) is Fault.UNMOUNTED or self._fault_above(path) is Fault.CLOSED
+        return not is_out_of_reach and self._look_up(path) is FOLDER
+
+    def is_writable(self, directory):
+        return self.is_directory(directory) and not self._fault_above(f"{directory}/")
+
+    def owner(self, path):
+        return 0
+
+    def link_target(self, path):
+        return "/mnt/elsewhere" if self.faults.get(path) is Fault.UNMOUNTED else None
+
+    def follow_link(self, path):
+        raise FileNotFoundError(errno.ENOENT, "No such file", path)
 
     def is_mount_point(self, path):
         return path == "/data" and self.two_file_systems and self.mounted
@@ -106,7 +151,7 @@ class SimDisk(Disk):
         try:
             self.append(path, 0, b"".join(self.read(*p) if isinstance(p, Extent) else p for p in pieces))
         except OSError:
-            if self._look_up(path):
+            if path in self.live and not self._fault_above(path):
                 self._pending.append((None, path, self.live.pop(path)))
             raise
 
@@ -118,7 +163,7 @@ class SimDisk(Disk):
         self.step()
         if self.two_file_systems and source[:3] != target[:3]:
             raise OSError(errno.EXDEV, "Invalid cross-device link")
-        self._file(posixpath.dirname(target))
+        self._require_writable(target)
         file = self.live[target] = self.live.pop(source)
         self._pending.append((target, source, file))
         self.on_rename(target, bytes(file.data))
@@ -126,6 +171,7 @@ class SimDisk(Disk):
     def remove(self, path):
         self.step()
         if self._look_up(path):
+            self._require_writable(path)
             self._pending.append((None, path, self.live.pop(path)))
 
     def remove_directory(self, path):

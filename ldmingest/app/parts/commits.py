@@ -19,13 +19,18 @@ class CommitsPart(Part):
 
     async def run(self) -> None:
         try:
-            await self.commits.run()
+            async with asyncio.TaskGroup() as tasks:
+                timers = tasks.create_task(self.commits.keep_time())
+                await self.commits.run()
+                timers.cancel()
             self._saved.set()
         finally:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self.commits.close(), 1.0)
 
     async def finish(self, hurry: asyncio.Event) -> None:
+        if not hurry.is_set():  # the input has ended, so what has not come by now never will
+            self.node.part(AssemblyPart).engine.search_for_losses()
         self.commits.stop()
         await self._saved.wait()
 

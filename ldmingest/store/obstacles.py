@@ -1,0 +1,96 @@
+"""Why a file could not be published: where the fault lies, how much it stops, and how to mend it."""
+
+import errno
+import os
+import posixpath
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ..errors import describe
+from .places import Store
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
+_DENIED = (errno.EACCES, errno.EPERM)
+
+
+class SpoolError(OSError):
+    """A file could not be built in the spool, so the data directory is not to blame."""
+
+
+class Scope(Enum):
+    FOLDER = auto()  # only the files of one folder wait
+    DATA_DIR = auto()
+    STATE_DIR = auto()
+
+
+class Obstacle(NamedTuple):
+    scope: Scope
+    #: The directory or link that is at fault.
+    path: str
+    cause: str
+    cure: str
+    is_lack_of_room: bool = False
+
+
+def cure_for(error: OSError, directory: str) -> str:
+    if error.errno in NO_ROOM:
+        return f"Free some room on the disk of {directory}, or set a lower max_size under [retention]."
+    if error.errno == errno.EROFS:
+        return f"Mount the disk of {directory} for writing. Under systemd, name it in ReadWritePaths=."
+    if error.errno in _DENIED:
+        return f"Let user {os.geteuid()} write in {directory}."
+    return f"Check that {directory} is there and that its disk is mounted and sound; the kernel's log may say more."
+
+
+def diagnose(store: Store, folder: str, error: OSError) -> Obstacle:
+    """`folder` is relative to the data directory, and `error` is what publishing there raised. It blocks."""
+    disk, data_dir = store.disk, store.data_dir
+
+    def plain(scope: Scope, path: str) -> Obstacle:
+        return Obstacle(scope, path, error.strerror or describe(error), cure_for(error, path), error.errno in NO_ROOM)
+
+    if isinstance(error, SpoolError) or not disk.is_writable(store.spool):
+        return plain(Scope.STATE_DIR, store.state_dir)
+    if isinstance(error, TimeoutError) and error.filename:  # looking any closer would hang too
+        return plain(Scope.FOLDER, error.filename)
+    if not store.mount.is_mounted(disk):
+        cure = f"Mount it. If you have taken it away for good, put any file in {data_dir} and restart."
+        return Obstacle(Scope.DATA_DIR, data_dir, f"No disk is mounted on {store.mount.point}", cure)
+    reached, blocked = _deepest_directory(store, folder)
+    if blocked and (target := disk.link_target(blocked)):
+        cure = f"Mount the disk that holds {target}, or remove the link."
+        return Obstacle(Scope.FOLDER, blocked, f"It is a link to {target}, which cannot be reached", cure)
+    if blocked:
+        return Obstacle(Scope.FOLDER, blocked, "A file has the folder's name", "Move that file away.")
+    is_writable = disk.is_writable(reached)
+    if (reached == data_dir or error.errno == errno.EROFS) and not disk.is_writable(data_dir):
+        scope, reached = Scope.DATA_DIR, data_dir
+    elif error.errno in NO_ROOM and disk.space(reached).device == disk.space(data_dir).device:
+        scope, reached = Scope.DATA_DIR, data_dir
+    else:
+        scope = Scope.FOLDER
+    if error.errno in _DENIED and not is_writable:
+        return _denied(scope, reached, disk.owner(reached))
+    return plain(scope, reached)
+
+
+def _deepest_directory(store: Store, folder: str) -> tuple[str, str | None]:
+    """On the way to `folder`; and what stands in the place of the next one, if anything does."""
+    reached = store.data_dir
+    for name in filter(None, folder.split("/")):
+        below = posixpath.join(reached, name)
+        if not store.disk.is_directory(below):
+            try:
+                return reached, None if store.disk.size(below) is None else below
+            except OSError:
+                break
+        reached = below
+    return reached, None
+
+
+def _denied(scope: Scope, directory: str, owner: int) -> Obstacle:
+    user = os.geteuid()
+    if owner == user:
+        return Obstacle(scope, directory, "Its permissions forbid writing", f"Run: chmod u+rwx {directory}")
+    cause = f"It belongs to {'root' if owner == 0 else f'user {owner}'}, and user {user} may not write there"
+    return Obstacle(scope, directory, cause, f"Run as root: chown -R {user} {directory}/")

@@ -1,0 +1,80 @@
+"""Moves files from the spool into the data directory, and makes that durable. Everything here blocks."""
+
+import errno
+import posixpath
+
+from ..errors import StateLost
+from .disk import Extent
+from .places import Store
+
+
+class Placer:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._disk = store.disk
+        self._unsynced_folders: set[str] = set()
+
+    def require_folder(self, folder: str) -> None:
+        """Raise OSError if the folder's disk is not there, in which case it would merely seem to be empty."""
+        store = self._store
+        if not store.mount.is_mounted(self._disk):
+            raise OSError(errno.ENODEV, "No disk is mounted", store.mount.point)
+        path = store.data_dir
+        for name in filter(None, folder.split("/")):
+            path = f"{path}/{name}"
+            if self._disk.link_target(path):
+                self._disk.follow_link(path)
+
+    def move(self, source: str | None, path: str) -> None:
+        """Give `source` this name in the data directory, unless an earlier attempt has. `sync` must follow."""
+        target = self._store.in_data(path)
+        folder = posixpath.dirname(target)
+        if source and (size := self._disk.size(source)) is not None:
+            self.require_folder(posixpath.dirname(path))
+            self._make_folder(folder)
+            try:
+                self._disk.rename(source, target)
+            except OSError as error:
+                if error.errno != errno.EXDEV:
+                    raise
+                self._copy_across(Extent(source, 0, size), target)
+                return
+        self._unsynced_folders.update(self._with_parents(folder))
+
+    def _copy_across(self, source: Extent, target: str) -> None:
+        """To another file system: copy it beside the target, under a hidden name, first."""
+        folder, name = posixpath.split(target)
+        beside = f"{folder}/.{name}.tmp"
+        self._disk.compose(beside, [source])
+        try:
+            self._disk.sync_files([beside])
+        except StateLost as error:  # nothing is lost: the next attempt makes a new copy
+            raise OSError(errno.EIO, str(error)) from None
+        self._disk.rename(beside, target)
+        for each in self._with_parents(folder):
+            self._disk.sync_directory(each)
+        self._disk.remove(source.path)
+
+    def remove(self, path: str) -> None:
+        """`sync` must follow."""
+        self.require_folder(posixpath.dirname(path))
+        self._disk.remove(self._store.in_data(path))
+        self._unsynced_folders.add(posixpath.dirname(self._store.in_data(path)))
+
+    def sync(self) -> None:
+        for folder in sorted(self._unsynced_folders):
+            if self._disk.is_directory(folder):
+                self._disk.sync_directory(folder)
+        self._unsynced_folders.clear()
+
+    def _make_folder(self, folder: str) -> None:
+        if self._disk.size(folder) is None:
+            self._make_folder(posixpath.dirname(folder))
+            self._disk.make_directory(folder)
+
+    def _with_parents(self, folder: str) -> list[str]:
+        """A file is only as durable as the folders above it, which an interrupted run may have made."""
+        folders = [folder]
+        while len(folders[-1]) > len(self._store.data_dir):
+            folders.append(posixpath.dirname(folders[-1]))
+        return folders
