@@ -14,7 +14,7 @@ working file, has no intent, and starts again at 1 in a later batch. Everything 
 
 import posixpath
 import sqlite3
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..assembly.volume import PartId
@@ -74,14 +74,14 @@ class Batch:
 
 
 class Committer:
-    def __init__(self, store: Store, *, append_extras: bool = False, posted: Collection[str] = ()) -> None:
+    def __init__(self, store: Store, *, append_extras: bool = False, posted: Container[str] = ()) -> None:
         """`posted` names the kinds of event that some output wants."""
         self._store = store
         self._disk = store.disk
         self._database = store.ledger.database
         self._placer = Placer(store)
         self._append_extras = append_extras
-        self.posted = frozenset(posted)
+        self.posted = posted
 
     def commit(self, batch: Batch, wall: float) -> None:
         """After an OSError, call it again with the same batch: what was done is not done twice."""
@@ -238,8 +238,8 @@ class Committer:
             transaction.execute(query, (event.size, *event.volume))
             file = (None, None, None)
         transaction.execute(
-            "UPDATE volumes SET name = ?, outcome = ?, finished = ?, path = ?, size = ?, custody = ?, parked = NULL "
-            "WHERE row = ?",
+            "UPDATE volumes SET name = ?, outcome = ?, finished = ?, path = ?, size = ?, custody = ?, "
+            "parked = NULL, absent_since = NULL WHERE row = ?",
             (intent.name, intent.outcome, wall, *file, row),
         )
         if intent.announce:

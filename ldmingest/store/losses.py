@@ -24,8 +24,7 @@ _INSERT = (
 
 class _Seen(NamedTuple):
     volume: VolumeId
-    #: Its place in the order of arrival: the time, then the row.
-    arrival: tuple[float, int]
+    first_arrival: float
     imported: bool = False
 
 
@@ -54,34 +53,33 @@ def _unsearched(transaction: sqlite3.Connection, through: VolumeId) -> list[_See
     if checked and checked > through:  # it had a time in the future
         return [_seen(transaction, through)]
     found = transaction.execute(
-        f"SELECT stamp, number, first_arrival, row, imported FROM volumes WHERE {_OF_RADAR} AND part = '' "
+        f"SELECT stamp, number, first_arrival, imported FROM volumes WHERE {_OF_RADAR} AND part = '' "
         "AND stamp BETWEEN ? AND ? ORDER BY stamp, number",
         (*radar, checked.stamp if checked else "", through.stamp),
     )
     run = [_seen(transaction, checked)] if checked else []
-    for stamp, number, first_arrival, row, imported in found:
+    for stamp, number, first_arrival, imported in found:
         volume = VolumeId(site, stamp, number, testbed)
         # What was fetched of the past does not mean that we have been listening since then.
         if volume <= through and (volume > run[-1].volume if run else not imported):
-            run.append(_Seen(volume, (first_arrival, row), imported))
+            run.append(_Seen(volume, first_arrival, imported))
     return run
 
 
 def _seen(transaction: sqlite3.Connection, volume: VolumeId) -> _Seen:
-    query = f"SELECT first_arrival, row FROM volumes WHERE {IDENTITY} AND part = ''"
-    return _Seen(volume, transaction.execute(query, volume).fetchone() or (-math.inf, 0))
+    query = f"SELECT first_arrival FROM volumes WHERE {IDENTITY} AND part = ''"
+    found = transaction.execute(query, volume).fetchone()
+    return _Seen(volume, found[0] if found else -math.inf)
 
 
 def _numbers_out_of_place(transaction: sqlite3.Connection, earlier: _Seen, later: _Seen) -> set[int]:
     """Of volumes that came between the two with a wrong time, or that share a second with one of them."""
+    site, stamp, _, testbed = earlier.volume
+    until = -math.inf if earlier.imported or later.imported else later.first_arrival
     found = transaction.execute(
-        f"SELECT number FROM volumes WHERE {_OF_RADAR} AND part = '' AND (stamp IN (?, ?) "
-        "OR NOT imported AND (first_arrival, row) > (?, ?) AND (first_arrival, row) < (?, ?))",
-        (
-            *(later.volume.site, later.volume.testbed, earlier.volume.stamp, later.volume.stamp),
-            *earlier.arrival,
-            *(earlier if later.imported else later).arrival,
-        ),
+        f"SELECT number FROM volumes WHERE {_OF_RADAR} AND part = '' "
+        "AND (stamp IN (?, ?) OR NOT imported AND first_arrival BETWEEN ? AND ?)",
+        (site, testbed, stamp, later.volume.stamp, earlier.first_arrival, until),
     )
     return {number for (number,) in found}
 

@@ -44,15 +44,22 @@ def cure_for(error: OSError, directory: str) -> str:
 
 def diagnose(store: Store, folder: str, error: OSError) -> Obstacle:
     """`folder` is relative to the data directory, and `error` is what publishing there raised. It blocks."""
+    try:
+        return _look_closer(store, folder, error)
+    except OSError:
+        return _plain(Scope.FOLDER, store.in_data(folder), error)
+
+
+def _plain(scope: Scope, path: str, error: OSError) -> Obstacle:
+    return Obstacle(scope, path, error.strerror or describe(error), cure_for(error, path), error.errno in NO_ROOM)
+
+
+def _look_closer(store: Store, folder: str, error: OSError) -> Obstacle:
     disk, data_dir = store.disk, store.data_dir
-
-    def plain(scope: Scope, path: str) -> Obstacle:
-        return Obstacle(scope, path, error.strerror or describe(error), cure_for(error, path), error.errno in NO_ROOM)
-
     if isinstance(error, SpoolError) or not disk.is_writable(store.spool):
-        return plain(Scope.STATE_DIR, store.state_dir)
+        return _plain(Scope.STATE_DIR, store.state_dir, error)
     if isinstance(error, TimeoutError) and error.filename:  # looking any closer would hang too
-        return plain(Scope.FOLDER, error.filename)
+        return _plain(Scope.FOLDER, error.filename, error)
     if not store.mount.is_mounted(disk):
         cure = f"Mount it. If you have taken it away for good, put any file in {data_dir} and restart."
         return Obstacle(Scope.DATA_DIR, data_dir, f"No disk is mounted on {store.mount.point}", cure)
@@ -62,16 +69,12 @@ def diagnose(store: Store, folder: str, error: OSError) -> Obstacle:
         return Obstacle(Scope.FOLDER, blocked, f"It is a link to {target}, which cannot be reached", cure)
     if blocked:
         return Obstacle(Scope.FOLDER, blocked, "A file has the folder's name", "Move that file away.")
-    is_writable = disk.is_writable(reached)
-    if (reached == data_dir or error.errno == errno.EROFS) and not disk.is_writable(data_dir):
-        scope, reached = Scope.DATA_DIR, data_dir
-    elif error.errno in NO_ROOM and disk.space(reached).device == disk.space(data_dir).device:
-        scope, reached = Scope.DATA_DIR, data_dir
-    else:
-        scope = Scope.FOLDER
-    if error.errno in _DENIED and not is_writable:
-        return _denied(scope, reached, disk.owner(reached))
-    return plain(scope, reached)
+    is_all_unwritable = (reached == data_dir or error.errno == errno.EROFS) and not disk.is_writable(data_dir)
+    is_all_full = error.errno in NO_ROOM and disk.space(reached).device == disk.space(data_dir).device
+    scope, path = (Scope.DATA_DIR, data_dir) if is_all_unwritable or is_all_full else (Scope.FOLDER, reached)
+    if error.errno in _DENIED and not disk.is_writable(path):
+        return _denied(scope, path, disk.owner(path))
+    return _plain(scope, path, error)
 
 
 def _deepest_directory(store: Store, folder: str) -> tuple[str, str | None]:

@@ -30,6 +30,7 @@ class Simulation:
         self.sent = {item for queue in self.queues for item in queue}
         self.crashes = 0 if crash_at else chance.randint(1, 8)
         self.crash_count = 0
+        self.disk.operations = 0
         self.disk.crash_at = crash_at or chance.randint(1, 80)
         self.disk.failure_rate = 0 if crash_at else chance.choice([0, 0, 0.03])
         self.disk.on_rename = self._on_rename
