@@ -32,7 +32,7 @@ def _log_volume(event: VolumeEvent) -> None:
         line["lacks"] = "an unknown part" if event.imported else say_lacking(event.missing, event.end_missing)
         # People would read `missing=7` as a count.
         for_programs = {"missing": format_ranges(event.missing) or None, "end_missing": event.end_missing}
-        line |= {**for_programs, "only_in_json": list(for_programs)}
+        line |= {**for_programs, "only_in_json": " ".join(for_programs)}
     if event.joined_late:
         line["note"] = "began before we subscribed"
     elif event.imported:

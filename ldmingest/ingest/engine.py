@@ -19,7 +19,7 @@ from ..store.checkpoint import Share
 from ..store.committer import Batch, Change, Committer
 from ..store.events import Event, EventKind, RecordEvent, SweepEvent
 from ..store.ledger import Custody, ResumePoint, Row
-from ..store.obstacles import NO_ROOM, Scope
+from ..store.obstacles import Scope
 from ..store.places import Store, working_name
 from ..store.recovery import recover_volumes
 from .accounting import account_for
@@ -191,7 +191,7 @@ class Engine:
         except FileNotFoundError:
             raise StateLost(f"the working file {path} or its folder has vanished") from None
         except OSError as error:
-            if error.errno in NO_ROOM:  # a quota, which the disk's free room does not show
+            if error.errno == errno.EDQUOT:  # which the disk's free room does not show
                 self.close_repair_windows(size, spare=volume)
             raise
 
@@ -304,12 +304,15 @@ class Engine:
         self.assembler.tick(now)
         self._note_decisions()
         self.search_for_losses(now - self.assembler.rules.gap_timeout)
-        self._room.measure()
-        if lacking := self._room.shortfall(0):
-            self.close_repair_windows(lacking)
+        self._make_room(0)
         for key in self.parking.take_due(now):
             if key not in self._in_flight and (volume := self.find(key)):
                 self._note_change(volume, write=True)
+
+    def _make_room(self, size: int) -> None:
+        self._room.measure()
+        if lacking := self._room.shortfall(size):
+            self.close_repair_windows(lacking)
 
     def search_for_losses(self, before: float = math.inf) -> None:
         """The next full batch names the volumes that had been overtaken by then, and have still not come."""
@@ -373,7 +376,7 @@ class Engine:
             if volume := self.find(key):
                 self.parking.park(volume, obstacle)
                 if obstacle and obstacle.scope is Scope.STATE_DIR and obstacle.is_lack_of_room:
-                    self.close_repair_windows(volume.index.size)
+                    self._make_room(volume.index.size)
         for volume in self._in_flight.values():
             self._unsaved_names.pop(volume.name, None)
             if volume.stage.is_final:

@@ -1,5 +1,6 @@
 """Volumes that are fetched as one file. Everything here blocks; `Engine.adopt` takes it from there."""
 
+from dataclasses import dataclass
 from datetime import timedelta
 from enum import Enum, auto
 from typing import NamedTuple
@@ -17,7 +18,8 @@ from ..store.places import Store
 _SAME_VOLUME = timedelta(seconds=60)
 
 
-class Fetched(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Fetched:
     #: A checked file on the state directory's disk. It need not be synced.
     path: str
     key: PartId

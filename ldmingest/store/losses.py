@@ -49,7 +49,7 @@ def _unsearched(transaction: sqlite3.Connection, through: VolumeId) -> list[_See
     """The volumes in order of time, from the last that was searched."""
     site, testbed = radar = through.site, through.testbed
     saved = transaction.execute(f"SELECT checked_stamp, checked_number FROM radars WHERE {_OF_RADAR}", radar).fetchone()
-    checked = VolumeId(site, *saved, testbed) if saved and saved[0] else None
+    checked = VolumeId(site, saved[0], saved[1], testbed) if saved and saved[0] else None
     if checked and checked > through:  # it had a time in the future
         return [_seen(transaction, through)]
     found = transaction.execute(

@@ -43,8 +43,9 @@ class Placer:
 
     def _copy_across(self, source: Extent, target: str) -> None:
         """To another file system: copy it beside the target, under a hidden name, first."""
-        folder, name = posixpath.split(target)
-        beside = f"{folder}/.{name}.tmp"
+        folder = posixpath.dirname(target)
+        # Named after the volume, so that its next file takes up what a failed attempt has left.
+        beside = f"{folder}/.{posixpath.basename(source.path).partition('.')[0]}.tmp"
         self._disk.compose(beside, [source])
         try:
             self._disk.sync_files([beside])

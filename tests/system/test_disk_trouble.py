@@ -13,7 +13,7 @@ import pytest
 
 from ldmingest.app.daemon import Daemon
 from ldmingest.config.load import load
-from ldmingest.errors import StateLost
+from ldmingest.errors import Error, StateLost
 from ldmingest.ingest import commits
 from ldmingest.store import syncing
 from ldmingest.store.database import Database
@@ -57,7 +57,8 @@ def test_a_full_disk_pauses_reading_until_there_is_room(launch, upstream, small_
     eventually(lambda: daemon.get("readyz")[0] == 503)
     time.sleep(1.5)
     assert (daemon.metric("disk_trouble"), daemon.get("healthz")[0]) == (1, 200)
-    assert resume_position(state) != ITEMS[-1].signature
+    assert state_elsewhere or resume_position(state) != ITEMS[-1].signature
+    assert [problem["pauses_reading"] for problem in daemon.problems("disk")][:1] == [True]
     assert all(EXPECTED[name] == data for name, data in launch.files().items() if name.endswith(".raw"))
     (small_disk / "ballast").unlink()
     launch.wait_for_files(EXPECTED)
@@ -130,12 +131,12 @@ async def test_a_slow_sync_pauses_reading(tmp_path, upstream, monkeypatch):
 
     def check(daemon):
         upstream.send(*ITEMS[:10])
-        eventually(lambda: daemon.view and "slow" in str(daemon.view.not_ready()))
+        eventually(lambda: "slow" in str(daemon.node.problems.current()))
         upstream.send(*ITEMS[10:])
         time.sleep(0.5)
-        assert (daemon.stats.source(upstream.address, "ldm").products, files_in(tmp_path)) == (10, {})
+        assert (daemon.node.stats.source(upstream.address, "ldm").products, files_in(tmp_path)) == (10, {})
         cured.set()
-        eventually(lambda: files_in(tmp_path) == EXPECTED and not daemon.view.not_ready())
+        eventually(lambda: files_in(tmp_path) == EXPECTED and not daemon.node.problems.current())
 
     await run_in_process(tmp_path, upstream, check)
 
@@ -153,6 +154,8 @@ async def test_after_a_failed_sync_the_records_are_fetched_again(tmp_path, upstr
 
     monkeypatch.setattr(Disk, "sync_files", lose_the_pages)
     upstream.send(*ITEMS)
+    with pytest.raises(Error, match="Input/output error"):
+        await run_in_process(tmp_path, upstream, lambda _: eventually(lambda: failures))
     await run_in_process(tmp_path, upstream, lambda _: eventually(lambda: files_in(tmp_path) == EXPECTED))
     assert (len(failures), len(upstream.requests)) == (1, 2)
 
