@@ -8,6 +8,11 @@ from .disk import Extent
 from .places import Store
 
 
+def copy_beside(target: str, source: str) -> str:
+    """Named after the volume, so that its next file takes up what a failed attempt has left."""
+    return posixpath.join(posixpath.dirname(target), f".{posixpath.basename(source).partition('.')[0]}.tmp")
+
+
 class Placer:
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -44,8 +49,7 @@ class Placer:
     def _copy_across(self, source: Extent, target: str) -> None:
         """To another file system: copy it beside the target, under a hidden name, first."""
         folder = posixpath.dirname(target)
-        # Named after the volume, so that its next file takes up what a failed attempt has left.
-        beside = f"{folder}/.{posixpath.basename(source.path).partition('.')[0]}.tmp"
+        beside = copy_beside(target, source.path)
         self._disk.compose(beside, [source])
         try:
             self._disk.sync_files([beside])

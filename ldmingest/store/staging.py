@@ -16,6 +16,7 @@ from .layout import partial_names
 from .ledger import Custody, Outcome, Row
 from .obstacles import SpoolError
 from .places import Store, working_name
+from .placing import copy_beside
 
 STAGED_SUFFIX = ".staged"
 
@@ -32,7 +33,7 @@ class Intent(NamedTuple):
     outcome: Outcome
     #: The file to rename to `event.path`, relative to the state directory. None if it is there already.
     source: str | None = None
-    #: Partial files that this one makes redundant.
+    #: Partial files and abandoned copies that this one makes redundant.
     obsolete: tuple[str, ...] = ()
     announce: bool = True
     #: The file that is there already is from an attempt of ours that failed at its very end.
@@ -75,6 +76,8 @@ class Stager:
             return None
         intent = (append and self._appended()) or self._own_file()
         self._claimed.add(intent.event.path)
+        if self._was_parked and intent.source is None:
+            return intent._replace(obsolete=(*intent.obsolete, copy_beside(intent.event.path, self._working)))
         return intent
 
     def _is_fetched_again(self, before: Row) -> bool:
