@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Callable
 from datetime import datetime
 from functools import cache
 from operator import itemgetter
@@ -40,9 +41,9 @@ def beams(site: str, time: datetime) -> list[bytes]:
 
 
 @cache
-def _samplers() -> list["itemgetter[tuple[int, ...]]"]:
+def _samplers() -> list[Callable[[bytes], tuple[int, ...]]]:
     """For each beam, what picks its gates out of the square around a radar."""
-    samplers = []
+    samplers: list[Callable[[bytes], tuple[int, ...]]] = []
     for beam in range(BEAMS):
         azimuth = math.tau * (beam + 0.5) / BEAMS
         east, south = math.sin(azimuth), -math.cos(azimuth)
