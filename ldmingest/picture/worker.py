@@ -13,14 +13,21 @@ _MAX_MEMORY = 2 << 30
 
 
 def main() -> None:
-    os.nice(_NICENESS)
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # NumPy would start a thread for each core, and none is used
-    if resource.getrlimit(resource.RLIMIT_DATA)[0] == resource.RLIM_INFINITY:
-        resource.setrlimit(resource.RLIMIT_DATA, (_MAX_MEMORY, _MAX_MEMORY))
+    _hold_back()
     with socket.socket(fileno=0) as daemon, daemon.makefile("rb") as orders, contextlib.suppress(ConnectionError):
         while length := orders.read(LENGTH.size):
             answer = pickle.dumps(_answer(pickle.loads(orders.read(*LENGTH.unpack(length)))))
             daemon.sendall(LENGTH.pack(len(answer)) + answer)
+
+
+def _hold_back() -> None:
+    """Leave the machine to ingest. A sandbox may forbid these calls, and pictures are drawn all the same."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # NumPy would start a thread for each core, and none is used
+    with contextlib.suppress(OSError):
+        os.nice(_NICENESS)
+    with contextlib.suppress(OSError, ValueError):
+        if resource.getrlimit(resource.RLIMIT_DATA)[0] == resource.RLIM_INFINITY:
+            resource.setrlimit(resource.RLIMIT_DATA, (_MAX_MEMORY, _MAX_MEMORY))
 
 
 def _answer(order: Order) -> Picture | NoPicture:

@@ -22,6 +22,10 @@ def answer(order):
         time.sleep(600)
     return Picture(bytes(100_000), order.after_sweep + 1, 0.5, str(os.getpid()), False, True, order.after_sweep == 1)
 
+def forbidden(*_):  # as under the shipped systemd unit
+    raise PermissionError
+
+os.nice = worker.resource.setrlimit = forbidden
 worker._answer = answer
 worker.main()
 """
