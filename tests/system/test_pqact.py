@@ -1,27 +1,17 @@
 """pqact: the recorded cases, the hazards of the original, and what we add."""
 
 import base64
-import contextlib
 import json
 import os
-import random
 import signal
 import struct
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
 
-from ldmingest.ldm.posix import Pattern
-from ldmingest.ldm.product import Info
-from ldmingest.pqact import spill
-from ldmingest.pqact.language.lint import can_match_key
-from ldmingest.pqact.language.safety import Unsafe, safe_command
-from ldmingest.pqact.language.template import Template
-from ldmingest.pqact.run.spill import SpillQueue
 from tests.support.paths import DATA
-from tests.support.processes import eventually, files_in
+from tests.support.processes import eventually
 from tests.support.radar import Item, Scan, content, metadata, pipe_stream
 from tests.support.upstream import info
 
@@ -167,17 +157,9 @@ def test_check_warns_of_the_classic_slips(launch):
         assert words in done.stderr
 
 
-@pytest.mark.parametrize(
-    "pattern",
-    ["KTLX", "^L2-BZIP2/(K...|T...)/[0-9]{14}/", r"\<V0[2-7]\>/0$", "^KTLX", "ktlx", "/[0-9]{15}/", "/X/", r"/\d+/"],
-)
-def test_the_key_lint_agrees_with_the_c_library(pattern):
-    assert can_match_key(pattern) == (Pattern(pattern).search(SCAN[1].identifier) is not None)
-
-
 def test_check_match_shows_each_entry(launch):
     config = table(
-        launch, r"NEXRAD2 | /(....)/ | FILE | -close \1.raw", "IDS | .* | NOOP", r"ANY | (/S/) | EXEC | touch \1"
+        launch, r"NEXRAD2 | /(....)/ | FILE | -close \1.raw", "IDS | .* | NOOP", r"ANY | (/.)/V | EXEC | touch \1"
     )
     lines = launch.run("check", *launch.config(config), "--match", SCAN[1].identifier).stdout.splitlines()
     assert [line.split(": ", 1)[1] for line in lines] == [
@@ -217,27 +199,25 @@ def test_a_stuck_decoder_holds_nothing_up_and_its_backlog_survives_a_restart(lau
     daemon = launch.daemon(upstream, config=config)
     launch.wait_for_files({scan.name: scan.whole, "filed": scan.whole})
     assert daemon.metric("pqact_backlog_products", entry="pqact.conf:1") == 60
-    assert sum(map(len, files_in(launch.data / ".ldmingest/pqact").values())) > 5_000_000
     assert daemon.stop() == 0
     (launch.folder / "go").touch()
     launch.daemon(upstream, config=config)
     launch.wait_for_files({scan.name: scan.whole, "filed": scan.whole, "piped": scan.whole})
 
 
-def test_a_crash_neither_loses_waiting_jobs_nor_repeats_old_ones(launch, upstream):
+def test_a_crash_neither_loses_waiting_jobs_nor_repeats_any_but_the_one_at_work(launch, upstream):
     script = r'sh -c "echo $1 >>ran; until test $1 != 5 -o -e ../go; do sleep 0.05; done" sh \1'
     config = table(launch, f"ANY | ^p(.*) | EXEC | -wait {script}", settings="wait_limit = 0.2")
     upstream.send(*(Item(f"p{n}", b"x") for n in range(10)))
     daemon = launch.daemon(upstream, config=config)
     try:
         eventually(lambda: daemon.metric("pqact_matches_total") == 10)
-        eventually(lambda: files_in(launch.data / ".ldmingest/pqact"))
-        time.sleep(3)  # progress is saved once a second
+        eventually(lambda: daemon.metric("pqact_backlog_products") == 5 and b"5" in launch.files().get("ran", b""))
         daemon.stop(signal.SIGKILL)
     finally:
         (launch.folder / "go").touch()
     launch.daemon(upstream, config=config)
-    launch.wait_for_files({"ran": b"".join(b"%d\n" % n for n in range(10))})
+    launch.wait_for_files({"ran": b"".join(b"%d\n" % n for n in [*range(6), *range(5, 10)])})
 
 
 def test_a_backlog_is_bounded_and_stuck_programs_are_ended_and_reaped(launch, upstream):
@@ -292,29 +272,6 @@ def test_a_script_needs_no_first_line_and_gets_the_environment_that_we_got(launc
     assert launch.files() == {"out": b";a b,\n"}
 
 
-@pytest.mark.parametrize(
-    ("arguments", "capture", "allowed"),
-    [
-        (r"python3 decode.py -c \1", "a b", True),
-        (r"sh script \1 -center \1", "KOUN", True),
-        (r"/bin/publish -c \1", "KOUN", True),
-        (r'''sh -c "grep -E 'ABC|\1' >g"''', "N0Q", True),
-        (r"decode \1", "/pN0QTLX", True),
-        (r"decode \1", "/pN0QTLX/../etc", False),
-        (r'''sh -c "true; '\1'"''', "reboot", False),
-        (r'''sh -c "echo '\1'"''', "';id'", False),
-        (r'bash -o pipefail -c "echo \1"', ";id", False),
-        (r'python3 -W ignore -c "print(\1)"', "id()", False),
-        (r'flock lock -c "echo \1"', ";id", False),
-        (r'sh -c -- "echo \1"', ";id", False),
-    ],
-)
-def test_only_captures_that_could_do_harm_are_refused(arguments, capture, allowed):
-    words = Template(arguments).expand(["", capture], Info(0, 0, b"", "", 0, 0, "", 0))
-    with contextlib.nullcontext() if allowed else pytest.raises(Unsafe):
-        assert capture in " ".join(safe_command(words))
-
-
 def test_removewmo_drops_a_frame_with_no_heading_and_options_tell_pipes_apart(launch):
     framed = b"\x01\r\r\n123 \r\r\nno heading here\r\r\n\x03"
     pipes = [
@@ -358,51 +315,12 @@ def test_record_order_unscrambles_the_plain_file_entry_across_a_restart(launch):
     assert launch.files() == {SCAN.name: SCAN.joined(1, 2)}
     pipe(launch, config, [SCAN[3], SCAN[2]])
     assert launch.files() == {SCAN.name: SCAN.whole + SCAN.model.data}
-    assert files_in(launch.data / ".ldmingest/pqact") == {}
 
 
 def test_record_order_gives_up_on_a_hole(launch, upstream):
     upstream.send(*reversed(SCAN.without(2)))
     launch.daemon(upstream, config=table(launch, "NEXRAD2 | ^L2 | FILE | all", settings='order = "record"'))
     launch.wait_for_files({"all": content(SCAN.without(2))})
-
-
-def take(queue, count):
-    taken = []
-    for _ in range(count):
-        taken.append(queue.first())
-        queue.pop()
-    return taken
-
-
-def test_a_spill_queue_keeps_its_order_through_saving_and_a_torn_end(tmp_path):
-    items = [bytes([n]) * 1_000_000 for n in range(30)]
-    queue = SpillQueue(tmp_path, 2_000_000)
-    for item in items:
-        queue.put(item)
-    assert take(queue, 5) == items[:5]
-    last = max(path for path in queue.save() if Path(path).name.isdigit())
-    os.truncate(last, os.path.getsize(last) - 1)
-    queue = SpillQueue(tmp_path, 2_000_000)
-    queue.put(b"new")
-    assert take(queue, len(queue)) == [*items[5:-1], b"new"]
-    assert not tmp_path.exists()
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_a_spill_queue_is_a_queue_whenever_it_is_saved_and_reopened(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(spill, "_SEGMENT_BYTES", 40)
-    chance, queue, model = random.Random(seed), SpillQueue(tmp_path, 10), []
-    for step in range(400):
-        if (dice := chance.random()) < 0.4:
-            model.append(b"%d" % step)
-            queue.put(model[-1])
-        elif dice < 0.8 and model:
-            assert take(queue, 1) == [model.pop(0)]
-        else:
-            queue.save()
-            queue = SpillQueue(tmp_path, 10) if dice < 0.9 else queue
-        assert (len(queue), queue.size) == (len(model), sum(map(len, model)))
 
 
 def test_pipe_keeps_open_volumes_and_names_bad_input(launch):

@@ -2,68 +2,121 @@
 
 import asyncio
 from collections.abc import Iterable
+from typing import Any
 
 from prometheus_client.core import Metric
 
 from ...config.settings import Config
-from ...pqact.run.accounts import Accounts
-from ...pqact.run.table import Table, load_conf
+from ...errors import ConfigError, StateLost, describe
+from ...pqact.language.load import load_conf
+from ...pqact.run.accounts import Accounts, EntryStats
+from ...pqact.run.context import Rules, Services
+from ...pqact.run.journal import boot_name
+from ...pqact.run.table import Table
+from ...pqact.run.tables import Tables
+from ...runtime.log import log
 from ...runtime.metrics import by_label
+from ...store.statedir import require_writable
 from ..node import Node
 from ..part import Apply, Part, StopStep
-from .assembly import AssemblyPart
 from .intake import IntakePart
+from .queue import QueuePart
 
 _METRICS = [
     ("pqact_matches_total", "matches", "Products that the entry matched."),
     ("pqact_failures_total", "failures", "Actions that failed or were refused."),
-    ("pqact_dropped_total", "dropped", "Products that no program received."),
-    ("pqact_backlog_products", "backlog", "Products waiting for the entry's program."),
-    ("pqact_backlog_bytes", "backlog_bytes", "Bytes waiting for the entry's program."),
+    ("pqact_dropped_total", "dropped", "Products that no program or file received."),
+    ("pqact_backlog_products", "backlog", "Products waiting for the entry's program or file system."),
+    ("pqact_backlog_bytes", "backlog_bytes", "Bytes waiting for the entry's program or file system."),
 ]
+
+
+def _load(config: Config) -> list[Rules]:
+    return [Rules.of(settings, load_conf(settings, config), config) for settings in config.pqact]
 
 
 class PqactPart(Part):
     stops_at = StopStep.READERS
+    reloads = ("pqact",)
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
-        self._confs = [load_conf(settings, node.config) for settings in node.config.pqact]
-        self._accounts = Accounts()
+        self._configured = _load(node.config)
+        self._accounts = Accounts(node.problems)
+        self._tables: Tables | None = None
         self._saved = asyncio.Event()
 
     async def open(self) -> None:
-        node, health = self.node, self.node.part(AssemblyPart).health
-        self._tables = [
-            Table(settings, conf, node.config, node.store, node.gate, self._accounts, health.report)
-            for settings, conf in zip(node.config.pqact, self._confs, strict=True)
-        ]
-        node.part(IntakePart).taps += self._tables
+        node = self.node
+        if queue := node.part(QueuePart).queue:
+            self._tables = Tables(Services(queue, node.store, self._accounts, boot_name(node.store.state_dir)))
+            await self._use(self._tables, self._configured)
+            node.part(IntakePart).intake.filed = self._tables.matches
+
+    async def _use(self, tables: Tables, configured: list[Rules]) -> None:
+        await tables.configure(configured, self.node.config)
+        self._configured = configured
+        for rules in configured:
+            for warning in rules.conf.warnings:
+                log.warning("pqact file", detail=warning, always=True)
+            for note in rules.conf.notes:
+                log.info("pqact file", detail=note)
 
     async def run(self) -> None:
-        async with asyncio.TaskGroup() as group:
-            for table in self._tables:
-                group.create_task(table.run())
+        if self._tables:
+            await self._tables.run()
         self._saved.set()
 
     async def finish(self, hurry: asyncio.Event) -> None:
-        while not self._saved.is_set():
-            for table in self._tables:
-                table.stop(drain=not hurry.is_set())
-            await asyncio.sleep(0.01)
+        if self._tables:
+            self._tables.stop(hurry)
+        await self._saved.wait()
 
     def unsaved(self) -> str | None:
-        return "how far pqact got" if self._tables else None
+        return "how far pqact got, which the next start works out" if self._configured else None
 
     def prepare_reload(self, config: Config) -> Apply:
-        for settings in config.pqact:
-            load_conf(settings, config)
+        try:
+            configured = _load(config)
+        except ConfigError as error:
+            log.error("the pqact file is bad, so the old table stays in force", detail=str(error), always=True)
+            raise
+        for directory in {r.directory for r in configured} - {r.directory for r in self._configured}:
+            require_writable(directory, "pqact's directory")
 
         async def apply() -> None:
-            for table in self._tables:
-                table.reload()
+            try:
+                if self._tables:
+                    await self._use(self._tables, configured)
+            except OSError as error:
+                raise StateLost(f"pqact cannot save its new tables: {describe(error)}") from None
+            for rules in configured:
+                log.info("pqact file reloaded", file=str(rules.settings.file), entries=len(rules.conf.entries))
 
         return apply
+
+    def status(self) -> dict[str, Any]:
+        return {"pqact": [self._table_status(table) for table in (self._tables.running if self._tables else ())]}
+
+    def _table_status(self, table: Table) -> dict[str, Any]:
+        rules, unused = table.context.rules, EntryStats()
+        entries = [
+            {
+                "entry": e.label,
+                "pattern": e.pattern.text,
+                "action": e.action,
+                **vars(self._accounts.get(e.label, unused)),
+            }
+            for e in rules.conf.entries
+        ]
+        return {
+            "file": str(rules.settings.file),
+            "removed": table.is_removed,
+            "behind": table.behind,
+            "missed": self._accounts.get(rules.settings.file.name, unused).dropped,
+            "programs": table.context.children + table.context.pipes,
+            "entries": entries,
+        }
 
     def metrics(self) -> Iterable[Metric]:
         return by_label("entry", dict(self._accounts), _METRICS)

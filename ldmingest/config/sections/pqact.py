@@ -18,6 +18,6 @@ class Pqact:
     pipe_timeout: float = setting(v.positive_duration, 60.0)
     exec_timeout: float = setting(v.positive_duration, 600.0)
     wait_limit: float = setting(v.positive_duration, 5.0)
-    max_children: int = setting(v.count, 64)
+    max_children: int = setting(v.count, 256)
     max_pipes: int = setting(v.count, 400)
     max_backlog: int = setting(v.size, 1 << 30)

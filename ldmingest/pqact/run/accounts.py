@@ -1,34 +1,84 @@
-"""Counts for each entry, and the one place that logs an entry's troubles."""
+"""Counts for each entry, and the one place that logs and reports an entry's troubles."""
 
+import time
 from collections import defaultdict
 from dataclasses import dataclass
 
 from ...runtime.log import log
+from ...runtime.problems import Area, Problems
+from ...runtime.secrets import redact
+from ...runtime.words import say_count
+from .jobs import Step
+
+_FAILURES_IN_A_ROW = 3
+_NOTICE_SECONDS = 3600.0
+OVERRUN = "the queue had dropped them before their turn came"
 
 
-@dataclass(slots=True)
+@dataclass
 class EntryStats:
     matches: int = 0
+    #: Matches whose file assembly writes.
+    served: int = 0
     failures: int = 0
+    failures_in_a_row: int = 0
     dropped: int = 0
     backlog: int = 0
     backlog_bytes: int = 0
+    last_error: str | None = None
+    last_error_at: float | None = None
 
 
 class Accounts(defaultdict[str, EntryStats]):
     """By label: an entry's `file:line`, or the file alone for products that no entry has seen yet."""
 
-    def __init__(self) -> None:
+    def __init__(self, problems: Problems) -> None:
         super().__init__(EntryStats)
+        self.problems = problems
+        self._noticed: dict[str, float] = {}
 
     def fail(self, label: str, detail: str, identifier: str) -> None:
-        self[label].failures += 1
+        stats = self[label]
+        stats.failures += 1
+        stats.failures_in_a_row += 1
+        stats.last_error, stats.last_error_at = redact(detail), time.time()
         log.warning("pqact action failed", entry=label, detail=detail, product=identifier)
+        if stats.failures_in_a_row >= _FAILURES_IN_A_ROW:
+            what = f"The pqact entry at {label} has failed {stats.failures_in_a_row:,} times in a row"
+            cure = "mend its program or folder, or try the entry with `ldmingest check --match`, edit it and reload"
+            self.problems.report(Area.PQACT, label, what=what, cause=detail, cure=cure)
+
+    def succeed(self, label: str) -> None:
+        if self[label].failures_in_a_row:
+            self[label].failures_in_a_row = 0
+            self.problems.clear(Area.PQACT, label)
 
     def drop(self, label: str, detail: str, count: int = 1) -> None:
-        self[label].dropped += count
+        stats = self[label]
+        stats.dropped += count
+        stats.last_error, stats.last_error_at = redact(detail), time.time()
         log.warning("pqact dropped products", entry=label, detail=detail, count=count)
+        cure = "mend what held it up" + (", or raise [queue] max_size" if detail == OVERRUN else "")
+        self.notice(
+            f"{label} missed", f"pqact's {label} has missed {say_count(stats.dropped, 'product')}", detail, cure
+        )
 
-    def queue(self, label: str, size: int, sign: int) -> None:
-        self[label].backlog += sign
-        self[label].backlog_bytes += sign * size
+    def notice(self, subject: str, what: str, cause: str, cure: str) -> None:
+        """A problem that is over as soon as it has happened stays in view for an hour."""
+        self._noticed[subject] = time.monotonic()
+        self.problems.report(Area.PQACT, subject, what=what, cause=cause, cure=cure)
+
+    def expire_notices(self, now: float) -> None:
+        for subject in [subject for subject, at in self._noticed.items() if now - at >= _NOTICE_SECONDS]:
+            del self._noticed[subject]
+            self.problems.clear(Area.PQACT, subject)
+
+    def add_backlog(self, steps: list[Step], sign: int) -> int:
+        """Return the change in bytes."""
+        total = 0
+        for step in steps:
+            stats, size = self[step.label], sign * step.size
+            stats.backlog += sign
+            stats.backlog_bytes += size
+            total += size
+        return total

@@ -1,117 +1,111 @@
-"""FILE and STDIOFILE. These calls block, so one worker thread at a time makes them."""
+"""The files of FILE and STDIOFILE. Every call blocks, and one thread at a time makes them. Paths are wire text."""
 
 import contextlib
-import errno
 import os
 import resource
 import select
 import stat
-import time
-from collections import deque
-from dataclasses import dataclass
+from collections.abc import Hashable
 from typing import NamedTuple
 
-from ...errors import describe
-from ...ldm.product import Product
-from ...runtime.log import log
-from ...store.disk import write_all
-from ..language.conf import Entry
-from .payload import payload
+from ...ldm.product import WIRE_TEXT
+from ...runtime.buffer import Buffer
 
-_IDLE_SECONDS = 6 * 3600.0
 _FIFO_SECONDS = 5.0
-_CURABLE = (errno.ENOSPC, errno.EDQUOT)
+_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NONBLOCK | os.O_NOCTTY
 
 
-class FileJob(NamedTuple):
-    entry: Entry
-    path: str
-    product: Product
-
-
-@dataclass(slots=True)
-class _Output:
-    descriptor: int
-    is_regular: bool
-    #: Those of the entry that opened it.
-    options: frozenset[str]
-    used: float = 0.0
+class Found(NamedTuple):
+    #: The same for two names of one file.
+    identity: Hashable
+    is_regular: bool = True
+    size: int = 0
+    modified: float = 0.0
 
 
 class Files:
+    """A file stays open, as in LDM, so one that is renamed goes on receiving data."""
+
     def __init__(self) -> None:
-        #: Paths written since the caller last took this set.
-        self.written: set[str] = set()
-        self.written_bytes = 0
-        self._open: dict[tuple[str, str], _Output] = {}
-        self._limit = max(4, min(1024, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4))
+        #: The folders in which a folder was made, since the caller last took them.
+        self.changed_folders: set[str] = set()
+        self._open: dict[str, int] = {}
+        self._limit = max(4, min(1024, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 8))
 
-    def write(self, jobs: deque[FileJob]) -> tuple[list[tuple[FileJob, str]], OSError | None]:
-        """Work off the jobs. Return those that failed, and the error if a full disk stopped the rest."""
-        failed: list[tuple[FileJob, str]] = []
-        while jobs:
-            job = jobs[0]
-            key = (job.entry.action, job.path)
-            try:
-                self._write(key, job)
-            except (OSError, ValueError) as error:
-                is_device = key in self._open and not self._open[key].is_regular
-                if isinstance(error, OSError) and error.errno in _CURABLE and not is_device:
-                    return failed, error
-                self._close(key)
-                failed.append((job, describe(error)))
-            jobs.popleft()
-        return failed, None
-
-    def _write(self, key: tuple[str, str], job: FileJob) -> None:
-        output = self._open.pop(key) if key in self._open else self._create(job)
-        self._open[key] = output
-        options, descriptor = output.options, output.descriptor
-        data = payload(job.entry.action, options, job.product)
-        if output.is_regular:
-            start = 0 if "overwrite" in options else os.lseek(descriptor, 0, os.SEEK_END)
-            try:
-                if "overwrite" in options:
-                    os.ftruncate(descriptor, 0)
-                write_all(descriptor, data)
-            except OSError:
-                os.ftruncate(descriptor, start)  # never half a product
-                raise
-            self.written.add(job.path)
-            self.written_bytes += len(data)
-            if "flush" in options and job.entry.action == "FILE":
-                os.fsync(descriptor)
-        else:
-            rest = memoryview(data)
-            waiting = select.poll()
-            waiting.register(descriptor, select.POLLOUT)
-            while rest:
-                if not waiting.poll(_FIFO_SECONDS * 1000):
-                    raise ValueError("nothing reads from that FIFO")
-                rest = rest[os.write(descriptor, rest) :]
-        output.used = time.monotonic()
-        if "log" in options:
-            log.info("filed", entry=job.entry.label, product=job.product.info.identifier, path=job.path)
-        if "close" in options:
-            self._close(key)
-
-    def _create(self, job: FileJob) -> _Output:
-        if len(self._open) >= self._limit:
-            self._close(next(iter(self._open)))
-        path = job.path.encode("latin-1")
-        flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NONBLOCK | os.O_NOCTTY
+    def look(self, path: str) -> Found:
         try:
-            descriptor = os.open(path, flags, 0o666)
+            found = os.stat(self._open.get(path, path.encode(WIRE_TEXT)))
         except FileNotFoundError:
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-            descriptor = os.open(path, flags, 0o666)
-        return _Output(descriptor, stat.S_ISREG(os.fstat(descriptor).st_mode), job.entry.options)
+            return Found(os.path.realpath(path.encode(WIRE_TEXT)))
+        if not found.st_nlink and path in self._open:  # deleted, so what went there would be lost
+            self.close(path)
+            return self.look(path)
+        return Found((found.st_dev, found.st_ino), stat.S_ISREG(found.st_mode), found.st_size, found.st_mtime)
 
-    def _close(self, key: tuple[str, str]) -> None:
-        if output := self._open.pop(key, None):
-            with contextlib.suppress(OSError):
-                os.close(output.descriptor)
+    def read(self, path: str, offset: int, size: int) -> bytes:
+        with contextlib.suppress(FileNotFoundError), open(path.encode(WIRE_TEXT), "rb") as file:
+            file.seek(offset)
+            return file.read(size)
+        return b""
 
-    def close_idle(self, seconds: float = _IDLE_SECONDS) -> None:
-        for key in [key for key, output in self._open.items() if time.monotonic() - output.used >= seconds]:
-            self._close(key)
+    def rewrite(self, path: str, offset: int, data: Buffer) -> None:
+        with open(path.encode(WIRE_TEXT), "r+b") as file:
+            file.seek(offset)
+            file.write(data)
+
+    def append(self, path: str, data: Buffer, *, overwrite: bool = False, flush: bool = False) -> None:
+        descriptor, written = self._descriptor(path), 0
+        if overwrite:
+            os.ftruncate(descriptor, 0)
+        try:
+            while written < len(data):
+                written += os.write(descriptor, memoryview(data)[written:])
+        except OSError:
+            # Leave no half of a product, unless another program has written since.
+            if written and (end := os.lseek(descriptor, 0, os.SEEK_CUR)) == os.fstat(descriptor).st_size:
+                os.ftruncate(descriptor, end - written)
+            raise
+        if flush:
+            os.fsync(descriptor)
+
+    def feed(self, path: str, data: Buffer) -> None:
+        """Write to a FIFO or a device."""
+        descriptor, rest, waiting = self._descriptor(path), memoryview(data), select.poll()
+        waiting.register(descriptor, select.POLLOUT)
+        while rest:
+            if not waiting.poll(_FIFO_SECONDS * 1000):
+                raise ValueError("nothing reads from that FIFO")
+            rest = rest[os.write(descriptor, rest) :]
+
+    def _descriptor(self, path: str) -> int:
+        descriptor = self._open.pop(path, None)
+        if descriptor is None:
+            if len(self._open) >= self._limit:
+                self.close(next(iter(self._open)))
+            try:
+                descriptor = os.open(path.encode(WIRE_TEXT), _FLAGS, 0o666)
+            except FileNotFoundError:
+                self._make_folder(os.path.dirname(path))
+                descriptor = os.open(path.encode(WIRE_TEXT), _FLAGS, 0o666)
+        self._open[path] = descriptor
+        return descriptor
+
+    def _make_folder(self, path: str) -> None:
+        missing = path
+        while not os.path.exists(missing.encode(WIRE_TEXT)):
+            missing = os.path.dirname(missing)
+            self.changed_folders.add(missing)
+        os.makedirs(path.encode(WIRE_TEXT), exist_ok=True)
+
+    def close(self, path: str) -> None:
+        if path in self._open:
+            with contextlib.suppress(OSError):  # a write error shows again at the sync
+                os.close(self._open.pop(path))
+
+    def close_all(self) -> None:
+        for path in list(self._open):
+            self.close(path)
+
+    def can_sync(self, path: str) -> bool:
+        """A later action may have moved it away."""
+        return os.access(path, os.R_OK)

@@ -1,104 +1,93 @@
-"""Holds Level II records that come early on disk, so that entries see each volume in record order."""
+"""Holds back Level II records that come early, so that entries see each volume in record order."""
 
-import contextlib
-from collections.abc import Iterator
+import json
+from bisect import insort
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
+from typing import NamedTuple
 
-from ...errors import Error
-from ...ldm.metadata import pack_product, unpack_product
-from ...ldm.product import Product
-from ...level2.keys import EXTRA_KINDS, Key, Kind, VolumeId, parse_key
-from .acted import Acted
+from ...level2.keys import EXTRA_KINDS, Kind, parse_key
+from .jobs import Source
 
 _AFTER_END = {Kind.MODEL: 1 << 40, Kind.LTR: 1 << 41}
+_MAX_VOLUMES = 5000  # about two hours of the national feed
+_MAX_EARLY = 10_000
+
+
+class _Early(NamedTuple):
+    place: int
+    kind: str
+    source: Source
 
 
 @dataclass(slots=True)
-class _Early:
-    since: float
-    keys: dict[int, Key] = field(default_factory=dict)
+class _Turns:
+    #: None until the first round after a start.
+    heard: float | None
+    reached: int = 0
+    has_ended: bool = False
+    early: list[_Early] = field(default_factory=list)
 
 
 class Sequencer:
-    """A record's turn has come when the one before it has had its own; `acted` remembers the turns."""
+    def __init__(self, saved: list[tuple[str, str]]) -> None:
+        #: The least recently heard first.
+        self._volumes: dict[str, _Turns] = {}
+        for volume, text in saved:
+            reached, has_ended, early = json.loads(text)
+            self._volumes[volume] = _Turns(None, reached, has_ended, list(map(_Early._make, early)))
+        self._with_early = {volume: turns for volume, turns in self._volumes.items() if turns.early}
+        self._changed: dict[str, _Turns | None] = {}
 
-    def __init__(self, folder: Path, acted: Acted, timeout: float, now: float) -> None:
-        #: Files to sync, and files to remove, when progress is next saved.
-        self.written: set[str] = set()
-        self.spent: list[Path] = []
-        self._folder = folder
-        self._acted = acted
-        self._timeout = timeout
-        self._early: dict[VolumeId, _Early] = {}
-        for file in folder.iterdir() if folder.is_dir() else ():
-            if key := parse_key(file.name.replace("_", "/")):
-                try:
-                    unpack_product(file.read_bytes())
-                    self._note(key, now)
-                except Error:  # torn by a crash, so its upstream will send it again
-                    file.unlink()
-
-    def _turn(self, volume: VolumeId, number: int | str) -> bytes:
-        return self._acted.digest(f"turn {'/'.join(map(str, volume))} {number}")
-
-    def _is_due(self, key: Key) -> bool:
-        if key.kind in EXTRA_KINDS:
-            return self._turn(key.volume, "E") in self._acted
-        return key.number <= 1 or self._turn(key.volume, key.number - 1) in self._acted
-
-    def _file(self, key: Key) -> Path:
-        return self._folder / str(key).replace("/", "_")
-
-    def _note(self, key: Key, now: float) -> None:
-        early = self._early.setdefault(key.volume, _Early(now))
-        early.since = now
-        early.keys[_place(key)] = key
-
-    def holds_back(self, product: Product, now: float) -> bool:
-        """Keep the product if it is early. After an OSError, offer it again."""
-        key = parse_key(product.info.identifier)
-        if key is None or self._is_due(key):
-            return False
-        if key.volume not in self._early or _place(key) not in self._early[key.volume].keys:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            self._file(key).write_bytes(pack_product(product))
-            self.written.add(str(self._file(key)))
-            self._note(key, now)
-        return True
-
-    def passed(self, identifier: str, now: float) -> VolumeId | None:
-        """Note that a product has had its turn. Return its volume if records of that are waiting."""
+    def take(
+        self, source: Source, identifier: str, now: float, had_turn: Callable[[str, int | str], bool]
+    ) -> list[Source]:
+        """The products whose turn has come. `had_turn` knows of the records that an earlier release handed over."""
         key = parse_key(identifier)
         if key is None:
-            return None
-        if key.kind not in EXTRA_KINDS:
-            self._acted.add(self._turn(key.volume, key.number))
-        if key.kind is Kind.END:
-            self._acted.add(self._turn(key.volume, "E"))
-        if key.volume not in self._early:
-            return None
-        self._early[key.volume].since = now
-        return key.volume
+            return [source]
+        volume = "/".join(map(str, key.volume))
+        turns = self._volumes[volume] = self._volumes.pop(volume, None) or _Turns(now)
+        turns.heard = now
+        if key.kind in EXTRA_KINDS:
+            turns.has_ended = turns.has_ended or had_turn(volume, "E")
+        elif key.number > turns.reached + 1 and had_turn(volume, key.number - 1):
+            turns.reached = key.number - 1
+        insort(turns.early, _Early(_AFTER_END.get(key.kind, 0) + key.number, key.kind, source), key=lambda e: e.place)
+        due = self._release(volume, over_holes=len(turns.early) > _MAX_EARLY)
+        if len(self._volumes) > _MAX_VOLUMES:
+            oldest = next(iter(self._volumes))
+            due += self._release(oldest, over_holes=True)
+            del self._volumes[oldest]
+            self._changed[oldest] = None
+        return due
 
-    def overdue(self, now: float) -> list[VolumeId]:
-        return [volume for volume, early in self._early.items() if now - early.since >= self._timeout]
+    def overdue(self, heard_before: float, now: float) -> list[Source]:
+        volumes = []
+        for volume, turns in self._with_early.items():
+            turns.heard = now if turns.heard is None else turns.heard
+            volumes += [volume] * (turns.heard <= heard_before)
+        return [source for volume in volumes for source in self._release(volume, over_holes=True)]
 
-    def release(self, volume: VolumeId, *, over_holes: bool) -> Iterator[Product]:
-        """The volume's waiting records whose turn has come. Call `passed` for each before taking the next."""
-        keys = self._early[volume].keys
-        while keys and (key := keys[min(keys)]) and (over_holes or self._is_due(key)):
-            yield unpack_product(self._file(key).read_bytes())
-            del keys[_place(key)]
-            self.spent.append(self._file(key))
-        if not keys:
-            del self._early[volume]
+    def _release(self, volume: str, *, over_holes: bool) -> list[Source]:
+        turns = self._changed[volume] = self._with_early[volume] = self._volumes[volume]
+        due = []
+        while turns.early:
+            place, kind, source = turns.early[0]
+            if not over_holes and not (turns.has_ended if kind in EXTRA_KINDS else place <= turns.reached + 1):
+                return due
+            if kind not in EXTRA_KINDS:
+                turns.reached, turns.has_ended = max(turns.reached, place), turns.has_ended or kind == Kind.END
+            due.append(source)
+            del turns.early[0]
+        del self._with_early[volume]
+        return due
 
-    def remove(self, files: list[Path]) -> None:
-        for file in files:
-            with contextlib.suppress(FileNotFoundError):
-                file.unlink()
+    def early_products(self) -> list[int]:
+        return [e.source for turns in self._with_early.values() for e in turns.early if isinstance(e.source, int)]
 
-
-def _place(key: Key) -> int:
-    return _AFTER_END.get(key.kind, 0) + key.number
+    def take_changes(self) -> dict[str, str | None]:
+        changed, self._changed = self._changed, {}
+        return {
+            name: turns and json.dumps([turns.reached, turns.has_ended, turns.early]) for name, turns in changed.items()
+        }

@@ -2,6 +2,7 @@
 
 import re
 import struct
+from collections.abc import Container
 
 from ...ldm.messages import write_product
 from ...ldm.metadata import pack_header
@@ -17,7 +18,7 @@ _WMO_HEADING = re.compile(
 _SPIPE_SYNC = 0x1DFCCF1A
 
 
-def payload(action: str, options: frozenset[str], product: Product) -> Buffer:
+def payload(action: str, options: Container[str], product: Product) -> Buffer:
     """Raises ValueError where LDM's action fails."""
     info, data = product
     if action == "XPIPE":

@@ -1,282 +1,272 @@
-"""One running pqact.conf: its queue of products, its record of progress, reloading and stopping."""
+"""One running pqact.conf. Each round has four steps.
+
+1. Take the next products from the queue, and match them.
+2. Have the queue sync them, so that no crash can take back a product that has been acted on.
+3. Commit their jobs and the new position together.
+4. Release the jobs to their lanes in order, waiting for each file job and each `EXEC -wait`.
+
+A start releases the jobs that are in the ledger in the same way, and then goes on from the saved position.
+"""
 
 import asyncio
 import contextlib
-import hashlib
-import os
-import time
-from collections.abc import Callable, Coroutine
-from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+import math
+from bisect import bisect
+from collections.abc import Callable, Sequence
+from itertools import accumulate, islice
 
-from ...config.sections.pqact import Pqact
-from ...config.settings import Config
-from ...errors import ConfigError, StateLost, describe
-from ...ldm.feedtypes import ANY
-from ...ldm.messages import Spec
-from ...ldm.metadata import pack_product, unpack_product
-from ...ldm.posix import Selector
-from ...ldm.product import WIRE_TEXT, Info, Product
-from ...level2.keys import VolumeId
-from ...runtime.gate import Gate, wait_for_wake
+from ...errors import StateLost, describe
+from ...ldm.product import Info
 from ...runtime.log import log
-from ...store.places import Store
-from ..language.conf import Conf, read_conf
-from ..language.lint import lint
-from .accounts import Accounts, EntryStats
-from .acted import Acted
-from .actions import Actions, Planner
-from .dispatch import Dispatcher
+from .accounts import OVERRUN
+from .context import Context, Rules, Services
+from .feeding import Decoder, ProgramPerJob
+from .filing import FileLane
+from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source
+from .journal import Change, Saved, add_jobs, forget_jobs, forget_table, set_fields, set_volumes
+from .lanes import Lane
 from .ordering import Sequencer
-from .spill import SpillQueue
+from .planning import JobMaker
 
-_BEGIN = Product(Info(0, 0, bytes(16), "localhost", ANY, 0, "_BEGIN_", 0), b"")
-_SAVE_SECONDS = 1.0
-_PAUSE_AT_BYTES = 8 << 20
-_SPILL_AT_BYTES = 16 << 20
-_PATIENCE_SECONDS = 1.0
-_LEAST_MEMORY_SECONDS = 6 * 3600.0
-
-
-class _Progress(NamedTuple):
-    """A moment at which every action of the products so far had been carried out or queued on disk."""
-
-    products: int
-    digests: list[bytes]
-    written: set[str]
-    written_bytes: int
-    spent: list[Path]
-
-
-def load_conf(settings: Pqact, config: Config) -> Conf:
-    conf = read_conf(settings.file)
-    conf.warnings = lint(conf, settings.directory or config.data_dir)
-    return conf
+_ROUND_PRODUCTS, _ROUND_BYTES = 2048, 8 << 20
+#: Each round costs syncs, so on a busy feed it gathers products for this long.
+_ROUND_SECONDS = 0.05
+_TICK_SECONDS, _SAVE_SECONDS = 0.1, 1.0
+#: At a stop: how long to go on filing, and how long to wait for programs.
+_FILING_SECONDS, _PROGRAM_SECONDS = 8.0, 0.5
+_LANES: dict[LaneKind, Callable[[str, Context], Lane]] = {
+    LaneKind.FILES: FileLane,
+    LaneKind.DECODER: Decoder,
+    LaneKind.EACH: ProgramPerJob,
+    LaneKind.WAIT: ProgramPerJob,
+}
 
 
 class Table:
-    def __init__(
-        self,
-        settings: Pqact,
-        conf: Conf,
-        config: Config,
-        store: Store,
-        gate: Gate,
-        accounts: Accounts,
-        report_trouble: Callable[[str, str | None], None],
-    ) -> None:
-        # Not the file's folder: progress and backlog should survive a move of the configuration.
-        twins = [t for t in config.pqact if t.file.name == settings.file.name]
-        place = next(n for n, twin in enumerate(twins) if twin is settings)
-        self._name = name = hashlib.sha256(os.fsencode(f"{settings.file.name} {place}")).hexdigest()[:12]
-        self._settings, self._config, self._store, self._gate = settings, config, store, gate
-        self._accounts, self._report_trouble = accounts, report_trouble
-        self._use(conf)
-        self._label = settings.file.name
-        self._selector = Selector([Spec(settings.feed, settings.pattern)])
-        keep = max([_LEAST_MEMORY_SECONDS, *(2 * upstream.backlog for upstream in config.upstream)])
-        self._acted = Acted(store.ledger.database, name, keep)
-        folder, directory = Path(store.state_dir, "pqact", name), settings.directory or config.data_dir
-        self._inbox = SpillQueue(folder / "inbox", _SPILL_AT_BYTES)
-        self._sequencer = Sequencer(folder / "early", self._acted, config.assembly.gap_timeout, time.monotonic())
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._failure: BaseException | None = None
-        self._dispatcher = Dispatcher(settings, directory, folder / "lanes", accounts, self._spawn)
-        planner = Planner(directory, config.state_path)
-        trouble = partial(report_trouble, f"pqact files {name}")
-        self._actions = Actions(planner, self._dispatcher, accounts, settings.wait_limit, trouble)
-        self._offered, self._handled, self._safe = len(self._inbox), 0, 0
-        self._saving: asyncio.Task[None] | None = None
-        self._wake = asyncio.Event()
-        self._draining = False
+    def __init__(self, services: Services, saved: Saved, rules: Rules) -> None:
+        """It blocks."""
+        self.saved, self._name = saved, f"pqact {saved.id}"
+        self.context = Context(services, saved, rules)
+        self._maker = JobMaker(self.context, saved.last_job)
+        self._sequencer = Sequencer(self.context.journal.volumes())
+        self._released = saved.released
+        self._cursor = services.queue.cursor(saved.position)
+        #: The oldest product that a job which is not yet released may name. 0 is the start of the queue.
+        self._needed = 0
+        #: The lane that the table is waiting for, and how long programs have held up this round.
+        self._awaited: Lane | None = None
+        self._held_seconds = 0.0
+        self._end: int | None = None
+        self._hurry: asyncio.Event | None = None
+        self.is_removed = False
 
-    def _use(self, conf: Conf) -> None:
-        self._conf = conf
-        for entry in conf.entries:
-            self._accounts.setdefault(entry.label, EntryStats())
-        for warning in conf.warnings:
-            log.warning("pqact file", detail=warning, always=True)
+    @property
+    def behind(self) -> int:
+        return self._cursor.behind
 
-    def reload(self) -> None:
-        try:
-            self._use(load_conf(self._settings, self._config))
-        except ConfigError as error:
-            log.error("the pqact file is bad, so the old table stays in force", detail=str(error), always=True)
-        else:
-            log.info("pqact file reloaded", file=str(self._settings.file), entries=len(self._conf.entries))
+    def stop(self, hurry: asyncio.Event) -> None:
+        """`run` returns once all that is in the queue now has been acted on, or after `hurry` once it is saved."""
+        self._end, self._hurry = self._end or self.context.queue.end, hurry
+        self.context.notify()
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
-        def finished(task: "asyncio.Task[None]") -> None:
-            self._tasks.discard(task)
-            if not task.cancelled() and task.exception():
-                self._failure = task.exception()
-                self._wake.set()
+    def remove(self) -> None:
+        """`run` returns once all that is in the queue now has been acted on, however long that takes."""
+        self._end, self.is_removed = self.context.queue.end, True
 
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(finished)
-        return task
-
-    def offer(self, product: Product) -> None:
-        if not self._selector.selects(product.info):
-            return
-        if self._inbox.size >= self._settings.max_backlog + _SPILL_AT_BYTES:
-            self._accounts.drop(self._label, "the table is more than max_backlog behind")
-            return
-        self._inbox.put(pack_product(product))
-        self._offered += 1
-        self._wake.set()
-        if self._inbox.size > _PAUSE_AT_BYTES or self._inbox.trouble:
-            self._regulate()
-
-    def wants(self, info: Info) -> bool:
-        return (
-            self._selector.selects(info) and self._acted.of(info) not in self._acted and bool(self._conf.matches(info))
-        )
-
-    def progress(self) -> tuple[int, int]:
-        return self._offered, self._safe
-
-    def _regulate(self) -> None:
-        """Reading waits for a disk that is keeping up, but for no child and no hung file system."""
-        since, now = self._actions.writing_since, asyncio.get_running_loop().time()
-        stuck = self._actions.awaits_child or (since is not None and now - since >= _PATIENCE_SECONDS)
-        self._gate.hold(self._name, not stuck and _PAUSE_AT_BYTES < self._inbox.size < _SPILL_AT_BYTES)
-        if self._inbox.trouble:
-            self._report_trouble(f"pqact backlog {self._name}", describe(self._inbox.trouble))
-
-    async def _watch_queues(self) -> None:
-        while True:
-            await asyncio.sleep(0.25)
-            queues = [self._inbox, *(lane.queue for lane in self._dispatcher.lanes.values())]
-            for queue in queues:
-                queue.store()
-            trouble = next((queue.trouble for queue in queues if queue.trouble), None)
-            self._report_trouble(f"pqact backlog {self._name}", describe(trouble) if trouble else None)
-            waiting = self._accounts[self._label]
-            waiting.backlog, waiting.backlog_bytes = len(self._inbox), self._inbox.size
-            self._regulate()
-
-    def stop(self, *, drain: bool) -> None:
-        """`run` returns once everything is acted on, or without `drain` once it is saved for the next run."""
-        self._draining = True
-        if not drain:
-            self._actions.stopping.set()
-        self._wake.set()
+    def _is_hurried(self) -> bool:
+        return self._hurry is not None and self._hurry.is_set()
 
     async def run(self) -> None:
+        context, pressure = self.context, asyncio.Event()
+        context.queue.pressure_listeners.add(pressure.set)
         try:
-            self._spawn(self._watch_queues())
-            await self._actions.perform(self._conf, _BEGIN)
-            await self._work()
-            self._actions.files.close_idle(0)
-            drained = self._spawn(self._dispatcher.drain())
-            while not drained.done() and not self._actions.stopping.is_set():
-                await wait_for_wake(self._wake, 0.01)
-            await asyncio.wait([drained], timeout=0.4)
-            if self._saving:
-                await self._saving
-            await self._cancel_tasks()
-            await self._save_everything()
-        except OSError as error:
-            raise StateLost(f"pqact cannot use its backlog: {describe(error)}") from None
+            async with asyncio.TaskGroup() as context.group:
+                context.spawn(self._keep_watch(pressure))
+                context.spawn(self._keep_saved())
+                await self._wind_down(context.spawn(self._read()))
+                for task in list(context.tasks):
+                    task.cancel()
+            # A program that has its product is left to run, and is not started again.
+            for number in context.handed_over:
+                context.journal.finish(number)
+            is_over = self.is_removed and not context.backlog_bytes and self._needed >= (self._end or 0)
+            await self._save(set_fields(is_running=False))
+            if not context.journal.done:
+                context.journal.remove_marks()
+                await context.commit(forget_table() if is_over else [], durable=False)
+        except* OSError as errors:
+            raise StateLost(f"pqact cannot use the state directory: {describe(errors.exceptions[0])}") from None
         finally:
-            await self._cancel_tasks()
+            context.queue.pressure_listeners.discard(pressure.set)
+            self.protect(None)
+            if self.is_removed:
+                context.queue.still_needs(self._name, None)
 
-    async def _cancel_tasks(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+    async def _wind_down(self, reading: "asyncio.Task[None]") -> None:
+        context, lanes = self.context, self.context.lanes
 
-    async def _work(self) -> None:
-        saved_at, actions = time.monotonic(), self._actions
-        while not actions.stopping.is_set() and (self._inbox or not self._draining):
-            if self._failure:
-                raise self._failure
-            if not self._inbox:
-                await wait_for_wake(self._wake, _SAVE_SECONDS / 4)
-            turn_ends = time.monotonic() + 0.01
-            while self._inbox and not (actions.has_full_batch or actions.stopping.is_set()):
-                await self._take(unpack_product(self._inbox.first()))
-                self._inbox.pop()
-                self._handled += 1
-                if time.monotonic() > turn_ends:
-                    break
-            self._regulate()
-            await actions.write_files()
-            await asyncio.sleep(0)
-            if time.monotonic() - saved_at >= _SAVE_SECONDS and (not self._saving or self._saving.done()):
-                saved_at = time.monotonic()
-                for volume in self._sequencer.overdue(saved_at):
-                    await self._release(volume, over_holes=True)
-                await actions.write_files()
-                actions.files.close_idle()
-                with contextlib.suppress(OSError):  # on a full disk, progress waits until there is room
-                    self._saving = self._spawn(self._save(self._progress()))
-        await actions.write_files()
+        def is_drained() -> bool:
+            for lane in lanes.values():
+                lane.close()
+            return not context.ending and all(lane.is_stuck for lane in lanes.values())
 
-    async def _take(self, product: Product) -> None:
-        if self._acted.of(product.info) in self._acted:
-            return
-        if self._settings.order == "arrival":
-            await self._act(product)
-            return
+        reading.add_done_callback(lambda _: context.notify())
+        await context.until(lambda: reading.done() or self._is_hurried())
+        await context.until(lambda: reading.done() or self._held_seconds >= _PROGRAM_SECONDS, _FILING_SECONDS)
+        reading.cancel()
+        await context.until(lambda: (is_drained() and (self._hurry or not lanes)) or self._is_hurried())
+        await context.until(is_drained, _PROGRAM_SECONDS)
+        context.is_stopping = True
+        await context.until(lambda: not context.starting, _FILING_SECONDS)
+        await context.until(lambda: all(lane.may_be_cut_off() for lane in lanes.values()))
+
+    async def _read(self) -> None:
+        context, format_1, last = self.context, self.context.format_1, 0
+        while last < self.saved.last_job and (jobs := await context.threads.run(context.journal.jobs, last, 16)):
+            await self._release(jobs)
+            last = jobs[-1].number
+        old_jobs, old_products = format_1.jobs(), format_1.products()
+        while format_1.has_files and (some := await context.threads.run(list, islice(old_jobs, _ROUND_PRODUCTS))):
+            await self._finish_round([self._maker.new_job(lane, [step], {}) for lane, step in some])
+        # After a crash, the files have had it already.
+        self._maker.add(BEGIN, BEGIN_PRODUCT.info, with_files=not self.saved.is_running)
+        await self._finish_round([], set_fields(is_running=True))
+        while format_1.has_files and (some := await context.threads.run(list, islice(old_products, _ROUND_PRODUCTS))):
+            await self._take(some)
+        format_1.is_taken_over = True
+        while self._end is None or self._cursor.position < self._end:
+            await self._read_round()
+        if self.is_removed:
+            await self._take([], heard_before=math.inf)
+        self._needed = max(self._needed, self._end)
+
+    async def _read_round(self) -> None:
+        context, cursor, loop = self.context, self._cursor, asyncio.get_running_loop()
+        self._needed = cursor.position
+        if not cursor.behind:
+            appended = context.spawn(cursor.wait())
+            appended.add_done_callback(lambda _: context.notify())
+            await context.until(lambda: cursor.behind or self._end is not None, _SAVE_SECONDS / 2)
+            appended.cancel()
+        began, entries = loop.time(), await cursor.read(_ROUND_PRODUCTS)
+        sizes = list(accumulate(entry.info.size for entry in entries))
+        count = max(1, bisect(sizes, min(_ROUND_BYTES, context.settings.max_backlog // 4)))
+        if entries[count:]:
+            cursor.position = entries[count].seq
+        if cursor.missed:
+            context.accounts.drop(context.settings.file.name, OVERRUN, cursor.missed)
+            cursor.missed = 0
+        selects, format_1 = context.rules.selects, context.format_1
+        products = [(entry.seq, entry.info) for entry in entries[:count] if selects(entry.info)]
+        if format_1.is_in_use:
+            products = [(number, info) for number, info in products if not format_1.has_acted(info)]
+        # A hole is passed only when the record that fills it cannot be waiting further on in the queue.
+        patience = math.inf if cursor.behind else context.rules.gap_timeout * (context.settings.order == "record")
+        await self._take(products, heard_before=began - patience)
+        if entries and cursor.behind < len(entries) + _ROUND_PRODUCTS // 8 and self._end is None:
+            await asyncio.sleep(began + _ROUND_SECONDS - loop.time())
+
+    async def _take(self, products: Sequence[tuple[Source, Info]], heard_before: float = -math.inf) -> None:
+        context, now = self.context, asyncio.get_running_loop().time()
+        infos, due = dict(products), [source for source, _ in products]
+        if context.settings.order == "record":
+            take, had_turn = self._sequencer.take, context.format_1.had_turn
+            due = [each for source, info in products for each in take(source, info.identifier, now, had_turn)]
+        due += self._sequencer.overdue(heard_before, now)
+        for count, source in enumerate(due, 1):
+            if source not in infos:
+                infos |= {each: product.info for each, product in (await context.load({source})).items()}
+            if source in infos:
+                self._maker.add(source, infos[source])
+            else:
+                context.accounts.drop(context.settings.file.name, OVERRUN)
+            if not count % 256:
+                await asyncio.sleep(0)
+        if due or self._cursor.position != self._needed or products:
+            await self._finish_round([])
+
+    async def _finish_round(self, jobs: list[Job], *more: Change) -> None:
+        context, volumes = self.context, self._sequencer.take_changes()
+        jobs += await self._maker.take_jobs(asyncio.get_running_loop().time())
+        if (jobs or volumes) and context.queue.durable < self._cursor.position:
+            await context.queue.sync()
+        changes = [
+            *add_jobs(jobs, context.rules.planner.directory),
+            *set_volumes(volumes),
+            context.format_1.take_changes(),
+        ]
+        progress = set_fields(position=self._cursor.position, last_job=self._maker.last_job)
+        await context.commit([*changes, progress, *more], durable=False)
+        self._held_seconds = 0.0
+        await self._release(jobs)
+
+    async def _release(self, jobs: list[Job]) -> None:
+        context = self.context
+        for job in jobs:
+            lane = context.lanes.pop(job.lane, None) or self._open_lane(job.lane)
+            context.lanes[job.lane], was_busy = lane, lane.is_busy
+            lane.put(job)
+            self._awaited = lane
+            if lane.kind is LaneKind.FILES:
+                await context.until(lane.is_idle_or_stuck)
+            elif lane.kind is LaneKind.WAIT and not was_busy and job.number > self._released:
+                await context.until(lane.is_idle_or_stuck, context.settings.wait_limit)
+                if lane.is_busy:
+                    log.warning(
+                        "EXEC -wait is past wait_limit; actions on other files go ahead", entry=job.steps[0].label
+                    )
+            self._awaited, self._released = None, max(self._released, job.number)
+
+    def _open_lane(self, name: str) -> Lane:
+        lane = _LANES[LaneKind.of(name)](name, self.context)
+
+        async def run() -> None:
+            await lane.run()
+            if not lane.is_busy:
+                del self.context.lanes[name]
+            self.context.notify()
+
+        self.context.spawn(run())
+        return lane
+
+    def protect(self, position: int | None) -> None:
+        self.context.queue.protect(self._name, position)
+
+    async def _keep_watch(self, pressure: asyncio.Event) -> None:
+        """Reading pauses for a disk that is keeping up, but for no program and no file system that is in trouble."""
+        context, loop = self.context, asyncio.get_running_loop()
         while True:
-            try:
-                held = self._sequencer.holds_back(product, time.monotonic())
-                break
-            except OSError as error:
-                self._report_trouble(f"pqact order {self._name}", describe(error))
-                await asyncio.sleep(0.5)
-        self._report_trouble(f"pqact order {self._name}", None)
-        if not held:
-            await self._act(product)
-            if volume := self._sequencer.passed(product.info.identifier, time.monotonic()):
-                await self._release(volume, over_holes=False)
+            began = loop.time()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(pressure.wait(), _TICK_SECONDS)
+                pressure.clear()
+                for lane in context.lanes.values():
+                    lane.sync_soon()
+                await asyncio.sleep(_TICK_SECONDS / 10)
+            if self._awaited and (self._awaited.kind is LaneKind.WAIT or self._awaited.is_held):
+                self._held_seconds += loop.time() - began
+            needed = [lane.oldest_needed for lane in context.lanes.values()]
+            needed.append(self._needed if self._held_seconds < _PROGRAM_SECONDS else None)
+            self.protect(min((position for position in needed if position is not None), default=None))
+            needed += [lane.in_hand.oldest_product for lane in context.lanes.values() if lane.in_hand]
+            needed += self._sequencer.early_products()
+            context.queue.still_needs(self._name, min([self._needed, *filter(None, needed)]))
+            context.notify()
 
-    async def _act(self, product: Product) -> None:
-        self._acted.add(self._acted.of(product.info))
-        await self._actions.perform(self._conf, product)
+    async def _keep_saved(self) -> None:
+        context = self.context
+        while True:
+            await asyncio.sleep(_SAVE_SECONDS)
+            if context.journal.finished:
+                await self._save()
+            with contextlib.suppress(OSError):
+                context.journal.trim_marks()
 
-    async def _release(self, volume: VolumeId, *, over_holes: bool) -> None:
-        for product in self._sequencer.release(volume, over_holes=over_holes):
-            if self._acted.of(product.info) not in self._acted:
-                await self._act(product)
-            self._sequencer.passed(product.info.identifier, time.monotonic())
-            if self._actions.has_full_batch:
-                await self._actions.write_files()
-
-    def _progress(self) -> _Progress:
-        files, sequencer = self._actions.files, self._sequencer
-        written = {os.fsdecode(path.encode(WIRE_TEXT)) for path in files.written} | sequencer.written
-        for lane in self._dispatcher.lanes.values():
-            written.update(lane.queue.save())
-        progress = _Progress(self._handled, self._acted.unsaved(), written, files.written_bytes, sequencer.spent)
-        files.written, files.written_bytes, sequencer.written, sequencer.spent = set(), 0, set(), []
-        return progress
-
-    async def _save(self, progress: _Progress) -> None:
-        def save() -> None:
-            # A later action may have moved a file away, and a sync that fails cannot be made good.
-            files = [path for path in progress.written if os.path.isfile(path)]
-            try:
-                self._store.disk.sync_files(files, progress.written_bytes)
-            except (OSError, StateLost) as error:
-                log.warning("a file of pqact could not be synced", detail=describe(error))
-            if progress.digests:
-                self._acted.save(progress.digests, time.time())
-            self._sequencer.remove(progress.spent)
-
-        if progress.digests or progress.written or progress.spent:
-            with contextlib.suppress(OSError):  # the digests stay unsaved, and the next save takes them
-                await asyncio.to_thread(save)
-                self._acted.saved(progress.digests)
-                self._safe = progress.products
-        else:
-            self._safe = progress.products
-
-    async def _save_everything(self) -> None:
-        progress = self._progress()._replace(products=self._offered)
-        progress.written.update(self._inbox.save())
-        await self._save(progress)
+    async def _save(self, *more: Change) -> None:
+        context, journal = self.context, self.context.journal
+        numbers = list(journal.finished)
+        await context.commit([*forget_jobs(numbers), set_fields(released=self._released), *more], durable=True)
+        del journal.finished[: len(numbers)]
+        journal.done.difference_update(numbers)
+        if context.format_1.has_files and context.format_1.is_taken_over:
+            await context.threads.run(context.format_1.remove_spent_files, journal.id)

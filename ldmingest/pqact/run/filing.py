@@ -1,0 +1,213 @@
+"""The lane of one file system. Its jobs stay in the ledger until their files are synced."""
+
+import asyncio
+import os
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from ...errors import StateLost, describe
+from ...ldm.product import WIRE_TEXT
+from ...runtime.gate import wait_for_wake
+from ...runtime.problems import Area
+from .accounts import OVERRUN
+from .context import RETRY_SECONDS, Context
+from .jobs import Job, with_folders
+from .journal import set_offsets
+from .lanes import Lane
+from .writing import Writing
+
+T = TypeVar("T")
+_SYNC_SECONDS = 1.0
+_HUNG_SECONDS = 2.0
+_HUNG_SYNC_SECONDS = 10.0
+_MAX_UNSYNCED = 20_000
+
+
+class _Unsynced:
+    """Jobs that have been written, and what must be synced before they may be forgotten."""
+
+    def __init__(self) -> None:
+        self.numbers: list[int] = []
+        self.files: set[str] = set()
+        self.folders: set[str] = set()
+        self.size = 0
+        self.oldest: int | None = None
+
+
+class FileLane(Lane):
+    def __init__(self, name: str, context: Context) -> None:
+        super().__init__(name, context)
+        self._call: asyncio.Future[Any] | None = None
+        self._sync_wanted = asyncio.Event()
+        self._sync_fails = False
+        self._mount = name.partition("-")[2]
+        self._disk, self._files = context.services.store.disk, context.services.open_files()
+        self._unsynced, self._syncing = _Unsynced(), _Unsynced()
+        self._writing = asyncio.Lock()
+
+    @property
+    def oldest_needed(self) -> int | None:
+        if self.is_stuck or self._sync_fails:
+            return None
+        needed = (
+            self._syncing.oldest,
+            self._unsynced.oldest,
+            self.in_hand.oldest_product if self.in_hand and not self.is_held else None,
+        )
+        return min((number for number in needed if number is not None), default=None)
+
+    def may_be_cut_off(self) -> bool:
+        self.sync_soon()
+        return self.is_stuck or self._sync_fails or self._is_settled
+
+    def sync_soon(self) -> None:
+        self._sync_wanted.set()
+
+    @property
+    def _is_settled(self) -> bool:
+        return not (self._unsynced.numbers or self._syncing.numbers or self._writing.locked())
+
+    async def run(self) -> None:
+        context = self._context
+        syncing = context.spawn(self._keep_synced())
+        try:
+            while self.is_busy and not context.is_stopping:
+                await super().run()
+                self.sync_soon()
+                await context.until(lambda: self._is_settled or (self.is_busy and not context.is_stopping))
+        finally:
+            syncing.cancel()
+            if self._call is None or self._call.done():  # never under a call that hangs
+                context.threads.run(self._files.close_all)
+
+    async def _perform(self, job: Job) -> None:
+        await self._wait_for_turn(job, writes=job.number not in self._context.journal.done)
+        await self._context.until(lambda: max(len(self._unsynced.files), len(self._unsynced.numbers)) < _MAX_UNSYNCED)
+        async with self._writing:
+            await self._carry_out(job, is_first_attempt=job.number > self._context.saved.last_job)
+
+    async def _carry_out(self, job: Job, *, is_first_attempt: bool) -> None:
+        paths = {step.words[0] for step in job.steps}
+        if job.number in self._context.journal.done:
+            written, new = paths, paths
+        else:
+            writing = await self._write(job)
+            written, new = set(writing.written), {path for path, found in writing.written.items() if not found.size}
+        unsynced = self._unsynced
+        unsynced.numbers.append(job.number)
+        unsynced.files |= written
+        unsynced.folders |= {os.path.dirname(path) for path in new} | self._files.changed_folders
+        self._files.changed_folders = set()
+        if not is_first_attempt:  # which names the earlier attempt made is not known
+            unsynced.folders |= {path for path in with_folders(paths) - paths if len(path) >= len(self._mount)}
+        unsynced.size += sum(step.size for step in job.steps)
+        if unsynced.oldest is None:
+            unsynced.oldest = job.oldest_product
+
+    async def _write(self, job: Job) -> Writing:
+        context, writing = self._context, Writing(job, self._files)
+        sources = {step.source for step in job.steps}
+        products = await context.load(sources, job.number)
+        while True:
+            try:
+                if await self._watch(writing, lambda: writing.prepare(products)):
+                    await context.commit([set_offsets(job)], durable=True)
+                await self._watch(writing, writing.write)
+                break
+            except OSError as error:
+                self._park(job, describe(error), "make room there, or mend the file system")
+                await self._watch(writing, self._files.close_all)
+                await asyncio.sleep(RETRY_SECONDS)
+        context.journal.mark(job.number)
+        context.accounts.problems.clear(Area.PQACT, self.name)
+        self._account(job, writing, missed=Counter(s.label for s in job.steps if s.source not in products))
+        return writing
+
+    def _account(self, job: Job, writing: Writing, missed: Counter[str]) -> None:
+        accounts = self._context.accounts
+        for label in {step.label for step in job.steps} - {step.label for step, _ in writing.failed}:
+            accounts.succeed(label)
+        for step, detail in writing.failed:
+            accounts.fail(step.label, detail, step.identifier)
+        for label, count in missed.items():
+            accounts.drop(label, OVERRUN, count)
+        began = self._context.services.began_afresh
+        if began and (old := next((p for p, f in writing.written.items() if f.size and f.modified < began), None)):
+            self._context.services.began_afresh = None
+            what = f"pqact has no record of earlier work, and appends to files that were there before, such as {old}"
+            cause = "the state directory is new or was lost, so products that an upstream sends again are filed again"
+            cure = "check those files for repeats; next time, shorten the upstream's backlog for the first start"
+            accounts.notice("no record", what, cause, cure)
+
+    async def _watch(self, writing: Writing, call: Callable[[], T]) -> T:
+        outcome = self._call = self._context.threads.run(call)
+        while True:
+            calls = writing.calls
+            if (await asyncio.wait([outcome], timeout=_HUNG_SECONDS))[0]:
+                return outcome.result()
+            if calls == writing.calls:
+                self._park(writing.job, "the file system does not answer", "check its disk or its server")
+
+    def _park(self, job: Job, cause: str, cure: str) -> None:
+        self.is_stuck = True
+        labels = sorted({step.label for step in job.steps})
+        what = f"pqact's files on {self._mount} are waiting ({', '.join(labels[:3])}{', ...' * (len(labels) > 3)})"
+        cure += "; their products wait in the queue for as long as it holds them"
+        self._context.accounts.problems.report(Area.PQACT, self.name, what=what, cause=cause, cure=cure)
+        self._context.notify()
+
+    async def _keep_synced(self) -> None:
+        context, subject = self._context, f"{self.name} sync"
+        while True:
+            await wait_for_wake(self._sync_wanted, _SYNC_SECONDS)
+            if not self._unsynced.numbers:
+                continue
+            self._syncing, self._unsynced = self._unsynced, _Unsynced()
+            what, cure = f"pqact's files on {self._mount} cannot be synced", "check that file system; pqact tries again"
+            sync = context.threads.run(self._sync, self._syncing)
+            if not (await asyncio.wait([sync], timeout=_HUNG_SYNC_SECONDS))[0]:
+                self._sync_fails = True
+                context.accounts.problems.report(Area.PQACT, subject, what=what, cause="it does not answer", cure=cure)
+            try:
+                await sync
+                context.journal.finished += self._syncing.numbers
+                context.accounts.problems.clear(Area.PQACT, subject)
+            except (OSError, StateLost) as error:
+                context.accounts.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
+                self._sync_fails = True
+                await self._repair()
+            else:
+                self._sync_fails = False
+            self._syncing = _Unsynced()
+            context.notify()
+
+    def _sync(self, unsynced: _Unsynced) -> None:
+        def sync_each(paths: set[str], sync: Callable[[list[str]], None]) -> None:
+            names = [os.fsdecode(path.encode(WIRE_TEXT)) for path in sorted(paths)]
+            while True:
+                names = list(filter(self._files.can_sync, names))
+                try:
+                    return sync(names)
+                except FileNotFoundError:  # moved away just now
+                    continue
+
+        sync_each(unsynced.files, lambda names: self._disk.sync_files(names, unsynced.size))
+        sync_each(unsynced.folders, self._sync_folders)
+
+    def _sync_folders(self, names: list[str]) -> None:
+        for name in names:
+            self._disk.sync_directory(name)
+
+    async def _repair(self) -> None:
+        """The kernel has dropped the pages, so a second sync would succeed and be a lie. Write them again."""
+        journal = self._context.journal
+        for number in self._syncing.numbers:
+            journal.mark(number, done=False)
+        async with self._writing:
+            later, self._unsynced = self._unsynced.numbers, _Unsynced()
+            for number in later:
+                journal.mark(number, done=False)
+            for number in self._syncing.numbers + later:
+                (job,) = await self._context.threads.run(journal.jobs, number - 1, 1)
+                await self._carry_out(job, is_first_attempt=False)

@@ -1,0 +1,156 @@
+"""What a table keeps on disk: its place in the queue and its unfinished jobs, in the ledger.
+
+A commit takes too long to note that a job is done, so that is first appended to a small file of marks. The file is
+never synced. It tells the truth after a kill, and is ignored once the machine has restarted.
+"""
+
+import contextlib
+import json
+import os
+import struct
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...store.places import Store
+from .jobs import Job, LaneKind, Step, named_paths
+
+_MARK = struct.Struct("<q")  # a job's number; negative to take an earlier mark back
+_MAX_MARKS_BYTES = 1 << 18
+
+#: A statement, and the rows to run it with.
+Change = tuple[str, Sequence[Sequence[object]]]
+
+
+class Saved(NamedTuple):
+    """A row of `pqact_tables`."""
+
+    id: int
+    description: str
+    queue: str
+    position: int
+    last_job: int
+    released: int
+    orphaned: int
+    is_running: bool
+
+
+def boot_name(state_dir: str) -> bytes:
+    """It changes whenever writes that were not synced may have been lost."""
+    try:
+        boot, folder = Path("/proc/sys/kernel/random/boot_id").read_text(), os.stat(state_dir)
+    except OSError:
+        return uuid.uuid4().bytes
+    return uuid.uuid5(uuid.NAMESPACE_OID, f"{boot} {folder.st_dev} {folder.st_ino}").bytes
+
+
+class Journal:
+    """`mark` and `trim_marks` belong to the event loop. Whatever uses the ledger blocks."""
+
+    def __init__(self, store: Store, saved: Saved, boot: bytes) -> None:
+        self.id = saved.id
+        self.database, self._disk, self._boot = store.ledger.database, store.disk, boot
+        #: Jobs that have been carried out and are still in the ledger.
+        self.done: set[int] = set()
+        #: Those of them that the next save may forget.
+        self.finished: list[int] = []
+        self._path = f"{store.state_dir}/pqact-{saved.id}.marks"
+        if not saved.last_job:  # any marks are those of a ledger that was lost
+            self._disk.remove(self._path)
+        size = self._disk.size(self._path)
+        marks = self._disk.read(self._path, 0, size - size % _MARK.size) if size else b""
+        for (number,) in _MARK.iter_unpack(marks[len(boot) :] if marks.startswith(boot) else b""):
+            (self.done.add if number > 0 else self.done.discard)(abs(number))
+        self.done &= {row[0] for row in self._select("number FROM pqact_jobs", "number", list(self.done))}
+        self._marks_size = len(marks) if self.done else 0
+
+    def mark(self, number: int, *, done: bool = True) -> None:
+        (self.done.add if done else self.done.discard)(number)
+        mark = (b"" if self._marks_size else self._boot) + _MARK.pack(number if done else -number)
+        try:
+            self._disk.append(self._path, self._marks_size, mark)
+            self._marks_size += len(mark)
+        except OSError:  # on a full disk, a kill is then as bad as a power cut
+            with contextlib.suppress(OSError):
+                self.remove_marks()
+
+    def finish(self, number: int) -> None:
+        self.mark(number)
+        self.finished.append(number)
+
+    def trim_marks(self) -> None:
+        if self._marks_size > _MAX_MARKS_BYTES:
+            marks, new = self._boot + b"".join(map(_MARK.pack, self.done)), f"{self._path}.new"
+            self._disk.compose(new, [marks])
+            self._disk.rename(new, self._path)
+            self._disk.release(self._path)
+            self._marks_size = len(marks)
+
+    def remove_marks(self) -> None:
+        self._marks_size = 0
+        self._disk.release(self._path)
+        self._disk.remove(self._path)
+
+    def commit(self, changes: Sequence[Change], durable: bool) -> None:
+        """Each statement takes the table's id as its first parameter."""
+        with self.database.write(durable=durable) as transaction:
+            for statement, rows in changes:
+                transaction.executemany(statement, [(self.id, *row) for row in rows])
+
+    def _select(self, what: str, column: str, values: Sequence[object], rest: str = "") -> list[Any]:
+        query = f"SELECT {what} WHERE id = ? AND {column} IN (SELECT value FROM json_each(?)) {rest}"
+        return self.database.read(query, (self.id, json.dumps(values)))
+
+    def jobs(self, after: int, limit: int, lane: str | None = None) -> list[Job]:
+        query = "SELECT number, lane, body, offsets FROM pqact_jobs WHERE id = ? AND number > ?"
+        query += f"{' AND lane = ?' if lane else ''} ORDER BY number LIMIT {limit}"
+        jobs = []
+        for number, name, body, offsets in self.database.read(query, (self.id, after, *([lane] if lane else []))):
+            steps, earlier, volume = json.loads(body)
+            jobs.append(Job(number, name, list(map(Step._make, steps)), earlier, volume, json.loads(offsets or "{}")))
+        return jobs
+
+    def waits_naming(self, paths: set[str], before: int) -> dict[str, int]:
+        """For each lane, its last `EXEC -wait` before that job whose arguments name one of the paths."""
+        what = "lane, max(number) FROM pqact_paths INDEXED BY pqact_paths_by_path"
+        return dict(self._select(what, "path", list(paths), f"AND number < {before} GROUP BY lane"))
+
+    def volumes(self) -> list[tuple[str, str]]:
+        return self.database.read("SELECT volume, turns FROM pqact_volumes WHERE id = ? ORDER BY rowid", (self.id,))
+
+
+def set_fields(**fields: object) -> Change:
+    return f"UPDATE pqact_tables SET id = ?1{''.join(f', {name} = ?' for name in fields)} WHERE id = ?1", [
+        list(fields.values())
+    ]
+
+
+def add_jobs(jobs: list[Job], directory: str) -> list[Change]:
+    rows = [(job.number, job.lane, json.dumps([job.steps, job.after, job.volume])) for job in jobs]
+    waits = [job for job in jobs if LaneKind.of(job.lane) is LaneKind.WAIT]
+    paths = [(job.number, job.lane, path) for job in waits for path in named_paths(job.steps[0].words, directory)]
+    return [
+        ("INSERT INTO pqact_jobs VALUES (?, ?, ?, ?, NULL)", rows),
+        ("INSERT INTO pqact_paths VALUES (?, ?, ?, ?)", paths),
+    ]
+
+
+def set_offsets(job: Job) -> Change:
+    return "UPDATE pqact_jobs SET offsets = ?3 WHERE id = ?1 AND number = ?2", [(job.number, json.dumps(job.offsets))]
+
+
+def forget_jobs(numbers: list[int]) -> list[Change]:
+    rows = [(number,) for number in numbers]
+    return [(f"DELETE FROM {name} WHERE id = ? AND number = ?", rows) for name in ("pqact_jobs", "pqact_paths")]
+
+
+def set_volumes(volumes: Mapping[str, str | None]) -> list[Change]:
+    return [
+        ("DELETE FROM pqact_volumes WHERE id = ? AND volume = ?", [(volume,) for volume in volumes]),
+        ("INSERT INTO pqact_volumes VALUES (?, ?, ?)", [row for row in volumes.items() if row[1]]),
+    ]
+
+
+def forget_table() -> list[Change]:
+    return [(f"DELETE FROM pqact_{name} WHERE id = ?", [()]) for name in ("tables", "jobs", "paths", "volumes")]

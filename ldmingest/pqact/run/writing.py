@@ -1,0 +1,144 @@
+"""Carries out one file job so that each product is in its file once, however often the job is cut short. It blocks.
+
+1. `prepare` groups the steps by file, and notes in the job where each file's bytes will begin.
+2. The caller makes those offsets durable.
+3. `write` appends.
+
+After a crash or a failure, `prepare` compares what lies at a noted offset with what belongs there. Our own bytes are
+completed in place. If another program has written there, nothing is cut, and what is missing goes at the end.
+"""
+
+import errno
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from itertools import accumulate
+
+from ...errors import describe
+from ...ldm.product import Product
+from ...runtime.buffer import Buffer
+from ...runtime.log import log
+from .files import Files, Found
+from .jobs import Job, Source, Step
+from .payload import payload
+
+#: Faults of a file system or of the process, which may pass. Any other is the fault of one path.
+_PASSING = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ESTALE, errno.ENOTCONN, errno.ETIMEDOUT}
+_PASSING |= {errno.EHOSTDOWN, errno.EMFILE, errno.ENFILE, errno.ENOMEM}
+_SEARCH_BYTES = 16 << 20
+
+
+@dataclass(slots=True)
+class _Target:
+    path: str
+    found: Found
+    steps: list[Step] = field(default_factory=list)
+    pieces: list[Buffer] = field(default_factory=list)
+    #: The first piece to write, and whether it replaces the file's content.
+    first: int = 0
+    overwrite: bool = False
+    #: How many bytes of an earlier attempt are there.
+    present: int = 0
+
+
+class Writing:
+    def __init__(self, job: Job, files: Files) -> None:
+        self.failed: list[tuple[Step, str]] = []
+        #: The regular files that have been written, and what each was like before.
+        self.written: dict[str, Found] = {}
+        #: It rises for as long as the file system answers.
+        self.calls = 0
+        self.job, self._files = job, files
+        self._steps = job.steps
+        self._settled: set[str] = set()
+        self._targets: list[_Target] = []
+
+    def prepare(self, products: Mapping[Source, Product]) -> bool:
+        """Return whether the offsets must be saved. After an OSError from this or from `write`, call both again."""
+        by_path: dict[str, _Target] = {}
+        by_file: dict[Hashable, _Target] = {}
+        failed, kept = [], []
+        for step in self._steps:
+            path = step.words[0]
+            if path in self._settled or step.source not in products:
+                continue
+            try:
+                data = payload(step.action, step.options, products[step.source])
+                if path not in by_path:
+                    found = self._files.look(path)
+                    by_path[path] = by_file.setdefault(found.identity, _Target(path, found))
+                    self.calls += 1
+            except (OSError, ValueError) as error:
+                failed.append((step, _unless_passing(error)))
+                continue
+            target = by_path[path]
+            if "overwrite" in step.options:
+                target.first, target.overwrite = len(target.steps), True
+            target.steps.append(step)
+            target.pieces.append(data)
+            kept.append(step)
+        self.failed += failed
+        self._steps, self._targets = kept, list(by_file.values())
+        appended = [target for target in self._targets if target.found.is_regular and not target.overwrite]
+        for target in appended:
+            if target.path not in self.job.offsets or not self._resume(target):
+                self.job.offsets[target.path] = [target.found.size, target.first]
+        return bool(appended)
+
+    def _resume(self, target: _Target) -> bool:
+        """Whether the noted offset still holds."""
+        offset, target.first = self.job.offsets[target.path]
+        wanted = b"".join(target.pieces[target.first :])
+        try:
+            tail = self._files.read(target.path, offset, len(wanted) + _SEARCH_BYTES)
+        except OSError as error:
+            _unless_passing(error)
+            return False
+        # A power cut leaves zeros where the size reached the disk before the data.
+        is_ours = wanted.startswith(tail[: len(wanted)]) or all(a in (b, 0) for a, b in zip(tail, wanted, strict=False))
+        if is_ours and offset <= target.found.size:
+            target.present = min(len(tail), len(wanted))
+            return True
+        if wanted in tail:
+            target.first = len(target.pieces)
+        else:
+            ends = accumulate(map(len, target.pieces[target.first :]))
+            target.first += sum(tail.startswith(memoryview(wanted)[:end]) for end in ends)
+        return False
+
+    def write(self) -> None:
+        targets, self._targets = self._targets, []
+        for target in targets:
+            try:
+                self._write(target)
+            except (OSError, ValueError) as error:
+                self._files.close(target.path)
+                detail = _unless_passing(error) if target.found.is_regular else describe(error)
+                self.failed += [(step, detail) for step in target.steps]
+            self._settled.update(step.words[0] for step in target.steps)
+            self.calls += 1
+
+    def _write(self, target: _Target) -> None:
+        files, path = self._files, target.path
+        options = {option for step in target.steps for option in step.options}
+        if target.found.is_regular:
+            data = memoryview(b"".join(target.pieces[target.first :]))
+            if target.present:  # written again, since after a failed sync it may be in memory only
+                files.rewrite(path, self.job.offsets[path][0], data[: target.present])
+            files.append(path, data[target.present :], overwrite=target.overwrite, flush="flush" in options)
+            self.written[path] = Found(None) if target.overwrite else target.found
+            if "close" in options:
+                files.close(path)
+        else:
+            for step, piece in zip(target.steps, target.pieces, strict=True):
+                files.feed(path, piece)
+                if "close" in step.options:
+                    files.close(path)
+        for step in target.steps if "log" in options else ():
+            if "log" in step.options:
+                log.info("filed", entry=step.label, product=step.identifier, path=step.words[0])
+
+
+def _unless_passing(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno in _PASSING:
+        raise error
+    return describe(error)
