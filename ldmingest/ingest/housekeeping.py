@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from ..config.sections.retention import Retention
 from ..errors import describe
@@ -12,17 +13,19 @@ from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
 from ..runtime.threads import Threads
-from ..runtime.words import say_count
+from ..runtime.words import say_count, say_duration
 from ..store.places import Store
 from ..store.pruning import prune_ledger
-from ..store.retention import Limits, Purge, Retainer, reserve_of
+from ..store.retention import Limits, Purge, Retainer, Visit, reserve_of
 
+T = TypeVar("T")
 _PRUNE_SECONDS = 600.0
 #: A chore is prompt while it is cheap, and takes no more than a hundredth of the time.
 _IDLE_FACTOR = 100
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0
 #: On a disk that is short of room, each new file may bring on a purge, which may take a fifth of the time.
 _URGENT_IDLE_FACTOR, _URGENT_PAUSE = 4, 0.05
+_HUNG_SECONDS = 10.0
 _LOSS_SHOWN_SECONDS = 3600.0
 _UNREAD, _REFUSED = "unread files", "removal"
 
@@ -46,7 +49,8 @@ class Housekeeping:
         self.listeners: list[Callable[[Purge], object]] = []
         self.spool_size: Callable[[], int] = lambda: 0
         self._store, self._settings, self._clock, self._problems = store, settings, clock, problems
-        self._retainer = Retainer(store, clock, lambda: self._is_interrupted)
+        self._hung_sites: set[str] = set()
+        self._retainer = self._make_retainer()
         self._threads = Threads("housekeeping")
         self._wake = asyncio.Event()
         self._is_interrupted = False
@@ -56,6 +60,13 @@ class Housekeeping:
     @property
     def limits(self) -> Limits:
         return Limits(self._settings.max_age, self._settings.max_size)
+
+    def _make_retainer(self) -> Retainer:
+        def is_stopping() -> bool:
+            return self._is_interrupted or self._retainer is not retainer
+
+        retainer = Retainer(self._store, self._clock, is_stopping, self._hung_sites)
+        return retainer
 
     def change(self, settings: Retention) -> None:
         """A purge that is under way ends, since the new limits may keep what it would remove."""
@@ -101,15 +112,44 @@ class Housekeeping:
 
     async def purge(self) -> None:
         if (began := time.monotonic()) >= self._census_due:
-            await self._threads.run(self._retainer.take_census)
+            await self._with_retainer(Retainer.take_census)
             self._census_due = began + _IDLE_FACTOR * (time.monotonic() - began)
         began = time.monotonic()
-        result = await self._threads.run(self._retainer.purge, self.limits, self.spool_size())
+        limits, spool_size = self.limits, self.spool_size()
+        result = await self._with_retainer(lambda retainer: retainer.purge(limits, spool_size))
         spent = time.monotonic() - began
         if not self._is_interrupted:
             self._purge_due = began + min(max(_SHORTEST_PAUSE, _IDLE_FACTOR * spent), _LONGEST_PAUSE)
             self._urgent_purge_due = time.monotonic() + min(_URGENT_IDLE_FACTOR * spent, _LONGEST_PAUSE / 10)
         self._note(result)
+
+    async def _with_retainer(self, work: Callable[[Retainer], T]) -> T:
+        """If a radar's folder hangs, the work begins again in another thread, without that radar."""
+        call, last_visit = self._threads.run(work, self._retainer), None
+        while not (await asyncio.wait([call], timeout=_HUNG_SECONDS))[0]:
+            visit = self._retainer.visit
+            if visit and visit is last_visit:
+                self._leave_behind(call, visit)
+                call = self._threads.run(work, self._retainer)
+            last_visit = visit
+        return call.result()
+
+    def _leave_behind(self, call: "asyncio.Future[T]", visit: Visit) -> None:
+        def note_return(_call: object) -> None:
+            call.exception()  # nobody wants it any more, but asyncio would log it as lost
+            self._hung_sites.discard(visit.site)
+            self._problems.clear(Area.RETENTION, visit.site)
+
+        self._hung_sites.add(visit.site)
+        self._retainer = self._make_retainer()
+        call.add_done_callback(note_return)
+        self._problems.report(
+            Area.RETENTION,
+            visit.site,
+            what=f"Retention is passing over the files of {visit.site}",
+            cause=f"{self._store.in_data(visit.path)} has not answered for over {say_duration(_HUNG_SECONDS)}",
+            cure="mend the disk or the file server on which that folder lies",
+        )
 
     def _note(self, result: Purge) -> None:
         self.kept = result.kept

@@ -2,7 +2,7 @@
 
 import contextlib
 import posixpath
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ _KEPT = "custody = 'ours' AND absent_since IS NULL"
 _PARTS = """FROM volumes AS sibling WHERE (sibling.site, sibling.stamp, sibling.number, sibling.testbed)
     = (volumes.site, volumes.stamp, volumes.number, volumes.testbed)"""
 #: Conditions on a row of `volumes`. Some part of its volume is on its way into the data directory.
-IN_PUBLICATION = f"EXISTS (SELECT 1 {_PARTS} AND sibling.row IN (SELECT row FROM intents))"
+IN_PUBLICATION = f"EXISTS (SELECT 1 {_PARTS} AND (parked NOT NULL OR sibling.row IN (SELECT row FROM intents)))"
 #: An output that reads files has yet to deliver an event of its volume.
 PINNED = f"EXISTS (SELECT 1 {_PARTS} AND EXISTS (SELECT 1 {UNDELIVERED} AND outbox.row = sibling.row AND reads_file))"
 
@@ -54,6 +54,13 @@ class _File(NamedTuple):
     finished: float
 
 
+class Visit(NamedTuple):
+    """A look at one file, which may hang if its folder lies on a file server that has gone."""
+
+    site: str
+    path: str
+
+
 def reserve_of(space: Space) -> int:
     """With less than this free, files are no longer kept for the outputs."""
     return min(space.total // 4, _LARGEST_RESERVE)
@@ -62,7 +69,13 @@ def reserve_of(space: Space) -> int:
 class Retainer:
     """Use it from one thread at a time."""
 
-    def __init__(self, store: Store, clock: Clock, is_stopping: Callable[[], bool] = lambda: False) -> None:
+    def __init__(
+        self, store: Store, clock: Clock, is_stopping: Callable[[], bool] = lambda: False, skipped: Container[str] = ()
+    ) -> None:
+        """It does not touch the files of the sites in `skipped`."""
+        #: The one that is under way. Any thread may read it.
+        self.visit: Visit | None = None
+        self._skipped = skipped
         self._store, self._disk, self._database = store, store.disk, store.ledger.database
         self._clock, self._is_stopping = clock, is_stopping
         #: The size of each missing file that a full disk kept us from marking, by its row.
@@ -70,23 +83,40 @@ class Retainer:
 
     def take_census(self) -> None:
         """Note which of our files have gone and which are back. A missing file is never taken for removed."""
-        query = "SELECT row, path, size, finished, absent_since FROM volumes WHERE row > ? AND +custody = 'ours'"
+        query = "SELECT row, path, size, finished, site, absent_since FROM volumes WHERE row > ? AND +custody = 'ours'"
         last, self._unmarked = 0, {}
         while not self._is_stopping() and self._store.data_dir_is_there():
             if not (rows := self._database.read(f"{query} ORDER BY row LIMIT {_CENSUS_STEP}", (last,))):
                 return
             last = rows[-1][0]
             gone, back = list[_File](), list[_File]()
-            for *columns, absent_since in rows:
+            for *columns, site, absent_since in rows:
                 file = _File(*columns)
                 with contextlib.suppress(OSError):  # a folder that cannot be read tells nothing
-                    is_missing = self._disk.size(self._store.in_data(file.path)) is None
+                    is_missing = self._is_missing(site, file.path)
                     if is_missing != (absent_since is not None):
                         (gone if is_missing else back).append(file)
             try:
                 self._mark(absent=gone, back=back)
             except OSError:
                 self._unmarked |= {file.row: file.size for file in gone}
+
+    def _is_missing(self, site: str, path: str) -> bool:
+        if site in self._skipped or self._is_stopping():
+            raise TimeoutError
+        self.visit = Visit(site, path)
+        try:
+            return self._disk.size(self._store.in_data(path)) is None
+        finally:
+            self.visit = None
+
+    def _answers(self, site: str, path: str) -> bool:
+        """Asked before the lock is taken, so that a folder which hangs does not hold up publication."""
+        try:
+            self._is_missing(site, path)
+        except OSError as error:
+            return not isinstance(error, TimeoutError)
+        return not self._is_stopping()
 
     def purge(self, limits: Limits, spool_size: int = 0) -> Purge:
         """Remove our files, oldest first, until none is too old and together they are small enough."""
@@ -120,8 +150,8 @@ class Retainer:
         condition = f"{_KEPT} AND NOT {IN_PUBLICATION}" + (f" AND NOT {PINNED}" if spare_pinned else "")
         for oldest in self._oldest_first(is_due, spare_pinned=spare_pinned):
             removed, missing = list[_File](), list[_File]()
-            for volume, finished in oldest:
-                if not is_due(finished):
+            for volume, path, finished in oldest:
+                if not is_due(finished) or not self._answers(volume.site, path):
                     continue
                 with self._store.tree_lock:
                     # Read again under the lock: it may have been repaired since.
@@ -137,10 +167,10 @@ class Retainer:
 
     def _oldest_first(
         self, is_due: Callable[[float], bool], *, spare_pinned: bool
-    ) -> Iterator[list[tuple[VolumeId, float]]]:
-        """Batches of volumes with a file that may be due, and when that file was finished."""
+    ) -> Iterator[list[tuple[VolumeId, str, float]]]:
+        """Batches of volumes with a file that may be due, with that file's path and when it was finished."""
         query = (
-            f"SELECT site, stamp, number, testbed, finished, row, {PINNED if spare_pinned else 0} FROM volumes "
+            f"SELECT site, stamp, number, testbed, finished, row, path, {PINNED if spare_pinned else 0} FROM volumes "
             f"WHERE {_KEPT} AND finished < ? AND (finished, row) > (?, ?) ORDER BY finished, row LIMIT {_STEP}"
         )
         for span in self._clock.spans():
@@ -150,7 +180,7 @@ class Retainer:
                 if not rows or not is_due(rows[0][4]):
                     break
                 position = rows[-1][4:6]
-                yield [(VolumeId(*volume), finished) for *volume, finished, _, pinned in rows if not pinned]
+                yield [(VolumeId(*volume), path, at) for *volume, at, _, path, pinned in rows if not pinned]
 
     def _remove(
         self, file: _File, result: Purge, removed: list[_File], missing: list[_File], *, is_pinned: bool

@@ -146,3 +146,24 @@ def test_a_reload_mends_one_output_and_adds_another_in_place(launch, upstream, g
     assert [request.body for request in gateway.requests] == [SCAN.whole, NEXT.whole]
     assert (launch.folder / "notes").read_text() == "complete 155\n"
     assert (len(daemon.lines("started")), len(daemon.lines("upstream connected"))) == (1, 1)
+
+
+def test_a_lossy_spell_closes_old_repair_windows_and_stays_within_max_size(launch, upstream, on_a_small_disk):
+    daemon = start(launch, upstream, '[assembly]\ngap_timeout = 0.1\n[retention]\nmax_size = "4MB"', on_a_small_disk)
+    for number in range(4):
+        upstream.send(*Scan(f"K00{number}", count=10, size=100_000).without(2))
+    eventually(lambda: daemon.metric("volumes_total") == 4)
+    data = Path(f"/proc/{daemon.popen.pid}/root{launch.data}")
+    eventually(lambda: sorted(name[:4] for name in files_in(data / ".ldmingest/spool")) == ["K002", "K003"])
+    assert sorted(name[:4] for name in files_in(data)) == ["K002", "K003"]
+
+
+def test_a_reload_can_add_a_command_for_lost_volumes(launch, upstream):
+    quick = "[assembly]\ngap_timeout = 0.2\n"
+    daemon = launch.daemon(upstream, config=quick)
+    hook = '[[command]]\non = ["lost"]\nrun = ["sh", "-c", "echo $0 $1 $2 >>../notes", "{event}", "{number}", "{path}"]'
+    reconfigure(launch, daemon, quick + hook)
+    eventually(lambda: daemon.json("api/status")["outputs"])
+    upstream.send(*SCAN.items, *Scan(stamp="20260101155400", number=156).items)
+    eventually(lambda: daemon.metric("output_delivered_total"))
+    assert (launch.folder / "notes").read_text() == "lost 155\n"

@@ -15,6 +15,7 @@ from ...runtime.metrics import by_label, single
 from ...store.events import Event, FileEvent
 from ...store.retention import Purge
 from ..part import Apply, Part, StopStep
+from .assembly import AssemblyPart
 
 _BY_DISK = [
     ("disk_size_bytes", "size", "The size of the file system."),
@@ -52,6 +53,9 @@ class HousekeepingPart(Part):
             await self._chores.purge()
 
     async def run(self) -> None:
+        engine = self.node.part(AssemblyPart).engine
+        self._chores.spool_size = lambda: engine.spool_bytes
+        self._chores.listeners.append(lambda purge: engine.close_repair_windows(purge.spool_excess))
         async with asyncio.TaskGroup() as group:
             for chore in (self._chores, self._indexes, self._disks):
                 group.create_task(chore.run())

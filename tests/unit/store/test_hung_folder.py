@@ -1,0 +1,36 @@
+import asyncio
+import threading
+import time
+from pathlib import Path
+
+from ldmingest.config.sections.retention import Retention
+from ldmingest.ingest import housekeeping
+from ldmingest.runtime.clock import Clock
+from ldmingest.runtime.problems import Problems
+from ldmingest.store.layout import Layout
+from ldmingest.store.statedir import StateDirectory
+from tests.support.processes import files_in
+from tests.support.radar import Scan, pipe_stream
+
+
+async def test_retention_passes_over_a_folder_that_hangs_and_holds_no_lock_meanwhile(launch, monkeypatch):
+    hanging, well = Scan("KTLX"), Scan("KFWS")
+    assert launch.run("pipe", stdin=pipe_stream(hanging.items + well.items)).returncode == 0
+    state, answers, problems = StateDirectory(launch.data / ".ldmingest"), threading.Event(), Problems()
+    store = state.open(launch.data, Layout("icd"), sync=False)
+    size = store.disk.size
+    monkeypatch.setattr(
+        store.disk, "size", lambda path: (Path(path).parent.name != "KTLX" or answers.wait()) and size(path)
+    )
+    monkeypatch.setattr(housekeeping, "_HUNG_SECONDS", 0.2)
+    chores = housekeeping.Housekeeping(store, Retention(max_size=1), Clock(), problems)
+    await chores.purge()
+    assert (list(files_in(launch.data)), store.tree_lock.locked()) == ([hanging.name], False)
+    assert "KTLX" in [problem.subject for problem in problems.current()]
+    answers.set()
+    deadline = time.monotonic() + 30
+    while problems.current() and time.monotonic() < deadline:
+        await asyncio.sleep(0.01)
+    await chores.purge()
+    assert files_in(launch.data) == {}
+    state.close()
