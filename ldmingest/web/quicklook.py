@@ -66,7 +66,7 @@ class Quicklook:
         # A volume with a wild date would otherwise stay the newest for good.
         latest = to_stamp(datetime.now(UTC) + timedelta(seconds=WILD_FUTURE))
         working = [*self._engine.assembler.open.values(), *self._engine.live_volumes()]
-        clauses = "WHERE site = ? AND stamp <= ? AND part = '' AND records != x'' ORDER BY stamp DESC LIMIT ?"
+        clauses = "WHERE site = ? AND stamp <= ? AND part = '' ORDER BY stamp DESC LIMIT ?"
         rows = await self._threads.run(self._store.ledger.select, clauses, (site, latest, _SEARCHED))
         volumes: dict[VolumeId, WorkingVolume | Row] = {row.id: row for row in rows}
         volumes |= {v.id: v for v in working if v.id.site == site and not v.part and v.id.stamp <= latest}
@@ -87,7 +87,7 @@ class Quicklook:
             self._store.working_file(volume.key),
             size,
             volume.id.site,
-            records=tuple(map(volume.index.extent, volume.index.numbers())),
+            records=None if volume.imported else tuple(map(volume.index.extent, volume.index.numbers())),
             is_growing=volume.stage is Stage.OPEN,
             newest=newest,
             simulated=self._simulated,

@@ -72,6 +72,15 @@ def test_any_stored_volume_has_a_picture_also_after_a_restart(launch, upstream):
     assert daemon.get("quicklook/KTLX.png?size=9999")[0] == 400
 
 
+def test_a_volume_that_waits_for_its_folder_has_a_picture(launch, upstream):
+    launch.data.mkdir()
+    (launch.data / "KTLX").symlink_to("/no/such/disk")
+    upstream.send(*FIRST)
+    daemon = launch.daemon(upstream)
+    eventually(lambda: daemon.problems("folder"))
+    assert daemon.get("quicklook/KTLX.png?size=thumbnail")[0] == 200
+
+
 def test_without_the_extra_the_route_and_inspect_say_how_to_get_it(launch):
     command = [sys.executable, "-c", WITHOUT_NUMPY]
     demo = launch.spawn(*command, "demo", "--data-dir", "data", "--http", "127.0.0.1:0")
