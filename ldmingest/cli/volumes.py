@@ -1,46 +1,101 @@
 """`volumes`: the ledger."""
 
 import json
+import sys
 from argparse import Namespace
 from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from ..config import values
-from ..errors import Error
+from ..errors import ConfigError, Error
 from ..runtime.times import parse_time
+from ..runtime.words import say_size
+from ..store import history
 from ..store.database import Database
-from ..store.events import format_ranges
-from ..store.history import finished_volumes
+from ..store.events import EventKind, format_ranges, say_lacking
 from ..store.ledger import Ledger
 from ..store.statedir import LEDGER
 from .common import load_config, read_flag
 from .tables import print_table
 
+_HEADER = ["SITE", "TIME", "NUMBER", "OUTCOME", "RECORDS", "SIZE", "LACKS", "PATH"]
+
 
 def volumes(arguments: Namespace) -> None:
-    sites = read_flag("--site", values.several(values.site), ",".join(arguments.site or ()))
-    since = arguments.since and read_flag("--since", lambda t: parse_time(t, datetime.now(UTC)), arguments.since)
-    limit = read_flag("--limit", values.count, arguments.limit) if arguments.limit else None
-    file = load_config(arguments).config.state_path / LEDGER
+    selection = _read_selection(arguments)
+    config = load_config(arguments).config
+    file = config.state_path / LEDGER
     if not file.is_file():
         raise Error(f"there is no ledger at {file}; give the daemon's -c FILE or --data-dir (the demo's is demo-data)")
-    ledger = Ledger(Database.open_read_only(file))
-    found = finished_volumes(ledger, sites=sites, since=since, partial=arguments.partial, limit=limit)[::-1]
+    found = _find(Ledger(Database.open_read_only(file)), config.data_dir, selection, arguments)
     if arguments.json:
         print(json.dumps(found, indent=1))
-        return
-    rows = [
-        [v["site"], v["time"], v["number"], v["outcome"], v["records"], v["size"], _holes(v), _file(v)] for v in found
-    ]
-    print_table(["SITE", "TIME", "NUMBER", "OUTCOME", "RECORDS", "BYTES", "LACKS RECORDS", "PATH"], rows)
+    else:
+        print_table(_HEADER, [_cells(volume) for volume in sorted(found, key=lambda v: (v["time"], v["site"]))])
 
 
-def _holes(volume: dict[str, Any]) -> str:
-    holes: str = ",".join(filter(None, [format_ranges(volume["missing"]), "E" * volume["end_missing"]])) or "-"
-    if volume["sweeps_missing"]:
-        holes += f" (sweeps {format_ranges(volume['sweeps_missing'])})"
-    return f"{holes} (joined late)" if volume["joined_late"] else holes
+def _read_selection(arguments: Namespace) -> dict[str, Any]:
+    time = partial(parse_time, now=datetime.now(UTC))
+    since = None if arguments.since is None else read_flag("--since", time, arguments.since)
+    until = None if arguments.until is None else read_flag("--until", time, arguments.until)
+    if since and until and until < since:
+        raise ConfigError(f"--until ({until:%Y-%m-%d %H:%M}) lies before --since ({since:%Y-%m-%d %H:%M})")
+    return {
+        "sites": read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ())),
+        "since": since,
+        "until": until,
+        "limit": read_flag("--limit", values.count, arguments.limit) if arguments.limit else None,
+    }
 
 
-def _file(volume: dict[str, Any]) -> str:
-    return str(volume["path"] + " (removed)" * volume["removed"])
+def _find(ledger: Ledger, data_dir: Path, selection: dict[str, Any], arguments: Namespace) -> list[history.Entry]:
+    """The one that changed last comes last. JSON has only volumes with a file, unless others are asked for."""
+    is_narrowed = arguments.partial or arguments.lost or arguments.open
+    wants_all = arguments.all or not (is_narrowed or arguments.json)
+    found = []
+    if wants_all or arguments.partial or not is_narrowed:
+        only_partial = arguments.partial and not arguments.all
+        found += history.finished_volumes(ledger, **selection, partial=only_partial, data_dir=_if_there(data_dir))
+    if wants_all or arguments.lost or (arguments.partial and not arguments.json):
+        found += history.lost_volumes(ledger, **selection)
+    if wants_all or arguments.open:
+        found += history.unfinished_volumes(ledger, **selection)
+    found.sort(key=lambda v: v.get("finished") or v.get("noticed") or v["last_arrival"], reverse=True)
+    return found[: selection["limit"]][::-1]
+
+
+def _if_there(data_dir: Path) -> str | None:
+    if data_dir.is_dir():
+        return str(data_dir)
+    print(f"ldmingest: there is no data directory at {data_dir}, so absent files are not marked", file=sys.stderr)
+    return None
+
+
+def _cells(volume: history.Entry) -> list[object]:
+    if volume["outcome"] == EventKind.LOST:
+        between = f"(it lay between {volume['after']} and {volume['before']})"
+        about = f"about {volume['time'][:16]}Z"
+        return [volume["site"], about, volume["number"], volume["outcome"], 0, "-", "everything", between]
+    named = [volume[name] for name in ("site", "time", "number", "outcome", "records")]
+    return [*named, say_size(volume["size"]), _lacking(volume), volume["path"] + _note(volume)]
+
+
+def _lacking(volume: history.Entry) -> str:
+    if volume["imported"] and volume["end_missing"]:
+        return "what the archive's copy lacks"
+    is_open = volume["outcome"] == history.OPEN
+    end_missing = volume["end_missing"] and not is_open
+    words = say_lacking(volume["missing"], end_missing) if volume["missing"] or end_missing else "-"
+    if volume["sweeps_missing"] and not is_open:
+        words += f" (sweep numbers {format_ranges(volume['sweeps_missing'])})"
+    return f"{words} (joined late)" if volume["joined_late"] else words
+
+
+def _note(volume: history.Entry) -> str:
+    if volume["waiting_since"]:
+        return " (its folder cannot be written)"
+    if volume["outcome"] == history.OPEN:
+        return " (not there yet)"
+    return " (removed)" if volume["removed"] else " (absent)" if volume["absent"] else ""

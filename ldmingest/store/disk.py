@@ -96,7 +96,7 @@ class Disk:
         return os.path.isdir(path)
 
     def is_writable(self, directory: str) -> bool:
-        return os.access(directory, os.W_OK | os.X_OK)
+        return os.access(directory, os.W_OK | os.X_OK, effective_ids=True)
 
     def owner(self, path: str) -> int:
         return os.stat(path).st_uid

@@ -1,15 +1,44 @@
-"""Finished volumes as users see them, in `ldmingest volumes` and `/api/volumes`."""
+"""The ledger as users see it, in `ldmingest volumes`, `/api/volumes` and the page. Everything here blocks."""
 
-from datetime import UTC, datetime
+import os
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import Any
 
-from ..level2.keys import to_stamp
-from .events import describe_volume
-from .ledger import Ledger, Row
+from ..errors import Error
+from ..level2.keys import VolumeId, to_stamp
+from ..level2.messages import read_contents
+from ..level2.records import HEADER_SIZE, unpack_record
+from .events import EventKind, describe_loss, describe_volume
+from .ledger import Custody, Ledger, Outcome, Row
+
+#: In place of an outcome: records are still coming, or the file waits for a folder that cannot be written.
+OPEN, WAITING = "open", "waiting"
+#: How far from its estimate a lost volume is still taken to lie, when volumes are chosen by time.
+_ESTIMATE_SLACK = timedelta(minutes=30)
+_LARGEST_METADATA = 4 << 20
+
+Entry = dict[str, Any]
 
 
 def iso(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+class _Where:
+    def __init__(self, condition: str, sites: tuple[str, ...]) -> None:
+        self.text = f"WHERE {condition}"
+        self.parameters: list[object] = [*sites]
+        if sites:
+            self.text += f" AND site IN ({', '.join('?' * len(sites))})"
+
+    def between(
+        self, since: datetime | None, until: datetime | None, first: str = "stamp", last: str = "stamp"
+    ) -> None:
+        for time, condition in ((since, f"{last} >= ?"), (until, f"{first} <= ?")):
+            if time:
+                self.text += f" AND {condition}"
+                self.parameters.append(to_stamp(time))
 
 
 def finished_volumes(
@@ -17,38 +46,140 @@ def finished_volumes(
     *,
     sites: tuple[str, ...] = (),
     since: datetime | None = None,
+    until: datetime | None = None,
     partial: bool = False,
     limit: int | None = None,
-) -> list[dict[str, Any]]:
-    """The most recently finished first."""
-    clauses = "WHERE finished IS NOT NULL AND part = ''"
-    parameters: list[object] = [*sites]
-    if sites:
-        clauses += f" AND site IN ({', '.join('?' * len(sites))})"
-    if since:
-        clauses += " AND stamp >= ?"
-        parameters.append(to_stamp(since))
-    if partial:
-        clauses += " AND outcome = 'partial'"
-    rows = ledger.select(f"{clauses} ORDER BY finished DESC, row DESC LIMIT ?", [*parameters, limit or -1])
-    return [_describe(row) for row in rows]
+    data_dir: str | None = None,
+) -> list[Entry]:
+    """The most recently finished first. With `data_dir`, it looks whether each file is still there."""
+    where = _Where("finished IS NOT NULL AND part = ''" + (" AND outcome = 'partial'" if partial else ""), sites)
+    where.between(since, until)
+    rows = ledger.select(f"{where.text} ORDER BY finished DESC, row DESC LIMIT ?", [*where.parameters, limit or -1])
+    return [_describe(row, data_dir) for row in rows]
 
 
-def _describe(row: Row) -> dict[str, Any]:
+def unfinished_volumes(
+    ledger: Ledger,
+    *,
+    sites: tuple[str, ...] = (),
+    since: datetime | None = None,
+    until: datetime | None = None,
+    limit: int | None = None,
+) -> list[Entry]:
+    """Those that have no file yet, as of the last checkpoint. The most recently heard first."""
+    without_file = "SELECT row FROM volumes WHERE stage IN ('open', 'given_up') "
+    without_file += "UNION SELECT row FROM volumes WHERE parked IS NOT NULL"
+    where = _Where(f"row IN ({without_file}) AND finished IS NULL AND part = ''", sites)
+    where.between(since, until)
+    rows = ledger.select(f"{where.text} ORDER BY last_arrival DESC LIMIT ?", [*where.parameters, limit or -1])
+    return [_describe(row, None) for row in rows]
+
+
+def lost_volumes(
+    ledger: Ledger,
+    *,
+    sites: tuple[str, ...] = (),
+    since: datetime | None = None,
+    until: datetime | None = None,
+    limit: int | None = None,
+) -> list[Entry]:
+    """Those of which nothing came, the most recently noticed first. `time` is an estimate."""
+    where = _Where("TRUE", sites)
+    where.between(since, until, first="after_stamp", last="before_stamp")
+    where.between(since and _shifted(since, -_ESTIMATE_SLACK), until and _shifted(until, _ESTIMATE_SLACK))
+    found = ledger.database.read(
+        f"SELECT site, stamp, number, testbed, after_stamp, before_stamp, noticed FROM lost {where.text} "
+        "ORDER BY noticed DESC, stamp DESC LIMIT ?",
+        [*where.parameters, limit or -1],
+    )
+    return [
+        describe_loss(VolumeId(*volume), after, before)
+        | {"outcome": EventKind.LOST.value, "path": None, "size": 0, "records": 0, "noticed": iso(noticed)}
+        for *volume, after, before, noticed in found
+    ]
+
+
+def _shifted(time: datetime, by: timedelta) -> datetime | None:
+    try:
+        return time + by
+    except OverflowError:
+        return None
+
+
+def count_lost(ledger: Ledger, noticed_since: float) -> dict[str, int]:
+    """By site."""
+    query = "SELECT site, count(*) FROM lost WHERE noticed >= ? GROUP BY site"
+    return dict(ledger.database.read(query, (noticed_since,)))
+
+
+def timeline(ledger: Ledger, site: str, since: datetime, data_dir: str | None = None) -> list[Entry]:
+    """Every volume of one radar, whatever became of it, in order of time."""
+    entries = [
+        *finished_volumes(ledger, sites=(site,), since=since, data_dir=data_dir),
+        *unfinished_volumes(ledger, sites=(site,), since=since),
+        *lost_volumes(ledger, sites=(site,), since=since),
+    ]
+    return sorted(entries, key=lambda entry: entry["time"])
+
+
+def latest_volumes(ledger: Ledger) -> dict[str, Row]:
+    """For each site that a feed has brought, its newest volume that has had a file."""
+    latest: dict[str, Row] = {}
+    clauses = "WHERE site = ? AND stamp <= ? AND part = '' AND finished IS NOT NULL ORDER BY stamp DESC LIMIT 1"
+    for newest in sorted(ledger.newest_volumes()):
+        latest |= {row.id.site: row for row in ledger.select(clauses, (newest.site, newest.stamp))}
+    return latest
+
+
+def scan_pattern_in(file: str) -> int | None:
+    """From the first record of a volume's file. The ledger knows the pattern only with `verify = "full"`."""
+    try:
+        return _read_scan_pattern(file, os.stat(file).st_size)
+    except (OSError, Error):
+        return None
+
+
+@lru_cache(maxsize=1024)
+def _read_scan_pattern(file: str, _size: int) -> int | None:
+    with open(file, "rb") as opened:
+        start = opened.read(HEADER_SIZE + 4)
+        length = abs(int.from_bytes(start[HEADER_SIZE:], signed=True))
+        record = start + opened.read(min(length, _LARGEST_METADATA))
+    return read_contents(unpack_record(record, _LARGEST_METADATA)).pattern
+
+
+def _describe(row: Row, data_dir: str | None) -> Entry:
     volume = row.volume()
-    partial = row.outcome == "partial"
+    has_holes = row.outcome in (Outcome.PARTIAL, None)
     return describe_volume(row.id, row.version) | {
-        "outcome": row.outcome,
-        "path": row.path,
-        "size": row.size,
-        "removed": row.custody == "removed",
+        "outcome": row.outcome.value if row.outcome else OPEN if row.parked is None else WAITING,
+        "path": row.path or row.name,
+        "size": volume.index.size if row.size is None else row.size,
+        "removed": row.custody is Custody.REMOVED,
+        "absent": _is_absent(row, data_dir),
+        "waiting_since": None if row.parked is None else iso(row.parked),
         "records": len(volume.index),
-        "missing": volume.index.holes() if partial else [],
-        "end_missing": partial and volume.end is None,
-        "joined_late": partial and volume.lacks_excused_start,
+        "missing": volume.index.holes() if has_holes else [],
+        "end_missing": has_holes and volume.end is None,
+        "joined_late": has_holes and volume.lacks_excused_start,
         "first_arrival": iso(row.first_arrival),
         "last_arrival": iso(row.last_arrival),
-        "finished": iso(row.finished or 0),
+        "finished": None if row.finished is None else iso(row.finished),
         "scan_pattern": volume.scan and volume.scan.pattern,
-        "sweeps_missing": volume.scan and (volume.scan.lacking() if partial else []),
+        "sweeps_missing": volume.scan and (volume.scan.lacking() if has_holes else []),
+        "sources": volume.sources,
+        "imported": volume.imported,
     }
+
+
+def _is_absent(row: Row, data_dir: str | None) -> bool | None:
+    """None if it is not known."""
+    if row.path is None or data_dir is None:
+        return True if row.custody is Custody.REMOVED else None
+    try:
+        os.lstat(f"{data_dir}/{row.path}")
+    except (FileNotFoundError, NotADirectoryError):
+        return True
+    except OSError:
+        return None
+    return False

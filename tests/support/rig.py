@@ -28,6 +28,7 @@ class Rig:
         self.store = Store("/data", "/state", Layout(layout), self.disk, Ledger(SimDatabase(self.disk)))
         self.rules = Rules(hold_extras=append, **rules)
         self.now = 0.0
+        self.clock_error = 0.0
         self.events = []
         self.restart()
 
@@ -36,7 +37,7 @@ class Rig:
         committer = Committer(self.store, append_extras=self.rules.hold_extras, posted=posted)
         self.stats = Stats()
         self.engine = Engine(self.store, committer, self.rules, self.stats)
-        self.events += self.engine.recover(self.now, WALL + self.now)
+        self.events += self.engine.recover(self.now, self.wall)
 
     def lose_state(self):
         self.store = Store("/data", "/state", self.store.layout, self.disk, Ledger(SimDatabase(self.disk)))
@@ -44,7 +45,7 @@ class Rig:
 
     def feed(self, *items, source=""):
         for item in items:
-            self.engine.accept(record_of(item), self.now, WALL + self.now, source=source)
+            self.engine.accept(record_of(item), self.now, self.wall, source=source)
         self.commit()
 
     def wait(self, seconds):
@@ -53,7 +54,7 @@ class Rig:
         self.commit()
 
     def commit(self):
-        self.events += self.engine.flush(WALL + self.now)
+        self.events += self.engine.flush(self.wall)
 
     def fetch(self, scan, *, part="", data=None, again=False, whole=True):
         """Offer a volume, or its model data, as one file from the archive. Return whether it was taken."""
@@ -61,12 +62,16 @@ class Rig:
         self.disk.append(path, 0, data or (scan.model.data if part else scan.whole))
         volume = VolumeId(scan.site, scan.stamp, 0 if part else scan.number)
         fetched = describe_fetched(self.store, path, volume, "V06", part=part, whole=whole)
-        return self.engine.adopt(fetched, self.now, WALL + self.now, again=again)
+        return self.engine.adopt(fetched, self.now, self.wall, again=again)
 
     def move_away(self, name):
         for folder in ("/data", f"/data/{name}".rpartition("/")[0]):
             self.disk.settle(folder)
         del self.disk.live[f"/data/{name}"], self.disk._durable[f"/data/{name}"]
+
+    @property
+    def wall(self):
+        return WALL + self.now + self.clock_error
 
     @property
     def files(self):
