@@ -1,0 +1,1 @@
+"""`fetch`: past volumes from the archive bucket."""

@@ -1,0 +1,190 @@
+"""Reads the flags of `fetch`, shows its progress and sums it up."""
+
+import asyncio
+import contextlib
+import sys
+from argparse import Namespace
+from collections import Counter
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from tqdm import tqdm
+
+from ...buckets.catalogue import FIRST_DAY
+from ...buckets.fetch import Fetch, Outcome, Plan, Result
+from ...buckets.s3 import BucketError
+from ...config import values
+from ...config.load import Loaded
+from ...errors import ConfigError, Error, describe
+from ...level2.stations import is_known_site, suggest_site
+from ...runtime import log as logging
+from ...runtime.log import printable
+from ...runtime.times import parse_time
+from ...runtime.words import say_count, say_size
+from ..common import load_config, read_flag, run_until_signal
+from .destinations import IntoLedger, StateBusy, choose_destination
+
+_MOST_PARALLEL = 64
+_RESUME = "run the same command again to go on from here"
+
+
+class _Request(NamedTuple):
+    sites: tuple[str, ...]
+    since: datetime
+    until: datetime
+    parallel: int
+    extras: bool
+    dry_run: bool
+
+
+def fetch(arguments: Namespace) -> int:
+    loaded = load_config(arguments)
+    request = _read_request(arguments, loaded)
+    logging.configure("error", "text", sys.stderr)
+
+    async def until_stopped(stop: asyncio.Event) -> int:
+        work, stopped = asyncio.create_task(_fetch_when_free(request, loaded)), asyncio.create_task(stop.wait())
+        await asyncio.wait([work, stopped], return_when=asyncio.FIRST_COMPLETED)
+        stopped.cancel()
+        if work.cancel():
+            await asyncio.wait([work])
+            _warn(f"interrupted; {_RESUME}")
+            return 130
+        return work.result()
+
+    return run_until_signal(until_stopped)
+
+
+def _read_request(arguments: Namespace, loaded: Loaded) -> _Request:
+    now = datetime.now(UTC)
+    since = read_flag("--since", lambda text: parse_time(text, now), arguments.since)
+    until = read_flag("--until", lambda text: parse_time(text, now), arguments.until) if arguments.until else now
+    parallel = read_flag("--parallel", values.count, arguments.parallel)
+    if not loaded.config.sites:
+        raise ConfigError("fetch needs one or more radars; add --sites KTLX")
+    if since > now:
+        raise ConfigError(f"--since ({_say(since)}) is in the future; times are UTC, and it is now {_say(now)}")
+    if until < since:
+        raise ConfigError(f"--until ({_say(until)}) is before --since ({_say(since)})")
+    if until.date() < FIRST_DAY:
+        raise ConfigError(f"--until ({_say(until)}) is before the archive begins, in {FIRST_DAY:%B %Y}")
+    if parallel > _MOST_PARALLEL:
+        raise ConfigError(f"--parallel: at most {_MOST_PARALLEL}")
+    return _Request(loaded.config.sites, since, until, parallel, not arguments.no_extras, arguments.dry_run)
+
+
+async def _fetch_when_free(request: _Request, loaded: Loaded) -> int:
+    has_told = False
+    while True:
+        destination = choose_destination(loaded.config, names_archive="archive" in loaded.stated)
+        with contextlib.closing(destination):
+            try:
+                if not request.dry_run:
+                    await destination.open()
+            except StateBusy:
+                if not has_told:
+                    _warn(f"waiting for another ldmingest that is using {loaded.config.state_path}")
+                has_told = True
+            else:
+                if "output" in loaded.stated and destination.layout.template != loaded.config.output.layout.template:
+                    _warn(f"the running daemon names the files, by its own layout {destination.layout.template}")
+                return await _fetch(request, destination)
+        await asyncio.sleep(0.5)
+
+
+async def _fetch(request: _Request, destination: IntoLedger) -> int:
+    extras = request.extras and destination.wants_extras
+    async with Fetch(destination.archive, destination, parallel=request.parallel, extras=extras) as fetcher:
+        try:
+            plan = await fetcher.plan(request.sites, request.since, request.until)
+        except BucketError as error:
+            raise Error(f"the archive {destination.archive.name} cannot be listed: {error}") from None
+        _tell_what_is_absent(plan, request)
+        if request.dry_run:
+            _describe(plan)
+            return 0
+        return await _download(fetcher, plan, destination) if plan.sizes or plan.present else 0
+
+
+def _tell_what_is_absent(plan: Plan, request: _Request) -> None:
+    for site in plan.empty_sites:
+        guess = None if is_known_site(site) else suggest_site(site)
+        hint = f"; did you mean {guess.site}?" if guess else ""
+        print(
+            f"The archive has no volume of {site} from {_say(request.since)} to {_say(request.until)} UTC{hint or '.'}"
+        )
+    if plan.unknown:
+        others = say_count(len(plan.unknown), "object")
+        _warn(f"passing over {others} whose name is not that of a volume, such as {plan.unknown[0]}")
+
+
+def _describe(plan: Plan) -> None:
+    sizes = plan.sizes
+    for key, size in sizes.items():
+        print(f"{say_size(size):>10}  {printable(key)}")
+    present = f"; {say_count(len(plan.present), 'file is', 'files are')} there already" if plan.present else ""
+    total = sum(sizes.values())
+    print(f"Would fetch {say_count(len(sizes), 'file')}, {say_size(total)} ({total:,} bytes){present}.")
+
+
+async def _download(fetcher: Fetch, plan: Plan, destination: IntoLedger) -> int:
+    sizes, arrived = plan.sizes, Counter[str]()
+    results, undelivered = list(plan.present), list[str]()
+    if sizes:
+        what = f"{say_count(len(sizes), 'file')} ({say_size(sum(sizes.values()))})"
+        print(f"Fetching {what} to {destination.folder}", flush=True)
+
+    def note_undelivered(text: str) -> None:
+        undelivered.append(text)
+        _warn(text)
+
+    destination.on_undelivered = note_undelivered
+    with tqdm(
+        total=sum(sizes.values()), unit="B", unit_scale=True, leave=False, disable=None if sizes else True
+    ) as bar:
+
+        def advance(key: str, size: int) -> None:
+            if key in sizes:
+                bar.update(size - arrived[key])
+                arrived[key] = size
+
+        try:
+            async with contextlib.aclosing(fetcher.run(plan, advance)) as running:
+                async for result in running:
+                    results.append(result)
+                    _show(result, has_bar=not bar.disable)
+        except (Error, OSError) as error:
+            raise Error(f"{describe(error)}\n{_RESUME}") from None
+    print(_sum_up(results))
+    if undelivered:
+        _warn("an output did not take every file; once it is mended, use ldmingest rerun")
+    return int(bool(undelivered) or any(result.outcome is Outcome.FAILED for result in results))
+
+
+def _show(result: Result, *, has_bar: bool) -> None:
+    which = f"{result.site} {_say(result.time)}"
+    if result.outcome is Outcome.PARTIAL:
+        _warn(f"{which}: the archive's own copy is incomplete ({result.detail}); see {result.path or 'the ledger'}")
+    elif result.detail:
+        _warn(f"{which}: {result.detail}")
+    elif result.outcome is Outcome.FETCHED and not has_bar and result.path:
+        print(result.path, flush=True)
+
+
+def _sum_up(results: list[Result]) -> str:
+    counts = Counter(result.outcome for result in results)
+    side_files = sum(bool(result.part) for result in results if result.outcome is Outcome.FETCHED)
+    said = f"Fetched {say_count(counts[Outcome.FETCHED] - side_files, 'volume')}"
+    said += f" and {say_count(side_files, 'side file')}" if side_files else ""
+    words = {Outcome.PRESENT: "there already", Outcome.PARTIAL: "incomplete in the archive", Outcome.FAILED: "failed"}
+    return (
+        "; ".join([said, *(f"{counts[outcome]:,} {text}" for outcome, text in words.items() if counts[outcome])]) + "."
+    )
+
+
+def _say(time: datetime) -> str:
+    return f"{time:%Y-%m-%d %H:%M:%S}"
+
+
+def _warn(text: str) -> None:
+    tqdm.write(f"ldmingest: {printable(text)}", sys.stderr)

@@ -1,0 +1,28 @@
+from collections import Counter
+
+import pytest
+
+from ldmingest.buckets.planner import Planner
+from tests.simulation.backfill import Simulation
+
+
+def test_after_any_outage_every_volume_of_the_archive_is_on_disk_once():
+    counts = sum((Simulation(seed).run().counts for seed in range(25)), Counter())
+    assert counts["backfilled"] > 500 and counts["crashes"] > 25
+
+
+class AsksOnce(Planner):
+    def note_asked(self, question, now):
+        super().note_asked(question, now + 1e9)
+
+
+class KeepsNoGaps(Planner):
+    def _save(self, saved, gaps):
+        pass
+
+
+@pytest.mark.parametrize("planner", [AsksOnce, KeepsNoGaps])
+def test_a_lesser_planner_trips_it(planner):
+    with pytest.raises(AssertionError, match=r"not on disk|fetched again"):
+        for seed in range(25):
+            Simulation(seed, planner).run()
