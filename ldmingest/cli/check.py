@@ -23,7 +23,7 @@ from ..ldm.posix import Selector
 from ..ldm.product import WIRE_TEXT, Info
 from ..level2.keys import parse_key
 from ..outputs.build import build_outputs, doubts_about
-from ..pqact.language.conf import FILE_ACTIONS, Conf, Match
+from ..pqact.language.conf import FILE_ACTIONS, Action, Conf, Match
 from ..pqact.language.load import load_conf
 from ..pqact.language.plan import Planner
 from ..runtime.findings import summarize
@@ -160,7 +160,7 @@ def _explain_table(settings: Pqact, conf: Conf, config: Config, info: Info) -> I
 
 def _outcome(match: Match, planner: Planner, info: Info) -> str:
     try:
-        words = [] if match.entry.action == "NOOP" else planner.plan(match, info)
+        words = [] if match.entry.action is Action.NOOP else planner.plan(match, info)
     except ValueError as error:
         return f"is refused: {error}"
     is_served = match.entry.action in FILE_ACTIONS and planner.assembly_serves(words[0], info)

@@ -27,7 +27,13 @@ class AssembledPaths:
         self._sites = frozenset(config.sites)
         self._data_dir = wire_path(config.data_dir)
         self._depth = self._name(_sample_key()).count("/") + 1
-        self._shape = re.compile(_shape(self._layout.template, side_files=config.output.extras == "separate"))
+        self._extension = found[0] if (found := _EXTENSION.search(self._layout.template)) else ""
+        ending = _ending_shape(self._extension, side_files=config.output.extras == "separate")
+        #: Most paths are told apart by this alone, and cheaply.
+        self._ending = re.compile(f"{ending}$" if self._extension else "")
+        self._shape = re.compile(
+            f"(?P<stem>{_stem_shape(self._layout.template.removesuffix(self._extension))}){ending}"
+        )
         self._is_data_dir = lru_cache(maxsize=1024)(self._leads_to_data_dir)
 
     def key(self, identifier: str) -> Key | None:
@@ -35,10 +41,15 @@ class AssembledPaths:
         key = parse_key(identifier)
         return key if key and (not self._sites or key.volume.site in self._sites) else None
 
-    def holds(self, path: str) -> bool:
-        """Whether an absolute path is one that assembly may give to a volume or its side files."""
+    def name_of(self, path: str) -> str | None:
+        """If assembly may give this absolute path to a volume or its side files, that volume's name in the ledger."""
+        if not self._ending.search(path):
+            return None
         folder, *parts = posixpath.normpath(path).rsplit("/", self._depth)
-        return bool(self._shape.fullmatch("/".join(parts))) and self._is_data_dir(folder or "/")
+        found = self._shape.fullmatch("/".join(parts))
+        if not found or not self._is_data_dir(folder or "/"):
+            return None
+        return os.fsdecode(found["stem"].encode(WIRE_TEXT)) + self._extension
 
     def volume(self, key: Key) -> str:
         return posixpath.join(self._data_dir, self._name(key))
@@ -57,18 +68,21 @@ def _sample_key() -> Key:
     return key
 
 
-def _shape(template: str, *, side_files: bool) -> str:
-    """A Python pattern for every name that a layout gives."""
-    extension = found[0] if (found := _EXTENSION.search(template)) else ""
+def _stem_shape(template: str) -> str:
+    """A Python pattern for every name that a layout gives, without the extension."""
     stem = ""
-    for text, field, spec, _ in Formatter().parse(template.removesuffix(extension)):
+    for text, field, spec, _ in Formatter().parse(template):
         stem += _literal(text)
         if field == "time":
             stem += re.sub("%[-_0^#]?.|[^%]+", lambda piece: _time_shape(piece[0]), spec or "%c")
         elif field:
             stem += _FIELD_SHAPES[field]
+    return stem + "(-[0-9]{3}(-[0-9]+)?)?"  # for a name that was taken
+
+
+def _ending_shape(extension: str, *, side_files: bool) -> str:
     sides = (r"|\.mdm|\.ltr" if extension else "|_MDM|_LTR") if side_files else ""
-    return rf"{stem}(-[0-9]{{3}}(-[0-9]+)?)?({re.escape(extension)}{sides})((\.[0-9]+)?\.partial)?"
+    return rf"(?:{re.escape(extension)}{sides})(?:(?:\.[0-9]+)?\.partial)?"
 
 
 def _time_shape(piece: str) -> str:

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,17 +19,28 @@ from .index import Index
 from .safety import Guard
 from .template import Template, split_words
 
+
+class Action(StrEnum):
+    NOOP = "NOOP"
+    FILE = "FILE"
+    STDIOFILE = "STDIOFILE"
+    PIPE = "PIPE"
+    SPIPE = "SPIPE"
+    XPIPE = "XPIPE"
+    EXEC = "EXEC"
+
+
 ELSE = "^_ELSE_$"
-FILE_ACTIONS = ("FILE", "STDIOFILE")
+FILE_ACTIONS = (Action.FILE, Action.STDIOFILE)
 _FILE_OPTIONS = ("overwrite", "close", "flush", "strip", "removewmo", "log")
 _OPTIONS = {
-    "NOOP": (),
-    "FILE": (*_FILE_OPTIONS, "metadata", "edex"),
-    "STDIOFILE": _FILE_OPTIONS,
-    "PIPE": ("close", "flush", "strip", "removewmo", "metadata", "nodata", "transient"),
-    "SPIPE": ("close", "flush"),
-    "XPIPE": ("close", "flush"),
-    "EXEC": (),
+    Action.NOOP: (),
+    Action.FILE: (*_FILE_OPTIONS, "metadata", "edex"),
+    Action.STDIOFILE: _FILE_OPTIONS,
+    Action.PIPE: ("close", "flush", "strip", "removewmo", "metadata", "nodata", "transient"),
+    Action.SPIPE: ("close", "flush"),
+    Action.XPIPE: ("close", "flush"),
+    Action.EXEC: (),
 }
 _EVERYTHING = parse("")[0]
 _WHITE_SPACE = " \t\r\v\f"
@@ -45,7 +57,7 @@ class Entry:
     pattern: Pattern
     #: The pattern's groups by number, parsed.
     groups: list[Group]
-    action: str
+    action: Action
     options: frozenset[str]
     #: The options as they were written.
     option_words: tuple[str, ...]
@@ -74,11 +86,6 @@ class Conf:
     def warnings(self) -> list[str]:
         """What is probably a mistake, each cause once."""
         return summarize(finding for finding in self.findings if not finding.is_note)
-
-    @warnings.setter
-    def warnings(self, findings: list[Finding]) -> None:
-        """Only for pqact/run/table.py, until it uses the load_conf of the language."""
-        self.findings += findings
 
     @property
     def notes(self) -> list[str]:
@@ -138,8 +145,7 @@ def _parse_entry(text: str, file: Path, line: int, doubts: list[str]) -> Entry:
         hint = "; only tabs part them, and this entry has blanks for tabs" if len(text.split()) >= 3 else ""
         raise ValueError(f"an entry needs a feedtype, a pattern and an action{hint}")
     feed, written, word, arguments = (*fields, "")[:4]
-    action = word.upper()
-    _check_action(word, action)
+    action = _parse_action(word)
     pattern = drop_leading_wildcards(written)
     if pattern != written:
         doubts.append("the pattern's leading .* is dropped, as LDM drops it")
@@ -149,9 +155,9 @@ def _parse_entry(text: str, file: Path, line: int, doubts: list[str]) -> Entry:
             "-edex is not supported. Without it the file is written just the same, but EDEX would no longer be "
             "told of it; keep LDM's pqact for the entries that feed EDEX"
         )
-    if action != "NOOP" and not split_words(rest):
+    if action is not Action.NOOP and not split_words(rest):
         raise ValueError(f"{action} needs {'a path' if action in FILE_ACTIONS else 'a command'}")
-    template = Template("" if action == "NOOP" else rest)
+    template = Template("" if action is Action.NOOP else rest)
     compiled = Pattern(pattern, groups=bool(template.groups))  # the C library is far quicker without
     option_words = tuple(word for word, _ in split_words(arguments.removesuffix(rest)))
     groups = parse(pattern)
@@ -170,27 +176,29 @@ def _parse_entry(text: str, file: Path, line: int, doubts: list[str]) -> Entry:
     )
 
 
-def _check_action(word: str, action: str) -> None:
-    if action == "DBFILE":
+def _parse_action(word: str) -> Action:
+    name, known = word.upper(), list(Action.__members__)
+    if name in known:
+        return Action(name)
+    if name == "DBFILE":
         raise ValueError("DBFILE is not supported; write files with FILE, or PIPE to a program of your own")
-    if action not in _OPTIONS:
-        if any(part in _OPTIONS for part in action.split()):
-            raise ValueError(f"unknown action {word!r}; it has blanks for tabs: only a tab may stand beside it")
-        near = difflib.get_close_matches(action, _OPTIONS, 1)
-        raise ValueError(f"unknown action {word!r}; " + (f"did you mean {near[0]}?" if near else "check the tabs"))
+    if any(part in known for part in name.split()):
+        raise ValueError(f"unknown action {word!r}; it has blanks for tabs: only a tab may stand beside it")
+    near = difflib.get_close_matches(name, known, 1)
+    raise ValueError(f"unknown action {word!r}; " + (f"did you mean {near[0]}?" if near else "check the tabs"))
 
 
-def _take_options(action: str, arguments: str, doubts: list[str]) -> tuple[frozenset[str], str]:
+def _take_options(action: Action, arguments: str, doubts: list[str]) -> tuple[frozenset[str], str]:
     """The options, and the text after them. They come from the configured text alone."""
     words = split_words(arguments)
-    if action == "EXEC":
+    if action is Action.EXEC:
         if words and words[0].text == "-wait":
             return frozenset(["wait"]), arguments[words[1].start :] if len(words) > 1 else ""
         if words and words[0].text.startswith("-"):
             doubts.append(f"{words[0].text} would be run as the program; EXEC's only option is -wait, in full")
         return frozenset(), arguments
     options = set()
-    while action != "NOOP" and len(words) > 1 and words[0].text.startswith("-"):
+    while action is not Action.NOOP and len(words) > 1 and words[0].text.startswith("-"):
         word = words.pop(0).text
         option = next((name for name in _OPTIONS[action] if name[:2] == word[1:3]), None)
         if option is None:

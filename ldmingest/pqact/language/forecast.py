@@ -14,7 +14,7 @@ from ...ldm.ere import Anchor, Characters, Group, Node, Repeat, follow, leaves
 from ...ldm.feedtypes import NEXRAD2
 from ...ldm.product import Info
 from ...runtime.findings import Finding
-from .conf import ELSE, FILE_ACTIONS, Entry, Match
+from .conf import ELSE, FILE_ACTIONS, Action, Entry, Match
 from .literals import required, start_of
 from .plan import Planner
 from .safety import ABSOLUTE, Unsafe
@@ -35,13 +35,15 @@ _CONVERSIONS = "a capture can hold a % or (seq), which LDM expands but here stay
 def forecast(entries: Iterable[Entry], planner: Planner, config: Config) -> list[Finding]:
     findings = []
     for entry in entries:
-        if entry.action == "NOOP":
-            continue
-        said = [*_refusals(entry, planner), *_changes(entry)]
         if _is_served_by_assembly(entry, planner, config):
-            said = [(_served(config), False)]
-        findings += [Finding(entry.file, entry.line, cause, is_note) for cause, is_note in said]
+            findings.append(_finding(entry, _served(config), is_note=False))
+        elif entry.action is not Action.NOOP:
+            findings += [*_refusals(entry, planner), *_changes(entry)]
     return findings
+
+
+def _finding(entry: Entry, cause: str, *, is_note: bool) -> Finding:
+    return Finding(entry.file, entry.line, cause, is_note)
 
 
 def _info(identifier: str) -> Info:
@@ -54,23 +56,23 @@ def _used_groups(entry: Entry) -> list[Group]:
     return [entry.groups[number] for number in sorted(entry.arguments.groups) if number < len(entry.groups)]
 
 
-def _refusals(entry: Entry, planner: Planner) -> Iterator[tuple[str, bool]]:
+def _refusals(entry: Entry, planner: Planner) -> Iterator[Finding]:
     def refusal(captures: dict[int, str]) -> str | None:
         try:
             planner.plan(Match(entry, [captures.get(number, "") for number in range(len(entry.groups))]), _info(""))
         except ValueError as error:
-            return str(error) if isinstance(error, Unsafe) else None
+            return f"{error}{_ADVICE.get(str(error), '')}" if isinstance(error, Unsafe) else None
         return None
 
     used = _used_groups(entry)
     mild = {group.number: _example(group, _MILD) for group in used}
     if reason := refusal(mild):
-        yield f"the action is refused even for an ordinary product: {reason}{_ADVICE.get(reason, '')}", False
+        yield _finding(entry, f"the action is refused even for an ordinary product: {reason}", is_note=False)
         return
     trials = [mild | {group.number: capture} for group in used for capture in _hostile_captures(group, planner)]
     trials.append({group.number: _example(group, ".") for group in used})
     for reason in filter(None, dict.fromkeys(map(refusal, trials))):
-        yield f"the action is refused whenever {reason}{_ADVICE.get(reason, '')}", True
+        yield _finding(entry, f"the action is refused whenever {reason}", is_note=True)
 
 
 def _hostile_captures(group: Group, planner: Planner) -> list[str]:
@@ -106,18 +108,18 @@ def _fits(group: Group, text: str) -> bool:
     return bool(follow(group, 1, step) >> len(text))
 
 
-def _changes(entry: Entry) -> Iterator[tuple[str, bool]]:
+def _changes(entry: Entry) -> Iterator[Finding]:
     used = _used_groups(entry)
     bare = [group for group in used if group.number in entry.arguments.unquoted_groups]
     splitting = [group for group in bare if _can_hold(group, ' \t"')] + [g for g in used if _can_hold(g, '"')]
     certain = any(frozenset(" ") in leaves(group) for group in bare)
     if entry.action in FILE_ACTIONS:
         if any(_can_hold(group, " ") for group in bare):
-            yield _FILE_NAME, not certain
+            yield _finding(entry, _FILE_NAME, is_note=not certain)
     elif splitting:
-        yield _SPLIT, not certain
+        yield _finding(entry, _SPLIT, is_note=not certain)
     if any(_can_hold(group, "%(") for group in used):
-        yield _CONVERSIONS, True
+        yield _finding(entry, _CONVERSIONS, is_note=True)
 
 
 def _can_hold(group: Group, characters: str) -> bool:

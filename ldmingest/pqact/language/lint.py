@@ -13,7 +13,7 @@ from ...ldm.ere import Anchor, Characters, follow, parse, tokens
 from ...ldm.feedtypes import NEXRAD2
 from ...ldm.product import WIRE_TEXT
 from ...runtime.findings import Finding
-from .conf import FILE_ACTIONS, Conf, Entry
+from .conf import FILE_ACTIONS, Entry
 from .shells import scripts
 from .template import split_words
 
@@ -33,11 +33,6 @@ _CURES: dict[str, Callable[[str], str]] = {
     r"\d is the letter d here; write [0-9]": lambda p: p.replace(r"\d", "[0-9]"),
     "keys are in upper case": lambda p: re.sub(r"l2-bzip|\b[kpt][a-z]{3}\b", lambda word: word[0].upper(), p),
 }
-
-
-def lint(conf: Conf, directory: Path) -> list[Finding]:
-    """Only for pqact/run/table.py, until it uses the load_conf of the language."""
-    return find_doubts(conf.entries, directory)
 
 
 def find_doubts(entries: Iterable[Entry], directory: Path) -> list[Finding]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from ...config.sections.pqact import Pqact
 from ...config.settings import Config
 from ...ldm.product import Info
+from ...store.ledger import Ledger
 from .assembled import AssembledPaths, wire_path
 from .conf import FILE_ACTIONS, Match
 from .safety import PATH_BOUNDARY, Unsafe
@@ -23,7 +24,7 @@ class Planner:
         assembled = AssembledPaths(config) if config.assembly.enabled else None
         return cls(settings.directory or config.data_dir, config.state_path, assembled)
 
-    def plan(self, match: Match, info: Info) -> list[str]:
+    def plan(self, match: Match, info: Info, ledger: Ledger | None = None) -> list[str]:
         """A file action's path alone, or a command's words. Raises ValueError if it is refused."""
         entry, captures = match
         if entry.action not in FILE_ACTIONS:
@@ -33,13 +34,20 @@ class Planner:
             path = self._prefix + path
         if self.state_name in path and f"/{posixpath.normpath(path).lstrip('/')}/".startswith(f"{self._state_dir}/"):
             raise Unsafe("the path lies in the state directory")
+        if ledger and self.assembled and (name := self.assembled.name_of(path)):
+            is_stranger = not self.assembled.key(info.identifier)
+            if is_stranger and ledger.select("WHERE name = ? LIMIT 1", (name,)):
+                raise Unsafe("the path is that of an assembled volume, and this product is none of its records")
         return [path]
 
     def assembly_serves(self, path: str, info: Info) -> bool:
         """Whether a file action must write nothing, because assembly stores this product and owns that path."""
         assembled = self.assembled
         return bool(
-            assembled and info.identifier.startswith("L2-") and assembled.holds(path) and assembled.key(info.identifier)
+            assembled
+            and info.identifier.startswith("L2-")
+            and assembled.name_of(path)
+            and assembled.key(info.identifier)
         )
 
     def assembly_file_named(self, words: list[str], info: Info) -> str | None:
@@ -49,6 +57,6 @@ class Planner:
         volume = self.assembled.volume(key)
         name = posixpath.basename(volume)
         for piece in (piece for word in words if name in word for piece in (word, *PATH_BOUNDARY.split(word))):
-            if piece.endswith(name) and self.assembled.holds(posixpath.join(self.directory, piece)):
+            if piece.endswith(name) and self.assembled.name_of(posixpath.join(self.directory, piece)):
                 return volume
         return None

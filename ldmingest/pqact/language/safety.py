@@ -4,7 +4,6 @@ To see where captured text goes, the rules expand the arguments with that text m
 range of Unicode. Text that the pattern spells out is the operator's own, and is not moved.
 """
 
-import posixpath
 import re
 from collections.abc import Sequence
 
@@ -76,7 +75,7 @@ class Guard:
         return pinned if pinned.strip("/.") else ""  # the root pins nothing
 
     def _words(self, captures: Sequence[str], info: Info) -> list[str]:
-        words = self._template.fill(captures, info)
+        words = self._template.expand(captures, info)
         if not words:
             raise ValueError(_NO_WORDS)
         return words
@@ -87,7 +86,7 @@ class Guard:
             if number < len(captures) and (capture := captures[number]):
                 pinned = self.pinned(number, capture)
                 marked[number] = pinned + capture[len(pinned) :].translate(_HIDE)
-        words = [word for word in self._template.fill(marked, info) if word.strip(_EMPTY)]
+        words = [word for word in self._template.expand(marked, info) if word.strip(_EMPTY)]
         if not words:
             raise ValueError(_NO_WORDS)
         return words
@@ -128,14 +127,3 @@ def _safe_command(words: list[str]) -> list[str]:
 def _unless_command(quoted: re.Match[str]) -> str:
     """Inside quotes nothing starts a command, but the quoted word may itself be one."""
     return quoted[0][1] if CAPTURED.match(quoted[0], 1) else "x"
-
-
-# Only for pqact/run/actions.py, until it uses the Planner of the language.
-safe_command = _safe_command
-
-
-def safe_file(word: str, directory: str, state_dir: str) -> str:
-    path = posixpath.join(directory, _safe_path(word))
-    if f"{posixpath.normpath(path)}/".startswith(f"{state_dir}/"):
-        raise Unsafe("the path lies in the state directory")
-    return path

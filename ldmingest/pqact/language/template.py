@@ -58,13 +58,7 @@ class Template:
         self._fill = self._compile(text, is_quoted=False)
         self._last_group = max(self.groups, default=-1)
 
-    def expand(self, groups: Sequence[str], info: Info) -> list[str]:
-        """Only for pqact/run/actions.py, until it uses the Planner of the language."""
-        hide = {code: 0xF000 + code for code in range(256)}
-        marked = [group.translate(hide) or "\uf100" for group in groups]
-        return [word for word in self.fill(marked, info) if word.strip("\uf100")]
-
-    def fill(self, groups: Sequence[str] | dict[int, str], info: Info) -> list[str]:
+    def expand(self, groups: Sequence[str] | dict[int, str], info: Info) -> list[str]:
         """The words. Raises ValueError for an impossible time."""
         if not isinstance(groups, dict) and len(groups) <= self._last_group:
             groups = defaultdict(str, enumerate(groups))  # a group that the pattern lacks gives nothing
