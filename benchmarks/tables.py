@@ -1,0 +1,182 @@
+"""A large pqact table on a backlog of bulletins, beside `ldmd` + `pqact`, and from 60 entries to 6,000."""
+
+import argparse
+import contextlib
+import hashlib
+import itertools
+import os
+import random
+import re
+import statistics
+import string
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+from ldmingest.ldm import rpc
+from ldmingest.ldm.feedtypes import parse_feedtype
+from ldmingest.ldm.marking import frame
+from ldmingest.ldm.messages import PROGRAM, VERSION, Procedure, write_product
+from ldmingest.ldm.product import Info, Product
+
+from . import unidata
+from .group import Group, unwind_on_signals
+from .sender import Feed
+
+OURS, LDM = "ldmingest", "ldmd + pqact"
+_KINDS_OF_PRODUCT = 340
+_SIZES = (1000, 12_000)
+_PAIRS = ["".join(pair) for pair in itertools.product(string.ascii_uppercase, repeat=2)]
+_TRIPLES = ["".join(triple) for triple in itertools.product(string.ascii_uppercase, repeat=3)]
+_REGIONS = ("US|CN", "MX|AK", "HW|PA", "EU|AF")
+_CONFIG = '[assembly]\nenabled = false\n[pqact]\nfile = "pqact.conf"\n[[upstream]]\naddress = "{}"\nfeed = "ANY"\n'
+
+
+class Workload(NamedTuple):
+    conf: str
+    products: int
+    stream: bytes
+    #: What each file must hold, from the one that is finished first to the one that is finished last.
+    files: dict[str, bytes]
+
+
+class Result(NamedTuple):
+    products_per_second: float
+    cpu_microseconds: float
+    heap_mb: float
+
+
+def _entries(count: int) -> list[tuple[str, str]]:
+    """Patterns and paths: a third by heading, a third by product code, a third by station."""
+    entries = []
+    for n in range(count // 3):
+        heading, region = _PAIRS[n % 600], _REGIONS[n // 600 % 4]
+        entries += [
+            (f"^{heading}({region}).. (....) ([0-3][0-9])", rf"wmo/{n}/(\3:yyyy)(\3:mm)\3_\2.wmo"),
+            (f"/p({_TRIPLES[7 * n]})(...)", r"text/\1/%Y%m%d_\2.txt"),
+            (f"^(ZA|ZB)[A-Z]{{2}}[0-9][0-9] (K{_TRIPLES[5 * n]})", r"station/\2/%Y%m%d%H.\1"),
+        ]
+    return entries
+
+
+def _identifiers(entries: int, now: time.struct_time, chance: random.Random) -> list[str]:
+    """Each matches an entry by heading or by station, and every other pair also one by product code."""
+    found = []
+    for kind in range(_KINDS_OF_PRODUCT):
+        n, office = chance.randrange(entries // 3), _TRIPLES[kind]
+        by_heading = f"{_PAIRS[n % 600]}{_REGIONS[n // 600 % 4][:2]}41 K{office}"
+        heading = by_heading if kind % 4 else f"ZAUS41 K{_TRIPLES[5 * n]}"
+        code = f" /p{_TRIPLES[7 * n]}{office}" if kind % 8 < 4 else ""
+        found.append(f"{heading} {time.strftime('%d%H%M', now)}{code}")
+    return found
+
+
+def make_workload(entry_count: int, product_count: int) -> Workload:
+    """The expected files are worked out here with Python's own patterns, and owe nothing to either contender."""
+    chance, created = random.Random(1), int(time.time())
+    entries, now = _entries(entry_count), time.gmtime(created)
+    patterns = [(re.compile(pattern), path.replace(r"(\3:yyyy)(\3:mm)", "%Y%m")) for pattern, path in entries]
+    paths = {
+        name: [time.strftime(found.expand(path), now) for pattern, path in patterns if (found := pattern.search(name))]
+        for name in _identifiers(entry_count, now, chance)
+    }
+    names, feed, calls = list(paths), parse_feedtype("IDS"), []
+    files: defaultdict[str, list[bytes]] = defaultdict(list)
+    for number in range(product_count):
+        name, data = chance.choice(names), chance.randbytes(_SIZES[number % 2])
+        info = Info(
+            created, 0, hashlib.md5(data, usedforsecurity=False).digest(), "bench", feed, number, name, len(data)
+        )
+        call = rpc.call(1, PROGRAM, VERSION, Procedure.HEREIS)
+        calls.append(frame(write_product(call, Product(info, data)).done()))
+        for path in paths[name]:
+            files[path] = [*files.pop(path, []), data]
+    conf = "".join(f"IDS|DDPLUS\t{pattern}\tFILE\t{path}\n" for pattern, path in entries)
+    return Workload(conf, product_count, b"".join(calls), {path: b"".join(parts) for path, parts in files.items()})
+
+
+def _start(name: str, home: Path, port: int, workload: Workload) -> Group:
+    if name == LDM and (prefix := unidata.installed()):
+        # The queue must hold the whole backlog, or products are overwritten before pqact has seen them.
+        ldm = unidata.Ldm(prefix, home, int(len(workload.stream) * 1.2) + 50_000_000, 2 * workload.products)
+        return ldm.start_ldmd(f'REQUEST ANY ".*" 127.0.0.1:{port}\nEXEC "pqact -l -"\n', workload.conf)
+    (home / "pqact.conf").write_text(workload.conf)
+    (home / "config.toml").write_text(_CONFIG.format(f"127.0.0.1:{port}"))
+    return Group(
+        [sys.executable, "-m", "ldmingest", "run", "-c", "config.toml", "--http", "127.0.0.1:0"], home, home / "log", {}
+    )
+
+
+def _wait_for_files(data: Path, files: dict[str, bytes]) -> None:
+    deadline = time.monotonic() + 300
+    for name, content in reversed(files.items()):
+        while not ((data / name).exists() and (data / name).stat().st_size >= len(content)):
+            if time.monotonic() > deadline:
+                raise SystemExit(f"{data / name} never became whole")
+            time.sleep(0.005)
+
+
+def catch_up(name: str, workload: Workload, folder: Path) -> Result:
+    with tempfile.TemporaryDirectory(prefix="bench-", dir=folder) as home, contextlib.closing(Feed()) as feed:
+        group, data = _start(name, Path(home).absolute(), feed.port, workload), Path(home, "data")
+        try:
+            feed.accept()
+            os.sync()  # so that nobody pays for an earlier run's writes
+            cpu, began = group.cpu_seconds(), time.perf_counter()
+            feed.send_bytes(workload.stream)
+            _wait_for_files(data, workload.files)
+            seconds, heap = time.perf_counter() - began, group.heap_bytes()
+            time.sleep(2.5)  # the syncs that a receiver has put off count too
+            cpu = group.cpu_seconds() - cpu
+        except BaseException:
+            print(group.log.read_text()[-2000:], file=sys.stderr)
+            raise
+        finally:
+            group.stop()
+        written = (file for file in data.rglob("*") if file.is_file() and ".ldmingest" not in file.parts)
+        if {str(file.relative_to(data)): file.read_bytes() for file in written} != workload.files:
+            raise SystemExit(f"the files of {name} are not what was sent")
+        return Result(workload.products / seconds, cpu / workload.products * 1e6, heap / 1e6)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=Path(), help="where to write (default: here)")
+    parser.add_argument("--products", type=int, default=8000)
+    parser.add_argument("--entries", type=int, nargs="+", default=[60, 600, 6000], help="LDM runs the 600 only")
+    parser.add_argument("--runs", type=int, default=5, help="the median of this many is reported")
+    arguments = parser.parse_args()
+    workloads = {count: make_workload(count, arguments.products) for count in arguments.entries}
+    contenders = [(LDM, 600)] if unidata.installed() and 600 in workloads else []
+    runs: dict[tuple[str, int], list[Result]] = {key: [] for key in contenders + [(OURS, n) for n in workloads]}
+    for _ in range(arguments.runs):  # in turn, so that a slow spell of the machine hits all alike
+        for (name, count), results in runs.items():
+            results.append(catch_up(name, workloads[count], arguments.folder))
+    medians = {key: Result(*map(statistics.median, zip(*results, strict=True))) for key, results in runs.items()}
+    print(f"{arguments.products} products; median of {arguments.runs}")
+    print(f"{'receiver':14} {'entries':>8} {'files':>6} {'products/s':>11} {'CPU µs each':>12} {'heap MB':>8}")
+    for (name, count), (speed, cpu, heap) in medians.items():
+        print(f"{name:14} {count:8} {len(workloads[count].files):6} {speed:11.0f} {cpu:12.0f} {heap:8.0f}")
+    _judge(medians)
+    print("every file was compared with what was sent")
+
+
+def _judge(medians: dict[tuple[str, int], Result]) -> None:
+    goals = [
+        ("throughput / LDM's", (OURS, 600), (LDM, 600), "products_per_second", "at least", 1.25),
+        ("CPU / LDM's", (OURS, 600), (LDM, 600), "cpu_microseconds", "at most", 0.7),
+        ("CPU at 6,000 entries / at 60", (OURS, 6000), (OURS, 60), "cpu_microseconds", "at most", 2.0),
+    ]
+    for title, ours, baseline, figure, sense, goal in goals:
+        if ours in medians and baseline in medians:
+            ratio = getattr(medians[ours], figure) / getattr(medians[baseline], figure)
+            met = ratio <= goal if sense == "at most" else ratio >= goal
+            print(f"{title:30} {ratio:5.2f}   goal: {sense} {goal}   {'met' if met else 'MISSED'}")
+
+
+if __name__ == "__main__":
+    unwind_on_signals()
+    main()
