@@ -44,7 +44,7 @@ class JobMaker:
             if entry.action == "NOOP" or (is_file and not with_files):
                 continue
             try:
-                words = planner.plan(match, info)
+                words = planner.plan(match, info, self._context.services.store.ledger)
             except ValueError as error:
                 accounts.fail(entry.label, str(error), info.identifier)
                 continue
