@@ -47,11 +47,11 @@ class WebServer:
         self._view = view
         self._registry = make_registry(view)
         self._status = StatusReport(view)
-        self._stream = EventStream(self._status)
         self._scraping = asyncio.Lock()
         self._querying = asyncio.Semaphore(_MAX_QUERIES)
         # For the ledger and the working files. The default pool is left to ingest and DNS.
         self._threads = Threads("http")
+        self._stream = EventStream(self._status, view.engine.store.ledger, self._threads)
         self.tree = DataTree(view.engine.store, view.daemon.problems)
         self.quicklook = Quicklook(view, self.tree, self._threads)
 
