@@ -20,7 +20,7 @@ feed = "ANY"
 [assembly]
 enabled = false
 [pqact]
-file = "pqact.conf"
+file = "trial.conf"
 """
 
 
@@ -42,7 +42,7 @@ def test_run_beside_compare_switch_and_go_back(launch, ldm_sites):
     all_is_filed_in(site.data)
     assert "not carried over: nothing" in launch.run("check", "--ldmd-conf", site.home / "etc/ldmd.conf").stdout
 
-    (launch.folder / "pqact.conf").write_text(ENTRY)
+    (launch.folder / "trial.conf").write_text(ENTRY)
     trial = launch.daemon(config=TRIAL.format(address=site.address))
     send()
     all_is_filed_in(site.data)
