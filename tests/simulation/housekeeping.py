@@ -12,7 +12,7 @@ from ldmingest.runtime import log
 from ldmingest.runtime.clock import LONGEST_REBOOT, STEP_SECONDS
 from ldmingest.store.retention import reserve_of
 from tests.support.clocks import DAY
-from tests.support.simdisk import Crash, SimDisk
+from tests.support.simdisk import Crash, Fault, SimDisk
 from tests.support.site import VOLUME_KINDS, FakeOutput, Site
 
 HOUR = 3600
@@ -90,13 +90,13 @@ class Simulation:
 
     def _survive(self, action):
         try:
-            with self._disk_may_be_full():
+            with self._disk_may_be_in_trouble():
                 action()
         except Crash:
             self._start_again()
 
     @contextlib.contextmanager
-    def _disk_may_be_full(self):
+    def _disk_may_be_in_trouble(self):
         try:
             yield
         except OSError as error:
@@ -104,6 +104,7 @@ class Simulation:
                 raise
         finally:
             self.disk.capacity, self.disk.mounted, self.is_purging = ROOMY, True, False
+            self.disk.faults.clear()
 
     @contextlib.contextmanager
     def _disk_has_room(self):
@@ -250,6 +251,9 @@ class Simulation:
         elif dice < 0.35 and self.disk.two_file_systems:
             self.disk.mounted = False
             self.counts["unmounts"] += 1
+        elif dice < 0.45 and self.disk.is_directory("/data/KTLX"):
+            self.disk.break_folder("/data/KTLX", self.chance.choice(list(Fault)))
+            self.counts["broken folders"] += 1
         space = self.disk.space("/data")
         self.is_purging, self.lacks_room, self.unread, self.removed_now = True, space.free < reserve_of(space), 0, []
         result = self.site.purge()

@@ -117,6 +117,7 @@ class Site:
         return self.retainer.purge(self.limits, spool_size)
 
     def prune(self):
+        self.retainer.take_census()
         prune_ledger(self.store, self.clock, self.ledger_age, keep_stored=any(self.limits))
 
     def fill_disk(self):
