@@ -67,8 +67,9 @@ class CommandOutput(Output):
         except asyncio.CancelledError:
             child.signal(signal.SIGTERM)  # it runs again after the restart
             raise
+        await errors.wait_for_end()
         if problem:
-            said = f"; its last error output was: {last}" if (last := await errors.last_lines()) else ""
+            said = f"; its last error output was: {last}" if (last := errors.last_lines()) else ""
             cure = "mend the program, or raise timeout" if "time limit" in problem else "mend the program"
             raise GiveUp(f"{argv[0]} {problem}{said}", f"{cure}; {_RERUN}", retries=retries)
 

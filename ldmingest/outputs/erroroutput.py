@@ -40,10 +40,13 @@ class ErrorOutput:
                 write_all(_STANDARD_ERROR, data)
         os.close(self._reading)
 
-    async def last_lines(self) -> str:
-        """On one line, and safe to show. Call it once the program has ended."""
+    async def wait_for_end(self) -> None:
+        """Call it once the program has ended, so that its last words are not lost if we end too."""
         deadline = asyncio.get_running_loop().time() + _END_SECONDS
         while self._thread.is_alive() and asyncio.get_running_loop().time() < deadline:
             await asyncio.sleep(0.005)
+
+    def last_lines(self) -> str:
+        """On one line, and safe to show."""
         lines = [line.strip() for line in redact(self._tail.decode(errors="replace")).splitlines() if line.strip()]
         return printable(" | ".join(lines[-_SHOWN_LINES:]))[-_SHOWN_CHARACTERS:]

@@ -162,8 +162,11 @@ class Retainer:
                             self._remove(part, result, removed, missing, is_pinned=parts[part])
                         result.sites.add(volume.site)
             # Files first and the ledger after, since on a full disk only that order makes room.
-            self._sync_folders_of(removed)
-            self._mark(removed=removed, absent=missing)
+            try:
+                self._sync_folders_of(removed)
+                self._mark(removed=removed, absent=missing)
+            except OSError:  # the next batch may make the room that this one did not
+                self._unmarked |= {file.row: file.size for file in (*removed, *missing)}
 
     def _oldest_first(
         self, is_due: Callable[[float], bool], *, spare_pinned: bool

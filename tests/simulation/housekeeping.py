@@ -147,8 +147,13 @@ class Simulation:
             self.born[path.removeprefix("/data/")] = self.machine.true_time
 
     def _wait(self):
-        self.machine.wait(self.chance.choice([1, 600, HOUR, 4 * HOUR]))
+        self.machine.wait(self.chance.choice([60, 600, HOUR, 4 * HOUR]))
+        self._settle_folders()  # as any kernel does within a minute
         self.site.save_clock()
+
+    def _settle_folders(self):
+        for folder in [path for path in self.disk.live if self.disk.is_directory(path)]:
+            self.disk.settle(folder)
 
     def _set_the_clock(self):
         """Each wrong time is a new one. Of a time that the clock has passed twice, only the later can count."""
@@ -163,8 +168,7 @@ class Simulation:
     def _move_a_file(self):
         if self.site.files:
             name = self.chance.choice(sorted(self.site.files))
-            for folder in [path for path in list(self.disk.live) if self.disk.is_directory(path)]:
-                self.disk.settle(folder)
+            self._settle_folders()
             self.site.rig.move_away(name)
 
     def _break_an_output(self):

@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 
+from ldmingest.buckets.planner import Limits, Planner
 from tests.support import site as site_module
 from tests.support.clocks import DAY
 from tests.support.site import VOLUME_KINDS, FakeOutput, Site
@@ -20,7 +21,6 @@ BOUNDED_OTHERWISE = {
     "pqact_jobs": "unfinished work only; see pqact's tests",
     "pqact_paths": "unfinished work only; see pqact's tests",
     "pqact_volumes": "the most recent volumes only; see pqact's tests",
-    "backfill_gaps": "TODO",
 }
 
 
@@ -31,6 +31,7 @@ def live_a_year(*, has_consumer=False, **limits):
     dead = FakeOutput("mqtt", "down all year", VOLUME_KINDS | {"lost"})
     site = Site(failing, dead, FakeOutput("s3", "well", {"record"}), ledger_age=3 * DAY, **limits)
     tables = [name for (name,) in site.database.read("SELECT name FROM sqlite_master WHERE type = 'table'")]
+    backfill = Planner(site.store, Limits(max_age=3 * DAY, backlog=3600, ledger_age=3 * DAY))
     peaks = [Counter(dict.fromkeys(tables, 0)) for _ in range(2)]
     for day in range(365):
         site.machine.error = {20: 30 * DAY, 21: -400 * DAY, 200: 900 * DAY}.get(day % 250, 0)
@@ -51,6 +52,7 @@ def live_a_year(*, has_consumer=False, **limits):
             pass
         if limits:
             site.purge()
+        backfill.survey(site.clock.now(), site.machine.wall(), site.clock.age)  # of an archive that has nothing
         site.prune()
         if day % 50 == 0:
             failing.edits += 1

@@ -2,10 +2,12 @@
 
 import base64
 import hashlib
+from dataclasses import replace
 
 import pytest
 
 from ldmingest.outputs.build import doubts_about
+from ldmingest.outputs.rerun import deliver_again
 from tests.support.radar import Scan
 from tests.support.services import Gateway
 
@@ -100,3 +102,10 @@ async def test_an_upload_waits_for_a_data_directory_that_is_gone(build, gateway,
     (tmp_path / "data").rename(tmp_path / "away")
     failure = await s3.attempt(event, store)
     assert ("not mounted" in str(failure), failure.retries) == (True, None)
+
+
+async def test_a_rerun_announces_only_what_it_has_uploaded(build, gateway, event, store):
+    gone = replace(event, path="KTLX/moved.raw")
+    results = await deliver_again(build(tables(gateway.endpoint)), [event, gone], store)
+    assert [request.command for request in gateway.requests] == ["PUT", "POST"]
+    assert [result.outcome for result in results] == ["delivered", "failed", "delivered", "failed"]

@@ -1,7 +1,9 @@
+import errno
 import random
 
 import pytest
 
+from ldmingest.store import retention
 from ldmingest.store.forecast import Forecast, Sample, seconds_left
 from ldmingest.store.retention import Limits
 from tests.support.clocks import DAY
@@ -152,3 +154,16 @@ def test_an_hour_of_backlog_that_comes_in_a_minute_is_not_the_rate():
     forecast.add(Sample(0, 0))
     forecast.add(Sample(60, 3660, 3660))
     assert forecast.rates(head_start=3600) == (1, 0)
+
+
+def test_a_ledger_that_cannot_be_written_does_not_stop_retention_from_making_room(monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    site = Site(max_size=500)
+    scans = [site.publish() for _ in range(4)]
+    site.rig.move_away(scans[0].name)
+    monkeypatch.setattr(retention, "_STEP", 1)
+    monkeypatch.setattr(site.database, "write", refuse)
+    assert [site.purge().files, site.purge().files] == [2, 0]
+    assert site.files == {scans[3].name}
