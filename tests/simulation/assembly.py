@@ -1,17 +1,16 @@
 """A seeded simulation of a lossy feed on a failing machine. Run many seeds with `python -m tests.simulation N`."""
 
 import random
-import sys
 from collections import Counter
 
 from ldmingest.level2.keys import parse_key
 from ldmingest.level2.records import build_header
-from ldmingest.runtime import log
+from ldmingest.store.history import lost_volumes
 from ldmingest.store.ledger import ResumePoint
 from ldmingest.store.outbox import Outbox
 from tests.support.radar import Scan, content
-from tests.support.rig import WALL, Rig, record_of
-from tests.support.simdisk import Crash, SimDisk
+from tests.support.rig import Rig, record_of
+from tests.support.simdisk import Crash, Fault, SimDisk
 
 
 class Simulation:
@@ -21,15 +20,20 @@ class Simulation:
         self.append = chance.random() < 0.25
         self.disk = disk_type(chance, two_file_systems=chance.random() < 0.2)
         self.rig = Rig(disk=self.disk, append=self.append, gap_timeout=20, idle_timeout=90, repair_window=1e6)
-        self.scans = [
-            Scan(f"K{site:03d}", f"2026010115{5 * turn:02d}00", turn + 1, chance.randint(2, 7), size=60)
-            for site in range(chance.randint(1, radars))
-            for turn in range(chance.randint(1, 3))
-        ]
+        self.counts = Counter()
+        self.runs = [self._volumes_of(f"K{site:03d}") for site in range(chance.randint(1, radars))]
+        self.scans = [scan for run in self.runs for scan in run]
+        self.silent = [scan for scan in self.scans if chance.random() < 0.2]
+        self.archived = [scan for scan in self.scans if chance.random() < 0.3] if chance.random() < 0.3 else []
+        self.has_faults = chance.random() < 0.4
         self.queues = [self._queue() for _ in range(chance.randint(1, 2))]
         self.sent = {item for queue in self.queues for item in queue}
+        # The radars that an earlier run has heard, so that no loss after their first volume is excused.
+        self.known = [run for run in self.runs if chance.random() < 0.5]
+        for run in self.known:
+            self.rig.feed(run[0][1])
+            self.sent.add(run[0][1])
         self.crashes = 0 if crash_at else chance.randint(1, 8)
-        self.crash_count = 0
         self.disk.operations = 0
         self.disk.crash_at = crash_at or chance.randint(1, 80)
         self.disk.failure_rate = 0 if crash_at else chance.choice([0, 0, 0.03])
@@ -38,12 +42,20 @@ class Simulation:
         self.appearances = Counter()
         self.moved = {}
 
+    def _volumes_of(self, site):
+        chance = self.chance
+        first = chance.choice([1, 997, 998])
+        return [
+            Scan(site, f"2026010115{5 * turn:02d}00", (first + turn - 1) % 999 + 1, chance.randint(2, 7), size=60)
+            for turn in range(chance.randint(1, 4))
+        ]
+
     def _queue(self):
         chance, places = self.chance, []
         loss, disorder = chance.choice([0, 0.05, 0.2]), chance.choice([0, 3, 30])
-        for scan in self.scans:
+        for scan in (scan for scan in self.scans if scan not in self.silent):
             extras = [extra for extra in (scan.model, scan.ltr) if chance.random() < 0.3]
-            for place, item in enumerate(scan.items + extras, 10 * scan.number):
+            for place, item in enumerate(scan.items + extras, 2 * int(scan.stamp[10:12])):
                 copies = (chance.random() >= loss) + (chance.random() < 0.1)
                 places += [(place + chance.random() * disorder, item) for _ in range(copies)]
         return [item for _, item in sorted(places)]
@@ -64,15 +76,17 @@ class Simulation:
                 self._live()
                 break
             except Crash:
-                self.crash_count += 1
+                self.counts["crashes"] += 1
                 if not self.crashes or self.chance.random() < 0.7:
                     self.disk.cut_power()
                 for name, data in self.rig.files.items():
                     self._check_whole(name, data)
-                if self.crash_count < self.crashes:
+                if self.counts["crashes"] < self.crashes:
                     self.disk.crash_at = self.disk.operations + self.chance.randint(1, 80)
         self.disk.cut_power()
+        self.counts.update(volumes=len(self.scans), operations=self.disk.operations)
         self._check_result()
+        self._check_losses()
         return self
 
     def _retry(self, action, *arguments):
@@ -96,30 +110,42 @@ class Simulation:
             return engine.take_batch(points if full else None)
 
         def commit(batch):
-            self._retry(engine.committer.commit, batch, WALL)
-            engine.settle(batch, WALL)
+            self._retry(engine.committer.commit, batch, rig.wall)
+            engine.settle(batch, rig.wall)
+            self.counts["parked"] += len(batch.parked)
+            self._check_obstacles(batch)
 
         while behind := [n for n, queue in enumerate(self.queues) if positions[n] < len(queue)]:
             dice, n = chance.random(), chance.choice(behind)
-            if dice < 0.65:
-                self._retry(engine.accept, record_of(self.queues[n][positions[n]]), rig.now, WALL)
+            if dice < 0.6:
+                self._retry(engine.accept, record_of(self.queues[n][positions[n]]), rig.now, rig.wall)
                 positions[n] += 1
                 delivered += 1
-            elif dice < 0.88:  # records keep arriving while a batch is being committed
+            elif dice < 0.82:  # records keep arriving while a batch is being committed
                 batch = commit(batch) if batch else take(chance.random() < 0.5)
-            elif dice < 0.95:
+            elif dice < 0.89:
                 rig.now += chance.choice([1, 1, 25, 100])
                 engine.tick(rig.now)
-            elif dice < 0.98:  # a cut link, and an upstream that resumes early
+            elif dice < 0.92:  # a cut link, and an upstream that resumes early
                 positions[n] = max(0, positions[n] - chance.randint(0, 6))
-            else:
+            elif dice < 0.94:
                 self._move_a_file()
+            elif dice < 0.96 and self.archived:
+                self._fetch(chance.choice(self.archived))
+            elif dice < 0.97:
+                rig.clock_error = chance.choice([0, 0, 30 * 86_400])
+            elif self.has_faults:
+                self._break_or_mend()
+        self.disk.faults.clear()
+        self.disk.set_mounted(True)
+        for scan in self.archived:
+            self._fetch(scan)
         for wait in (0, 100, 2e6, 100):
             batch = batch and commit(batch)
             rig.now += wait
             engine.tick(rig.now)
             commit(take(True))
-            while engine.urgent or engine.parking:
+            while engine.urgent or engine.parking or rig.store.ledger.database.read("SELECT 1 FROM intents"):
                 rig.now += 1
                 engine.tick(rig.now)
                 commit(take(True))
@@ -127,6 +153,24 @@ class Simulation:
         stored = sum(sum(site.records.values()) + site.duplicate for site in stats.sites.values())
         assert stored + stats.rejected.total() == delivered, "the counters do not add up"
         assert not stats.rejected["conflict"]
+
+    def _check_obstacles(self, batch):
+        """A broken folder holds up its own radar and no other, and does not pause reading."""
+        for (volume, _), obstacle in batch.parked.items():
+            if obstacle and not self.disk.failure_rate and self.disk.mounted:
+                assert f"/data/{volume.site}" in self.disk.faults, "a file waits for no reason"
+                assert (obstacle.scope.name, obstacle.path) == ("FOLDER", f"/data/{volume.site}")
+
+    def _break_or_mend(self):
+        disk, chance = self.disk, self.chance
+        folder = f"/data/{chance.choice(self.scans).site}"
+        if not disk.mounted or (disk.two_file_systems and chance.random() < 0.3):
+            disk.set_mounted(not disk.mounted)
+        elif not disk.faults.pop(folder, None):
+            disk.break_folder(folder, chance.choice(list(Fault)))
+
+    def _fetch(self, scan):
+        self.counts["fetched"] += self._retry(self.rig.fetch, scan)
 
     def _move_a_file(self):
         names = [name for name in self.rig.files if name in self.wholes]
@@ -138,7 +182,7 @@ class Simulation:
     def _expected(self):
         files = {}
         for scan in self.scans:
-            held = [item for item in scan.items if item in self.sent]
+            held = [item for item in scan.items if item in self.sent or scan in self.archived]
             extras = [extra for extra in (scan.model, scan.ltr) if extra in self.sent]
             if held == scan.items:
                 files[scan.name] = scan.whole + (content(extras) if self.append else b"")
@@ -169,18 +213,32 @@ class Simulation:
         assert {name for name in expected if name.endswith(".partial")} <= set(partials), "a partial had no event"
         assert set(partials.values()) <= {1}, "not one event for each partial volume"
         records = Counter(str(event.key) for event in events if event.kind == "record")
-        assert records == Counter(item.identifier for item in self.sent), "not one event for each record"
+        fetched = {item for scan in self.archived for item in scan.items}  # the feed's copies may have come too late
+        owed, allowed = (Counter(item.identifier for item in items) for items in (self.sent - fetched, self.sent))
+        assert owed <= records <= allowed, "not one event for each record"
+        assert not self.disk.names("/state/spool") or self._spool_is_clean_after_a_restart()
 
+    def _spool_is_clean_after_a_restart(self):
+        self.disk.crash_at, self.disk.failure_rate = None, 0
+        self.rig.restart()
+        return not self.disk.names("/state/spool")
 
-if __name__ == "__main__":
-    log.configure("error")
-    totals = Counter()
-    for number in range(int(sys.argv[1])):
-        try:
-            finished = Simulation(number).run()
-        except BaseException:
-            print(f"seed {number} failed")
-            raise
-        totals.update(seeds=1, crashes=finished.crash_count, volumes=len(finished.scans))
-        totals.update(operations=finished.disk.operations)
-    print("no promise was broken:", dict(totals))
+    def _check_losses(self):
+        ledger = self.rig.store.ledger
+        rows = {(row["site"], row["number"]): row for row in lost_volumes(ledger)}
+        events = [event.volume for _, event in Outbox(ledger.database).between("", 0, 10**9, ["lost"], -1)]
+        announced = Counter((volume.site, volume.number) for volume in events)
+        assert set(rows) <= set(announced), "a loss had no event"
+        assert set(announced.values()) <= {1}, "a loss was announced twice"
+        self.counts.update(lost=len(rows), came_after_all=len(announced) - len(rows))
+        for run in self.runs:
+            heard = [turn for turn, scan in enumerate(run) if self.sent & set(scan.items) and scan not in self.archived]
+            for turn, scan in enumerate(run):
+                row = rows.pop((scan.site, scan.number), None)
+                if turn in heard or scan in self.archived:
+                    assert row is None, "a volume that came is listed as lost"
+                elif row:
+                    assert row["after"] < parse_key(scan[1].identifier).volume.iso_time < row["before"]
+                else:
+                    assert run not in self.known or turn > max(heard, default=0) or 0 not in heard, "a loss has no row"
+        assert not rows, "a volume that never was is listed as lost"

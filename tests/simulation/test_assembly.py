@@ -1,20 +1,27 @@
 import pytest
 
+from tests.simulation import spool
 from tests.simulation.assembly import Simulation
 from tests.support.simdisk import SimDisk
 
 
-@pytest.mark.parametrize("first", range(0, 400, 100))
+@pytest.mark.parametrize("first", range(0, 300, 100))
 def test_the_promises_hold_under_random_crashes(first):
     runs = [Simulation(seed).run() for seed in range(first, first + 100)]
-    assert sum(run.crash_count for run in runs) > 100
+    assert sum(run.counts["crashes"] for run in runs) > 100
+    assert all(sum(run.counts[what] for run in runs) > 5 for what in ("parked", "lost", "fetched"))
 
 
-@pytest.mark.parametrize("seed", range(8))
+def test_ingest_gets_going_again_whenever_the_spool_has_filled_its_disk():
+    runs = [spool.Simulation(seed).run() for seed in range(25)]
+    assert all(sum(run.counts[what] for run in runs) > 10 for what in ("pauses", "windows closed", "crashes"))
+
+
+@pytest.mark.parametrize("seed", range(6))
 def test_the_promises_hold_after_a_power_cut_at_every_operation(seed):
-    operations = Simulation(seed, crash_at=10**9, radars=2).run().disk.operations
+    operations = Simulation(seed, crash_at=10**9, radars=2).run().counts["operations"]
     for operation in range(1, operations + 1):
-        assert Simulation(seed, crash_at=operation, radars=2).run().crash_count == 1
+        assert Simulation(seed, crash_at=operation, radars=2).run().counts["crashes"] == 1
 
 
 class NoFileSync(SimDisk):

@@ -80,6 +80,13 @@ class SimDisk(Disk):
             raise PermissionError(errno.EACCES, "Permission denied", path)
         assert self.mounted or not path.startswith("/data/"), f"{path} was written to the bare mount point"
 
+    def set_mounted(self, mounted):
+        """Unmounting writes out what the disk was still to save."""
+        if not mounted:
+            for path in [path for path, node in self.live.items() if node is FOLDER and path.startswith("/data")]:
+                self.settle(path)
+        self.mounted = mounted
+
     def break_folder(self, folder, fault):
         """Until it is taken out of `faults`. A journal saves what came before that change no later than the change."""
         self.live.setdefault(folder, FOLDER)
