@@ -12,7 +12,6 @@ from ..runtime.words import say_duration
 from ..store.checkpoint import PrepareShare
 from ..store.committer import Batch
 from ..store.events import Event
-from ..store.ledger import ResumePoint
 from .health import DiskHealth
 from .imports import Fetched, Published, describe_published
 from .intake import Intake
@@ -26,7 +25,6 @@ _CHECKPOINT_BYTES = 96 << 20
 _MAX_UNSAVED_BYTES = 384 << 20
 _MAX_URGENT = 1000
 _EVENTS_PER_TURN = 500
-_MAX_DEFERRED_POINTS = 1000
 #: A wait for durability passes through the intake as the position of this source, so it overtakes no record.
 _WAITERS = ""
 
@@ -46,8 +44,6 @@ class Commits:
         self._commit_in_thread: asyncio.Future[None] | None = None
         #: Done once the next batch is committed.
         self._next_batch: asyncio.Future[None] | None = None
-        # Resume points wait here until every tap is done with the products before them.
-        self._deferred: deque[tuple[list[int], dict[str, ResumePoint]]] = deque()
         self._paused_at: float | None = None
         #: Since the last tick.
         self._paused_seconds = 0.0
@@ -137,7 +133,7 @@ class Commits:
         shares = [share for prepare in self._participants if (share := prepare()) is not None]
         points = self._intake.take_resume_points()
         reached = int(points.pop(_WAITERS).position) if _WAITERS in points else 0
-        await self._commit(self._engine.take_batch(self._safe_points(points), shares))
+        await self._commit(self._engine.take_batch(points, shares))
         while self._waiters and self._waiters[0][0] <= reached:
             if not (done := self._waiters.popleft()[1]).done():
                 done.set_result(None)
@@ -146,17 +142,6 @@ class Commits:
         """Wait for a commit that was abandoned in mid-run."""
         if self._commit_in_thread:
             await asyncio.gather(self._commit_in_thread, return_exceptions=True)
-
-    def _safe_points(self, points: dict[str, ResumePoint]) -> dict[str, ResumePoint]:
-        progress = [tap.progress() for tap in self._intake.taps]
-        if points:
-            if len(self._deferred) >= _MAX_DEFERRED_POINTS:
-                points = self._deferred.pop()[1] | points
-            self._deferred.append(([offered for offered, _ in progress], points))
-        safe: dict[str, ResumePoint] = {}
-        while self._deferred and all(n <= done for n, (_, done) in zip(self._deferred[0][0], progress, strict=True)):
-            safe |= self._deferred.popleft()[1]
-        return safe
 
     async def _commit(self, batch: Batch) -> None:
         self._intake.gate.hold("commit", False)

@@ -18,12 +18,12 @@ from ..runtime.log import log
 from ..store.checkpoint import Share
 from ..store.committer import Batch, Change, Committer
 from ..store.events import Event, EventKind, RecordEvent, SweepEvent
-from ..store.ledger import Custody, ResumePoint, Row
+from ..store.ledger import ResumePoint, Row
 from ..store.obstacles import Scope
 from ..store.places import Store, working_name
 from ..store.recovery import recover_volumes
 from .accounting import account_for
-from .imports import Fetched
+from .imports import Fetched, adds_to
 from .parking import Parking
 from .room import Room
 from .stats import Stats
@@ -288,17 +288,10 @@ class Engine:
 
     def _gains_by(self, volume: WorkingVolume, fetched: Fetched, again: bool) -> bool:
         key = volume.key
-        if not volume.stage.is_final:
-            return fetched.whole
         is_on_its_way = key in self._unsaved or key in self._in_flight or key in self.parking
         if is_on_its_way and (volume.stage is Stage.WHOLE or volume.imported):
             return False
-        if again and (fetched.whole or volume.imported):
-            return volume.stage is Stage.EXPIRED or fetched.whole
-        row = self.store.ledger.parts(volume.id).get(volume.part)
-        if volume.stage is Stage.WHOLE or (row and row.custody is Custody.REMOVED and not again):
-            return False
-        return fetched.whole or fetched.index.size > volume.index.size
+        return adds_to(volume, fetched, self.store.ledger.parts(volume.id).get(volume.part), again=again)
 
     def tick(self, now: float) -> None:
         self.assembler.tick(now)

@@ -1,7 +1,5 @@
 """Turns disk trouble into problems. That with the state directory, or the data directory as a whole, pauses reading."""
 
-import errno
-
 from ..errors import describe
 from ..runtime.gate import Gate
 from ..runtime.log import log
@@ -80,9 +78,3 @@ class DiskHealth:
                 self.pause(name, what=what, cause=found.cause, cure=found.cure, for_room=found.is_lack_of_room)
             else:
                 self.clear(name)
-
-    def report(self, who: str, trouble: str | None) -> None:
-        if trouble is None:
-            self.clear(who)
-        else:
-            self.failed(who, OSError(errno.ENOSPC if "No space" in trouble else errno.EIO, trouble))

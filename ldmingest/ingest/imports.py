@@ -1,4 +1,4 @@
-"""Volumes that are fetched as one file. Everything here blocks; `Engine.adopt` takes it from there."""
+"""Volumes that are fetched as one file. What is given the store blocks; `Engine.adopt` takes it from there."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from ..assembly.index import Index
-from ..assembly.volume import PartId, Stage
+from ..assembly.volume import PartId, Stage, WorkingVolume
 from ..errors import Error
 from ..level2.keys import VolumeId, to_stamp
 from ..level2.records import fingerprint
@@ -77,6 +77,17 @@ def _known_as(store: Store, volume: VolumeId, part: str) -> VolumeId:
     known = [row for row in rows if part or row.id.number == volume.number]
     best = min(known, key=lambda row: (row.part != part, row.id != volume, row.id.testbed), default=None)
     return best.id if best else volume
+
+
+def adds_to(volume: WorkingVolume, fetched: Fetched, saved: Row | None, *, again: bool) -> bool:
+    """Whether the file is to take the place of what we have. With `again`, also of what was removed."""
+    if not volume.stage.is_final:
+        return fetched.whole
+    if volume.stage is Stage.WHOLE:
+        return fetched.whole and again
+    if saved and saved.custody is Custody.REMOVED and not again:
+        return False
+    return fetched.whole or fetched.index.size > volume.index.size or (again and volume.imported)
 
 
 def holding(store: Store, site: str, stamp: str, part: str = "") -> Holding:
