@@ -3,9 +3,8 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 from ..config.settings import Config
 from ..errors import StateLost
@@ -32,17 +31,6 @@ _READER_POLL_SECONDS = 0.005
 Position = tuple[str, bytes]
 
 
-class Tap(Protocol):
-    """Something that sees every product beside assembly: a pqact table."""
-
-    def offer(self, product: Product) -> None: ...
-
-    def wants(self, info: Info) -> bool: ...
-
-    def progress(self) -> tuple[int, int]:
-        """How many products it has been offered, and how many of those a crash could no longer undo."""
-
-
 @dataclass(slots=True)
 class _Waiting:
     """What is still to be done for one product, in this order."""
@@ -66,27 +54,23 @@ class Intake:
     """Products go straight to the queue and the engine, unless they must wait for a check, a reader or the disk."""
 
     def __init__(
-        self,
-        config: Config,
-        engine: Engine,
-        taps: Sequence[Tap],
-        gate: Gate,
-        health: DiskHealth,
-        queue: ProductQueue | None = None,
+        self, config: Config, engine: Engine, gate: Gate, health: DiskHealth, queue: ProductQueue | None = None
     ) -> None:
         self.engine = engine
         self.gate = gate
-        self.taps = taps
         self.queue = queue
         #: Called after each record that is stored.
         self.on_stored: Callable[[], None] = lambda: None
+        #: If set, it is shown each record that is stored. The data is valid only during the call.
+        self.on_record: Callable[[Record], None] | None = None
         #: Whether a pqact entry matches the product.
-        self.filed: Callable[[Info], bool] = lambda info: any(tap.wants(info) for tap in self.taps)
+        self.filed: Callable[[Info], bool] = lambda info: False
         #: Its result is done once all that was delivered before the call is on disk.
         self.durable: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
         #: Told of each product that is not known to be a duplicate, and when it came.
         self.observers: list[Callable[[Info, float], None]] = []
         self.screening = Screening(config)
+        self.is_closed = False
         self._stats = engine.stats
         self._health = health
         is_verifying = config.assembly.verify == "full"
@@ -117,8 +101,18 @@ class Intake:
             self._catching_up = (position, queue.end)
 
     def close(self) -> None:
-        """Whatever is appended to the queue from now on is left for the next start."""
-        self._closed_at = self.queue.end if self.queue else None
+        """Nothing may be delivered after this."""
+        self.is_closed = True
+        if self.queue:
+            self._closed_at = self.queue.end
+
+    def leave_for_next_start(self, product: Product) -> None:
+        """Once it is closed, put a product into the queue only. Raises `Protected` if there is no room for it."""
+        if self.queue is None:
+            raise Protected
+        self.queue.protect("next start", self._closed_at)
+        if self.screening.is_for_queue(key := parse_key(product.info.identifier)):
+            self.queue.append(product, mark_of(product, key), once=True)
 
     def deliver(
         self, product: Product, source: SourceStats, position: Position | None = None, *, once: bool = False
@@ -127,9 +121,6 @@ class Intake:
         info, wall = product.info, time.time()
         source.count(info, wall)
         key = parse_key(info.identifier)
-        if self.taps and not self.screening.is_other_site(key):
-            for tap in self.taps:
-                tap.offer(product)
         record, mark, seq = self._screen(product, key), b"", None
         if self.queue and self.screening.is_for_queue(key):
             mark = mark_of(product, key)
@@ -232,6 +223,8 @@ class Intake:
     def _store(self, record: Record, info: Info, source: SourceStats, wall: float, contents: Contents | None) -> None:
         if self.engine.accept(record, time.monotonic(), wall, contents, source.name):
             source.first += 1
+            if self.on_record:
+                self.on_record(record)
             if self.observers and not self.queue:
                 self._observe(info, wall)
             self.on_stored()

@@ -59,7 +59,7 @@ class ProductQueue:
             queue._ring.resume()
         with contextlib.suppress(OSError):
             queue._ring.reserve(_FIRST_RESERVE)
-        disk.sync_directory(folder)  # so that a first segment whose data is lost still shows where the tear is
+        queue._ring.name_first_segment()
         return queue
 
     @classmethod

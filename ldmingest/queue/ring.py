@@ -195,6 +195,14 @@ class Ring:
         if self.room + size > self.max_size:
             self.is_cramped = False
 
+    def name_first_segment(self) -> None:
+        """Durably. Should a power cut lose its data, the empty file shows that later segments follow a tear."""
+        if not self.segments and not self._spares:
+            spare = self._new_segment()
+            self._disk.reserve(spare.path, 0)
+            self._spares.append(spare)
+        self._disk.sync_directory(self._folder)
+
     def release_spares(self) -> None:
         while self._spares:
             self._drop_one()

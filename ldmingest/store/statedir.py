@@ -21,6 +21,10 @@ _FORMAT, _LOCK, _ASIDE = "FORMAT", "lock", "damaged-"
 _CHECKED_UP_TO = 256 << 20
 
 
+class StateInUse(Error):
+    """Another process holds the lock."""
+
+
 def require_writable(directory: Path, setting: str) -> None:
     try:
         directory.mkdir(parents=True, exist_ok=True)
@@ -49,7 +53,9 @@ class StateDirectory:
         while not self._try_lock():
             if time.monotonic() >= deadline:
                 os.close(self._lock)
-                raise Error(f"another ldmingest is already using {path}; stop it, or give this one its own --data-dir")
+                raise StateInUse(
+                    f"another ldmingest is already using {path}; stop it, or give this one its own --data-dir"
+                )
             time.sleep(0.05)
 
     def _try_lock(self) -> bool:

@@ -5,9 +5,10 @@ import time
 
 from ...config.settings import Config
 from ...ingest import handoff
-from ...ingest.intake import Intake, Tap
+from ...ingest.intake import Intake
 from ...ingest.screening import Screening
 from ...runtime.words import say_count
+from ...sources.inserts import Inserts
 from ..part import Apply, Part, StopStep
 from .assembly import AssemblyPart
 from .queue import QueuePart
@@ -20,12 +21,15 @@ class IntakePart(Part):
 
     async def open(self) -> None:
         node, assembly, queues = self.node, self.node.part(AssemblyPart), self.node.part(QueuePart)
-        self.taps: list[Tap] = []
-        self.intake = Intake(node.config, assembly.engine, self.taps, node.gate, assembly.health, queues.queue)
+        self.intake = Intake(node.config, assembly.engine, node.gate, assembly.health, queues.queue)
         self.intake.durable = self._durable
         if queue := queues.queue or queues.leftover:
             position = await asyncio.to_thread(handoff.saved_position, queue, node.store.ledger)
             self.intake.catch_up(queue, position)
+        inserts = Inserts(self.intake, assembly.health, node.config.limits.max_product_size)
+        node.control.handlers |= {"insert": inserts.insert, "confirm": inserts.confirm}
+        if queues.queue and not (node.config.has_source or node.pipe):
+            inserts.source()  # it is the only one, so the daemon is ready without any other
 
     def _durable(self) -> "asyncio.Future[None]":
         from .commits import CommitsPart  # which opens after this part, and imports it

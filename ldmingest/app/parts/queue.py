@@ -58,6 +58,7 @@ class QueuePart(Part):
             disk = QueueDisk(sync=node.config.output.fsync)
             self.queue = await asyncio.to_thread(ProductQueue.open, folder, _limits(node.config), disk, node.clock.now)
             self._usage = self.queue.usage()
+            node.control.handlers["queue"] = self._tell_usage
         elif leftover := await asyncio.to_thread(ProductQueue.look, folder):
             self.leftover = leftover
             log.info("the queue is no longer used, so its folder may be deleted", folder=folder)
@@ -115,6 +116,9 @@ class QueuePart(Part):
                     queue.resize(_limits(config))
 
         return apply
+
+    async def _tell_usage(self, request: dict[str, Any], payload: bytes) -> dict[str, Any]:
+        return dict(self.status()["queue"])
 
     def status(self) -> dict[str, Any]:
         if self.queue is None:

@@ -1,0 +1,133 @@
+"""`insert`: LDM's `pqinsert`, and with `--to` its `ldmsend`."""
+
+import contextlib
+import hashlib
+import os
+import socket
+import sys
+import time
+from argparse import Namespace
+from typing import Protocol
+
+from ..config import values
+from ..errors import ConfigError, describe
+from ..ldm.metadata import pack_product
+from ..ldm.product import WIRE_TEXT, Info, Product
+from ..runtime.control import ControlClient
+from ..runtime.log import printable
+from ..runtime.words import say_count, say_size
+from ..sources.push_client import PushClient
+from .common import load_config, read_flag
+
+_MAX_IDENTIFIER = 255
+_LARGEST_ON_THE_WIRE = (1 << 31) - 1024
+
+
+class _Destination(Protocol):
+    max_size: int
+
+    def send(self, product: Product) -> str | None:
+        """Why it was not taken, if the next may still be. Raises Error if none can."""
+
+    def confirm(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class _Daemon:
+    def __init__(self, arguments: Namespace) -> None:
+        config = load_config(arguments).config
+        self.max_size = config.limits.max_product_size
+        self._client = ControlClient(config.state_path)
+
+    def send(self, product: Product) -> str | None:
+        refusal: str | None = self._client.ask("insert", pack_product(product))["refusal"]
+        return refusal
+
+    def confirm(self) -> None:
+        self._client.ask("confirm")
+
+    def close(self) -> None:
+        self._client.close()
+
+
+class _OtherLdm:
+    max_size = _LARGEST_ON_THE_WIRE
+
+    def __init__(self, arguments: Namespace, feedtype: int) -> None:
+        self._address = read_flag("--to", values.address, arguments.to)
+        timeout = read_flag("--timeout", values.positive_duration, arguments.timeout)
+        self._client = PushClient(self._address, feedtype, timeout)
+
+    def send(self, product: Product) -> str | None:
+        return None if self._client.push(product) else f"{self._address} does not accept that identifier from this host"
+
+    def confirm(self) -> None:
+        self._client.confirm()
+
+    def close(self) -> None:
+        self._client.close()
+
+
+def insert(arguments: Namespace) -> int:
+    feedtype = read_flag("--feed", values.feedtype, arguments.feed)
+    first = read_flag("--sequence", _sequence_number, arguments.sequence)
+    files = arguments.files or ["-"]
+    if not arguments.files and (sys.stdin is None or sys.stdin.isatty()):
+        raise ConfigError("there is nothing to insert; name a file, or give the product on standard input")
+    destination: _Destination = _OtherLdm(arguments, feedtype) if arguments.to else _Daemon(arguments)
+    taken = size = 0
+    with contextlib.closing(destination):
+        for sequence, file in enumerate(files, first):
+            try:
+                identifier = _identifier(file, arguments.id, sequence if len(files) > 1 else None)
+                data = _read(file, destination.max_size)
+            except (OSError, ValueError) as error:
+                refusal = getattr(error, "strerror", None) or describe(error)
+            else:
+                refusal = destination.send(_product(identifier, data, feedtype, sequence, arguments.sign_id))
+            if refusal:
+                print(f"ldmingest: {printable(file)}: {refusal}", file=sys.stderr)
+            else:
+                taken, size = taken + 1, size + len(data)
+        destination.confirm()
+    if taken:
+        print(f"{'sent' if arguments.to else 'inserted'} {say_count(taken, 'product')} ({say_size(size)})")
+    return 0 if taken == len(files) else 1
+
+
+def _sequence_number(value: str) -> int:
+    if not (value.isascii() and value.isdigit() and len(value) <= 10 and int(value) < 1 << 32):
+        raise ValueError(f"{value!r} must be a whole number from 0 to 4294967295")
+    return int(value)
+
+
+def _identifier(file: str, given: str | None, suffix: int | None) -> str:
+    written = "STDIN" if file == "-" else file
+    if given is not None:
+        written = given if suffix is None else f"{given}.{suffix}"
+    identifier = os.fsencode(written).decode(WIRE_TEXT)
+    if not 0 < len(identifier) <= _MAX_IDENTIFIER:
+        raise ValueError(f"an identifier must have 1 to {_MAX_IDENTIFIER} bytes; give one with -p")
+    return identifier
+
+
+def _read(file: str, max_size: int) -> bytes:
+    data = bytearray()
+    with open(0 if file == "-" else file, "rb", closefd=file != "-") as stream:
+        while len(data) <= max_size and (more := stream.read(1 << 20)):
+            data += more
+    if not data:
+        raise ValueError("it is empty")
+    if len(data) > max_size:
+        raise ValueError(f"it is larger than {say_size(max_size)}; see limits.max_product_size")
+    return bytes(data)
+
+
+def _product(identifier: str, data: bytes, feedtype: int, sequence: int, sign_identifier: bool) -> Product:
+    signed = identifier.encode(WIRE_TEXT) if sign_identifier else data
+    signature = hashlib.md5(signed, usedforsecurity=False).digest()
+    seconds, microseconds = divmod(time.time_ns() // 1000, 1_000_000)
+    origin = os.fsencode(socket.gethostname()).decode(WIRE_TEXT)[:64]
+    info = Info(seconds, microseconds, signature, origin, feedtype, sequence & 0xFFFFFFFF, identifier, len(data))
+    return Product(info, data)

@@ -1,0 +1,136 @@
+"""`queue`: LDM's `pqmon` and `pqcat`. It reads the queue's files, so the daemon need not be running."""
+
+import contextlib
+import json
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from ..config import values
+from ..config.settings import Config
+from ..errors import ConfigError, Error
+from ..ldm.feednames import name_feed
+from ..ldm.feedtypes import ANY
+from ..ldm.messages import Spec
+from ..ldm.posix import Selector
+from ..queue import FOLDER, Entry, ProductQueue
+from ..runtime.control import ControlClient
+from ..runtime.log import printable
+from ..runtime.times import parse_time
+from ..runtime.words import say_count, say_duration, say_size
+from .common import load_config, read_flag
+
+_CAT_BYTES = 4 << 20
+
+
+class _Selection:
+    def __init__(self, arguments: Namespace) -> None:
+        feed = read_flag("--feed", values.feedtype, arguments.feed) if arguments.feed is not None else ANY
+        self._selector = Selector([Spec(feed, read_flag("--pattern", values.pattern, arguments.pattern or ".*"))])
+        self._since = None
+        if arguments.since is not None:
+            since = read_flag("--since", lambda text: parse_time(text, datetime.now(UTC)), arguments.since)
+            self._since = since.timestamp()
+        self.is_narrowed = any(flag is not None for flag in (arguments.feed, arguments.pattern, arguments.since))
+        #: Products that a running daemon dropped before they could be read, or that are damaged.
+        self.missed = 0
+
+    def entries(self, held: ProductQueue) -> Iterator[Entry]:
+        cursor = held.cursor(0 if self._since is None else held.inserted_since_now(self._since))
+        while entries := cursor.read_now():
+            yield from (entry for entry in entries if self._selector.selects(entry.info))
+        self.missed += cursor.missed
+
+
+def queue(arguments: Namespace) -> None:
+    if arguments.cat and arguments.json:
+        raise ConfigError("--cat writes the products as they are, so it cannot go with --json")
+    selection, config = _Selection(arguments), load_config(arguments).config
+    held = ProductQueue.look(str(config.state_path / FOLDER))
+    if held is None:
+        raise Error(
+            f"there is no product queue in {config.state_path}; give the daemon's -c FILE or --data-dir\n"
+            "a daemon keeps one only for pqact, pipe or [server], or with always = true under [queue]"
+        )
+    if arguments.cat:
+        _cat(held, selection)
+    elif arguments.list:
+        _list(selection.entries(held), as_json=arguments.json)
+    else:
+        _summarise(held, selection, config, as_json=arguments.json)
+    if selection.missed:
+        raise Error(f"{say_count(selection.missed, 'product')} left the queue meanwhile, or cannot be read")
+
+
+def _cat(held: ProductQueue, selection: _Selection) -> None:
+    for batch in _batches(selection.entries(held)):
+        for data in held.read(batch):
+            if data is None:
+                selection.missed += 1
+            else:
+                sys.stdout.buffer.write(data)
+
+
+def _batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
+    batch: list[Entry] = []
+    size = 0
+    for entry in entries:
+        batch.append(entry)
+        size += entry.wire_size
+        if size >= _CAT_BYTES:
+            yield batch
+            batch, size = [], 0
+    yield batch
+
+
+def _list(entries: Iterable[Entry], *, as_json: bool) -> None:
+    for entry in entries:
+        info, feed = entry.info, name_feed(entry.info.feedtype)
+        if as_json:
+            fields = {"identifier": info.identifier, "feed": feed, "size": info.size, "sequence": info.sequence}
+            times = {"created": info.created, "inserted": entry.inserted}
+            print(json.dumps(fields | times | {"origin": info.origin, "signature": info.signature.hex()}))
+        else:
+            created = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(info.seconds))
+            print(f"{created} {info.size:9d} {feed:>10} {info.sequence:6d}  {printable(info.identifier)}")
+
+
+def _figures(state_dir: Path) -> dict[str, Any] | None:
+    """The running daemon's, since only it knows the size in force and ages that no step of the clock has bent."""
+    with contextlib.suppress(Error), contextlib.closing(ControlClient(state_dir)) as client:
+        return client.ask("queue")
+    return None
+
+
+def _summarise(held: ProductQueue, selection: _Selection, config: Config, *, as_json: bool) -> None:
+    figures = _figures(config.state_path)
+    is_running = figures is not None
+    if figures is None:
+        limits = {"max_size": config.queue.max_size, "max_age": config.queue.max_age, "minutes_when_full": None}
+        figures = held.usage().public() | limits
+    if selection.is_narrowed:
+        sizes = [entry.info.size for entry in selection.entries(held)]
+        figures |= {"matching_products": len(sizes), "matching_bytes": sum(sizes)}
+    if as_json:
+        print(json.dumps(figures | {"in_use": is_running}, indent=1))
+        return
+    limit = f" of {say_size(figures['max_size'])}" if figures["max_size"] else ""
+    lines = {
+        "queue": held.folder + ("" if is_running else " (no daemon is using it)"),
+        "products": f"{figures['products']:,}",
+        "size": say_size(figures["bytes"]) + limit,
+        "holds": f"{figures['minutes_held']:,.1f} minutes",
+    }
+    if figures["minutes_when_full"]:
+        lines["holds"] += f"; at this pace it has room for {say_duration(figures['minutes_when_full'] * 60)}"
+    if figures["newest_age_seconds"] is not None:
+        lines["newest"] = f"{say_duration(figures['newest_age_seconds'])} ago"
+    if selection.is_narrowed:
+        count, size = figures["matching_products"], figures["matching_bytes"]
+        lines["matching"] = f"{say_count(count, 'product')}, {say_size(size)}"
+    for name, text in lines.items():
+        print(f"{name:<9} {text}")

@@ -1,0 +1,79 @@
+"""Takes the products of `ldmingest insert` from the control socket."""
+
+import asyncio
+from typing import Any
+
+from ..errors import Error
+from ..ingest.health import DiskHealth
+from ..ingest.intake import Intake
+from ..ingest.stats import SourceStats
+from ..ldm.metadata import unpack_product
+from ..ldm.product import Product
+from ..level2.keys import parse_key
+from ..level2.records import FramingError, check_record
+from ..queue import Protected
+
+_POLL_SECONDS = 0.01
+
+
+class Inserts:
+    def __init__(self, intake: Intake, health: DiskHealth, max_product: int) -> None:
+        self._intake, self._health, self._max_product = intake, health, max_product
+
+    def source(self) -> SourceStats:
+        """It is listed among the sources from the first call on."""
+        stats = self._intake.engine.stats.source("insert", "push")
+        stats.connected, stats.detail = True, "taking products from ldmingest insert"
+        return stats
+
+    async def insert(self, request: dict[str, Any], payload: bytes) -> dict[str, Any]:
+        intake, product = self._intake, unpack_product(payload)
+        while not intake.is_closed and (not intake.gate.is_open or intake.irreplaceable):
+            await self._pause()
+        if refusal := self._refusal(product):
+            return {"refusal": refusal}
+        if intake.is_closed:
+            try:
+                intake.leave_for_next_start(product)
+            except Protected:
+                raise Error("the daemon is stopping; try again once it is back") from None
+        else:
+            intake.deliver(product, self.source(), once=True)
+        return {"refusal": None}
+
+    def _refusal(self, product: Product) -> str | None:
+        """An insert that is acknowledged must not vanish."""
+        intake, info = self._intake, product.info
+        key = parse_key(info.identifier)
+        if info.size > self._max_product:
+            return "it is larger than limits.max_product_size"
+        if not intake.screening.is_for_queue(key):
+            return "its radar is not among the daemon's sites"
+        if intake.queue and intake.queue.has_signature(info.signature):
+            return "it is a duplicate: the queue has had a product with the same signature"
+        if intake.queue:
+            return None
+        if key is None or intake.screening.filter_reason(info, key, intake.filed):
+            return (
+                "the daemon has no use for it: with no pqact table and no [server] it takes only Level II records; "
+                "name a record with -p, or set always = true under [queue]"
+            )
+        try:
+            check_record(key, product.data)
+        except FramingError as error:
+            return f"it is not a Level II record: {error}"
+        return None
+
+    async def _pause(self) -> None:
+        if trouble := self._health.trouble:
+            raise Error(f"the daemon cannot save anything now: {trouble}")
+        await asyncio.sleep(_POLL_SECONDS)
+
+    async def confirm(self, request: dict[str, Any], payload: bytes) -> dict[str, Any]:
+        """Answers once all that was inserted is durable."""
+        intake = self._intake
+        if intake.is_closed and intake.queue:  # the last checkpoint may be over
+            await intake.queue.sync()
+        else:
+            await intake.durable()
+        return {}
