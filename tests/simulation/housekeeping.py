@@ -274,12 +274,19 @@ class Simulation:
         age = self.machine.true_time - min(born for other, born in self.born.items() if other.startswith(stem))
         slack = self.counts["reboots"] * LONGEST_REBOOT + 2 * STEP_SECONDS
         is_too_old = limits.max_age and age + slack >= limits.max_age
-        is_too_much = limits.max_size and sum(map(len, files.values())) > limits.max_size
+        is_too_much = limits.max_size and sum(map(len, files.values())) + self._gone_unseen() > limits.max_size
         assert is_too_old or is_too_much or stem in self.removed_now, "a file was removed before its time"
         self.removed_now.append(stem)
         if self._is_wanted(name, self.got):
             assert self.lacks_room, "a file was removed that an output had yet to read"
             self.unread += 1
+
+    def _gone_unseen(self):
+        """Nobody can know that a file has left a folder which cannot be entered, so it still counts."""
+        if Fault.CLOSED not in self.disk.faults.values():
+            return 0
+        query = "SELECT path, size FROM volumes WHERE site = 'KTLX' AND custody = 'ours' AND absent_since IS NULL"
+        return sum(size for path, size in self.site.database.read(query) if path not in self.site.files)
 
     def _check_ledger(self):
         let_go = {path for (path,) in self.site.database.read("SELECT path FROM volumes WHERE custody = 'removed'")}
