@@ -3,7 +3,6 @@
 Usage: python examples/plot_volumes.py HOST[:PORT] SITE
 """
 
-import asyncio
 import sys
 
 import pyart
@@ -21,12 +20,8 @@ def draw(volume: ldmingest.Volume) -> None:
     print(name, flush=True)
 
 
-async def main(upstream: str, site: str) -> None:
-    async for volume in ldmingest.volumes(upstream, sites=[site]):
-        await asyncio.to_thread(draw, volume)  # in a thread, so that reception goes on
-
-
 if __name__ == "__main__":
     if len(sys.argv) != 3:
         sys.exit(__doc__)
-    asyncio.run(main(*sys.argv[1:]))
+    for new_volume in ldmingest.volumes(sys.argv[1], sites=[sys.argv[2]]):
+        draw(new_volume)

@@ -8,9 +8,41 @@ from typing import TYPE_CHECKING
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .api import Error, Kind, Product, Record, Refused, Volume, products, records, volumes
+    from .api import (
+        Error,
+        Kind,
+        Product,
+        Record,
+        Refused,
+        Stream,
+        Sweep,
+        Volume,
+        fetch,
+        products,
+        records,
+        sweeps,
+        volumes,
+    )
 
-__all__ = ["Error", "Kind", "Product", "Record", "Refused", "Volume", "products", "records", "volumes"]
+__all__ = [
+    "Error",
+    "Kind",
+    "Product",
+    "Record",
+    "Refused",
+    "Stream",
+    "Sweep",
+    "Volume",
+    "fetch",
+    "products",
+    "records",
+    "sweeps",
+    "volumes",
+]
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])
 
 
 def __getattr__(name: str) -> object:

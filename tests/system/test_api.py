@@ -2,21 +2,41 @@
 
 import asyncio
 import contextlib
+import http.client
+import itertools
+import json
 import re
 import struct
 import sys
+import threading
+import time
 
 import pytest
 
 import ldmingest
+from tests.support.buckets import FakeBucket, archive_key
 from tests.support.paths import ROOT
-from tests.support.processes import eventually
-from tests.support.radar import Item, Scan, simulated
+from tests.support.processes import eventually, free_port
+from tests.support.radar import Item, Scan, content, pipe_stream, simulated
 from tests.support.upstream import marked
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = [code for page in PAGES for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)]
 SCAN = Scan()
+
+
+@pytest.fixture
+def bucket():
+    with contextlib.closing(FakeBucket()) as made:
+        yield made
+
+
+def recent_scan():
+    return Scan(stamp=time.strftime("%Y%m%d%H%M%S", time.gmtime(time.time() - 60)))
+
+
+def take(count, stream):
+    return list(itertools.islice(stream, count))
 
 
 async def first(count, stream):
@@ -59,16 +79,134 @@ async def test_a_refusal_and_a_bad_argument_are_raised(upstreams, stream):
         await first(1, stream(denying.address, sites=["Oklahoma"]))
 
 
+def test_every_name_shows_in_dir():
+    assert {"volumes", "records", "sweeps", "fetch", "products"} <= set(dir(ldmingest))
+    assert all(getattr(ldmingest, name) for name in dir(ldmingest))
+
+
+async def test_a_plain_loop_works_where_an_event_loop_is_running_and_cleans_up(upstream):
+    upstream.send(*SCAN.items)
+    for volume in ldmingest.volumes(upstream.address):
+        assert volume.path.read_bytes() == SCAN.whole
+        break
+    assert not volume.path.parent.exists()
+    assert "ldmingest" not in [thread.name for thread in threading.enumerate()]
+    eventually(lambda: upstream.links == 0)
+
+
+def test_a_slow_loop_over_volumes_slows_the_upstream(upstream):
+    big = Scan(count=2, size=2_000_000).items
+    upstream.send(*(i._replace(identifier=i.identifier.replace("KTLX", f"K{n:03d}")) for n in range(60) for i in big))
+    with ldmingest.volumes(upstream.address) as stream:
+        next(stream)
+        sent = -1
+        while sent != (sent := upstream.bytes_sent):
+            time.sleep(1)
+        assert sent < 200_000_000
+        assert len(take(59, stream)) == 59
+
+
+def test_several_upstreams_and_the_bucket_are_merged(upstreams, bucket):
+    scan, one, other = recent_scan(), upstreams(), upstreams()
+    one.send(scan[1], scan[2])
+    other.send(scan[2], scan[3])
+    bucket.put_chunks(*scan.without(2, 3))
+    sources = {"upstream": [one.address, other.address], "bucket": bucket.endpoint, "sites": ["KTLX"]}
+    assert sorted(record.data for record in take(5, ldmingest.records(**sources))) == sorted(i.data for i in scan.items)
+    with ldmingest.volumes(**sources) as stream:
+        assert next(stream).path.read_bytes() == scan.whole
+
+
+def test_volumes_of_a_daemon_come_once_each_through_its_restart(launch, upstream, tmp_path):
+    scans, flags = (
+        [Scan(stamp=f"2026010115{n}000", number=n) for n in (1, 2, 3)],
+        ["--http", f"127.0.0.1:{free_port()}"],
+    )
+    upstream.send(*scans[0].items)
+    daemon = launch.daemon(upstream, flags=flags)
+    daemon.wait_for("volume complete")
+    with ldmingest.volumes(f"http://{flags[1]}", data_dir=tmp_path / "copy") as stream:
+        assert next(stream).path.read_bytes() == scans[0].whole
+        daemon.stop()
+        assert launch.run("pipe", stdin=pipe_stream(scans[1].items)).returncode == 0
+        launch.daemon(upstream, flags=flags)
+        upstream.send(*scans[2].items)
+        assert [next(stream).path.read_bytes() for _ in range(2)] == [scans[1].whole, scans[2].whole]
+
+
+def test_records_of_a_daemon_come_live_and_past_a_hole(launch, upstream):
+    daemon = launch.daemon(upstream, config="[assembly]\ngap_timeout = 0.3")
+    with ldmingest.records(f"http://{daemon.http_address}") as stream:
+        for numbers in ((1, 2), (4, 5), (3,)):
+            upstream.send(*(SCAN[number] for number in numbers))
+            got = [next(stream) for _ in numbers]
+            assert [(str(key), data) for key, data in got] == [SCAN[number][:2] for number in numbers]
+
+
+def test_a_listener_that_reconnects_misses_no_event(launch, upstream):
+    daemon = launch.daemon(upstream)
+
+    def listen(count, **headers):
+        with contextlib.closing(http.client.HTTPConnection(daemon.http_address, timeout=20)) as connection:
+            connection.request("GET", "/events?status=0", headers=headers)
+            response, lines = connection.getresponse(), []
+            while sum(line.startswith("id: ") for line in lines) < count:
+                lines.append(response.readline().decode().strip())
+        return [json.loads(line[6:])["site"] for line in lines if line.startswith("data: ")], lines[-1][4:]
+
+    _, place = listen(1)
+    for sites in (["KAAA", "KBBB"], ["KCCC"]):
+        upstream.send(*(item for site in sites for item in Scan(site).items))
+        eventually(lambda sites=sites: sites[-1] in [line["site"] for line in daemon.lines("volume complete")])
+        heard, place = listen(len(sites), **{"Last-Event-ID": place})
+        assert heard == sites
+
+
+def test_each_sweep_of_a_real_volume_opens_in_three_libraries(launch, real_volumes):
+    import metpy.io
+    import pyart
+    import xarray
+
+    replay = launch.replay(next(file for file in real_volumes if "KDMX" in file.name), "--speed", "0", "--shuffle")
+    for index, sweep in enumerate(itertools.islice(ldmingest.sweeps(replay.address), 3)):
+        path = str(sweep.path)
+        in_metpy = metpy.io.Level2File(path).sweeps
+        in_pyart = pyart.io.read_nexrad_archive(path, scans=[sweep.index])
+        in_xradar = xarray.open_dataset(path, engine="nexradlevel2", group=f"sweep_{sweep.index}")
+        assert (sweep.site, sweep.index, len(in_metpy)) == ("KDMX", index, index + 1)
+        assert len(in_metpy[sweep.index]) == in_pyart.nrays == in_xradar.sizes["azimuth"] == 720
+        assert abs(in_pyart.fixed_angle["data"][0] - sweep.angle) < 0.02
+
+
+def test_fetch_yields_past_volumes_in_order_and_skips_what_is_there(bucket, tmp_path):
+    volumes = {stamp: content(simulated(stamp=stamp)) for stamp in ("20260520180000", "20260520180500")}
+    for stamp, data in volumes.items():
+        bucket.put(archive_key("KTLX", stamp), data)
+    options = {"data_dir": tmp_path, "endpoint": bucket.endpoint}
+    (earlier,) = ldmingest.fetch("KTLX", "2026-05-20", "20260520_1801", **options)
+    inode = earlier.path.stat().st_ino
+    both = list(ldmingest.fetch(["ktlx"], "2026-05-20", "2026-05-21", **options))
+    assert [volume.path.read_bytes() for volume in both] == list(volumes.values())
+    assert (both[0], earlier.path.stat().st_ino, earlier.number) == (earlier, inode, 154)
+    with pytest.raises(ldmingest.Error, match="since"):
+        list(ldmingest.fetch(["KTLX"], "the other day", **options))
+
+
 def test_the_docs_have_examples():
     assert len(EXAMPLES) >= 3
 
 
 @pytest.mark.parametrize("code", EXAMPLES, ids=range(len(EXAMPLES)))
-def test_an_example_in_the_docs(launch, upstream, code):
+def test_an_example_in_the_docs(launch, upstream, bucket, code):
     assert len([line for line in code.splitlines() if line]) < 10
-    upstream.send(*SCAN.items)
-    example = launch.spawn(sys.executable, "-u", "-c", code.replace("ldm.example.edu", upstream.address))
-    assert re.match(r"(L2-BZIP2/)?KTLX", eventually(lambda: example.output))
+    upstream.send(*simulated())
+    bucket.put_chunks(*recent_scan().items)
+    bucket.put(archive_key("KTLX", "20260520183000"), content(simulated(stamp="20260520183000")))
+    code = code.replace("ldm.example.edu", upstream.address).replace("bucket=True", f"bucket={bucket.endpoint!r}")
+    code = code.replace('data_dir="storm"', f'data_dir="storm", endpoint={bucket.endpoint!r}')
+    assert "127.0.0.1" in code, "the example would reach for the real bucket"
+    example = launch.spawn(sys.executable, "-u", "-c", code, env={"PYART_QUIET": "1"})
+    assert eventually(lambda: re.search(r"^(L2-BZIP2/)?KTLX", example.output, re.MULTILINE), 90)
 
 
 def test_the_plot_example_draws_a_volume(launch, upstream):

@@ -1,0 +1,203 @@
+"""Volumes and records from a running daemon, over its HTTP port."""
+
+import asyncio
+import contextlib
+import json
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path, PurePosixPath
+from typing import Any, Self, TypeVar
+from urllib.parse import quote
+
+import aiohttp
+
+from ..errors import Error, describe
+from ..level2.keys import Key, Kind, VolumeId, to_stamp
+from ..level2.records import HEADER_SIZE, FramingError, Record, parse_header, split_records
+from ..runtime.backoff import Backoff
+from ..runtime.log import log
+from ..store.events import VOLUME_KINDS
+from .results import Volume
+
+T = TypeVar("T")
+_SILENCE_SECONDS = 60.0
+_MAX_LINE = 16 << 20
+_MAX_FOLLOWED = 2000
+_TROUBLE = (aiohttp.ClientError, OSError)
+
+
+class RemoteDaemon:
+    def __init__(self, url: str, sites: tuple[str, ...], backlog: float) -> None:
+        self._url = url
+        self._sites = sites
+        self._backlog = backlog
+
+    async def __aenter__(self) -> Self:
+        timeout = aiohttp.ClientTimeout(sock_connect=20, sock_read=_SILENCE_SECONDS)
+        self._session = aiohttp.ClientSession(timeout=timeout, read_bufsize=_MAX_LINE, auto_decompress=False)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._session.close()
+
+    def wants(self, site: str) -> bool:
+        return not self._sites or site in self._sites
+
+    async def events(self, *, with_status: bool) -> AsyncGenerator[tuple[str, dict[str, Any]], None]:
+        """The name and content of each event, from `backlog` ago. After a broken link it goes on where it was."""
+        query = {"since": f"{self._backlog:.3f}s", "status": "1" if with_status else "0"}
+        headers: dict[str, str] = {}
+        backoff = Backoff(0.2, 30)
+        while True:
+            try:
+                async with self._session.get(f"{self._url}/events", params=query, headers=headers) as response:
+                    if response.status < 500 and response.content_type != "text/event-stream":
+                        raise Error(f"what answers at {self._url} is not ldmingest; give the address of its page")
+                    response.raise_for_status()
+                    fields: dict[str, str] = {}
+                    async for raw in response.content:
+                        if line := raw.decode(errors="replace").rstrip("\r\n"):
+                            name, _, fields[name] = line.partition(": ")
+                            continue
+                        backoff.reset()
+                        if "data" in fields:
+                            yield fields.get("event", ""), json.loads(fields["data"])
+                        headers |= {"Last-Event-ID": fields["id"]} if "id" in fields else {}
+                        fields = {}
+            except _TROUBLE as error:
+                log.warning("the daemon does not answer", reason=self._url, detail=describe(error))
+            await asyncio.sleep(backoff.next_delay())
+
+    async def get(self, name: str, start: int, take: Callable[[aiohttp.ClientResponse], Awaitable[T]]) -> T | None:
+        """What `take` makes of a file from that byte on, or None if there is nothing."""
+        backoff, headers = Backoff(0.2, 30), {"Range": f"bytes={start}-"} if start else {}
+        while True:
+            try:
+                async with self._session.get(f"{self._url}/data/{quote(name)}", headers=headers) as response:
+                    if 400 <= response.status < 500:
+                        return None
+                    response.raise_for_status()
+                    return await take(response)
+            except (aiohttp.ClientError, TimeoutError) as error:
+                log.warning("the daemon does not answer", reason=self._url, detail=describe(error))
+            await asyncio.sleep(backoff.next_delay())
+
+
+def _volume_id(site: str, told: dict[str, Any]) -> VolumeId:
+    return VolumeId(site, to_stamp(datetime.fromisoformat(told["time"])), told["number"], told.get("testbed", 0))
+
+
+async def volumes(daemon: RemoteDaemon, folder: Path, *, is_kept: bool, partial: bool) -> AsyncGenerator[Volume, None]:
+    seen: dict[tuple[VolumeId, bool], None] = {}  # after the daemon's restart, an event may come twice
+    async with daemon, contextlib.aclosing(daemon.events(with_status=False)) as events:
+        async for outcome, event in events:
+            if outcome not in VOLUME_KINDS or not daemon.wants(event["site"]) or (outcome == "partial" and not partial):
+                continue
+            volume = _volume_id(event["site"], event)
+            if (volume, outcome == "partial") in seen:
+                continue
+            _remember(seen, (volume, outcome == "partial"), None)
+            if path := await _download(daemon, event["path"], folder):
+                holes = tuple(event["missing"]), event["end_missing"]
+                yield Volume(volume.site, volume.time, volume.number, outcome, path, *holes)
+                if not is_kept:
+                    path.unlink(missing_ok=True)
+            elif outcome != "partial":  # which has been repaired
+                log.warning("a volume has left the daemon's disk before it was fetched", path=event["path"])
+
+
+async def _download(daemon: RemoteDaemon, name: str, folder: Path) -> Path | None:
+    parts = PurePosixPath(name).parts
+    if not parts or any(part.startswith((".", "/")) or "\0" in part for part in parts):
+        raise Error(f"the daemon names a file outside its data directory: {name!r}")
+    path = folder.joinpath(*parts)
+    beside = path.with_name(f".{path.name}.tmp")
+
+    async def save(response: aiohttp.ClientResponse) -> Path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with beside.open("wb") as file:
+                async for block in response.content.iter_chunked(1 << 20):
+                    file.write(block)
+            return beside.rename(path)
+        finally:
+            beside.unlink(missing_ok=True)
+
+    return await daemon.get(name, 0, save)
+
+
+@dataclass
+class _Followed:
+    """How far a volume has been read: records 1 to `count`, which take `size` bytes, and those in `beyond`."""
+
+    version: str = ""
+    count: int = 0
+    size: int = 0
+    beyond: set[int] = field(default_factory=set)
+    is_over: bool = False
+
+
+async def records(daemon: RemoteDaemon) -> AsyncGenerator[Record, None]:
+    """Follows each radar's growing volume, and takes the rest of a volume from its file."""
+    followed: dict[tuple[str, str, int], _Followed] = {}
+
+    async def news(volume: VolumeId, name: str, event: dict[str, Any] | None) -> list[Record]:
+        state = followed.get(volume[:3]) or _remember(followed, volume[:3], _Followed())
+        return [] if state.is_over else await _read_on(daemon, volume, name, state, event)
+
+    async with daemon, contextlib.aclosing(daemon.events(with_status=True)) as events:
+        async for name, event in events:
+            if name in VOLUME_KINDS and daemon.wants(event["site"]):
+                for record in await news(_volume_id(event["site"], event), event["path"], event):
+                    yield record
+            elif name == "status":
+                for radar in event["radars"]:
+                    if (live := radar["volume"]) and live["open"] and daemon.wants(radar["site"]):
+                        volume = _volume_id(radar["site"], live)
+                        if live["records"] > followed.get(volume[:3], _Followed()).count:
+                            for record in await news(volume, live["name"], None):
+                                yield record
+
+
+async def _read_on(
+    daemon: RemoteDaemon, volume: VolumeId, name: str, state: _Followed, event: dict[str, Any] | None
+) -> list[Record]:
+    """`event` announced the file. Without one, the volume is thought to be growing."""
+
+    async def take(response: aiohttp.ClientResponse) -> bytes:
+        is_live = response.headers.get("X-Volume-State") == "live"
+        return await response.read() if event or is_live else b""
+
+    if not (data := await daemon.get(name, state.size, take)):
+        return []
+    missing = set(event["missing"]) if event else set()
+    last = event["records"] + len(missing) if event else None
+    number, found = state.count, []
+    try:
+        state.version = state.version or parse_header(data).version
+        data = data[HEADER_SIZE:] if 1 in missing else data  # that header was made up
+        for start, end in split_records(data):
+            number = next(n for n in range(number + 1, number + len(missing) + 2) if n not in missing)
+            if last and number > last:  # extras that were appended
+                break
+            if number == state.count + 1:
+                state.count, state.size = number, state.size + end - start
+            # The control word of a volume's last record is negative.
+            is_end = number == last and not event["end_missing"] if event else number > 1 and data[start] >= 0x80
+            kind = Kind.START if number == 1 else Kind.END if is_end else Kind.INTERMEDIATE
+            if number not in state.beyond:
+                found.append(Record(Key(volume, number, kind, state.version), data[start:end]))
+            if number > state.count:
+                state.beyond.add(number)
+    except FramingError as error:
+        log.warning("a file of the daemon's is not Level II", path=name, detail=str(error))
+    state.is_over = bool(event and event["event"] != "partial")
+    return found
+
+
+def _remember(memory: dict[Any, T], key: object, value: T) -> T:
+    memory[key] = value
+    if len(memory) > _MAX_FOLLOWED:
+        del memory[next(iter(memory))]
+    return value
