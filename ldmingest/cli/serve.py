@@ -61,6 +61,7 @@ def _prepare(loaded: Loaded, stream: TextIO) -> None:
     if 0 <= soft < _WANTED_DESCRIPTORS:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, _WANTED_DESCRIPTORS) if hard > 0 else soft, hard))
     sys.setswitchinterval(0.001)  # after each system call the loop may wait this long for a busy worker thread
+    gc.set_threshold(20_000)  # a backlog makes many short-lived tuples, and hardly any cycles
     gc.freeze()  # the modules never need collecting, and a full collection stalls the loop
 
 
