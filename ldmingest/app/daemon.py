@@ -18,13 +18,12 @@ from ..version import __version__
 from .node import Node
 from .parts import PARTS
 from .parts.assembly import AssemblyPart
+from .parts.pipe import PipePart
 from .stop import stop_parts
 from .tasks import Tasks
 
 _PULSE_SECONDS = 0.05
 _REQUEST_ENVELOPE = 4096
-# LDM's pqact starts the next `pipe` while the last may still be finishing.
-_PIPE_LOCK_SECONDS = 600.0
 
 
 class Daemon:
@@ -54,7 +53,13 @@ class Daemon:
         with contextlib.ExitStack() as stack:
             if self._owns_sockets:
                 stack.callback(node.sockets.close)
-            node.state = stack.enter_context(contextlib.closing(await asyncio.to_thread(self._lock_state)))
+            if node.pipe:
+                state = await node.part(PipePart).wait_for_lock(self._lock_state, stop)
+            else:
+                state = await asyncio.to_thread(self._lock_state)
+            if state is None:
+                return
+            node.state = stack.enter_context(contextlib.closing(state))
             await self._open(is_ledger_suspect)
             tasks = Tasks()
             try:
@@ -69,7 +74,7 @@ class Daemon:
         config = self.node.config
         for directory in {config.data_dir, *(table.directory or config.data_dir for table in config.pqact)}:
             require_writable(directory, "data_dir" if directory == config.data_dir else "pqact's directory")
-        return StateDirectory(config.state_path, lock_wait=_PIPE_LOCK_SECONDS if self.node.pipe else 0)
+        return StateDirectory(config.state_path)
 
     async def _open(self, is_ledger_suspect: bool) -> None:
         node, config, output = self.node, self.node.config, self.node.config.output
