@@ -14,6 +14,7 @@ from ...runtime.address import LDM_PORT, parse_address
 from ...runtime.findings import Finding, summarize
 from ...runtime.words import say_duration
 from .. import values
+from ..sections.rtstats import Rtstats
 from .registry import Registry
 from .syntax import KEYWORDS, Entry, read_entries
 
@@ -253,7 +254,7 @@ class _Translator:
         if self.result.rtstats:
             raise ValueError(f"there is only one collector, and that is {self.result.rtstats['address']}")
         if name := options.pop("-H", None) or self._registry.text("hostname"):
-            table["hostname"] = parse_address(name).host
+            table["hostname"] = _host_name(name)
         for option, value in options.items():
             if option in ("-f", "-p"):
                 table |= _filter(option, value)
@@ -266,6 +267,11 @@ class _Translator:
         if Path(name).is_absolute():
             return places[0]
         return next(filter(os.path.exists, places), places[0])
+
+
+def _host_name(name: str) -> str:
+    """Raises ValueError here, where the line can be left out, rather than when the settings are loaded."""
+    return str(Rtstats.__dataclass_fields__["hostname"].metadata["read"](name))
 
 
 def _filter(option: str, value: str) -> dict[str, str]:

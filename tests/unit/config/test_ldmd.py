@@ -53,7 +53,15 @@ def test_the_environment_beats_the_files(site):
 
 @pytest.mark.parametrize(
     "line",
-    ["ALLOW ANY (", "ALLOW NONE ^a$", "ALLOW ANY ^a$ (", "ALLOW ANY ^a$ .* (", 'EXEC ""', 'EXEC "rtstats"']
+    [
+        "ALLOW ANY (",
+        "ALLOW NONE ^a$",
+        "ALLOW ANY ^a$ (",
+        "ALLOW ANY ^a$ .* (",
+        'EXEC ""',
+        'EXEC "rtstats"',
+        f'EXEC "rtstats -h a -H {"a." * 40}"',
+    ]
     + [
         f'EXEC "rtstats {options}"' for options in ("-h", "-h a/b", "-h a -z", "-h a -P 0", "-h a -f NONE", "-h a -p (")
     ],
