@@ -106,7 +106,7 @@ def test_pqact_waits_for_room_and_writes_no_half_product(launch, upstream, small
     )
     fill(small_disk, 500_000)
     upstream.send(*ITEMS)
-    daemon.wait_for("reading is paused")
+    eventually(lambda: daemon.problems("pqact"))
     (small_disk / "ballast").unlink()
     launch.wait_for_files({"all": b"".join(EXPECTED.values())})
 

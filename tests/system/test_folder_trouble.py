@@ -187,6 +187,10 @@ def test_a_lost_volume_shows_everywhere_until_it_comes(launch, upstream):
     table = launch.run("volumes").stdout
     for words in ("(absent)", "between 2026-01-01T14:05:00Z and 2026-01-01T14:15:00Z", "record #2", "open"):
         assert words in table
+    launch.config(config.replace("0.2", "0.2\nidle_timeout = 0.2"))
+    daemon.reload()
+    eventually(lambda: daemon.metric("volumes_total", outcome="partial") == 2)
+    assert len(daemon.lines("started")) == 1
     upstream.send(*scans[2].items)
     eventually(lambda: daemon.json("api/status")["lost"]["count"] == 0)
     assert listed("--lost") == []
