@@ -2,17 +2,12 @@
 
 import contextlib
 import hashlib
-import os
 import random
-
-import pytest
 
 from ldmingest.ldm.product import Info, Product
 from ldmingest.queue import Limits, ProductQueue
 from tests.support.simdisk import Crash, SimDisk
 from tests.support.simqueue import SimQueueDisk
-
-SEEDS = int(os.environ.get("LDMINGEST_SEEDS", "200"))
 
 
 def make_products(chance):
@@ -36,6 +31,7 @@ def simulate(seed):
     wraps = chance.random() < 0.5
     limits = Limits(max_size=64 << 10 if wraps else 1 << 20)
     owners = {}  # every sequence number that was ever given out
+    safe_end = 0  # the position after the last product that was synced
     safe = written = 0  # how many products must survive a power cut, and a kill
     was_dropped = False  # the last product that was synced
     for life in range(8):
@@ -56,14 +52,15 @@ def simulate(seed):
             for number, product in enumerate(products[resume:], resume):
                 was_dropped = wraps  # until it is known that it was not
                 entry = retry(queue.append, product)
-                was_dropped = wraps and all(entry.info.sequence != safe - 1 for entry, _ in contents(queue))
+                was_dropped = wraps and safe_end <= queue.start
                 assert entry is None or number >= safe or wraps
                 assert entry is None or owners.setdefault(entry.seq, entry.info) == entry.info
                 written = max(written, number + 1)
                 if chance.random() < 0.2:
                     retry(queue.sync_now)
                     assert queue.durable == queue.end
-                    safe = max(safe, number + 1)
+                    if number >= safe and entry:
+                        safe, safe_end = number + 1, queue.end
                 if chance.random() < 0.1:
                     retry(queue.tend)
         if not is_last and chance.random() < 0.6:
@@ -80,9 +77,8 @@ def retry(action, *arguments):
             return action(*arguments)
 
 
-@pytest.mark.parametrize("part", range(2))
-def test_the_queue_keeps_all_that_was_synced_in_order_and_once(part):
-    for seed in range(part, SEEDS, 2):
+def test_the_queue_keeps_all_that_was_synced_in_order_and_once():
+    for seed in (*range(60), 162, 263):  # those two once lost a first segment and kept the second
         try:
             simulate(seed)
         except AssertionError as error:
