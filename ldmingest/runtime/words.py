@@ -23,6 +23,14 @@ def say_duration(seconds: float) -> str:
     return say_count(left, "second")
 
 
+def say_roughly(seconds: float) -> str:
+    """One unit, rounded down: `90 seconds`, `5 hours`, `10 years`."""
+    for unit, length in (("year", 31_557_600), *_TIME_UNITS):
+        if abs(seconds) >= 2 * length:
+            return say_count(int(abs(seconds) // length), unit)
+    return say_count(int(abs(seconds)), "second")
+
+
 def say_size(size: float) -> str:
     """Three digits, in powers of 1,000: `500 GB`, `1.76 MB`, `311 bytes`."""
     if size < 1000:
