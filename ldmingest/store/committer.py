@@ -137,13 +137,17 @@ class Committer:
         stager, folder = Stager(self._store, row, claimed), posixpath.dirname(row.name)
         try:
             self._placer.require_folder(folder)
-            return stager.stage(append=self._append_extras)
+            intent = stager.stage(append=self._append_extras)
+            if intent and not intent.source:
+                self._placer.secure(intent.event.path)
         except HostIsParked:
             batch.parked[row.key] = None
         except OSError as error:
             if error.filename == self._store.file_of(row):
                 raise
             batch.parked[row.key] = diagnose(self._store, folder, error)
+        else:
+            return intent
         return None
 
     def _save_the_rest(self, rest: list[Change], batch: Batch, wall: float) -> None:
@@ -214,7 +218,8 @@ class Committer:
 
     def _move_into_place(self, intent: Intent) -> Obstacle | None:
         try:
-            self._placer.move(intent.source and self._store.in_state(intent.source), intent.event.path)
+            if intent.source:
+                self._placer.move(self._store.in_state(intent.source), intent.event.path)
         except OSError as error:
             return diagnose(self._store, posixpath.dirname(intent.event.path), error)
         return None

@@ -30,11 +30,11 @@ class Placer:
             if self._disk.link_target(path):
                 self._disk.follow_link(path)
 
-    def move(self, source: str | None, path: str) -> None:
+    def move(self, source: str, path: str) -> None:
         """Give `source` this name in the data directory, unless an earlier attempt has. `sync` must follow."""
         target = self._store.in_data(path)
         folder = posixpath.dirname(target)
-        if source and (size := self._disk.size(source)) is not None:
+        if (size := self._disk.size(source)) is not None:
             self.require_folder(posixpath.dirname(path))
             self._make_folder(folder)
             try:
@@ -48,17 +48,27 @@ class Placer:
 
     def _copy_across(self, source: Extent, target: str) -> None:
         """To another file system: copy it beside the target, under a hidden name, first."""
-        folder = posixpath.dirname(target)
         beside = copy_beside(target, source.path)
         self._disk.compose(beside, [source])
-        try:
-            self._disk.sync_files([beside])
-        except StateLost as error:  # nothing is lost: the next attempt makes a new copy
-            raise OSError(errno.EIO, str(error)) from None
+        self._sync_file(beside)
         self._disk.rename(beside, target)
-        for each in self._with_parents(folder):
-            self._disk.sync_directory(each)
+        self._sync_name(target)
         self._disk.remove(source.path)
+
+    def secure(self, path: str) -> None:
+        """Make a file that is there already durable, since our own copy is about to go."""
+        self._sync_file(self._store.in_data(path))
+        self._sync_name(self._store.in_data(path))
+
+    def _sync_file(self, file: str) -> None:
+        try:
+            self._disk.sync_files([file])
+        except StateLost as error:  # nothing is lost: the spool still has it
+            raise OSError(errno.EIO, str(error)) from None
+
+    def _sync_name(self, file: str) -> None:
+        for folder in self._with_parents(posixpath.dirname(file)):
+            self._disk.sync_directory(folder)
 
     def remove(self, path: str) -> None:
         """`sync` must follow."""

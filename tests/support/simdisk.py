@@ -142,7 +142,7 @@ class SimDisk(Disk):
         raise FileNotFoundError(errno.ENOENT, "No such file", path)
 
     def is_mount_point(self, path):
-        return path == "/data" and self.two_file_systems and self.mounted
+        return path == "/" or (path == "/data" and self.two_file_systems and self.mounted)
 
     def space(self, path):
         root = "/" + path.split("/")[1] if self.two_file_systems else "/"
