@@ -86,6 +86,9 @@ class Backfill:
                 self._problems.clear(Area.ARCHIVE, "ledger")
             except OSError as error:
                 self._report_disk("ledger", error)
+            if not self.survey.questions and not self.busy:
+                self._problems.clear(Area.ARCHIVE, "access")
+                self._problems.clear(Area.ARCHIVE, "files")
             for site in [site for site, seen in self._flaws.items() if began - seen > _FLAW_SHOWS_FOR]:
                 self._clear_flaw(site)
             await asyncio.sleep(min(max(_SURVEY_SECONDS, _IDLE_FACTOR * (time.monotonic() - began)), 10))
@@ -149,15 +152,16 @@ class Backfill:
             self.results["damaged" if isinstance(error, Damaged) else "failed"] += 1
             if isinstance(error, Damaged):
                 async with self._planning:
-                    self._planner.note_flawed(volume, is_damaged=True)
+                    self._planner.note_fruitless(volume, is_damaged=True)
             self._report_flaw(volume, error.cause if isinstance(error, BucketError) else str(error))
             if not is_flawed:  # if it is the whole bucket that fails, this listing will too
                 await self.bucket.listing(volume.copies[""][0].key)
             return False
         is_new = await self._keep(checked)
-        if checked.lack:
+        if checked.lack or not is_new:
             async with self._planning:
-                self._planner.note_flawed(volume, is_damaged=False)
+                self._planner.note_fruitless(volume, is_damaged=False)
+        if checked.lack:
             self.results["incomplete"] += 1
             log.warning("the archive's copy is incomplete too", key=volume.copies[""][0].key, detail=checked.lack)
         elif is_new:
@@ -177,7 +181,7 @@ class Backfill:
             await self._downloader.discard(checked)
             raise
         self.fetched_bytes += checked.size
-        if kept.is_new and kept.path is None:  # its folder is broken, and more would only fill the state directory
+        if kept.is_waiting:  # more would only fill the state directory
             self._resting_until[checked.volume.site] = time.monotonic() + _PARKED_REST
         return kept.is_new
 

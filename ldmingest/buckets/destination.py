@@ -25,10 +25,11 @@ _SAME_TIME = 20.0
 
 
 class Kept(NamedTuple):
-    #: None if it has no name yet; the note then says why.
+    #: None if it has no file of its own, or none yet.
     path: Path | None
     is_new: bool
-    note: str | None = None
+    #: Its folder cannot be written. It is safe in the state directory, and appears once that is mended.
+    is_waiting: bool = False
 
 
 class Destination:

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from enum import StrEnum
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
 
@@ -31,6 +32,7 @@ from .s3 import BucketError, PublicBucket, Unavailable
 T = TypeVar("T")
 #: When so many downloads have failed with no success between, the trouble is not with single objects.
 _MOST_FAILURES_IN_A_ROW = 8
+_UNWRITABLE = "the radar's folder in the data directory cannot be written; mend it, and fetch again"
 
 
 class Outcome(StrEnum):
@@ -47,7 +49,7 @@ class Result(NamedTuple):
     part: str
     outcome: Outcome
     path: Path | None = None
-    #: Why it failed or is partial, or why it has no path.
+    #: Why it failed or is partial.
     detail: str | None = None
 
     @property
@@ -86,6 +88,7 @@ class Fetch:
         self._threads = Threads("fetch")
         self._downloader = Downloader(self._bucket, destination.workspace, self._threads, os.cpu_count() or 1)
         self._failures_in_a_row = 0
+        self._unwritable_sites: set[str] = set()
 
     async def __aenter__(self) -> Self:
         return self
@@ -93,12 +96,21 @@ class Fetch:
     async def __aexit__(self, *_: object) -> None:
         await self._bucket.close()
 
-    async def plan(self, sites: Sequence[str], since: datetime, until: datetime) -> Plan:
-        """List the volumes that began from `since` to `until`, and change nothing. Raises BucketError."""
+    async def plan(
+        self,
+        sites: Sequence[str],
+        since: datetime,
+        until: datetime,
+        on_progress: Callable[[int, int], None] = lambda done, total: None,
+    ) -> Plan:
+        """List the volumes that began from `since` to `until`, and change nothing. Raises BucketError.
+
+        `on_progress` is told how many listings are done, and of how many.
+        """
         since, until = since.astimezone(UTC), until.astimezone(UTC)
         plan, days = Plan(to_stamp(since), to_stamp(until)), days_between(since, min(until, datetime.now(UTC)))
-        found_sites = set()
-        listings = (partial(self._list, site, day) for day in days for site in dict.fromkeys(sites))
+        found_sites, done, sites = set(), count(1), list(dict.fromkeys(sites))
+        listings = (partial(self._list, site, day) for day in days for site in sites)
         async with contextlib.aclosing(_side_by_side(listings, max(self._parallel, 8))) as catalogues:
             async for listed in catalogues:
                 volumes = [volume for volume in listed.volumes if plan.first <= volume.stamp <= plan.last]
@@ -107,6 +119,7 @@ class Fetch:
                 plan.bundles += bundles
                 plan.unknown += listed.unknown
                 await self._threads.run(self._sort_out, volumes, plan)
+                on_progress(next(done), len(days) * len(sites))
         plan.volumes.sort(key=lambda volume: (volume.stamp, volume.site))
         plan.present.sort(key=lambda result: (result.stamp, result.site, result.part))
         plan.empty_sites = [site for site in sites if site not in found_sites]
@@ -145,6 +158,10 @@ class Fetch:
                     yield result
 
     async def _fetch_volume(self, volume: ArchivedVolume) -> list[Result]:
+        if volume.site in self._unwritable_sites:  # more would only fill the state directory
+            return [
+                Result(volume.site, volume.stamp, part, Outcome.FAILED, None, _UNWRITABLE) for part in volume.copies
+            ]
         # The volume comes first, since its side files are named after it.
         return [await self._keep(volume, p, self._downloader.best_copy(volume, p)) for p in sorted(volume.copies)]
 
@@ -161,8 +178,11 @@ class Fetch:
         except (Error, OSError):
             await self._downloader.discard(checked)
             raise
+        if kept.is_waiting:
+            self._unwritable_sites.add(volume.site)
+            return result(Outcome.FAILED, detail=_UNWRITABLE)
         outcome = Outcome.PARTIAL if checked.lack else Outcome.FETCHED if kept.is_new else Outcome.PRESENT
-        return result(outcome, kept.path, checked.lack or kept.note)
+        return result(outcome, kept.path, checked.lack)
 
     def _count_failure(self, error: Error) -> None:
         if isinstance(error, BucketError) and not isinstance(error, Unavailable):

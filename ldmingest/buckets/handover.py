@@ -21,8 +21,7 @@ def as_fetched(store: Store, checked: Checked) -> Fetched:
 
 
 def as_kept(store: Store, published: Published) -> Kept:
-    note = "its folder cannot be written; the daemon publishes it once that is mended" if published.waiting else None
-    return Kept(Path(store.in_data(published.path)) if published.path else None, published.is_new, note)
+    return Kept(Path(store.in_data(published.path)) if published.path else None, published.is_new, published.waiting)
 
 
 def as_request(checked: Checked) -> dict[str, Any]:

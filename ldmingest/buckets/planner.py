@@ -149,8 +149,8 @@ class Planner:
     def is_lacking(self, volume: ArchivedVolume) -> bool:
         return holding(self._store, volume.site, volume.stamp) in (Holding.NOTHING, Holding.PARTIAL)
 
-    def note_flawed(self, volume: ArchivedVolume, *, is_damaged: bool) -> None:
-        """No copy was whole. One that the archive writes anew will be tried, and an incomplete one never again."""
+    def note_fruitless(self, volume: ArchivedVolume, *, is_damaged: bool) -> None:
+        """No copy gave us a new, whole volume. Only a damaged one is tried again, or one that is written anew."""
         for copy in volume.copies[""]:
             self._downloads[volume.stamp, copy] += 1 if is_damaged else _MOST_DOWNLOADS
 

@@ -23,6 +23,7 @@ from ..version import __version__
 from .pace import Pace
 
 _MAX_LISTING_BYTES = 4 << 20
+_FAILING_SECONDS = 3.0
 _MAX_PAGES = 1000
 _MAX_ERROR_BYTES = 4096
 _ERROR_CODE = re.compile(rb"<Code>([A-Za-z]{1,60})</Code>")
@@ -89,6 +90,11 @@ class PublicBucket:
         self._check_settings = f"if it lasts, check the network, {section}.endpoint and {section}.name"
         self._session: aiohttp.ClientSession | None = None
         self._proxy: str | None = None
+
+    def is_down(self, now: float) -> bool:
+        """One failed request among good ones does not count."""
+        has_answered = self.answered_at is not None and now - self.answered_at < _FAILING_SECONDS
+        return self.failure is not None and not has_answered
 
     async def close(self) -> None:
         session, self._session = self._session, None

@@ -88,7 +88,8 @@ class ChunksBucket:
         self.stats.connected, self.stats.detail = True, self.settings.role
 
     def _failed(self, error: BucketError) -> None:
-        self.stats.connected, self.stats.detail = False, str(error)
+        if self.s3.is_down(time.monotonic()):
+            self.stats.connected, self.stats.detail = False, str(error)
         log.warning("bucket request failed", upstream=self.stats.name, detail=str(error))
 
 

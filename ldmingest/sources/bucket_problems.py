@@ -10,8 +10,6 @@ from ..runtime.words import say_count, say_duration
 from .bucket import ChunksBucket
 from .following import Following
 
-#: One failed request among good ones is no problem.
-_FAILING_SECONDS = 3.0
 _SLOW_DOWN_SHOWS_FOR = 30.0
 _TOPIC = "arn:aws:sns:us-east-1:684042711724:NewNEXRADLevel2ObjectFilterable"
 
@@ -40,8 +38,7 @@ class BucketProblems:
         is_slowed = s3.slowed_at is not None and now - s3.slowed_at < _SLOW_DOWN_SHOWS_FOR
         if s3.slow_down and (is_slowed or s3.failure is s3.slow_down):
             yield _Trouble("slow down", f"the bucket {s3.name} is limiting us", s3.slow_down.cause, s3.slow_down.cure)
-        is_down = s3.answered_at is None or now - s3.answered_at > _FAILING_SECONDS
-        if s3.failure and is_down and not isinstance(s3.failure, SlowDown):
+        if s3.failure and s3.is_down(now) and not isinstance(s3.failure, SlowDown):
             yield _Trouble("access", f"the bucket {s3.name} cannot be read", s3.failure.cause, s3.failure.cure)
         elif following:
             yield from self._lag(following, is_slowed)

@@ -35,6 +35,8 @@ class Repairer:
             assembler = self._engine.assembler
             volumes = [v for v in (*assembler.open.values(), *assembler.given_up.values()) if self._needs_repair(v)]
             self._schedules = {volume: self._schedules.get(volume, {}) for volume in volumes}
+            if not volumes:  # nothing would be asked, so nothing would show that the bucket is back
+                self._bucket.s3.failure = None
             try:
                 # What was lost comes before what was sent before we subscribed.
                 for volume in sorted(volumes, key=lambda volume: not volume.awaited):

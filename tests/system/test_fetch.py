@@ -144,6 +144,21 @@ def test_it_goes_through_a_running_daemon_and_takes_its_settings(launch, archive
     assert daemon.wait_for("volume complete")["path"] == volume.key
 
 
+def test_a_blocked_folder_holds_up_one_radar_and_model_data_is_appended_once(launch, archive):
+    archive.store(volume := Volume("20260520120000"))
+    archive.put(archive_key("KFWS", volume.stamp), volume.whole)
+    archive.put(archive_key("KFWS", volume.stamp, "_V06_MDM"), volume.model)
+    launch.data.mkdir()
+    (launch.data / "KTLX").symlink_to("/nowhere")
+    command = ["fetch", *launch.config(f'{archive.settings}[output]\nextras = "append"'), *DAY, "--sites", "KFWS"]
+    other = {volume.name.replace("KTLX", "KFWS"): volume.whole + volume.model}
+    done = launch.run(*command)
+    assert (done.returncode, launch.files()) == (1, other) and "cannot be written" in done.stderr
+    (launch.data / "KTLX").unlink()
+    assert (launch.run(*command).returncode, launch.files()) == (0, other | files(volume))
+    assert archive.downloads.count(volume.key) == 1
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

@@ -92,8 +92,6 @@ class ArchivePart(Part):
     async def _publish(self, checked: Checked, *, again: bool) -> Kept:
         store = self.node.store
         fetched = await self._threads.run(as_fetched, store, checked)
-        if self._is_stopping:
-            raise Error("the daemon is stopping")
         return as_kept(store, await self.node.part(CommitsPart).commits.publish(fetched, again=again))
 
     async def _describe(self, _request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
@@ -110,8 +108,10 @@ class ArchivePart(Part):
 
     async def _publish_for_fetch(self, request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
         await self.node.gate.opened()
+        if self._is_stopping:
+            raise Error("the daemon is stopping")
         kept = await self._publish(from_request(request, self._workspace), again=True)
-        return {"path": kept.path and str(kept.path), "is_new": kept.is_new, "note": kept.note}
+        return {"path": kept.path and str(kept.path), "is_new": kept.is_new, "is_waiting": kept.is_waiting}
 
     def status(self) -> dict[str, Any]:
         if (backfill := self._backfill) is None:

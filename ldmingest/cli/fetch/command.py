@@ -96,7 +96,7 @@ async def _fetch(request: _Request, destination: IntoLedger) -> int:
     extras = request.extras and destination.wants_extras
     async with Fetch(destination.archive, destination, parallel=request.parallel, extras=extras) as fetcher:
         try:
-            plan = await fetcher.plan(request.sites, request.since, request.until)
+            plan = await _plan(fetcher, request)
         except BucketError as error:
             raise Error(f"the archive {destination.archive.name} cannot be listed: {error}") from None
         _tell_what_is_absent(plan, request)
@@ -104,6 +104,16 @@ async def _fetch(request: _Request, destination: IntoLedger) -> int:
             _describe(plan)
             return 0
         return await _download(fetcher, plan, destination) if plan.sizes or plan.present else 0
+
+
+async def _plan(fetcher: Fetch, request: _Request) -> Plan:
+    with tqdm(desc="Listing", unit="day", leave=False, disable=None, delay=1) as bar:
+
+        def advance(_done: int, total: int) -> None:
+            bar.total = total
+            bar.update()
+
+        return await fetcher.plan(request.sites, request.since, request.until, advance)
 
 
 def _tell_what_is_absent(plan: Plan, request: _Request) -> None:

@@ -23,7 +23,7 @@ from ...runtime.control import ControlClient, NotRunning
 from ...runtime.problems import Problems
 from ...runtime.threads import Threads
 from ...store.committer import Committer
-from ...store.events import Event
+from ...store.events import VOLUME_KINDS, Event, EventKind
 from ...store.layout import Layout
 from ...store.statedir import StateDirectory, require_writable
 
@@ -58,11 +58,11 @@ class ThroughDaemon(IntoLedger):
     async def keep(self, checked: Checked) -> Kept:
         async with self._one_at_a_time:
             answer = await self._threads.run(lambda: self._client.ask("publish", **as_request(checked)))
-        return Kept(answer["path"] and Path(answer["path"]), answer["is_new"], answer["note"])
+        return Kept(answer["path"] and Path(answer["path"]), answer["is_new"], answer["is_waiting"])
 
 
 class InThisProcess(IntoLedger):
-    """It neither prunes nor touches the outbox, so the daemon's state is safe even if we lack its configuration."""
+    """It prunes nothing and enrols no output, so the daemon's state is safe even if we lack its configuration."""
 
     def __init__(self, config: Config) -> None:
         super().__init__(config, config.data_dir, config.output.layout)
@@ -73,21 +73,30 @@ class InThisProcess(IntoLedger):
     async def open(self) -> None:
         recovered = await self._threads.run(self._open)
         self._index = PollingIndex(self._engine.store, Problems())
-        await self._announce(recovered)
+        await self._update_index(recovered)
 
     def _open(self) -> list[Event]:
         config, output = self._config, self._config.output
         require_writable(config.data_dir, "data_dir")
         self._state = _lock(config.state_path)
         store = self._state.open(config.data_dir, output.layout, sync=output.fsync)
-        append = output.extras == "append"
-        self._engine = Engine(store, Committer(store, append_extras=append), Rules(hold_extras=append), Stats())
-        return self._engine.recover(time.monotonic(), time.time())
+        # What a daemon left unfinished is announced through its outbox, to outputs that we may know nothing of.
+        append, posted, now = output.extras == "append", set[str]((*VOLUME_KINDS, EventKind.EXTRA)), time.monotonic()
+        committer = Committer(store, append_extras=append, posted=posted)
+        engine = self._engine = Engine(store, committer, Rules(hold_extras=append), Stats())
+        events, waiting = engine.recover(now, time.time()), None
+        while waiting != len(engine.parking):  # files whose folder may have been mended since
+            waiting = len(engine.parking)
+            engine.tick(now)
+            events += engine.flush(time.time())
+        posted.clear()
+        return events
 
     async def keep(self, checked: Checked) -> Kept:
         async with self._one_at_a_time:
             kept, events = await self._threads.run(self._publish, checked)
-        await self._announce(events)
+        await self._update_index(events)
+        await self._deliver(events)
         return kept
 
     def _publish(self, checked: Checked) -> tuple[Kept, list[Event]]:
@@ -95,16 +104,14 @@ class InThisProcess(IntoLedger):
         fetched = as_fetched(store, checked)
         is_new = self._engine.adopt(fetched, time.monotonic(), time.time(), again=True)
         events = self._engine.flush(time.time())
-        published = describe_published(store, fetched.key, is_new=is_new)
-        if published.waiting:
-            name = next(self.layout.names(checked.volume, checked.version))
-            raise Error(f"cannot write {self.folder / name}; make its folder writable")
-        return as_kept(store, published), events
+        return as_kept(store, describe_published(store, fetched.key, is_new=is_new)), events
 
-    async def _announce(self, events: list[Event]) -> None:
+    async def _update_index(self, events: list[Event]) -> None:
         for event in events:
             self._index.on_event(event)
         await self._index.refresh()
+
+    async def _deliver(self, events: list[Event]) -> None:
         for result in await deliver_again(self._outputs, events, self._engine.store):
             if result.outcome is not Outcome.DELIVERED:
                 self.on_undelivered(f"{result.output}: {result.path}: {result.cause}")

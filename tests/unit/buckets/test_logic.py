@@ -108,7 +108,7 @@ def test_a_partial_volume_waits_until_it_is_past_repair_and_is_left_alone_once_r
 def test_a_damaged_file_is_tried_three_times_and_again_when_the_archive_rewrites_it():
     site = Site()
     for _ in range(3):
-        site.planner.note_flawed(*site.ask(3600), is_damaged=True)
+        site.planner.note_fruitless(*site.ask(3600), is_damaged=True)
     assert site.ask(3600) == []
     site.listed[1] = site.listed[1]._replace(etag="new")
     assert len(site.ask(3600)) == 1
