@@ -21,7 +21,7 @@ def test_a_real_ldmd_takes_them(launch, ldm):
         bucket.put_chunks(*volume.items, written=time.time() - 5)
         config = f'[bucket]\nendpoint = "{bucket.endpoint}"\n[server]\nlisten = "{address}"\nallow = ["127.0.0.1"]'
         launch.daemon(config=config, flags=["--sites", "KTLX"]).wait_for("volume complete")
-        ldm.serve(f'REQUEST NEXRAD2 ".*" {address}\nEXEC "pqact -o 3600"\n', FILE_ENTRY)
-        ldm.until(lambda: list(files_in(ldm.home / "data").values()) == [volume.whole])
+        ldm.start_ldmd(f'REQUEST NEXRAD2 ".*" {address}\nEXEC "pqact -o 3600"\n', FILE_ENTRY)
+        ldm.until(lambda: list(files_in(ldm.data).values()) == [volume.whole])
     finally:
         bucket.close()

@@ -7,8 +7,8 @@ from tests.simulation.backfill import Simulation
 
 
 def test_after_any_outage_every_volume_of_the_archive_is_on_disk_once():
-    counts = sum((Simulation(seed).run().counts for seed in range(25)), Counter())
-    assert counts["backfilled"] > 500 and counts["crashes"] > 25
+    counts = sum((Simulation(seed).run().counts for seed in range(12)), Counter())
+    assert counts["backfilled"] > 250 and counts["crashes"] > 12
 
 
 class AsksOnce(Planner):

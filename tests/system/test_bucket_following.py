@@ -77,7 +77,7 @@ def test_falling_behind_and_slow_down_are_named_and_end_with_a_reload(launch, bu
     assert not problem(daemon, "access")
     bucket.fault = lambda key: None
     launch.config('sites = ["KTLX", "KFWS", "KTXL"]\n' + settings(bucket, rest))
-    daemon.popen.send_signal(1)
+    daemon.reload()
     launch.wait_for_files(files(*volumes))
     assert "KTLX" in eventually(lambda: problem(daemon, "KTXL"))["cure"]
     eventually(lambda: not problem(daemon, "behind"))

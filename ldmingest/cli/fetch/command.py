@@ -21,8 +21,9 @@ from ...runtime import log as logging
 from ...runtime.log import printable
 from ...runtime.times import parse_time
 from ...runtime.words import say_count, say_size
+from ...store.statedir import StateInUse
 from ..common import load_config, read_flag, run_until_signal
-from .destinations import IntoLedger, StateBusy, choose_destination
+from .destinations import IntoLedger, choose_destination
 
 _MOST_PARALLEL = 64
 _RESUME = "run the same command again to go on from here"
@@ -81,7 +82,7 @@ async def _fetch_when_free(request: _Request, loaded: Loaded) -> int:
             try:
                 if not request.dry_run:
                     await destination.open()
-            except StateBusy:
+            except StateInUse:  # by another fetch, or by a daemon that is starting or stopping
                 if not has_told:
                     _warn(f"waiting for another ldmingest that is using {loaded.config.state_path}")
                 has_told = True

@@ -12,7 +12,6 @@ from ...buckets.download import Checked
 from ...buckets.handover import WORKSPACE, as_fetched, as_kept, as_request
 from ...config.sections.buckets import Archive
 from ...config.settings import Config
-from ...errors import Error
 from ...ingest.engine import Engine
 from ...ingest.imports import describe_published
 from ...ingest.polling import PollingIndex
@@ -78,7 +77,7 @@ class InThisProcess(IntoLedger):
     def _open(self) -> list[Event]:
         config, output = self._config, self._config.output
         require_writable(config.data_dir, "data_dir")
-        self._state = _lock(config.state_path)
+        self._state = StateDirectory(config.state_path)
         store = self._state.open(config.data_dir, output.layout, sync=output.fsync)
         # What a daemon left unfinished is announced through its outbox, to outputs that we may know nothing of.
         append, posted, now = output.extras == "append", set[str]((*VOLUME_KINDS, EventKind.EXTRA)), time.monotonic()
@@ -122,20 +121,6 @@ class InThisProcess(IntoLedger):
         # A publication that was interrupted is still at work in its thread; the next start finishes it.
         if self._state and not self._one_at_a_time.locked():
             self._state.close()
-
-
-def _lock(path: Path) -> StateDirectory:
-    require_writable(path, "state_dir")
-    try:
-        return StateDirectory(path)
-    except Error as error:
-        if "already using" not in str(error):
-            raise
-        raise StateBusy(str(error)) from None
-
-
-class StateBusy(Error):
-    """Another fetch holds the state directory, or a daemon that is starting or stopping."""
 
 
 def choose_destination(config: Config, *, names_archive: bool) -> IntoLedger:
