@@ -1,10 +1,12 @@
 """The chunks bucket in both roles, against a real S3 server on loopback."""
 
+import contextlib
 import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from tests.support.buckets import FakeBucket
 from tests.support.processes import eventually
 from tests.support.radar import Scan
 from tests.support.services import Aws, chunk_key
@@ -20,11 +22,17 @@ def files(*scans):
     return {scan.name: scan.whole for scan in scans}
 
 
-def settings(aws, role="source", more=""):
+def settings(server, role="source", more=""):
     return (
-        f'[bucket]\nendpoint = "{aws.endpoint}"\nname = "chunks"\nrole = "{role}"\n'
-        f"poll_interval = 0.2\nrepair_after = 0.5\n{more}\n"
+        f'[bucket]\nendpoint = "{server.endpoint}"\nname = "chunks"\nrole = "{role}"\n'
+        f"poll_interval = 0.1\nrepair_after = 0.5\n{more}\n"
     )
+
+
+@pytest.fixture
+def bucket():
+    with contextlib.closing(FakeBucket()) as server:
+        yield server
 
 
 @pytest.fixture
@@ -111,14 +119,14 @@ def test_repair_keeps_to_its_rate_and_asks_again_for_what_was_not_there_yet(laun
     ],
     ids=["a jump", "a restart soon after a restart", "number 0", "a time in the future"],
 )
-def test_no_volume_is_passed_over_while_catching_up(launch, aws, volumes):
+def test_no_volume_is_passed_over_while_catching_up(launch, bucket, volumes):
     first, *rest = scans = [scan(*volume) for volume in volumes]
-    aws.put_chunks(*first.items)
-    daemon = launch.daemon(config=settings(aws), flags=["--sites", "KTLX"])
+    bucket.put_chunks(*first.items)
+    daemon = launch.daemon(config=settings(bucket), flags=["--sites", "KTLX"])
     daemon.wait_for("volume complete")
     daemon.stop()
-    aws.put_chunks(*(item for volume in rest for item in volume.items))
-    launch.daemon(config=settings(aws), flags=["--sites", "KTLX"])
+    bucket.put_chunks(*(item for volume in rest for item in volume.items))
+    launch.daemon(config=settings(bucket), flags=["--sites", "KTLX"])
     launch.wait_for_files(files(*scans))
 
 
