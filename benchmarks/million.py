@@ -9,7 +9,6 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from ldmingest.ingest.screening import product_mark
 from ldmingest.ldm.feedtypes import parse_feedtype
 from ldmingest.ldm.product import Info, Product
 from ldmingest.queue import FOLDER, Limits, ProductQueue, QueueDisk
@@ -37,7 +36,7 @@ def fill(state: Path, count: int, size: int) -> float:
         infos = [Info(now, 0, s, "bench", feed, 0, name, size) for s, name in zip(signatures, names, strict=True)]
         began = time.process_time()
         for info in infos:
-            queue.append(Product(info, data), product_mark(info))
+            queue.append(Product(info, data))
         queue.sync_now()
         spent += time.process_time() - began
     if queue.usage().products != count:
@@ -50,6 +49,7 @@ def fill(state: Path, count: int, size: int) -> float:
 def start(home: Path) -> Result:
     (home / "log").unlink(missing_ok=True)
     settings = {"LDMINGEST_QUEUE_ALWAYS": "true", "LDMINGEST_QUEUE_MAX_SIZE": str(_MAX_SIZE)}
+    settings |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(home / "compiled")}  # as once installed
     began = time.perf_counter()
     group = Group([sys.executable, "-m", "ldmingest", "run", "--http", "127.0.0.1:0"], home, home / "log", settings)
     try:
@@ -75,7 +75,7 @@ def main() -> None:
     for count in (0, arguments.products):
         with tempfile.TemporaryDirectory(prefix="bench-", dir=arguments.folder) as home:
             append = fill(Path(home, "data/.ldmingest").absolute(), count, arguments.size)
-            seconds, cpus, heaps = zip(*(start(Path(home)) for _ in range(arguments.runs)), strict=True)
+            seconds, cpus, heaps = zip(*(start(Path(home).absolute()) for _ in range(arguments.runs)), strict=True)
         print(f"{count:10,} {append:10.1f} {min(seconds):8.2f} {min(cpus):10.2f} {max(heaps):8.0f}", flush=True)
     for title, ratio in (("start / 2 s", min(seconds) / 2), ("heap / 100 MB", max(heaps) / 100)):
         print(f"{title:16} {ratio:5.2f}   goal: at most 1.0   {'met' if ratio <= 1 else 'MISSED'}")

@@ -19,11 +19,13 @@ from ..store.ledger import ResumePoint
 from . import handoff
 from .engine import Engine
 from .health import DiskHealth
-from .screening import Screening, mark_of, product_mark
+from .screening import Screening, mark_of
 from .stats import SourceStats
 from .verifying import Verdict, Verifier
 
 _MAX_WAITING_BYTES = 8 << 20
+# Reading waits for the queue's disk before the kernel's limit on dirty pages would block the event loop.
+_SYNC_BYTES, _MAX_SYNCS_AWAITED = 96 << 20, 4
 _RETRY_SECONDS = 0.5
 _READER_POLL_SECONDS = 0.005
 
@@ -78,6 +80,7 @@ class Intake:
         self._positions: dict[str, bytes] = {}
         self._waiting: deque[_Waiting] = deque()
         self._waiting_bytes = self._waiting_for_queue = 0
+        self._unsynced_bytes = self._syncs_awaited = 0
         self._has_waiting = asyncio.Event()
         # Even with the queue off, an earlier run may have left one.
         self._earlier_queue: ProductQueue | None = None
@@ -92,7 +95,7 @@ class Intake:
     @property
     def irreplaceable(self) -> int:
         """How many products are only in memory, and cannot be asked for again."""
-        return sum(waiting.once and waiting.seq is None for waiting in self._waiting)
+        return sum(waiting.once and (waiting.product is not None or not self.queue) for waiting in self._waiting)
 
     def catch_up(self, queue: ProductQueue, position: int) -> None:
         """Have `run` begin with the records from that position on that cannot be asked for again."""
@@ -121,27 +124,27 @@ class Intake:
         info, wall = product.info, time.time()
         source.count(info, wall)
         key = parse_key(info.identifier)
-        record, mark, seq = self._screen(product, key), b"", None
+        record, mark, seq, is_unqueued = self._screen(product, key), b"", None, False
         if self.queue and self.screening.is_for_queue(key):
-            mark = mark_of(product, key)
+            mark, is_unqueued = mark_of(product, key), True
             if not self._waiting_for_queue:
                 try:  # noqa: SIM105 - `suppress` costs a microsecond
-                    seq, mark = self._append(self.queue, product, mark, once), b""
+                    seq, is_unqueued = self._append(self.queue, product, mark, once), False
                 except (OSError, StateLost, Protected):
                     pass  # `run` tries again, and reports what is wrong
         elif not record:
             self._observe(info, wall)
-        if record and not (mark or self._waiting or self._verifier or self._catching_up):
+        if record and not (is_unqueued or self._waiting or self._verifier or self._catching_up):
             try:
                 self._store(record, info, source, wall, None)
                 record = None
             except (OSError, StateLost):
                 pass
-        if record or mark:
+        if record or is_unqueued:
             kept = product.copy()
             record = record and Record(record.key, kept.data)
-            waiting = _Waiting(source, kept if mark else None, mark, once, record, info, None, seq, position)
-            waiting.weight += info.size
+            waiting = _Waiting(source, kept if is_unqueued else None, mark, once, record, info)
+            waiting.seq, waiting.position, waiting.weight = seq, position, waiting.weight + info.size
             self._wait(waiting)
         elif position:
             self.pass_position(position)
@@ -182,8 +185,7 @@ class Intake:
             return True
         if self.queue is None or not screening.is_for_queue(key):
             return False
-        is_known = self.queue.has_signature(info.signature if key else product_mark(info))
-        return not is_known and (screening.keeps_all or self.filed(info))
+        return not self.queue.has(info) and (screening.keeps_all or self.filed(info))
 
     def pass_position(self, position: Position | None) -> None:
         """Move a source's position, once all that came before it has been stored."""
@@ -214,7 +216,16 @@ class Intake:
             return None
         if self.observers:
             self._observe(entry.info, entry.inserted)
+        self._unsynced_bytes += entry.wire_size
+        if self._unsynced_bytes > _SYNC_BYTES:
+            self._unsynced_bytes = 0
+            self._count_syncs(+1)
+            asyncio.ensure_future(self.durable()).add_done_callback(lambda _: self._count_syncs(-1))
         return entry.seq
+
+    def _count_syncs(self, change: int) -> None:
+        self._syncs_awaited += change
+        self.gate.hold("queue", self._syncs_awaited >= _MAX_SYNCS_AWAITED)
 
     def _observe(self, info: Info, wall: float) -> None:
         for observer in self.observers:
@@ -292,7 +303,7 @@ class Intake:
     def _append_waiting(self, waiting: _Waiting) -> None:
         assert self.queue and waiting.product
         waiting.seq = self._append(self.queue, waiting.product, waiting.mark, waiting.once)
-        waiting.product, waiting.once = None, False
+        waiting.product = None
         self._waiting_for_queue -= 1
 
     async def _persist(self, who: str, write: Callable[[], None]) -> None:

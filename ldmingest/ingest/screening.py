@@ -6,7 +6,7 @@ from xxhash import xxh3_64_intdigest, xxh3_128_digest
 
 from ..config.settings import Config
 from ..ldm.feedtypes import NEXRAD2
-from ..ldm.product import WIRE_TEXT, Info, Product
+from ..ldm.product import Info, Product
 from ..level2.keys import EXTRA_KINDS, Key
 
 _KEY_PREFIX = "L2-BZIP"
@@ -43,19 +43,14 @@ class Screening:
         return "extras" if self._drop_extras and key.kind in EXTRA_KINDS else None
 
 
-def product_mark(info: Info) -> bytes:
-    """What makes a second copy of anything but a record. Part of the stored format."""
-    return xxh3_128_digest(info.signature + info.identifier.encode(WIRE_TEXT))
-
-
 def mark_of(product: Product, key: Key | None) -> bytes:
-    """What the queue tells duplicates by. Part of the stored format.
+    """What the queue tells a record's copies by; other products have none. Part of the stored format.
 
     A record goes by its place and its bytes. The bucket's copy has neither LDM's signature nor its spelling of the
     key, and a good copy must still get in after a bad one.
     """
     if key is None:
-        return product_mark(product.info)
+        return b""
     site, stamp, number, testbed = key.volume
     place = f"{site}/{stamp}/{number}/{testbed}/{key.number}/{key.kind}"
     return xxh3_128_digest(product.data, xxh3_64_intdigest(place.encode()))

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from ..errors import StateLost
-from ..ldm.product import Product
+from ..ldm.product import Info, Product
 from ..runtime.threads import Threads
 from . import frames, reading, recovery
 from .cursor import Cursor
@@ -17,6 +17,7 @@ from .durability import Durability
 from .frames import HEADER_SIZE, PADDING, Entry
 from .numbering import Numbering, make_seq, ordinal_of
 from .ring import Limits, Protected, Ring
+from .signatures import digest_of, make_rows
 from .usage import Usage
 
 _RECENT = 4096
@@ -145,12 +146,16 @@ class ProductQueue:
         later = [segment for segment in self._ring.segments if segment.end > ordinal]
         return sum(segment.size * min(segment.count, segment.end - ordinal) // segment.count for segment in later)
 
+    def has(self, info: Info) -> bool:
+        """Whether it has had a product with that signature and that identifier."""
+        return self._signatures.find(digest_of(info.signature, info.identifier)) is not None
+
     def has_signature(self, signature: bytes) -> bool:
-        return self._signatures.find(signature) is not None
+        return self._signatures.find_signature(signature) is not None
 
     def after_signature(self, signature: bytes) -> int | None:
         """The position after that product. It lies before `start` if the product's data is gone."""
-        ordinal = self._signatures.find(signature)
+        ordinal = self._signatures.find_signature(signature)
         return None if ordinal is None else self.seq(ordinal + 1)
 
     def _search_since(self, wall: float) -> Callable[[], int]:
@@ -180,15 +185,16 @@ class ProductQueue:
     # Writing.
 
     def append(self, product: Product, mark: bytes = b"", *, once: bool = False) -> Entry | None:
-        """None for a duplicate: by its `mark` of 16 bytes if it is given one, and otherwise by its signature.
+        """None for a duplicate: by its `mark` of 16 bytes if it has one, or else by its signature and identifier.
 
         After an OSError or `Protected` nothing has changed; offer it again.
         """
         info = product.info
-        if self._signatures.find(mark or info.signature) is not None:
-            return None
         if not frames.fits_wire(info):
             info = frames.fit_for_wire(info)
+        digest, mark_digest = digest_of(info.signature, info.identifier), mark and digest_of(mark)
+        if self._signatures.find(mark_digest or digest) is not None:
+            return None
         packed_info, padding, ordinal = frames.pack_info(info), PADDING[info.size & 3], self.end_ordinal
         wire_size = len(packed_info) + info.size + len(padding)
         frame_size, seq, times = HEADER_SIZE + wire_size, self._run_base + ordinal, (self._wall(), self._steady())
@@ -212,7 +218,7 @@ class ProductQueue:
             for listener in list(self.pressure_listeners):
                 listener()
             raise
-        rows = recovery.rows_of(info.signature, mark, ordinal)
+        rows = make_rows(digest, mark_digest, ordinal)
         segment.add(seq, head, frame_size, *times, rows)
         if not offset:
             self._ring.segments.append(segment)

@@ -17,7 +17,7 @@ from .disk import QueueDisk
 from .frames import HEADER_SIZE
 from .numbering import ordinal_of
 from .segment import DATA, INDEX, UNFINISHED, Segment
-from .signatures import SEEN, SignatureIndex, SignatureLog, make_row
+from .signatures import SEEN, SignatureIndex, SignatureLog, digest_of, make_rows
 
 _ID = re.compile("id-([0-9a-f]{16})-([0-9]+)")
 _NUMBERED = re.compile(r"([0-9]{12})(\.[a-z.]+)")
@@ -34,10 +34,6 @@ class Found(NamedTuple):
 
 def seed_of(identity: str) -> int:
     return int(identity, 16)
-
-
-def rows_of(signature: bytes, mark: bytes, ordinal: int) -> bytes:
-    return make_row(signature, ordinal) + make_row(mark, ordinal) if mark else make_row(signature, ordinal)
 
 
 def look(folder: str, disk: QueueDisk, *, with_signatures: bool) -> Found | None:
@@ -81,7 +77,8 @@ def _scan(segment: Segment, disk: QueueDisk, seed: int) -> None:
     with contextlib.suppress(FileNotFoundError):  # a running daemon has dropped it
         for head, raw in segment.scan(disk, seed):
             entry = head.entry
-            rows = rows_of(entry.info.signature, head.mark, ordinal_of(entry.seq))
+            digest = digest_of(entry.info.signature, entry.info.identifier)
+            rows = make_rows(digest, head.mark and digest_of(head.mark), ordinal_of(entry.seq))
             segment.add(entry.seq, raw, HEADER_SIZE + entry.wire_size, entry.inserted, head.steady, rows)
 
 

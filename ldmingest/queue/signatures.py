@@ -1,20 +1,22 @@
 """Which products the queue has had, for longer than it holds their data.
 
-A row is 11 bytes of a digest and the product's ordinal. In memory the rows are packed into buckets, because a million
-of them in a dict would take 150 MB. On disk they are a log, which gets the rows of each segment as it is sealed.
+A row is a digest of a product's signature and identifier, and its ordinal. In memory the rows are packed into buckets,
+because a million of them in a dict would take 150 MB. On disk they are a log, added to as each segment is sealed.
 """
 
 import math
 from dataclasses import dataclass
 from struct import Struct
 
-from xxhash import xxh3_64_intdigest, xxh3_128_digest
+from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 
 from .disk import QueueDisk
 
 SEEN = ".seen"
-_BUCKETS = 1 << 14
-_DIGEST, _ORDINAL = 9, 5  # the sizes in a bucket; the digest's first two bytes have chosen the bucket
+_BUCKETS = 1 << 12
+# The sizes in a bucket; two more bytes of the signature's digest have chosen the bucket.
+_OF_SIGNATURE, _OF_IDENTIFIER, _ORDINAL = 7, 4, 5
+_DIGEST = _OF_SIGNATURE + _OF_IDENTIFIER
 _ROW = Struct(f">H{_DIGEST + _ORDINAL}s")
 # Checksum, bytes of rows, the ordinal after the last row's, the steady time of the last.
 _BLOCK = Struct("<QIQd")
@@ -23,9 +25,15 @@ _FILE_SIZE = 1 << 18
 MAX_REMEMBERED = 1_000_000
 
 
-def make_row(signature: bytes, ordinal: int) -> bytes:
+def digest_of(signature: bytes, identifier: str = "") -> bytes:
     """Digested, since a signature need not be random."""
-    return xxh3_128_digest(signature)[: 2 + _DIGEST] + ordinal.to_bytes(_ORDINAL)
+    return xxh3_128_digest(signature)[: 2 + _OF_SIGNATURE] + xxh3_64_digest(identifier.encode())[:_OF_IDENTIFIER]
+
+
+def make_rows(digest: bytes, mark_digest: bytes, ordinal: int) -> bytes:
+    """A product's row, and another if it has a mark."""
+    packed = ordinal.to_bytes(_ORDINAL)
+    return digest + packed + mark_digest + packed if mark_digest else digest + packed
 
 
 class SignatureIndex:
@@ -33,17 +41,19 @@ class SignatureIndex:
         self._buckets = [bytearray() for _ in range(_BUCKETS)]
         self._floor = bytes(_ORDINAL)
 
-    def find(self, signature: bytes) -> int | None:
-        """The ordinal of the oldest product that has it."""
-        digest = xxh3_128_digest(signature)
+    def find(self, digest: bytes) -> int | None:
+        """The ordinal of the oldest product whose digest begins so."""
         bucket = self._buckets[(digest[0] << 8 | digest[1]) % _BUCKETS]
-        at = bucket.find(digest[2 : 2 + _DIGEST])
+        at = bucket.find(digest[2:])
         while at >= 0:
             ordinal = bucket[at + _DIGEST : at + _DIGEST + _ORDINAL]
             if ordinal >= self._floor:
                 return int.from_bytes(ordinal)
-            at = bucket.find(digest[2 : 2 + _DIGEST], at + 1)
+            at = bucket.find(digest[2:], at + 1)
         return None
+
+    def find_signature(self, signature: bytes) -> int | None:
+        return self.find(digest_of(signature)[:-_OF_IDENTIFIER])
 
     def add(self, rows: bytes) -> None:
         for number, row in _ROW.iter_unpack(rows):

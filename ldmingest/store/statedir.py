@@ -41,7 +41,7 @@ def require_writable(directory: Path, setting: str) -> None:
 class StateDirectory:
     """Opens the store, and keeps other daemons out until `close()`."""
 
-    def __init__(self, path: Path, *, lock_wait: float = 0.0) -> None:
+    def __init__(self, path: Path) -> None:
         self._path = path
         self._store: Store | None = None
         require_writable(path, "state_dir")
@@ -49,21 +49,12 @@ class StateDirectory:
             self._lock = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise Error(f"cannot lock the state directory: {describe(error)}") from None
-        deadline = time.monotonic() + lock_wait
-        while not self._try_lock():
-            if time.monotonic() >= deadline:
-                os.close(self._lock)
-                raise StateInUse(
-                    f"another ldmingest is already using {path}; stop it, or give this one its own --data-dir"
-                )
-            time.sleep(0.05)
-
-    def _try_lock(self) -> bool:
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            return False
-        return True
+            os.close(self._lock)
+            cure = "stop it, or give this one its own --data-dir"
+            raise StateInUse(f"another ldmingest is already using {path}; {cure}") from None
 
     def is_intact(self) -> bool:
         """False once someone has deleted or replaced the ledger under us."""

@@ -4,24 +4,29 @@
 """
 
 import json
+import os
 import shutil
 import tempfile
 from pathlib import Path
 
 import pytest
 
+from ldmingest.queue import ProductQueue
 from ldmingest.store.statedir import FORMAT_VERSION
 from tests.support.paths import DATA
 from tests.support.processes import Launcher, eventually
-from tests.support.radar import Scan, pipe_stream
+from tests.support.radar import Item, Scan, pipe_stream
 from tests.support.upstream import Upstream
 
 ARCHIVES = DATA / "stored"
 WHOLE, PARTIAL, OPEN = (Scan(site) for site in ("KAAA", "KBBB", "KCCC"))
 STORED = [*WHOLE.items, WHOLE.model, *PARTIAL.without(2), OPEN[1], OPEN[4]]
+# From format 2 on these come first, so that the queue has sealed segments, and signatures whose data is gone.
+FILLERS = [Item(f"filler {number}", bytes(5000)) for number in range(30)]
 # Until `go` exists the programs hang, which leaves events in the outbox and products in a backlog.
 CONFIG = """
 retention.ledger_age = "5000w"
+queue.max_size = "64KiB"
 pqact = {file = "pqact.conf", order = "record", wait_limit = 0.1}
 [[command]]
 run = ["sh", "-c", 'test -e ../go || exec sleep 5; echo "$1" >>commanded', "sh", "{site}"]
@@ -53,13 +58,30 @@ def test_a_stored_state_directory_is_taken_up(launch, version):
         "filed": OPEN.whole,
         "executed": b"ran\n",
     }
+    assert (launch.data / ".ldmingest/FORMAT").read_text() == f"{FORMAT_VERSION}\n"
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_stored_queue_has_its_products_and_knows_their_signatures(launch, version):
+    shutil.unpack_archive(ARCHIVES / f"format-{version}.zip", launch.data)
+    assert launch.run("pipe", stdin=pipe_stream([FILLERS[0], *STORED, OPEN[2]])).returncode == 0
+    queue = ProductQueue.look(str(launch.data / ".ldmingest/queue"))
+    entries, cursor = [], queue.cursor(0)
+    while batch := cursor.read_now():
+        entries += batch
+    held = [Item(entry.info.identifier, bytes(data)) for entry, data in zip(entries, queue.read(entries), strict=True)]
+    assert len(STORED) + 5 < len(held) < len(FILLERS) and held == [*FILLERS, *STORED, OPEN[2]][-len(held) :]
 
 
 def write_archive(launch):
     (launch.folder / "pqact.conf").write_text(PQACT)
     upstream = Upstream()
-    upstream.send(*STORED[:-2])
-    daemon = launch.daemon(upstream, config=CONFIG, env={"LDMINGEST_ASSEMBLY_GAP_TIMEOUT": "1.5"})
+    upstream.send(*FILLERS, *STORED[:-2])
+    sleep = launch.folder / "sleep"  # which outlasts the stop, however slow the machine
+    sleep.write_text(f"#!/bin/sh\nexec {shutil.which('sleep')} 100\n")
+    sleep.chmod(0o755)
+    environment = {"LDMINGEST_ASSEMBLY_GAP_TIMEOUT": "1.5", "PATH": f"{launch.folder}:{os.environ['PATH']}"}
+    daemon = launch.daemon(upstream, config=CONFIG, env=environment)
     daemon.wait_for("volume partial")
     upstream.send(*STORED[-2:])
     eventually(lambda: daemon.metric("records_total") == len(STORED) and "filed" in launch.files())
