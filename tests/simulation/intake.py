@@ -18,6 +18,7 @@ from ldmingest.queue import Limits, ProductQueue
 from ldmingest.runtime.gate import Gate
 from ldmingest.runtime.problems import Problems
 from ldmingest.store.checkpoint import Share
+from tests.support.queued import entries_of
 from tests.support.radar import Item, Scan
 from tests.support.rig import Rig
 from tests.support.simdisk import Crash, SimDisk
@@ -60,7 +61,7 @@ class Simulation:
         self.disk.cut_power()
         assert self.rig.files == {scan.name: scan.whole for scan in self.scans}
         queue = self._open_queue()
-        entries = list(iter_entries(queue))
+        entries = entries_of(queue)
         held = [(entry.info.identifier, bytes(data)) for entry, data in zip(entries, queue.read(entries), strict=True)]
         assert sorted(held) == sorted((item.identifier, item.data) for item in self.items)
 
@@ -99,9 +100,3 @@ class Simulation:
     def _commit(self, batch):
         self.rig.engine.committer.commit(batch, self.rig.wall)
         self.rig.engine.settle(batch, self.rig.wall)
-
-
-def iter_entries(queue):
-    cursor = queue.cursor(0)
-    while entries := cursor.read_now():
-        yield from entries

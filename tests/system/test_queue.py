@@ -8,6 +8,7 @@ import pytest
 
 from tests.support.downstream import EXP, Client
 from tests.support.processes import eventually, free_port
+from tests.support.queued import queued
 from tests.support.radar import Item, Scan, content, pipe_stream
 
 SCAN = Scan()
@@ -72,10 +73,9 @@ def test_insert_follows_pqinsert_and_queue_follows_pqmon_and_pqcat(launch):
 
 def test_an_acknowledged_insert_survives_a_kill(launch):
     daemon = launch.daemon(config=ALWAYS)
-    for item in SCAN.without(2, 3):
-        assert insert(launch, item).returncode == 0
+    assert insert(launch, SCAN[2]).returncode == 0
     daemon.stop(signal.SIGKILL)
-    assert launch.run("pipe", stdin=pipe_stream([SCAN[2], SCAN[3]])).returncode == 0
+    assert launch.run("pipe", stdin=pipe_stream(SCAN.without(2))).returncode == 0
     assert launch.files() == {SCAN.name: SCAN.whole}
 
 
@@ -87,7 +87,7 @@ def test_insert_pushes_to_another_node(launch):
     assert "does not accept this feed" in insert(launch, SCAN[1], "--to", address).stderr
     assert "does not accept that identifier" in launch.run("insert", "--to", address, stdin=b"1").stderr
     assert launch.run("insert", "--to", address, "-p", "good", stdin=b"2").returncode == 0
-    assert [p["identifier"] for p in listed(launch)] == ["good"]
+    assert [info.identifier for info in queued(launch)] == ["good"]
 
 
 def test_the_size_is_kept_and_can_be_changed_and_signatures_outlive_the_data(launch, upstream):
@@ -109,7 +109,7 @@ def test_the_size_is_kept_and_can_be_changed_and_signatures_outlive_the_data(lau
     eventually(lambda: daemon.json("api/status")["queue"]["reserved_bytes"] <= 500_000)
     upstream.send(items[0], Item("last", b"1", EXP))
     eventually(lambda: daemon.metric("queue_inserted_total") == 1)
-    kept = [p["identifier"] for p in listed(launch)]
+    kept = [info.identifier for info in queued(launch)]
     assert 10 < len(kept) < 26 and kept == [item.identifier for item in items[1 - len(kept) :]] + ["last"]
 
 
@@ -128,7 +128,7 @@ def test_a_record_is_queued_once_whichever_source_brought_it_and_a_good_copy_fol
     bad = SCAN[2]._replace(data=SCAN[2].data[:-1])
     stream = pipe_stream([SCAN[1], bad, respelled(SCAN[1]), respelled(SCAN[2]), SCAN[2], bad])
     assert launch.run("pipe", stdin=stream).returncode == 0
-    assert [p["size"] for p in listed(launch)] == [len(item.data) for item in (SCAN[1], bad, SCAN[2])]
+    assert [info.size for info in queued(launch)] == [len(item.data) for item in (SCAN[1], bad, SCAN[2])]
 
 
 @pytest.mark.parametrize("use", ["filed", "relayed", "none"])

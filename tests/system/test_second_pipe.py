@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 from tests.support.processes import eventually
+from tests.support.queued import queued
 from tests.support.radar import Item, Scan, pipe_stream
 
 FIRST, SECOND = Scan("KAAA"), Scan("KBBB", count=20, size=30_000)
@@ -26,10 +27,6 @@ def write(process, items, *, close=False):
         process.popen.stdin.close()
 
 
-def queued(launch):
-    return launch.run("queue", "--list").stdout.count("\n")
-
-
 @pytest.mark.parametrize("second_is_killed", [False, True])
 def test_a_second_pipe_is_read_while_the_first_waits_for_a_slow_command(launch, second_is_killed):
     config = launch.config(SLOW_COMMAND)
@@ -38,7 +35,7 @@ def test_a_second_pipe_is_read_while_the_first_waits_for_a_slow_command(launch, 
     eventually((launch.folder / "began").exists)
     second = start_pipe(launch, *config)
     write(second, SECOND.items, close=True)  # ten times what a pipe holds
-    eventually(lambda: queued(launch) == len(FIRST.items) + len(SECOND.items))
+    eventually(lambda: len(queued(launch)) == len(FIRST.items) + len(SECOND.items))
     assert first.popen.poll() is None
     if second_is_killed:
         second.stop(signal.SIGKILL)
@@ -67,7 +64,7 @@ def test_input_reaches_assembly_after_a_kill(launch, faults, upstream, next_comm
     pipe.wait_for("started")
     faults.set(sync_seconds=60)  # so that no checkpoint saves the records
     write(pipe, SECOND.items)
-    eventually(lambda: queued(launch) == len(SECOND.items))
+    eventually(lambda: len(queued(launch)) == len(SECOND.items))
     pipe.stop(signal.SIGKILL)
     assert launch.files() == {}
     if next_command == "run":  # which keeps no queue of its own

@@ -15,6 +15,7 @@ from ldmingest.queue import ProductQueue
 from ldmingest.store.statedir import FORMAT_VERSION
 from tests.support.paths import DATA
 from tests.support.processes import Launcher, eventually
+from tests.support.queued import entries_of
 from tests.support.radar import Item, Scan, pipe_stream
 from tests.support.upstream import Upstream
 
@@ -66,9 +67,7 @@ def test_a_stored_queue_has_its_products_and_knows_their_signatures(launch, vers
     shutil.unpack_archive(ARCHIVES / f"format-{version}.zip", launch.data)
     assert launch.run("pipe", stdin=pipe_stream([FILLERS[0], *STORED, OPEN[2]])).returncode == 0
     queue = ProductQueue.look(str(launch.data / ".ldmingest/queue"))
-    entries, cursor = [], queue.cursor(0)
-    while batch := cursor.read_now():
-        entries += batch
+    entries = entries_of(queue)
     held = [Item(entry.info.identifier, bytes(data)) for entry, data in zip(entries, queue.read(entries), strict=True)]
     assert len(STORED) + 5 < len(held) < len(FILLERS) and held == [*FILLERS, *STORED, OPEN[2]][-len(held) :]
 
