@@ -199,7 +199,7 @@ def _contradictions(config: Config) -> Iterator[tuple[KeyPath, str]]:
             yield ("upstream", place, "mode"), "a standby needs an upstream with the same feed listed before it"
     if config.data_dir.resolve().is_relative_to(config.state_path.resolve()):
         yield ("state_dir",), "state_dir must not be data_dir or a folder above it"
-    if config.bucket and config.bucket.role == "source" and not config.sites:
+    if config.bucket and config.bucket.role == "source" and not config.sites and not config.bucket.queue_url:
         yield ("bucket",), "the bucket as a source needs a list of radars; add --sites KTLX, or sites = [...]"
     if not config.assembly.enabled:
         for name in ("command", "s3", "sns", "mqtt", "bucket"):
