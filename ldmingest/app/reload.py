@@ -59,6 +59,10 @@ class Reloader:
                 await self._apply(plan)
             return {"changed": plan.changed, "starts_over": bool(plan.needs_restart)}
 
+    async def outcome(self) -> dict[str, Any]:
+        """For a `reload` command that waits to hear whether the new configuration has started."""
+        return {"is_starting_over": self.restart_wanted.is_set(), "refusal": self.refusal}
+
     def refuse(self, cause: str) -> None:
         self.refusal = cause
         log.error("reload refused; the old configuration stays in force", detail=cause, always=True)

@@ -63,6 +63,7 @@ class Service:
         if self._handover.refusal:
             reloader.refuse(self._handover.refusal)
         daemon.node.control.handlers["reload"] = lambda _request, _payload: reloader.reload()
+        daemon.node.control.handlers["reload outcome"] = lambda _request, _payload: reloader.outcome()
         end = asyncio.Event()
         chores = [self._reload_on_hangup(daemon, reloader), self._end_on_signal(stop, end)]
         tasks = [asyncio.create_task(chore) for chore in (*chores, self._end_on_restart(reloader, end))]

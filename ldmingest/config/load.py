@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import ConfigError
 from ..level2.stations import suggest_site
+from ..runtime.words import say_duration, say_size
 from . import values
 from .sections.upstream import Mode, Upstream
 from .settings import Config
@@ -219,9 +220,9 @@ def _doubts(config: Config) -> Iterator[tuple[KeyPath, str]]:
         if near := suggest_site(site):
             yield ("sites",), f"{site} is not a radar that we know; did you mean {near.site} ({near.place})?"
     if (age := config.retention.max_age) and age < 600:
-        yield ("retention", "max_age"), f'volumes are removed after only {age:g} seconds; days are written "7d"'
+        yield ("retention", "max_age"), f'volumes are removed after only {say_duration(age)}; days are written "7d"'
     if (size := config.retention.max_size) and size < 20_000_000:
-        yield ("retention", "max_size"), f'{size} bytes may not hold one volume; gigabytes are written "500GB"'
+        yield ("retention", "max_size"), f'{say_size(size)} may not hold one volume; gigabytes are written "500GB"'
     relays = config.server is not None and config.server.feeds_downstreams
     if not config.assembly.enabled and not config.pqact and not relays:
         yield ("assembly", "enabled"), "assembly is off and there is no pqact file, so every product is discarded"

@@ -14,6 +14,7 @@ from ..errors import Error, describe
 from ..ldm.session import Session
 from ..runtime.address import Address
 from ..runtime.gate import Gate
+from ..runtime.words import say_duration
 
 CONNECT_TIMEOUT = 20.0
 _NEXT_ADDRESS_SECONDS = 0.25
@@ -67,7 +68,7 @@ class Link(asyncio.BufferedProtocol):
                 left = self._progress_at + self.timeout - self._loop.time()
                 if left <= 0 and self._gate.is_open:  # our own pause is not the peer's silence
                     where = " in the middle of a message" if self._session.reader.pending else ""
-                    raise LinkDown(f"the peer went silent{where} for {self.timeout:g} s")
+                    raise LinkDown(f"the peer went silent{where} for {say_duration(self.timeout)}")
                 alarm = asyncio.ensure_future(self._ended.wait())
                 try:
                     await asyncio.wait([alarm], timeout=min(max(left, 0.05), 1.0))
