@@ -65,6 +65,10 @@ class Feed:
             while done < size:
                 done += os.sendfile(link, payloads, start + done, size - done)
 
+    def send_bytes(self, calls: bytes) -> None:
+        assert self._peer is not None
+        self._peer.sendall(calls)
+
     def close(self) -> None:
         for resource in (self._peer, self._listener, self._payloads):
             if resource:
