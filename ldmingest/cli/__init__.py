@@ -25,9 +25,7 @@ def main() -> NoReturn:
     except BrokenPipeError:  # as in `ldmingest volumes | head`
         os._exit(0)
     except (Error, OSError) as error:
-        _flush_log()
-        for line in import_module("..runtime.secrets", __name__).redact(describe(error)).split("\n"):
-            print(f"ldmingest: {line}", file=sys.stderr)
+        _print_error(error)
         status = 2 if isinstance(error, ConfigError) else 1
     if threading.active_count() > 1:
         # A worker may be stuck in a name lookup or a dead upload, and Python would wait for it.
@@ -35,6 +33,15 @@ def main() -> NoReturn:
         sys.stderr.flush()
         os._exit(status)
     sys.exit(status)
+
+
+def _print_error(error: Exception) -> None:
+    from ..runtime.logformat import as_error
+    from ..runtime.secrets import redact
+
+    _flush_log()
+    for line in redact(describe(error)).split("\n"):
+        print(as_error(f"ldmingest: {line}", sys.stderr), file=sys.stderr)
 
 
 def _flush_log() -> None:

@@ -31,7 +31,8 @@ from ..runtime.log import printable
 from ..scour.conf import read_scour_conf
 from ..scour.preview import Preview, preview
 from ..sources.requests import requests_for
-from .common import config_file, load_config, read_flag
+from .check_sandbox import outside_sandbox, read_unit
+from .common import config_file, is_service_config, load_config, read_flag
 
 
 def check(arguments: Namespace) -> None:
@@ -56,6 +57,8 @@ def check(arguments: Namespace) -> None:
         *(warning for conf in confs for warning in conf.warnings),
         *summarize(scoured.doubts),
     ]
+    if is_service_config(arguments):
+        warnings += outside_sandbox(config, read_unit())
     if not config.has_source and not arguments.pqact:
         warnings.append("no upstream, server or bucket is configured, so only `pipe` and `insert` can feed this")
     warnings = list(dict.fromkeys(warnings))  # several tables may run one file

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
@@ -11,9 +12,14 @@ from typing import Any, TypeVar
 
 from ..config.ldmd.loading import load_with_ldmd_conf
 from ..config.load import PREFIX, Loaded, Override, load
+from ..config.settings import Config
 from ..errors import ConfigError
+from ..runtime.owner import act_as_owner
+from . import installed
 
 T = TypeVar("T")
+#: Beside the daemon itself, these may write in its folders.
+_WRITING_COMMANDS = ("fetch", "rerun")
 _SIMPLE_FLAGS = {
     "data_dir": ("data_dir",),
     "state_dir": ("state_dir",),
@@ -36,6 +42,31 @@ def config_file(arguments: Namespace) -> Path | None:
 
 
 def load_config(arguments: Namespace) -> Loaded:
+    if config_file(arguments) is None and installed.means_the_service(arguments):
+        arguments.config = installed.SERVICE_CONFIG
+        if not getattr(arguments, "alive", False):
+            installed.say_it_is_used()
+        if arguments.command == "status":
+            return installed.load_http_only()
+    loaded = _load(arguments)
+    if arguments.command in _WRITING_COMMANDS and (user := become_owner(arguments, loaded.config)):
+        print(f"ldmingest: working as the user {user}, to whom {loaded.config.data_dir} belongs", file=sys.stderr)
+    return loaded
+
+
+def is_service_config(arguments: Namespace) -> bool:
+    file = config_file(arguments)
+    return file is not None and file.resolve() == installed.SERVICE_CONFIG.resolve()
+
+
+def become_owner(arguments: Namespace, config: Config) -> str | None:
+    """Root must leave nothing that the daemon's own user cannot write. Returns that user's name if we changed."""
+    is_moved = bool(arguments.data_dir or arguments.state_dir)
+    is_the_services = is_service_config(arguments) and not is_moved
+    return act_as_owner(config.data_dir, config.state_path, is_the_services=is_the_services)
+
+
+def _load(arguments: Namespace) -> Loaded:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     flags = [Override(key, given[n], f"--{n.replace('_', '-')}") for n, key in _SIMPLE_FLAGS.items() if n in given]
     if "upstream" in given:

@@ -21,9 +21,21 @@ from ..config.settings import Config
 from ..errors import ConfigError, Error
 from ..runtime import log as logging
 from ..runtime.listen import bound_address, listen
-from .common import load_config, read_flag, run_until_signal
+from ..runtime.logformat import unit_asks_for_text
+from ..runtime.owner import return_to_root
+from .common import become_owner, load_config, read_flag, run_until_signal
 
 _WANTED_DESCRIPTORS = 4096
+_DEMO_INTRODUCTION = """\
+ldmingest demo: the data is SIMULATED, and nothing leaves this machine.
+
+Four made-up radars scan the sky. Each sends its scan in pieces (records),
+and ldmingest joins them into one file for each scan (a volume).
+"""
+_DEMO_PLOT = """
+Open the status page to see the weather. SIM2 will lose a record: watch for
+a partial volume, then its repair. Times are UTC. Ctrl-C stops.
+"""
 
 
 def run(arguments: Namespace) -> None:
@@ -37,7 +49,7 @@ def run(arguments: Namespace) -> None:
             )
         return loaded
 
-    _serve(read_config, sys.stdout, None)
+    _serve(arguments, read_config, sys.stdout, None)
 
 
 def pipe(arguments: Namespace) -> None:
@@ -50,11 +62,17 @@ def pipe(arguments: Namespace) -> None:
 
     if sys.stdin is None or sys.stdin.isatty():
         raise ConfigError("pipe reads products from standard input; start it from pqact with PIPE -metadata")
-    _serve(read_config, sys.stderr, sys.stdin.buffer)  # LDM's log takes standard error
+    _serve(arguments, read_config, sys.stderr, sys.stdin.buffer)  # LDM's log takes standard error
 
 
-def _prepare(loaded: Loaded, stream: TextIO) -> None:
-    logging.configure(loaded.config.log.level, loaded.config.log.format, stream)
+def _prepare(arguments: Namespace, loaded: Loaded, stream: TextIO) -> None:
+    config = loaded.config
+    user = become_owner(arguments, config)  # before any thread starts
+    logging.configure(config.log.level, config.log.format, stream)
+    if config.log.format == "auto" and unit_asks_for_text(stream):
+        logging.log.info('the unit asks for this log as text; for JSON, set format = "json" under [log]')
+    if user:
+        logging.log.info("working as the owner of the data directory, not as root", user=user)
     for warning in loaded.warnings:
         logging.log.warning("configuration", detail=warning, always=True)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -71,10 +89,16 @@ def _ignore_ldm_signals() -> None:
         signal.signal(number, lambda *_: None)
 
 
-def _serve(read_config: Callable[[], Loaded], log_stream: TextIO, products: BinaryIO | None) -> None:
+def _serve(
+    arguments: Namespace, read_config: Callable[[], Loaded], log_stream: TextIO, products: BinaryIO | None
+) -> None:
+    def prepare(loaded: Loaded) -> None:
+        _prepare(arguments, loaded, log_stream)
+
     _ignore_ldm_signals()
     service = Service(read_config, take_handover(), products)
-    if handover := run_until_signal(lambda stop: service.run(stop, lambda loaded: _prepare(loaded, log_stream))):
+    if handover := run_until_signal(lambda stop: service.run(stop, prepare)):
+        return_to_root()
         reexec(handover)
 
 
@@ -87,16 +111,16 @@ def demo(arguments: Namespace) -> None:
     if "data_dir" not in loaded.stated:
         config = replace(config, data_dir=Path("demo-data").absolute())
     _ignore_ldm_signals()
-    _prepare(loaded, sys.stdout)
+    _prepare(arguments, replace(loaded, config=config), sys.stdout)
     with _any_port(config) or contextlib.nullcontext() as http:
-        lines = ["ldmingest demo: the data is SIMULATED. Four made-up radars send over real LDM-6 on loopback."]
+        lines = [_DEMO_INTRODUCTION]
         lines.append(f"  volumes      {config.data_dir}")
         if http:
             lines += [
                 f"  status page  http://{bound_address(http)}/",
                 f"  metrics      http://{bound_address(http)}/metrics",
             ]
-        lines.append("SIM2 will lose a record: watch for a partial volume, then its repair. Ctrl-C stops.\n")
+        lines.append(_DEMO_PLOT)
         print("\n".join(lines), file=sys.stderr, flush=True)
         run_until_signal(lambda stop: run_demo(config, http, stop), seconds)
 

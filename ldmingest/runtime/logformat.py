@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from typing import TextIO
 
+from .logwords import ONLY_IN_JSON, as_fields, as_sentence
+
 Render = Callable[[str, Mapping[str, object]], str]
 
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}
 _COLOURS = {"warning": "\x1b[33m", "error": "\x1b[31m", "critical": "\x1b[31m"}
-#: A line may name, apart by blanks, fields that programs read but that would mislead people.
-_ONLY_IN_JSON = "only_in_json"
 _INDENT = " " * 9
 
 
@@ -23,43 +23,56 @@ def printable(text: str) -> str:
 
 def renderer(style: str, stream: TextIO) -> Render:
     """`style` is the setting `log.format`."""
-    as_text = style == "text" or (style == "auto" and stream.isatty())
+    as_text = style == "text" or (style == "auto" and (stream.isatty() or unit_asks_for_text(stream)))
     if _is_journal(stream):  # which keeps the time and the level itself
-        render = _words if as_text else as_json
+        render = _for_journal if as_text else as_json
         return lambda level, line: f"<{_PRIORITIES[level]}>{render(level, line)}"
     if as_text and stream.isatty():
         return lambda level, line: _for_terminal(level, line, stream)
     return as_plain_text if as_text else as_json
 
 
+def unit_asks_for_text(stream: TextIO) -> bool:
+    """The shipped unit says what "auto" means in the journal. LDMINGEST_LOG_FORMAT would beat the user's file."""
+    return os.environ.get("LDMINGEST_JOURNAL") == "text" and _is_journal(stream)
+
+
+def as_error(text: str, stream: TextIO) -> str:
+    """A line that a command ends with, so that `journalctl -p err` shows it."""
+    return f"<{_PRIORITIES['error']}>{text}" if _is_journal(stream) else text
+
+
 def as_json(level: str, line: Mapping[str, object]) -> str:
     timestamp = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-    fields = {name: value for name, value in line.items() if name != _ONLY_IN_JSON}
+    fields = {name: value for name, value in line.items() if name != ONLY_IN_JSON}
     return json.dumps({"event": line["event"], **fields, "level": level, "timestamp": timestamp}, default=repr)
 
 
 def as_plain_text(level: str, line: Mapping[str, object]) -> str:
-    label = "" if level == "info" else f"{level}: "
-    return f"{datetime.now(UTC):%H:%M:%S} {label}{_words(level, line)}"
+    return printable(" ".join([_time_and_level(level), *as_fields(line)]))
 
 
-def _words(_level: str, line: Mapping[str, object]) -> str:
-    hidden = ("event", _ONLY_IN_JSON, *str(line.get(_ONLY_IN_JSON, "")).split())
-    fields = (f"{name}={_value(value)}" for name, value in line.items() if name not in hidden and value is not None)
-    return printable(" ".join([str(line["event"]), *fields]))
+def _time_and_level(level: str) -> str:
+    return f"{datetime.now(UTC):%H:%M:%S}" + ("" if level == "info" else f" {level}:")
 
 
-def _value(value: object) -> str:
-    text = str(value)
-    return text if text and not {" ", '"'} & set(text) else '"' + text.replace('"', '\\"') + '"'
+def _for_journal(_level: str, line: Mapping[str, object]) -> str:
+    return printable(" ".join(as_sentence(line)))
 
 
 def _for_terminal(level: str, line: Mapping[str, object], stream: TextIO) -> str:
     try:
-        width = os.get_terminal_size(stream.fileno()).columns or 80
+        width = max(os.get_terminal_size(stream.fileno()).columns or 80, 40)
     except OSError:
         width = 80
-    text = textwrap.fill(as_plain_text(level, line), max(width, 40), subsequent_indent=_INDENT, break_on_hyphens=False)
+    rows, room = [_time_and_level(level)], width - len(_INDENT)
+    for piece in map(printable, as_sentence(line)):
+        for part in [piece] if len(piece) <= room else textwrap.wrap(piece, room, break_on_hyphens=False):
+            if len(rows[-1]) + 1 + len(part) <= width:
+                rows[-1] += f" {part}"
+            else:
+                rows.append(_INDENT + part)
+    text = "\n".join(rows)
     return f"{_COLOURS[level]}{text}\x1b[0m" if level in _COLOURS and "NO_COLOR" not in os.environ else text
 
 

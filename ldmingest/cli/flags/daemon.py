@@ -4,7 +4,7 @@ from .common import AddCommand, add_config_flags, add_http_flag, add_site_flags,
 
 
 def add_commands(command: AddCommand) -> None:
-    run = command("run", "serve.run", "subscribe, and write whole volumes")
+    run = command("run", "serve.run", "receive radar data and write whole volumes, until stopped")
     add_site_flags(run)
     add_source_flags(run)
 
@@ -13,9 +13,11 @@ def add_commands(command: AddCommand) -> None:
     add_http_flag(demo)
     demo.add_argument("--seconds", metavar="N", help="stop after this long (default: run until Ctrl-C)")
 
-    add_site_flags(command("pipe", "serve.pipe", "run on the stream of LDM's PIPE -metadata on standard input"))
+    add_site_flags(
+        command("pipe", "serve.pipe", "like run, but fed on standard input by an LDM's pqact (PIPE -metadata)")
+    )
 
-    status = command("status", "status.status", "show the live state of a running daemon")
+    status = command("status", "status.status", "show what the running daemon is doing, and any problems")
     add_config_flags(status)
     add_http_flag(status)
     status.add_argument("--alive", action="store_true", help="print nothing; succeed if it answers, ready or not")

@@ -1,0 +1,19 @@
+"""`completion`: prints the script by which a shell completes our commands and flags."""
+
+from argparse import Namespace, _SubParsersAction
+
+import shtab
+
+from .parser import build_parser
+
+_PATHS = {"FILE": shtab.FILE, "LDMD_CONF": shtab.FILE, "PNG_OR_FOLDER": shtab.FILE, "DIR": shtab.DIRECTORY}
+
+
+def completion(arguments: Namespace) -> None:
+    parser = build_parser()
+    commands = next(action for action in parser._actions if isinstance(action, _SubParsersAction))
+    for command in commands.choices.values():
+        for action in command._actions:
+            if action.metavar in _PATHS:
+                action.complete = _PATHS[action.metavar]
+    print(shtab.complete(parser, arguments.shell))
