@@ -59,6 +59,9 @@ class PollingIndex:
                 self._problems.clear(Area.WEB, polling.SITE_FILES[0])
 
     async def _refresh_all(self) -> None:
+        has_work = self._stale or self._root_is_stale
+        if has_work and not await self._calls.run(_ROOT, self._store.data_dir_is_there):
+            return  # nothing may be written to a bare mount point
         if self._listed is None:  # a crash may have left any list out of date
             self._listed = set(await self._calls.run(_ROOT, polling.site_folders, self._root))
             self._stale |= self._listed

@@ -127,12 +127,16 @@ def test_a_link_to_a_disk_that_hangs_is_given_up_and_not_asked_twice(tmp_path, m
 
 def test_nothing_is_written_to_the_bare_mount_point_even_after_a_restart(launch, upstream, mount):
     mount(launch.data, "6m")
-    flags = ["--state-dir", "state"]
+    flags = ["--state-dir", "state", "--layout", "gr"]
     daemon = launch.daemon(upstream, flags=flags)
+    eventually(lambda: len(launch.files()) == 2)  # the polling files
     subprocess.run(["umount", "--lazy", launch.data], check=True)
     upstream.send(*KTLX[0].items)
+
+    def causes():
+        return [problem["cause"] for problem in daemon.problems("disk") if problem["pauses_reading"]]
+
     for restart in (True, False):
-        causes = lambda: [p["cause"] for p in daemon.problems("disk") if p["pauses_reading"]]  # noqa: B023, E731
         assert eventually(causes) == [f"No disk is mounted on {launch.data}"]
         assert (daemon.get("readyz")[0], os.listdir(launch.data)) == (503, [])
         if restart:
@@ -140,7 +144,7 @@ def test_nothing_is_written_to_the_bare_mount_point_even_after_a_restart(launch,
             daemon = launch.daemon(upstream, flags=flags)
     upstream.send(*KTLX[1].items)
     mount(launch.data, "6m")
-    launch.wait_for_files(files_of(*KTLX[:2]))
+    eventually(lambda: {scan.whole for scan in KTLX[:2]} <= set(launch.files().values()))
     eventually(lambda: daemon.get("readyz")[0] == 200)
 
 
