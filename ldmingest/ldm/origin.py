@@ -1,6 +1,6 @@
 """A product's origin, which each receiver rewrites to say who made the product and who passed it on."""
 
-from .product import Product
+from .product import Info, Product
 
 _VIA = "_v_"
 _MAX_ORIGIN = 64
@@ -11,5 +11,7 @@ def received_from(product: Product, sender: str) -> Product:
 
     `sender` is the upstream's host as the request spells it, or the name or address of a host that pushed.
     """
-    first = product.info.origin.partition(_VIA)[0]
-    return Product(product.info._replace(origin=f"{first}{_VIA}{sender}"[:_MAX_ORIGIN]), product.data)
+    seconds, microseconds, signature, origin, feedtype, sequence, identifier, size = product.info
+    origin = f"{origin.partition(_VIA)[0]}{_VIA}{sender}"[:_MAX_ORIGIN]
+    # `_replace` takes three times as long, and this runs for every product.
+    return Product(Info(seconds, microseconds, signature, origin, feedtype, sequence, identifier, size), product.data)

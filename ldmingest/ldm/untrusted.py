@@ -34,11 +34,11 @@ class RequestSelector:
         options.log_errors = False
         self._patterns = re2.Set.SearchSet(options)
         self._feed_of_pattern: list[int] = []
-        self._whole_feeds = self._searched_feeds = 0
+        self.whole_feeds = self._searched_feeds = 0
         for feedtype, written in specs:
             pattern = drop_leading_wildcards(written)
             if pattern == ".*":
-                self._whole_feeds |= feedtype
+                self.whole_feeds |= feedtype
                 continue
             try:
                 self._patterns.Add(_translate(pattern).encode())
@@ -52,7 +52,7 @@ class RequestSelector:
             raise ValueError("the patterns repeat too much") from None
 
     def selects(self, info: Info) -> bool:
-        if info.feedtype & self._whole_feeds:
+        if info.feedtype & self.whole_feeds:
             return True
         if not info.feedtype & self._searched_feeds:
             return False

@@ -56,6 +56,16 @@ class Rights(NamedTuple):
                 narrowed.append(Spec(shared, pattern))
         return tuple(narrowed)
 
+    @property
+    def whole_feeds(self) -> int:
+        """The feeds of which it may have every product."""
+        whole = decided = 0
+        for rule in self.subscribe:
+            if rule.pattern is None and rule.exclude is None:
+                whole |= rule.feed & ~decided
+            decided |= rule.feed
+        return whole
+
     def may_have(self, info: Info) -> bool:
         for rule in self.subscribe:
             if rule.feed & info.feedtype:

@@ -7,18 +7,18 @@ import asyncio
 import socket
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from enum import Enum, StrEnum, auto
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ..errors import Error, describe
 from ..ldm.messages import describe_specs
-from ..ldm.product import Info
-from ..ldm.upstream import Mode, Sender, blkdata_start, hereis_start, notification
+from ..ldm.upstream import Mode, Sender, notification
 from ..runtime.words import say_duration
 from .access import Peer, Rights
 from .outlet import Outlet
-from .supply import Reading, Stored, Supply
+from .supply import NotReady, Reading, Stored, Supply
+from .wanted import Wanted
 
 #: LDM's `notifyme` gives up after 30 s of silence.
 KEEP_ALIVE_SECONDS = 15.0
@@ -26,8 +26,9 @@ KEEP_ALIVE_SECONDS = 15.0
 DROPPED_FILE_SECONDS = 30.0
 STUCK_SECONDS = 30.0
 _BEHIND_SECONDS = 5.0
-_BATCH = 64
-_PREPARE_BYTES = 2 << 20
+_SMALLEST_BATCH, _LARGEST_BATCH = 4, 64
+_SLOW_SECONDS = 0.002
+_PREPARE_BYTES = 4 << 20
 _READ_BYTES = 4096
 
 
@@ -39,11 +40,14 @@ class State(StrEnum):
 
 
 class _Awaits(Enum):
-    TURN = auto()
-    PRODUCT = auto()
+    NOTHING = auto()
     DISK = auto()
     ROOM = auto()  # in the socket
     ANSWER = auto()  # to an offer
+    END = auto()
+
+
+_NOTHING = _Awaits.NOTHING  # looking a member up is slow
 
 
 class Subscriber(NamedTuple):
@@ -64,7 +68,8 @@ class Downstream:
         self.number, self.peer, self._link, self._session = who
         self.request = who.session.request
         self.described = describe_specs(self.request.wanted.specs)
-        self.rights = rights
+        #: It has had all that there is.
+        self.is_idle = False
         self.since = time.time()
         self.products = self.size = self.declined = 0
         self._loop = asyncio.get_running_loop()
@@ -73,10 +78,18 @@ class Downstream:
         self._supply = supply
         self._ask_for_turn = ask_for_turn
         self._outlet = Outlet(who.link)
+        self._descriptor = who.link.fileno()  # given a socket, the event loop formats an error message at each call
+        self._wanted = Wanted(self.request, rights)
+        self._serve_next = {
+            Mode.PRIMARY: self._send_next,
+            Mode.ALTERNATE: self._offer_next,
+            Mode.NOTIFY: self._announce_next,
+        }[self.request.mode]
+        self._batch = _SMALLEST_BATCH
         self._reading: Reading[Stored] | None = None
-        self._ahead: deque[Stored] = deque()
+        self._ahead: deque[Stored] = deque()  # wanted, and not yet sent
         self._current: Stored | None = None  # the product that was last looked at
-        self._offered = False
+        self._offered: Stored | None = None
         self._lost = 0
         self._awaits = _Awaits.DISK
         self._disk_work: asyncio.Task[None] | None = None
@@ -94,128 +107,121 @@ class Downstream:
             await asyncio.sleep(began + pause - self._loop.time())
             self._reading = reading
 
-        self._loop.add_reader(self._link, self._receive)
+        self._loop.add_reader(self._descriptor, self._receive)
         self._await_disk(find_start())
         self._guarded(self._send_calls)
 
     def end(self, reason: str) -> None:
         if not self.ended.done():
             self.ended.set_result(reason)
+        self._awaits = _Awaits.END
 
     def close(self) -> None:
         self.end("it was dropped")
-        self._loop.remove_reader(self._link)
-        self._loop.remove_writer(self._link)
+        self._loop.remove_reader(self._descriptor)
+        self._loop.remove_writer(self._descriptor)
         if self._disk_work:
             self._disk_work.cancel()
         self._outlet.discard()
 
     # Sending.
 
-    @property
-    def awaits_product(self) -> bool:
-        return self._awaits is _Awaits.PRODUCT
-
     def take_turn(self, deadline: float) -> None:
         """Send until there is something to wait for, or until that time on the monotonic clock."""
-        if self.ended.done() or self._awaits not in (_Awaits.TURN, _Awaits.PRODUCT):
+        if self._awaits is not _NOTHING:
             return
-        self._awaits = _Awaits.TURN
+        self.is_idle = False
         try:
             while self._step():
                 if time.monotonic() > deadline:
                     self._ask_for_turn(self)
-                    return
+                    break
         except (Error, OSError) as error:
             self.end(describe(error))
 
     def _step(self) -> bool:
-        """Deal with one product. False if there is something to wait for."""
-        if not self._outlet.is_empty and not self._flush():
-            return False
+        """False if there is something to wait for."""
+        if not self._outlet.is_empty and not self._outlet.flush():
+            return self._await_room()
         if self._offered:
-            return self._follow_offer()
-        if not self._ahead and not self._look_ahead():
-            return False
-        self._current = product = self._ahead.popleft()
-        if not self._wants(product.info):
-            return True
-        mode = self.request.mode
-        if mode is Mode.PRIMARY:
-            if not self._supply.is_ready(product):
-                self._ahead.appendleft(product)
-                self._await_disk(self._supply.prepare(self._next_to_send()))
-                return False
-            self._send_product(product)
-        elif mode is Mode.NOTIFY:
-            self._outlet.add(notification(product.info))
-            self.products += 1
-        elif self._supply.holds(product):
-            self._session.offer(product.info)
-            self._outlet.add(self._session.take_outgoing())
-            self._offered = True
-        else:
-            self._lost += 1
-        return self._flush()
-
-    def _wants(self, info: Info) -> bool:
-        return self.request.covers(info) and self.rights.may_have(info)
-
-    def _look_ahead(self) -> bool:
-        async def read(reading: Reading[Stored]) -> None:
-            self._ahead.extend(await reading.read(_BATCH))
-
+            return self._follow_offer(self._offered)
+        if self._ahead:
+            return self._serve_next()
         assert self._reading
-        taken = self._reading.take(_BATCH)
+        taken = self._reading.take(self._batch)
+        if taken is None:
+            return self._await_disk(self._read_on(self._reading))
         if taken:
-            self._ahead.extend(taken)
-        elif taken is None:
-            self._await_disk(read(self._reading))
-        else:
-            self._awaits = _Awaits.PRODUCT
+            self._keep_wanted(taken)
+        self.is_idle = not taken
         return bool(taken)
 
-    def _next_to_send(self) -> list[Stored]:
-        products, size, deadline = [], 0, time.monotonic() + 0.001
-        for product in self._ahead:
-            if self._wants(product.info):
-                products.append(product)
-                size += product.info.size
-            if size > _PREPARE_BYTES or time.monotonic() > deadline:  # a pattern can be slow
-                break
-        return products
+    async def _read_on(self, reading: Reading[Stored]) -> None:
+        if taken := await reading.read(self._batch):
+            self._keep_wanted(taken)
 
-    def _follow_offer(self) -> bool:
-        product = self._current
-        assert product
+    def _keep_wanted(self, products: Sequence[Stored]) -> None:
+        began = time.monotonic()
+        self._ahead += self._wanted.among(products)
+        self._current = products[0]
+        # A pattern can be slow, and must then be tried on only a few products at a time.
+        is_slow = time.monotonic() - began > _SLOW_SECONDS
+        self._batch = _SMALLEST_BATCH if is_slow else min(2 * self._batch, _LARGEST_BATCH)
+
+    def change_rights(self, rights: Rights) -> None:
+        self._wanted = Wanted(self.request, rights)
+        self._ahead = deque(product for product in self._ahead if rights.may_have(product.info))
+
+    def _send_next(self) -> bool:
+        ahead = self._ahead
+        self._current = ahead[0]
+        try:
+            parcel = self._supply.parcel(ahead)
+        except NotReady:
+            return self._await_disk(self._supply.prepare(_first_bytes(ahead, _PREPARE_BYTES)))
+        if parcel is None:
+            ahead.popleft()
+            self._lost += 1
+            return True
+        self.products += parcel.products
+        for _ in range(parcel.products):
+            self.size += ahead.popleft().info.size
+        return self._outlet.send_parcel(parcel) or self._await_room()
+
+    def _announce_next(self) -> bool:
+        self._current = product = self._ahead.popleft()
+        self._outlet.add(notification(product.info))
+        self.products += 1
+        return True
+
+    def _offer_next(self) -> bool:
+        self._current = product = self._ahead.popleft()
+        if self._supply.holds(product):
+            self._session.offer(product.info)
+            self._outlet.add(self._session.take_outgoing())
+            self._offered = product
+        else:
+            self._lost += 1
+        return True
+
+    def _follow_offer(self, product: Stored) -> bool:
         if self._session.awaiting is not None:
             self._awaits = _Awaits.ANSWER
             return False
-        if not self._session.offer_taken:
-            self.declined += 1
-        elif self._supply.is_ready(product):
-            self._send_product(product)
-        else:
-            self._await_disk(self._supply.prepare([product]))
-            return False
-        self._offered = False
-        return True
-
-    def _send_product(self, product: Stored) -> None:
-        body = self._supply.open(product, with_info=not self._offered)
-        if body is None:
+        try:
+            parcel = self._supply.offered_parcel(product) if self._session.offer_taken else None
+        except NotReady:
+            return self._await_disk(self._supply.prepare([product]))
+        self._offered = None
+        if parcel:
+            self.products += 1
+            self.size += product.info.size
+            self._outlet.send_parcel(parcel)
+        elif self._session.offer_taken:
             self._lost += 1
-            return
-        self._outlet.add_product(blkdata_start(product.info) if self._offered else hereis_start(body.size), body)
-        self.products += 1
-        self.size += product.info.size
-
-    def _flush(self) -> bool:
-        if self._outlet.flush():
-            return True
-        self._awaits = _Awaits.ROOM
-        self._loop.add_writer(self._link, self._on_room)
-        return False
+        else:
+            self.declined += 1
+        return True
 
     def _send_calls(self) -> None:
         """What the socket does not take now goes out with the next product or tick."""
@@ -226,14 +232,20 @@ class Downstream:
     # Waking up.
 
     def _go_on(self) -> None:
-        self._awaits = _Awaits.TURN
-        self._ask_for_turn(self)
+        if not self.ended.done():
+            self._awaits = _NOTHING
+            self._ask_for_turn(self)
+
+    def _await_room(self) -> Literal[False]:
+        self._awaits = _Awaits.ROOM
+        self._loop.add_writer(self._descriptor, self._on_room)
+        return False
 
     def _on_room(self) -> None:
-        self._loop.remove_writer(self._link)
+        self._loop.remove_writer(self._descriptor)
         self._go_on()
 
-    def _await_disk(self, work: Awaitable[None]) -> None:
+    def _await_disk(self, work: Awaitable[None]) -> Literal[False]:
         def done(task: asyncio.Future[None]) -> None:
             if not task.cancelled():
                 self._guarded(task.result)
@@ -242,6 +254,7 @@ class Downstream:
         self._awaits = _Awaits.DISK
         self._disk_work = asyncio.ensure_future(work)
         self._disk_work.add_done_callback(done)
+        return False
 
     def _receive(self) -> None:
         self._guarded(self._read_answers)
@@ -269,7 +282,10 @@ class Downstream:
         if self._reading is None or self.ended.done():
             return
         waits_for_peer = self._awaits is _Awaits.ROOM or self._session.awaiting is not None
-        progress = (self._outlet.bytes_sent if self._awaits is _Awaits.ROOM else 0, self._session.messages_received)
+        progress = (
+            self._outlet.progress + self.products if self._awaits is _Awaits.ROOM else 0,
+            self._session.messages_received,
+        )
         if progress != self._progress or not waits_for_peer:
             self._progress, self._progress_at = progress, now
         if not (self._outlet.holds_product and self._current and not self._supply.holds(self._current)):
@@ -279,7 +295,7 @@ class Downstream:
         elif now - self._file_held_at > DROPPED_FILE_SECONDS:
             self.end("the product that it was in the middle of has left the queue")
         elif not waits_for_peer and not self._offered:
-            caught_up = self.awaits_product and self.products != self._products_at_call
+            caught_up = self.is_idle and self.products != self._products_at_call
             if caught_up or now - self._called_at >= KEEP_ALIVE_SECONDS:
                 self._session.nullproc()
                 self._called_at, self._products_at_call = now, self.products
@@ -290,21 +306,21 @@ class Downstream:
     @property
     def behind(self) -> int:
         """How many products it has still to get or pass over."""
-        in_hand = self._offered or self._outlet.holds_product
+        in_hand = self._offered is not None or self._outlet.holds_product
         return self._reading.behind + len(self._ahead) + in_hand if self._reading else 0
 
     @property
     def lag(self) -> float:
         """For how many seconds the product that it has reached has been waiting."""
         product = self._current
-        is_waiting = product and self._awaits is not _Awaits.PRODUCT and self.behind
+        is_waiting = product and not self.is_idle and self.behind
         return max(0.0, time.time() - product.inserted) if product and is_waiting else 0.0
 
     def count_missed(self) -> int:
         """The products that left the queue before it got them. It may not have wanted them all."""
         if self._reading is None:
             return 0
-        while self._ahead and not self._supply.holds(self._ahead[0]) and self._awaits is not _Awaits.DISK:
+        while self._ahead and not self._supply.holds(self._ahead[0]):
             self._ahead.popleft()
             self._lost += 1
         return self._lost + self._reading.missed + self._supply.gone_after(self._reading.position)
@@ -316,3 +332,13 @@ class Downstream:
         if self._loop.time() - self._progress_at > STUCK_SECONDS:
             return State.STUCK
         return State.BEHIND if self.lag > _BEHIND_SECONDS else State.CURRENT
+
+
+def _first_bytes(products: Iterable[Stored], limit: int) -> list[Stored]:
+    first = []
+    for product in products:
+        first.append(product)
+        limit -= product.info.size
+        if limit <= 0:
+            break
+    return first

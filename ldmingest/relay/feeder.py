@@ -81,7 +81,7 @@ class Feeder:
         self._round = None
         if self._has_news:
             self._has_news = False
-            idle = dict.fromkeys(downstream for downstream in self.downstreams if downstream.awaits_product)
+            idle = dict.fromkeys(downstream for downstream in self.downstreams if downstream.is_idle)
             self._waiting |= idle
         now = began = time.monotonic()
         while self._waiting and now - began < _ROUND_SECONDS:

@@ -2,45 +2,27 @@
 
 import asyncio
 import os
-import socket
 import time
-import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
-from ..errors import Error
+from ..ldm.upstream import blkdata_start
 from ..queue import Cursor, Entry, ProductQueue
+from ..queue.frames import CALL_START_SIZE
+from .splicing import FileParcel, OpenFile, Splicer
+from .supply import NotReady
 
 #: What was written or read this lately is taken to be in the page cache still.
 _WARM_SECONDS = 10.0
 _MAX_WARM = 16_384
-
-
-class _OpenFile:
-    """It closes once nothing is being sent from it."""
-
-    def __init__(self, path: str) -> None:
-        self.descriptor = os.open(path, os.O_RDONLY)
-        weakref.finalize(self, os.close, self.descriptor)
-
-
-class _FileBody(NamedTuple):
-    file: _OpenFile
-    offset: int
-    size: int
-
-    def send(self, link: socket.socket, sent: int) -> int:
-        count = os.sendfile(link.fileno(), self.file.descriptor, self.offset + sent, self.size - sent)
-        if not count:
-            raise Error("a file of the queue was cut short")
-        return count
+_PARCEL_BYTES = 600_000
 
 
 class QueueSupply:
     def __init__(self, queue: ProductQueue) -> None:
         self._queue = queue
-        self._files: dict[str, _OpenFile] = {}
+        self._files: dict[str, OpenFile] = {}
+        self._splicer = Splicer() if hasattr(os, "splice") else None
         # By sequence number, the oldest first: when each product was last read, for whichever downstream.
         self._read_at: dict[int, float] = {}
         self._damaged: set[int] = set()
@@ -68,10 +50,38 @@ class QueueSupply:
     def holds(self, product: Entry) -> bool:
         return product.seq >= self._queue.start
 
-    def is_ready(self, product: Entry) -> bool:
-        if product.seq in self._read_at:
-            return True
+    def parcel(self, products: Sequence[Entry]) -> FileParcel | None:
+        first, pieces, total = products[0], [], 0
+        is_fresh = self._is_fresh(first)  # and then so are those after it
+        if not (file := self._open(first, is_fresh)):
+            return None
+        for product in products:
+            seq, size = product.seq, product.wire_size + CALL_START_SIZE
+            is_usable = (is_fresh or seq in self._read_at) and seq not in self._damaged
+            if not is_usable or product.path != first.path or total > _PARCEL_BYTES:
+                break
+            pieces.append((product.offset - CALL_START_SIZE, size))
+            total += size
+        return FileParcel(b"", file, pieces, total, self._splicer)
+
+    def offered_parcel(self, product: Entry) -> FileParcel | None:
+        file, size = self._open(product, self._is_fresh(product)), product.wire_size - product.info_size
+        return file and FileParcel(blkdata_start(product.info), file, [(product.data_offset, size)], size, None)
+
+    def _is_fresh(self, product: Entry) -> bool:
         return abs(time.time() - product.inserted) < _WARM_SECONDS and self._queue.is_recent(product)
+
+    def _open(self, product: Entry, is_fresh: bool) -> OpenFile | None:
+        if not is_fresh and product.seq not in self._read_at:
+            raise NotReady
+        if product.seq in self._damaged:
+            return None
+        if product.path not in self._files:
+            try:
+                self._files[product.path] = OpenFile(product.path)
+            except FileNotFoundError:
+                return None
+        return self._files[product.path]
 
     async def prepare(self, products: Sequence[Entry]) -> None:
         """Reading them also checks them. Downstreams that are at the same place share the one read."""
@@ -83,18 +93,6 @@ class QueueSupply:
 
     def _find_damaged(self, products: list[Entry]) -> list[int]:
         return [product.seq for product, data in zip(products, self._queue.read(products), strict=True) if data is None]
-
-    def open(self, product: Entry, *, with_info: bool) -> _FileBody | None:
-        if product.seq in self._damaged:
-            return None
-        file = self._files.get(product.path)
-        if file is None:
-            try:
-                file = self._files[product.path] = _OpenFile(product.path)
-            except FileNotFoundError:
-                return None
-        skipped = 0 if with_info else product.info_size
-        return _FileBody(file, product.offset + skipped, product.wire_size - skipped)
 
     def tend(self) -> None:
         self._files.clear()

@@ -95,7 +95,7 @@ class LdmServer:
         connection.peer = Peer(before.address, now.name or before.name, now.listed_names | before.listed_names)
         connection.rights = rights = self._access.rights(connection.peer)
         if downstream := connection.downstream:
-            downstream.rights = rights
+            downstream.change_rights(rights)
             still_allowed = bool(rights.narrow(downstream.request.wanted.specs))
         else:
             still_allowed = bool(rights.push if connection.role is _Role.PUSHER else rights.push or rights.subscribe)

@@ -37,14 +37,21 @@ class Reading(Protocol[S]):
     async def read(self, limit: int) -> list[S]: ...
 
 
-class Body(Protocol):
-    """The bytes of one product as they go on the wire."""
+class Parcel(Protocol):
+    """The calls that deliver some products."""
+
+    @property
+    def products(self) -> int: ...
 
     @property
     def size(self) -> int: ...
 
     def send(self, link: socket.socket, sent: int) -> int:
-        """Send some of what follows the first `sent` bytes, and say how much. Raises BlockingIOError."""
+        """Go on after the first `sent` bytes, as far as the socket takes it now. Returns the new total."""
+
+
+class NotReady(Exception):
+    """Sending the product would wait for a disk. `Supply.prepare` mends that."""
 
 
 class Supply(Protocol[S]):
@@ -62,14 +69,13 @@ class Supply(Protocol[S]):
 
     def holds(self, product: S) -> bool: ...
 
-    def is_ready(self, product: S) -> bool:
-        """Whether sending it would not wait for a disk."""
+    def parcel(self, products: Sequence[S]) -> Parcel | None:
+        """Of the first product and perhaps those after it. None if the first is gone or damaged. Raises NotReady."""
 
-    async def prepare(self, products: Sequence[S]) -> None:
-        """Make them ready."""
+    def offered_parcel(self, product: S) -> Parcel | None:
+        """The same for one product whose offer was taken."""
 
-    def open(self, product: S, *, with_info: bool) -> Body | None:
-        """Its padded data, after its XDR info if that is asked for. None if it is gone or damaged."""
+    async def prepare(self, products: Sequence[S]) -> None: ...
 
     def tend(self) -> None:
         """Called about once a second, to let go of what is no longer in use."""

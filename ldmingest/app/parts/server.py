@@ -1,6 +1,8 @@
 """The LDM port: it feeds downstreams from the queue and takes pushed products."""
 
 import asyncio
+import contextlib
+import errno
 import socket
 from collections.abc import Iterator
 from functools import partial
@@ -42,6 +44,8 @@ class ServerPart(Part):
         self._server: LdmServer | None = None
         self._listener: socket.socket | None = None
         self._listening_on: Address | None = None
+        self._is_port_in_use = False
+        self._reloaded = asyncio.Event()
 
     async def open(self) -> None:
         node, settings = self.node, self.node.config.server
@@ -62,7 +66,10 @@ class ServerPart(Part):
             return
         threads = Threads("listen")  # the address may be a name
         while self._listener is None:
-            await asyncio.sleep(_RETRY_SECONDS)
+            # A port that is in use may be an LDM's. Trying by the clock would take it while that LDM restarts.
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._reloaded.wait(), None if self._is_port_in_use else _RETRY_SECONDS)
+            self._reloaded.clear()
             try:
                 self._listener = await threads.run(self.node.sockets.open, self._address, _SETTING)
             except Error as error:
@@ -74,12 +81,14 @@ class ServerPart(Part):
 
     def _report_port(self, error: Error) -> None:
         cause, _, cure = str(error).partition("; ")
+        self._is_port_in_use = getattr(error.__context__, "errno", None) == errno.EADDRINUSE
+        retry = "Then run `ldmingest reload`." if self._is_port_in_use else "The port is tried every few seconds."
         self.node.problems.report(
             Area.RELAY,
             _SETTING,
             what="No downstream can be fed, because the LDM port is not open.",
-            cause=f"{cause[0].upper()}{cause[1:]}.",
-            cure=f"{cure[:1].upper()}{cure[1:]}. The port is tried again every few seconds.",
+            cause=f"{cause[:1].upper()}{cause[1:]}.",
+            cure=f"{cure[:1].upper()}{cure[1:]}. {retry}",
         )
 
     def _announce(self) -> None:
@@ -103,13 +112,15 @@ class ServerPart(Part):
     def prepare_reload(self, config: Config) -> Apply | None:
         if _address_of(config) != self._address:
             raise NeedsRestart(f"{_SETTING} has changed")
-        if self._server and config.server and config.server != self.node.config.server:
-            return partial(self._apply, self._server, config.server)
-        return None
+        if not self._server or not config.server:
+            return None
+        return partial(self._apply, self._server, config.server, has_changed=config.server != self.node.config.server)
 
-    async def _apply(self, server: LdmServer, settings: Server) -> None:
-        await server.reconfigure(settings)
-        self._announce()
+    async def _apply(self, server: LdmServer, settings: Server, *, has_changed: bool) -> None:
+        self._reloaded.set()
+        if has_changed:
+            await server.reconfigure(settings)
+            self._announce()
 
     def status(self) -> dict[str, Any]:
         if not self._server:

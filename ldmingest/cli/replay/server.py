@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from ...config.sections.server import Server
 from ...ldm.feedtypes import NEXRAD2
-from ...ldm.messages import write_info
-from ...ldm.product import Info
+from ...ldm.messages import write_product
+from ...ldm.product import Info, Product
+from ...ldm.upstream import blkdata_start, hereis_start
 from ...ldm.xdr import Writer
 from ...level2.keys import Key
 from ...relay.accounts import Accounts
@@ -29,12 +30,17 @@ class Listed(NamedTuple):
     load: Callable[[], bytes]
 
 
-class _Bytes(NamedTuple):
-    data: memoryview
-    size: int
+class _Parcel:
+    products = 1
+
+    def __init__(self, call: bytes) -> None:
+        self._call, self.size = memoryview(call), len(call)
 
     def send(self, link: socket.socket, sent: int) -> int:
-        return link.send(self.data[sent:])
+        try:
+            return sent + link.send(self._call[sent:])
+        except BlockingIOError:
+            return sent
 
 
 class Playlist:
@@ -76,16 +82,15 @@ class Playlist:
     def holds(self, product: Listed) -> bool:
         return product.position >= self.first
 
-    def is_ready(self, product: Listed) -> bool:
-        return True
+    def parcel(self, products: Sequence[Listed]) -> _Parcel:
+        wire = write_product(Writer(), Product(products[0].info, products[0].load())).done()
+        return _Parcel(hereis_start(len(wire)) + wire)
+
+    def offered_parcel(self, product: Listed) -> _Parcel:
+        return _Parcel(blkdata_start(product.info) + product.load() + bytes(-product.info.size % 4))
 
     async def prepare(self, products: Sequence[Listed]) -> None:
         """Each record is read as it is sent."""
-
-    def open(self, product: Listed, *, with_info: bool) -> _Bytes:
-        info = write_info(Writer(), product.info).done() if with_info else b""
-        wire = b"".join((info, product.load(), bytes(-product.info.size % 4)))
-        return _Bytes(memoryview(wire), len(wire))
 
     def tend(self) -> None:
         """It keeps nothing open."""
