@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from ..errors import Error
+from ..runtime.words import say_size
 from . import rpc
 from .marking import MessageTooLarge
 from .messages import PRIMARY, Procedure, ProductClass, Result, Spec, read_class, read_info, write_class
@@ -77,7 +78,7 @@ class Receiver(Session):
         if info.size > self._max_product:
             self._handler.too_large(info)
             raise ProtocolError(
-                f"a product of {info.size} bytes is over the limit of {self._max_product}; "
+                f"a product of {say_size(info.size)} is over the limit of {say_size(self._max_product)}; "
                 "raise limits.max_product_size to take it"
             )
 

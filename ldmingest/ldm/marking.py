@@ -4,6 +4,7 @@ import mmap
 from collections.abc import Iterator
 from struct import Struct
 
+from ..runtime.words import say_size
 from .xdr import ProtocolError
 
 _HEADER = Struct(">I")
@@ -19,7 +20,7 @@ class MessageTooLarge(ProtocolError):
 
     def __init__(self, length: int, limit: int, head: bytes) -> None:
         super().__init__(
-            f"a message of at least {length} bytes is over the limit of {limit}; "
+            f"a message of at least {say_size(length)} is over the limit of {say_size(limit)}; "
             "if the peer is an LDM, raise limits.max_product_size"
         )
         self.head = head
