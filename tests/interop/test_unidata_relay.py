@@ -1,0 +1,124 @@
+"""Real LDM programs as our downstreams, when LDM_PREFIX names an installation."""
+
+import random
+import signal
+import time
+from functools import partial
+
+import pytest
+
+from benchmarks import unidata
+from ldmingest.cli.replay.files import cut_files
+from tests.support.downstream import Client
+from tests.support.processes import eventually, files_in, free_port
+from tests.support.radar import Item, Scan
+from tests.support.unidata import LOOPBACK, on_port_388
+
+pytestmark = pytest.mark.unidata_ldm
+
+IDS, EXP = 1 << 3, 1 << 30
+ALLOW_ANY = f"ALLOW ANY {LOOPBACK}\n"
+PQACT = 'EXEC "pqact -l - -o 3600"\n'
+TEXT_ENTRY = "IDS|EXP\t^(.*)\tFILE\t-close text/\\1\n"
+KILLS = 10
+
+
+def node(port, upstream=None, more=""):
+    request = f'[[upstream]]\naddress = "{upstream.address}"\nfeed = "ANY"\n' if upstream else ""
+    return f'{request}{more}\n[server]\nlisten = "127.0.0.1:{port}"\nallow = ["localhost"]\naccept = ["127.0.0.1"]\n'
+
+
+def bulletins(count):
+    chance = random.Random(0)
+    texts = (
+        b"\x01\r\r\n%03d \r\r\n" % n + chance.randbytes(chance.randrange(6000)).hex().encode() for n in range(count)
+    )
+    return [Item(f"SAUS{n:02}_KWBC", text + b"\x03" * (n % 4), [IDS, EXP][n % 2]) for n, text in enumerate(texts)]
+
+
+@pytest.mark.parametrize("mode", ["primary", "alternate"])
+def test_a_chain_of_two_real_ldms_loses_nothing_while_we_are_killed(launch, ldm_sites, upstreams, real_volumes, mode):
+    volumes, texts, port = cut_files(real_volumes), bulletins(60), free_port()
+    items = [Item(str(piece.key), piece.load()) for pieces in volumes for piece in pieces]
+    for place, text in enumerate(texts):
+        items.insert(place * 6, text)
+    expected = {f"text/{text.identifier}": text.data for text in texts}
+    for pieces in volumes:
+        volume = pieces[0].key.volume
+        expected[f"{volume.site}/{volume.stamp}.raw"] = b"".join(piece.load() for piece in pieces)
+
+    upstream, first, last = upstreams(), ldm_sites("first"), ldm_sites("last")
+    first.serve(f'REQUEST ANY ".*" {upstream.address}\n{ALLOW_ANY}')
+    eventually(lambda: upstream.requests)
+    # Of equal requests, an LDM makes all but the first alternate.
+    decoy = f'REQUEST ANY ".*" {upstreams().address}\n' if mode == "alternate" else ""
+    config = node(port, first, f'mode = "{mode}"')
+    daemon = launch.daemon(config=config)
+    conf = f'{decoy}REQUEST ANY ".*" 127.0.0.1:{port}\n{PQACT}'
+    last.start_ldmd(conf, unidata.FILE_ENTRY + TEXT_ENTRY)
+
+    share, chance = len(items) // KILLS + 1, random.Random(mode)
+    for turn in range(KILLS):
+        last.until(partial(daemon.lines, "subscriber joined"))  # waking it cuts short its minute before it redials
+        assert daemon.wait_for("subscriber joined")["mode"] == mode
+        upstream.send(*items[turn * share : (turn + 1) * share])
+        # In turn: while we receive, and once the pause after the request is over and we send.
+        if turn % 2:
+            first.until(lambda: daemon.json("api/status")["downstreams"][0]["products"])  # noqa: B023
+        else:
+            first.wake()
+            time.sleep(chance.uniform(0.02, 0.3))
+        assert daemon.stop(signal.SIGKILL) == -signal.SIGKILL
+        daemon = launch.daemon(config=config)
+    last.until(lambda: first.wake() or files_in(last.data) == expected)
+    assert daemon.wait_for("subscriber joined")["resuming"]
+    assert daemon.problems("relay") == []
+
+
+def test_a_loop_with_a_real_ldmd_ends_after_one_round(launch, ldm):
+    port, scan = free_port(), Scan()
+    theirs, ours = bulletins(2)
+    daemon = launch.daemon(config=node(port, ldm))
+    ldm.serve(f'{ALLOW_ANY}REQUEST ANY ".*" 127.0.0.1:{port}\n{PQACT}', unidata.FILE_ENTRY + TEXT_ENTRY)
+    ldm.insert(theirs, feed="IDS")
+    ldm.insert(*scan.items)
+    (launch.folder / "ours").write_bytes(ours.data)
+    assert launch.run("insert", "-c", "config.toml", "-p", ours.identifier, "ours").returncode == 0
+
+    expected = {f"text/{text.identifier}": text.data for text in (theirs, ours)} | {scan.name: scan.whole}
+    ldm.until(lambda: daemon.metric("products_received_total", upstream=ldm.address) == 7)
+    ldm.until(lambda: daemon.metric("downstream_products_total") == 7 and files_in(ldm.data) == expected)
+    watcher = Client(f"127.0.0.1:{port}", "127.0.0.1").subscribe("^")
+    origins = {got.identifier: got.origin for got in watcher.take(7)}
+    assert watcher.next() is None
+    assert origins[theirs.identifier] == "localhost.localdomain_v_127.0.0.1"
+    assert "_v_" not in origins[ours.identifier]
+    assert daemon.metric("downstream_products_total", request="ANY .*") == 7
+    watcher.close()
+
+
+def test_a_real_ldmd_that_is_allowed_less_than_it_asks_for_still_resumes(launch, ldm, upstream):
+    port, (a, _, b, _) = free_port(), bulletins(4)
+    config = f'[[upstream]]\naddress = "{upstream.address}"\nfeed = "ANY"\n[server]\nlisten = "127.0.0.1:{port}"\n'
+    daemon = launch.daemon(config=config + "allow_rule = [{hosts = '^localhost', feed = 'IDS'}]")
+    for text in (a, b):
+        upstream.send(text, Item(f"secret {text.identifier}", b"x", EXP))
+        ldmd = ldm.start_ldmd(f'REQUEST ANY ".*" 127.0.0.1:{port}\n{PQACT}', TEXT_ENTRY)
+        ldm.until(lambda: f"text/{text.identifier}" in files_in(ldm.data))  # noqa: B023
+        ldmd.stop()
+    eventually(lambda: len(daemon.lines("subscriber left")) == 2)
+    assert [line["products"] for line in daemon.lines("subscriber left")] == [1, 1]
+
+
+@on_port_388
+def test_notifyme_hears_of_what_ldmsend_and_pqsend_push(launch, ldm, port_388):
+    launch.daemon(config=node(388)).wait_for("serving downstreams")
+    notifyme = ldm.start("notifyme", "-v", "-O", "-h", "127.0.0.1", "-o", "600", "-p", "^SAUS")
+    assert "RESPONDING" in ldm.run("ldmping", "-v", "-l", "-", "-i", "0", "127.0.0.1")
+    sent, queued = bulletins(2)
+    (ldm.home / sent.identifier).write_bytes(sent.data)
+    ldm.run("ldmsend", "-h", "127.0.0.1", sent.identifier)
+    ldm.insert(queued, feed="IDS")
+    ldm.run("pqsend", "-h", "127.0.0.1", "-i", "0", "-l", "-")
+    eventually(lambda: all(text.identifier in notifyme.log.read_text() for text in (sent, queued)))
+    assert "localhost.localdomain_v_localhost" in ldm.log
