@@ -3,7 +3,6 @@
 import random
 import signal
 import time
-from functools import partial
 
 import pytest
 
@@ -56,11 +55,14 @@ def test_a_chain_of_two_real_ldms_loses_nothing_while_we_are_killed(launch, ldm_
     daemon = launch.daemon(config=config)
     conf = f'{decoy}REQUEST ANY ".*" 127.0.0.1:{port}\n{PQACT}'
     last.start_ldmd(conf, unidata.FILE_ENTRY + TEXT_ENTRY)
+    daemon.wait_for("subscriber joined")
+
+    def subscriber_of(daemon):
+        return eventually(lambda: daemon.lines("subscriber joined") or last.redial() or time.sleep(0.1))[0]
 
     share, chance = len(items) // KILLS + 1, random.Random(mode)
     for turn in range(KILLS):
-        last.until(partial(daemon.lines, "subscriber joined"))  # waking it cuts short its minute before it redials
-        assert daemon.wait_for("subscriber joined")["mode"] == mode
+        assert subscriber_of(daemon)["mode"] == mode
         upstream.send(*items[turn * share : (turn + 1) * share])
         # In turn: while we receive, and once the pause after the request is over and we send.
         if turn % 2:
@@ -70,8 +72,8 @@ def test_a_chain_of_two_real_ldms_loses_nothing_while_we_are_killed(launch, ldm_
             time.sleep(chance.uniform(0.02, 0.3))
         assert daemon.stop(signal.SIGKILL) == -signal.SIGKILL
         daemon = launch.daemon(config=config)
+    assert subscriber_of(daemon)["resuming"]
     last.until(lambda: first.wake() or files_in(last.data) == expected)
-    assert daemon.wait_for("subscriber joined")["resuming"]
     assert daemon.problems("relay") == []
 
 

@@ -43,6 +43,11 @@ class Site(unidata.Ldm):
         for group in self.groups:
             group.signal(signal.SIGCONT)
 
+    def redial(self):
+        """After a lost link an LDM sleeps for a minute. The signal to open its log again cuts that short."""
+        for group in self.groups:
+            group.signal(signal.SIGUSR1)
+
     def until(self, condition):
         eventually(lambda: self.wake() or condition(), 60)
 
