@@ -10,8 +10,6 @@ from .ring import Ring
 from .segment import Segment
 from .signatures import SignatureLog
 
-#: While their signatures cannot be logged, no more segments than these are kept in memory once they are dropped.
-_MAX_DROPPED = 1024
 _PRUNE_SECONDS = 600.0
 
 
@@ -43,16 +41,18 @@ class Durability:
         if ring.has_new_names:
             ring.has_new_names = False
             self._names_asked += 1
-        waiting = [segment for segment in self._unsealed if segment.index]
-        excess = sum(segment.is_dropped for segment in waiting) - _MAX_DROPPED if self.trouble else 0
-        self._unsealed = waiting[max(0, excess) :]
+        self._unsealed = [segment for segment in self._unsealed if segment.index]
         segments, head, names = list(self._unsealed), ring.head, self._names_asked
 
         def run() -> None:
             with self._lock:
+                full = [segment for segment in segments if segment.index and segment is not head]
                 self._sync(segments, end, names)
+                # The log also tells the next start up to where a missing segment was dropped, and not torn.
+                self._log_signatures(full, remember)
+                self.end = max(self.end, end)
                 try:
-                    self._seal([segment for segment in segments if segment.index and segment is not head], remember)
+                    self._seal(full)
                     self.forgotten = max(self.forgotten, self._log.prune(start, now - remember))
                     self.trouble = None
                 except OSError as error:
@@ -75,13 +75,14 @@ class Durability:
         if names > self._names_synced:
             self._disk.sync_directory(self._folder)
             self._names_synced = names
-        self.end = end
 
-    def _seal(self, full: list[Segment], remember: float) -> None:
+    def _log_signatures(self, full: list[Segment], remember: float) -> None:
         unlogged = [segment for segment in full if segment.end > self._log.end]
         if unlogged:
             rows = b"".join(segment.index.rows for segment in unlogged if segment.index)
             self._log.append(rows, unlogged[-1].end, unlogged[-1].newest, remember)
+
+    def _seal(self, full: list[Segment]) -> None:
         for segment in full:
             if segment.is_dropped:
                 segment.index = None

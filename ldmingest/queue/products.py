@@ -97,6 +97,7 @@ class ProductQueue:
         self._numbering = Numbering([*(s for segment in found.segments for s in segment.run_starts), self.end])
         self._ring = Ring(folder, disk, found.segments, found.next_number)
         self._ring.protected = lambda: min(self._protected.values(), default=None)
+        self._ring.awaited = lambda: None if self.limits.max_size else min(self._needed.values(), default=None)
         self._durability = Durability(folder, disk, self._seed, self._ring, log, self.end_ordinal)
         # Not once its signatures are logged, since those of later products would then be passed over.
         self._may_resume = bool(found.segments) and found.segments[-1].end > log.end
@@ -202,6 +203,7 @@ class ProductQueue:
         needed = frame_size + HEADER_SIZE + len(packed_info) + 4  # with its share of the index
         try:
             if segment is None or segment.used + needed > segment.capacity:
+                self._give_way()
                 segment = self._ring.advance(needed)
             offset = segment.size
             head = frames.pack_head(product, packed_info, seq, times, offset, once, mark, self._seed)
@@ -258,7 +260,7 @@ class ProductQueue:
             self._protected[name] = self.ordinal(position)
 
     def still_needs(self, name: str, position: int | None) -> None:
-        """Say where a reader's oldest work is. The ring may overrun it, but does not give its room to others."""
+        """Say where a reader's oldest work is. It may be overrun, but a default size stretches for it first."""
         if position is None:
             self._needed.pop(name, None)
         else:
@@ -295,15 +297,19 @@ class ProductQueue:
     def tend(self, *, is_disk_full: bool = False) -> None:
         """Take a short step towards the limits. Call it about once a second."""
         ring = self._ring
-        if self.limits.max_size is None and (is_disk_full or ring.is_disk_full):
-            # Nobody asked for this size, so it must not be what keeps volumes and files off the disk.
-            ring.give_way(min((*self._protected.values(), *self._needed.values()), default=self.end_ordinal))
-            return
-        ring.regrow(self.limits.max_size)
+        is_tight = self._give_way(is_disk_full=is_disk_full)
+        if not is_tight:
+            ring.regrow(self.limits.max_size)
         ring.shrink(_DROPS_PER_STEP)
         if self.limits.max_age is not None:
             ring.expire(self._steady(), self.limits.max_age, _DROPS_PER_STEP)
-        ring.reserve(_RESERVE_STEP)
+        if not is_tight:
+            ring.reserve(_RESERVE_STEP)
+
+    def _give_way(self, *, is_disk_full: bool = False) -> bool:
+        """Nobody asked for a default size, so it must not be what keeps volumes and files off the disk."""
+        keep_from = min((*self._protected.values(), *self._needed.values()), default=self.end_ordinal)
+        return self.limits.max_size is None and self._ring.give_way(keep_from, is_disk_full=is_disk_full)
 
     @property
     def inserted(self) -> int:

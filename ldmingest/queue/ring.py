@@ -19,6 +19,7 @@ _AGE_SLACK = 0.1
 #: A setting that would take more of the disk than this would leave the ledger and the volumes no room.
 _LARGEST_SHARE = 0.95
 _WORTH_GROWING = 1.25
+_MOST_GIVEN_AT_ONCE = 8
 
 
 class Limits(NamedTuple):
@@ -43,6 +44,8 @@ class Ring:
         self.max_size = SMALLEST_SIZE
         #: The lowest ordinal that must not be dropped.
         self.protected: Callable[[], int | None] = lambda: None
+        #: The lowest ordinal that a reader still has work for, if the size is the default and so may stretch for it.
+        self.awaited: Callable[[], int | None] = lambda: None
         #: The file system has refused room that `max_size` allows.
         self.is_cramped = False
         self.has_new_names = False
@@ -68,17 +71,15 @@ class Ring:
         place = bisect_right(segments, ordinal, key=lambda segment: segment.end)
         return segments[place] if place < len(segments) else None
 
-    @property
-    def is_disk_full(self) -> bool:
-        return self._disk.free_room(self._folder) < SMALLEST_SIZE
-
     def _size_for(self, setting: int | None) -> int:
         available = self._disk.free_room(self._folder) + self.room
-        if setting is not None and setting <= available * _LARGEST_SHARE:
-            return max(setting, SMALLEST_SIZE)
+        if setting is None:
+            return max(SMALLEST_SIZE, min(available // 10, LARGEST_DEFAULT))
+        if setting <= available * _LARGEST_SHARE:
+            return max(SMALLEST_SIZE, setting)
         # That the disk has filled since the last start is no reason to drop what the queue holds.
-        share = max(available // (10 if setting is None else 2), self.used)
-        return max(SMALLEST_SIZE, min(share, setting or LARGEST_DEFAULT))
+        held = sum(segment.room for segment in self.segments)
+        return max(SMALLEST_SIZE, min(max(available // 2, held), setting))
 
     def resize(self, setting: int | None) -> None:
         """Follow it with `shrink`."""
@@ -91,15 +92,18 @@ class Ring:
             if size == setting or size > self.max_size * _WORTH_GROWING:
                 self._set_size(size)
 
-    def give_way(self, keep_from: int) -> None:
-        """Give back the room that is not used, or failing that, the oldest segment if no reader needs it."""
-        if self._spares:
-            self.release_spares()
-        elif len(self.segments) > 1 and self.segments[0].end <= keep_from:
-            self._drop_oldest()
-        else:
-            return
-        self._set_size(max(SMALLEST_SIZE, self.room))
+    def give_way(self, keep_from: int, *, is_disk_full: bool = False) -> bool:
+        """Shrink to what is still free on the disk, as far as no reader needs the products. Whether it had to."""
+        if not is_disk_full and self._disk.free_room(self._folder) >= self.room:
+            return False
+        for _ in range(_MOST_GIVEN_AT_ONCE):
+            if not self._spares and (len(self.segments) <= 1 or self.segments[0].end > keep_from):
+                return True
+            self._drop_one()
+            self.max_size = max(SMALLEST_SIZE, min(self.max_size, self.room + self._segment_size))
+            if not is_disk_full and self._disk.free_room(self._folder) >= self.room:
+                break
+        return True
 
     def _set_size(self, max_size: int) -> None:
         old_size, self.max_size = self._segment_size, max_size
@@ -111,9 +115,21 @@ class Ring:
         """Drop up to `most` segments, if it is over its size. A product that alone is larger stays until the next."""
         with contextlib.suppress(Protected):
             for _ in range(most):
-                if self.room <= self.max_size or (len(self.segments) <= 1 and not self._spares):
+                if not self._must_drop(0) or (len(self.segments) <= 1 and not self._spares):
                     return
                 self._drop_one()
+
+    def _must_drop(self, more: int) -> bool:
+        wanted = self.room + more
+        if wanted <= self.max_size:
+            return False
+        if self._spares or not self.segments or wanted > LARGEST_DEFAULT:
+            return True
+        end, awaited, protected = self.segments[0].end, self.awaited(), self.protected()
+        if awaited is None or awaited >= end or (protected is not None and protected < end):
+            return True
+        # A tenth of a nearly full disk is less than a slow decoder's backlog may need, so it may have up to half.
+        return more > 0 and self._disk.free_room(self._folder) - more < wanted
 
     def resume(self) -> None:
         """Go on writing in the last segment, so that many short runs do not leave many small files."""
@@ -121,7 +137,7 @@ class Ring:
         if last and last.index and self.room - last.room + self._segment_size <= self.max_size:
             with contextlib.suppress(OSError):
                 self._disk.reserve(last.path, self._segment_size)
-                self.head, last.capacity = last, self._segment_size
+                self.head, last.capacity = last, max(self._segment_size, last.used)
 
     def advance(self, needed: int) -> Segment:
         """Start a new head with room for `needed` bytes."""
@@ -129,7 +145,8 @@ class Ring:
         capacity = max(needed, self._segment_size)
         head = self._spares.popleft() if self._spares else None
         try:
-            while self.room + capacity > self.max_size and self._drop_one():
+            enough = self.room - capacity  # if it is far over its size, `shrink` does the rest in small steps
+            while self._must_drop(capacity) and self.room >= enough and self._drop_one():
                 pass
             head = head or self._new_segment()
             self._reserve_for_head(head, capacity, needed)

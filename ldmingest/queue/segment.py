@@ -22,6 +22,11 @@ DATA, INDEX, UNFINISHED = ".data", ".index", ".new"
 _SUMMARY = Struct("<QIQQdddI")
 _PLACE_SIZE = 4
 _SCAN_STEP = 1 << 20
+_BLOCK = 4096
+
+
+def _in_blocks(size: int) -> int:
+    return size + -size % _BLOCK
 
 
 @dataclass(slots=True)
@@ -60,7 +65,8 @@ class Segment:
 
     @property
     def room(self) -> int:
-        return max(self.capacity, self.used)
+        """On disk, where each of its two files takes whole blocks."""
+        return self.capacity or _in_blocks(self.size) + _in_blocks(self.used - self.size)
 
     def add(self, seq: int, head: bytes, frame_size: int, wall: float, steady: float, rows: bytes) -> None:
         index = self.index

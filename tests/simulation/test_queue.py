@@ -62,7 +62,9 @@ def simulate(seed):
                     if number >= safe and entry:
                         safe, safe_end = number + 1, queue.end
                 if chance.random() < 0.1:
+                    was_dropped = wraps
                     retry(queue.tend)
+                    was_dropped = wraps and safe_end <= queue.start
         if not is_last and chance.random() < 0.6:
             disk.cut_power()
             written = safe

@@ -197,6 +197,30 @@ def test_a_default_size_gives_way_to_other_files_but_keeps_what_a_reader_needs(b
     assert queue.max_size > 490_000
 
 
+def test_a_default_size_stretches_to_half_the_room_for_a_slow_reader_and_shrinks_again(bench):
+    bench.disk.capacity = 2_000_000
+    queue = bench.open()
+    queue.still_needs("reader", queue.end)
+    bench.fill(queue, range(600))
+    queue.tend()
+    assert numbers(queue.cursor(0)) == list(range(600))
+    bench.fill(queue, range(600, 1500))
+    assert 800_000 < bench.on_disk < 1_050_000
+    queue.still_needs("reader", queue.end)
+    for _ in range(20):
+        queue.tend()
+    assert bench.on_disk < 240_000
+
+
+def test_a_default_size_makes_room_as_other_files_fill_the_disk(bench):
+    bench.disk.capacity = 5_000_000
+    queue = bench.open()
+    for first in range(0, 4800, 10):  # as if pqact filed each product there
+        bench.fill(queue, range(first, first + 10))
+        bench.disk.capacity -= 10_000
+        assert bench.disk.free_room(bench.folder) > 10_000
+
+
 def test_a_size_that_the_disk_cannot_hold_is_cut_and_shown(bench):
     bench.disk.capacity = 1_000_000
     queue = bench.open(max_size=10_000_000)
