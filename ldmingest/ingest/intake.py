@@ -15,6 +15,7 @@ from ..level2.records import FramingError, Record, check_record
 from ..queue import ProductQueue, Protected
 from ..runtime.gate import Gate
 from ..runtime.log import log
+from ..runtime.words import say_size
 from ..store.ledger import ResumePoint
 from . import handoff
 from .engine import Engine
@@ -27,7 +28,7 @@ _MAX_WAITING_BYTES = 8 << 20
 # Reading waits for the queue's disk before the kernel's limit on dirty pages would block the event loop.
 _SYNC_BYTES, _MAX_SYNCS_AWAITED = 96 << 20, 4
 _RETRY_SECONDS = 0.5
-_READER_POLL_SECONDS = 0.005
+_READER_POLL_SECONDS = 0.002
 
 #: A source's name in the ledger, and the position that it has reached.
 Position = tuple[str, bytes]
@@ -61,6 +62,8 @@ class Intake:
         self.engine = engine
         self.gate = gate
         self.queue = queue
+        if queue:
+            queue.protect_signatures()
         #: Called after each record that is stored.
         self.on_stored: Callable[[], None] = lambda: None
         #: If set, it is shown each record that is stored. The data is valid only during the call.
@@ -166,7 +169,7 @@ class Intake:
         log.warning("product rejected", reason=reason, detail=detail, key=identifier)
 
     def too_large(self, info: Info, source: SourceStats, position: Position | None = None) -> None:
-        detail = f"{info.size} bytes is over limits.max_product_size"
+        detail = f"{say_size(info.size)} is over limits.max_product_size"
         self.refuse(info._replace(size=0), source, "too_large", detail)
         self.pass_position(position)
 
@@ -306,13 +309,19 @@ class Intake:
         waiting.product = None
         self._waiting_for_queue -= 1
 
+    async def _wait_for_room(self) -> None:
+        assert self.queue
+        await self.queue.sync()
+        await asyncio.sleep(_READER_POLL_SECONDS)
+
     async def _persist(self, who: str, write: Callable[[], None]) -> None:
         while True:
             try:
-                write()
-                break
-            except Protected:
-                await asyncio.sleep(_READER_POLL_SECONDS)
+                try:
+                    write()
+                    break
+                except Protected:
+                    await self._wait_for_room()
             except OSError as error:
                 self._health.failed(who, error)
                 await asyncio.sleep(_RETRY_SECONDS)

@@ -23,6 +23,8 @@ class Durability:
         #: Why the last attempt to seal failed. Nothing is lost by that, but memory and the next start suffer.
         self.trouble: OSError | None = None
         self._unsealed = [segment for segment in ring.segments if segment.index]
+        for segment in ring.segments:
+            segment.is_logged = segment.end <= log.end or not segment.index
         self._names_asked = self._names_synced = 0
         self._prepared = -math.inf
         self._lock = threading.Lock()
@@ -30,6 +32,10 @@ class Durability:
     def note(self, segment: Segment) -> None:
         """A segment has got its first product."""
         self._unsealed.append(segment)
+
+    @property
+    def has_unlogged(self) -> bool:
+        return any(not segment.is_logged and segment is not self._ring.head for segment in self._unsealed)
 
     def has_work(self, end: int, now: float) -> bool:
         is_unsealed = any(segment.index and segment is not self._ring.head for segment in self._unsealed)
@@ -81,6 +87,8 @@ class Durability:
         if unlogged:
             rows = b"".join(segment.index.rows for segment in unlogged if segment.index)
             self._log.append(rows, unlogged[-1].end, unlogged[-1].newest, remember)
+        for segment in full:
+            segment.is_logged = True
 
     def _seal(self, full: list[Segment]) -> None:
         for segment in full:

@@ -1,5 +1,6 @@
 """How one product is stored: our header, then its XDR info and padded data, just as HEREIS sends them.
 
+Our header ends with the start of the HEREIS call, so that one system call can send a product to a downstream.
 The header and the info together are the frame's head. Each of head and data has a checksum. The head's is seeded with
 the queue's identity, so that no product's data can pass for a frame.
 """
@@ -10,6 +11,7 @@ from typing import NamedTuple
 from xxhash import xxh3_64_intdigest
 
 from ..ldm.product import WIRE_TEXT, Info, Product
+from ..ldm.upstream import hereis_start
 from ..runtime.buffer import Buffer
 
 MARK_SIZE = 16
@@ -19,7 +21,8 @@ _FIELDS = Struct(f">QQddIHH{MARK_SIZE}s")
 _INFO_START = Struct(">ii16sI")
 _INFO_MIDDLE = Struct(">III")
 _DATA_SIZE = Struct(">I")
-HEADER_SIZE = _CHECKSUM.size + _FIELDS.size
+CALL_START_SIZE = len(hereis_start(0))
+HEADER_SIZE = _CHECKSUM.size + _FIELDS.size + CALL_START_SIZE
 #: Enough to hold any head.
 LONGEST_HEAD = 512
 PADDING = (b"", b"\0\0\0", b"\0\0", b"\0")
@@ -89,7 +92,8 @@ def pack_head(
     product: Product, info: bytes, seq: int, times: tuple[float, float], offset: int, once: bool, mark: bytes, seed: int
 ) -> bytes:
     flags = (_ONCE if once else 0) | (_MARKED if mark else 0)
-    rest = _FIELDS.pack(xxh3_64_intdigest(product.data), seq, *times, offset, flags, len(info), mark) + info
+    fields = _FIELDS.pack(xxh3_64_intdigest(product.data), seq, *times, offset, flags, len(info), mark)
+    rest = fields + hereis_start(len(info) + (product.info.size + 3 & ~3)) + info
     return _CHECKSUM.pack(xxh3_64_intdigest(rest, seed)) + rest
 
 

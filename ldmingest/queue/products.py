@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import sys
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -259,6 +260,10 @@ class ProductQueue:
         else:
             self._protected[name] = self.ordinal(position)
 
+    def protect_signatures(self) -> None:
+        """Have `append` refuse a product rather than drop signatures that are not logged yet, as any `protect` does."""
+        self._protected["signatures"] = sys.maxsize
+
     def still_needs(self, name: str, position: int | None) -> None:
         """Say where a reader's oldest work is. It may be overrun, but a default size stretches for it first."""
         if position is None:
@@ -281,10 +286,10 @@ class ProductQueue:
     async def sync(self) -> None:
         """Callers that wait at the same time share a sync."""
         wanted = self.end_ordinal
-        if self._durability.end >= wanted:
+        if self._durability.end >= wanted and not self._durability.has_unlogged:
             return
         async with self._syncing:
-            if self._durability.end < wanted:
+            if self._durability.end < wanted or self._durability.has_unlogged:
                 await self._threads.run(self.prepare_sync())
 
     # Room.
@@ -308,8 +313,11 @@ class ProductQueue:
 
     def _give_way(self, *, is_disk_full: bool = False) -> bool:
         """Nobody asked for a default size, so it must not be what keeps volumes and files off the disk."""
-        keep_from = min((*self._protected.values(), *self._needed.values()), default=self.end_ordinal)
-        return self.limits.max_size is None and self._ring.give_way(keep_from, is_disk_full=is_disk_full)
+        keep_from = min([self.end_ordinal, *self._protected.values(), *self._needed.values()])
+        try:
+            return self.limits.max_size is None and self._ring.give_way(keep_from, is_disk_full=is_disk_full)
+        except Protected:
+            return True
 
     @property
     def inserted(self) -> int:

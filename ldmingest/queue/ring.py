@@ -31,7 +31,7 @@ class Limits(NamedTuple):
 
 
 class Protected(Exception):
-    """There is no room without dropping a product that `protect` has asked to keep. Nothing has changed."""
+    """There is no room until a reader that has called `protect` moves on, or until the next sync. Try again then."""
 
 
 class Ring:
@@ -249,6 +249,8 @@ class Ring:
             raise Protected
         if oldest is self.head:
             self.close_head()
+        if protected is not None and not oldest.is_logged:
+            raise Protected  # until the next sync, a crash would forget its signatures
         oldest.is_dropped = self.has_new_names = True
         try:
             self._disk.remove(oldest.path)  # never overwritten, since a socket may still be sending its pages

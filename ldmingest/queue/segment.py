@@ -53,6 +53,8 @@ class Segment:
         self.oldest, self.newest, self.latest_wall = math.inf, -math.inf, -math.inf
         #: None once it is sealed.
         self.index: OpenIndex | None = OpenIndex()
+        #: Its signatures are in the log, and so outlive it.
+        self.is_logged = False
         self.is_dropped = False
 
     @property

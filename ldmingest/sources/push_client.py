@@ -7,6 +7,7 @@ from ..errors import Error, describe
 from ..ldm.product import Product
 from ..ldm.pushing import Pushing
 from ..runtime.address import Address
+from ..runtime.words import say_duration
 
 _SEND_STEP = 1 << 16
 
@@ -53,7 +54,7 @@ class PushClient:
                     raise Error("the peer closed the connection; check that it is an LDM that ACCEPTs this host")
                 session.feed(received)
         except TimeoutError:
-            raise Error(f"the peer went silent for {self._timeout:g} s") from None
+            raise Error(f"the peer went silent for {say_duration(self._timeout)}") from None
         except OSError as error:
             raise Error(f"the link broke: {describe(error)}") from None
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..errors import Error, describe
 from ..runtime.log import log
+from ..runtime.systemd import sandbox_cure
 from .database import Database, LedgerDamaged
 from .disk import Disk
 from .layout import Layout
@@ -32,10 +33,8 @@ def require_writable(directory: Path, setting: str) -> None:
     except (FileExistsError, NotADirectoryError):
         raise Error(f"cannot write to {setting} {directory}: a file is in the way; choose a directory") from None
     except OSError as error:
-        raise Error(
-            f"cannot write to {setting} {directory}: {error.strerror}; "
-            f"give user {os.geteuid()} write access, or choose another directory"
-        ) from None
+        cure = sandbox_cure(error, directory) or f"give user {os.geteuid()} write access, or choose another directory"
+        raise Error(f"cannot write to {setting} {directory}: {error.strerror}; {cure}") from None
 
 
 class StateDirectory:

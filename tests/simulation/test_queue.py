@@ -5,7 +5,7 @@ import hashlib
 import random
 
 from ldmingest.ldm.product import Info, Product
-from ldmingest.queue import Limits, ProductQueue
+from ldmingest.queue import Limits, ProductQueue, Protected
 from tests.support.simdisk import Crash, SimDisk
 from tests.support.simqueue import SimQueueDisk
 
@@ -40,6 +40,7 @@ def simulate(seed):
         disk.failure_rate = 0.0 if is_last else chance.choice([0.0, 0.0, 0.1])
         with contextlib.suppress(Crash, OSError):
             queue = ProductQueue.open("/state/queue", limits, SimQueueDisk(disk), steady=lambda: 0.0)
+            queue.protect_signatures()
             found = contents(queue)
             numbers = [entry.info.sequence for entry, _ in found]
             assert numbers == sorted(set(numbers)) or wraps
@@ -50,27 +51,35 @@ def simulate(seed):
                 assert owners.setdefault(entry.seq, entry.info) == entry.info
             resume = chance.randint(0, safe)
             for number, product in enumerate(products[resume:], resume):
-                was_dropped = wraps  # until it is known that it was not
-                entry = retry(queue.append, product)
-                was_dropped = wraps and safe_end <= queue.start
-                assert entry is None or number >= safe or wraps
+                was_gone, was_dropped = was_dropped, wraps  # until it is known that it was not
+                entry = append(queue, product)
+                was_dropped = was_gone or safe_end <= queue.start
+                assert entry is None or number >= safe
                 assert entry is None or owners.setdefault(entry.seq, entry.info) == entry.info
                 written = max(written, number + 1)
                 if chance.random() < 0.2:
                     retry(queue.sync_now)
                     assert queue.durable == queue.end
                     if number >= safe and entry:
-                        safe, safe_end = number + 1, queue.end
+                        safe, safe_end, was_dropped = number + 1, queue.end, False
                 if chance.random() < 0.1:
-                    was_dropped = wraps
+                    was_gone, was_dropped = was_dropped, wraps
                     retry(queue.tend)
-                    was_dropped = wraps and safe_end <= queue.start
+                    was_dropped = was_gone or safe_end <= queue.start
         if not is_last and chance.random() < 0.6:
             disk.cut_power()
             written = safe
     found = [entry.info.sequence for entry, _ in contents(queue)]
     assert wraps or found == list(range(len(products)))
     assert all(queue.has_signature(product.info.signature) for product in products[resume:])
+
+
+def append(queue, product):
+    while True:
+        try:
+            return retry(queue.append, product)
+        except Protected:
+            retry(queue.sync_now)
 
 
 def retry(action, *arguments):
@@ -80,7 +89,7 @@ def retry(action, *arguments):
 
 
 def test_the_queue_keeps_all_that_was_synced_in_order_and_once():
-    for seed in (*range(60), 162, 263):  # those two once lost a first segment and kept the second
+    for seed in (*range(60), 162, 263, 718):  # the last three are rare orders of events
         try:
             simulate(seed)
         except AssertionError as error:
