@@ -317,11 +317,10 @@ class Intake:
     async def _persist(self, who: str, write: Callable[[], None]) -> None:
         while True:
             try:
-                try:
-                    write()
-                    break
-                except Protected:
-                    await self._wait_for_room()
+                write()
+                break
+            except Protected:
+                await self._wait_for_room()
             except OSError as error:
                 self._health.failed(who, error)
                 await asyncio.sleep(_RETRY_SECONDS)

@@ -29,6 +29,7 @@ _LOOK_AHEAD = 32
 # The room is reserved a step at a time, so that a start is quick on any file system and a short run takes little.
 _FIRST_RESERVE, _RESERVE_STEP = 64 << 20, 16 << 20
 _DROPS_PER_STEP = 4
+_RETRY_SECONDS = 0.5
 
 T = TypeVar("T")
 
@@ -284,13 +285,17 @@ class ProductQueue:
         self.prepare_sync()()
 
     async def sync(self) -> None:
-        """Callers that wait at the same time share a sync."""
+        """Callers that wait at the same time share a sync. It waits out disk trouble, which checkpoints report."""
         wanted = self.end_ordinal
         if self._durability.end >= wanted and not self._durability.has_unlogged:
             return
         async with self._syncing:
-            if self._durability.end < wanted or self._durability.has_unlogged:
-                await self._threads.run(self.prepare_sync())
+            while self._durability.end < wanted or self._durability.has_unlogged:
+                try:
+                    await self._threads.run(self.prepare_sync())
+                    return
+                except OSError:
+                    await asyncio.sleep(_RETRY_SECONDS)
 
     # Room.
 

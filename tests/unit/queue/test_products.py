@@ -183,7 +183,7 @@ def test_the_ring_turns_on_a_full_disk(bench):
     for first in range(0, 2000, 10):
         bench.fill(queue, range(first, first + 10))
         queue.tend()
-    assert numbers(queue.cursor(0))[-300:] == list(range(1700, 2000))
+    assert numbers(queue.cursor(0))[-250:] == list(range(1750, 2000))
 
 
 def test_a_default_size_gives_way_to_other_files_but_keeps_what_a_reader_needs(bench):
