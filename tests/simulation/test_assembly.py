@@ -12,10 +12,6 @@ def test_the_promises_hold_under_random_crashes(first):
     assert all(sum(run.counts[what] for run in runs) > 5 for what in ("parked", "lost", "fetched"))
 
 
-def test_a_file_from_an_attempt_that_failed_at_its_end_is_synced_before_it_is_relied_on():
-    assert all(Simulation(seed).run().counts["parked"] for seed in (1367, 2359, 2829))
-
-
 def test_ingest_gets_going_again_whenever_the_spool_has_filled_its_disk():
     runs = [spool.Simulation(seed).run() for seed in range(25)]
     assert all(sum(run.counts[what] for run in runs) > 10 for what in ("pauses", "windows closed", "crashes"))

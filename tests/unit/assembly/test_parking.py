@@ -1,5 +1,7 @@
 """Folders that cannot be written, and a disk that runs out of room, on a simulated disk."""
 
+import contextlib
+import errno
 import random
 
 import pytest
@@ -11,7 +13,7 @@ from ldmingest.store.checkpoint import Share
 from ldmingest.store.ledger import ResumePoint
 from tests.support.radar import Scan
 from tests.support.rig import Rig, record_of
-from tests.support.simdisk import Fault, SimDisk
+from tests.support.simdisk import Crash, Fault, SimDisk
 
 SCAN, OTHER = Scan(), Scan("KFWS")
 
@@ -39,6 +41,31 @@ def test_an_extra_waits_for_the_volume_that_it_is_to_be_appended_to():
     rig.feed(SCAN.model)
     rig.wait(5)
     assert rig.files == {SCAN.name: SCAN.whole + SCAN.model.data}
+
+
+@pytest.mark.parametrize("operation", range(1, 12))
+def test_a_copy_whose_folder_could_not_be_synced_survives_a_power_cut_during_the_retry(operation):
+    class Flaky(SimDisk):
+        fails = True
+
+        def sync_directory(self, path):
+            if self.fails and path.startswith("/data"):
+                raise OSError(errno.EIO, "Input/output error")
+            super().sync_directory(path)
+
+    disk = Flaky(random.Random(0), two_file_systems=True)
+    disk.chance.random = lambda: 1.0  # a power cut keeps no name that was not synced
+    rig = Rig(disk=disk)
+    rig.feed(*SCAN.items)
+    assert len(rig.engine.parking) == 1
+    disk.fails, disk.crash_at = False, disk.operations + operation
+    with contextlib.suppress(Crash):
+        rig.wait(5)
+    disk.crash_at = None
+    disk.cut_power()
+    rig.restart()
+    rig.wait(5)
+    assert rig.files == {SCAN.name: SCAN.whole}
 
 
 def test_many_radars_below_one_broken_folder_are_one_problem_that_pauses_nothing():
