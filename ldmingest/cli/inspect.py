@@ -15,6 +15,7 @@ from ..level2.stations import STATIONS
 from ..level2.wrapping import Wrapping
 from ..picture.orders import NoPicture
 from ..runtime.log import printable
+from ..runtime.words import say_size
 from .flags.files import HERE
 from .pictures import PictureWriter, is_png
 
@@ -60,7 +61,7 @@ def _lines(file: Level2File, report: Report) -> Iterator[str]:
     if report.kind != "unknown":
         form = "uncompressed messages" if report.messages and not report.records else f"{report.records} records"
         unwrapped = f" out of {' and '.join(file.wrappings)}" if file.wrappings else ""
-        yield f"  {report.kind}, {form}, {report.size} bytes{unwrapped}"
+        yield f"  {report.kind}, {form}, {say_size(report.size)}{unwrapped}"
     if report.site:
         place = f" ({STATIONS[report.site].place})" if report.site in STATIONS else ""
         yield f"  {report.site} {report.time}, number {report.number}, version {report.version}{place}"

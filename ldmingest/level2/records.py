@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ..errors import Error
 from ..runtime.buffer import Buffer
+from ..runtime.words import say_size
 from .keys import EXTRA_KINDS, SITE, Key, Kind, VolumeId, to_stamp
 
 HEADER_SIZE = 24
@@ -93,7 +94,7 @@ def unpack_record(data: Buffer, limit: int) -> bytes:
     except (OSError, EOFError):
         raise FramingError("the bzip2 stream is damaged") from None
     if len(content) > limit:
-        raise FramingError(f"it decompresses to more than the limit of {limit} bytes")
+        raise FramingError(f"it decompresses to more than the limit of {say_size(limit)}")
     if not decompressor.eof:
         raise FramingError("the bzip2 stream is cut short")
     return content

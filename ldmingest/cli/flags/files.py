@@ -26,9 +26,14 @@ def add_commands(command: AddCommand) -> None:
 
 
 def _add_replay_flags(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "RECORDS is 7, 3-9, S, E, M or L, each optionally for one radar as in KTLX:7."
+    parser.epilog = (
+        "RECORDS is a number (7), a range (3-9), S (a volume's start), E (its end), M (model data) "
+        "or L (long-term reflectivity), each optionally for one radar as in KTLX:7."
+    )
     parser.add_argument("files", metavar="FILE", nargs="+", type=Path, help=_FILES_HELP)
-    parser.add_argument("--listen", metavar="ADDR:PORT", default="127.0.0.1:3880", help="(default: %(default)s)")
+    parser.add_argument(
+        "--listen", metavar="ADDR:PORT", default="127.0.0.1:3880", help="where to listen (default: %(default)s)"
+    )
     parser.add_argument("--speed", metavar="X", type=float, default=1.0, help="times real time; 0 is flat out")
     parser.add_argument("--shuffle", action="store_true", help="send records out of order")
     parser.add_argument(
@@ -38,7 +43,7 @@ def _add_replay_flags(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const=0.2,
         default=0.0,
-        help="send some twice (0.2)",
+        help="send this share of the records twice (default: 0.2)",
     )
     parser.add_argument("--loss", metavar="SHARE", type=float, default=0.0, help="drop this share at random")
     parser.add_argument("--drop", metavar="RECORDS", action="append", default=[], help="never send these")
