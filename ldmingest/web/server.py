@@ -1,75 +1,64 @@
 """The routes, and the server that offers them."""
 
 import asyncio
-import json
 import socket
-from collections.abc import Awaitable, Callable
-from datetime import UTC, datetime
-from importlib.resources import files
 
 from aiohttp import web
 from prometheus_client import generate_latest
 
-from ..config import values
 from ..runtime.threads import Threads
-from ..runtime.times import parse_time
 from ..store.events import Event
-from ..store.history import finished_volumes
+from .assets import SAFETY_HEADERS, Assets
 from .data import DataFiles
 from .metrics import make_registry
+from .patterns import ScanPatterns
 from .polling import PollingRoot
 from .quicklook import Quicklook
+from .radars import Radars
+from .sending import json_text
 from .status import StatusReport
 from .stream import EventStream
 from .tree import DataTree
 from .view import View
+from .volumes import VolumeRoutes, stations
 
-_ASSETS = {
-    "/": ("index.html", "text/html"),
-    "/static/page.css": ("page.css", "text/css"),
-    "/static/listing.css": ("listing.css", "text/css"),
-    "/static/page.js": ("page.js", "text/javascript"),
-}
-_SAFETY = {
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'",
-    "X-Content-Type-Options": "nosniff",
-}
-_MAX_VOLUMES = 5000
-_MAX_QUERIES = 2
 # Each connection is a descriptor, and ingest must never run out of them.
 _MAX_CONNECTIONS = 128
-
-Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class WebServer:
     def __init__(self, view: View) -> None:
         self._view = view
         self._registry = make_registry(view)
-        self._status = StatusReport(view)
         self._scraping = asyncio.Lock()
-        self._querying = asyncio.Semaphore(_MAX_QUERIES)
         # For the ledger and the working files. The default pool is left to ingest and DNS.
         self._threads = Threads("http")
-        self._stream = EventStream(self._status, view.engine.store.ledger, self._threads)
         self.tree = DataTree(view.engine.store, view.daemon.problems)
         self.quicklook = Quicklook(view, self.tree, self._threads)
+        self._patterns = ScanPatterns(view.engine.store, self.tree, self._threads)
+        self.radars = Radars(view, self._patterns, self._threads)
+        self._status = StatusReport(view, self.radars)
+        self._stream = EventStream(self._status, view.engine.store.ledger, self._threads)
 
     def on_event(self, event: Event) -> None:
-        self._status.on_event(event)
+        self.radars.on_event(event)
         self._stream.on_event(event)
 
     async def run(self, listener: socket.socket) -> None:
+        assets, volumes = Assets(), VolumeRoutes(self._view.engine.store, self.tree, self._threads)
         app = web.Application()
         app.on_response_prepare.append(_add_safety_headers)
-        app.add_routes(web.get(path, _asset(*asset)) for path, asset in _ASSETS.items())
         app.add_routes(
             [
+                web.get("/", assets.serve),
+                web.get("/static/{name}", assets.serve),
                 web.get("/metrics", self._metrics),
                 web.get("/healthz", self._health),
                 web.get("/readyz", self._readiness),
                 web.get("/api/status", self._api_status),
-                web.get("/api/volumes", self._api_volumes),
+                web.get("/api/volumes", volumes.volumes),
+                web.get("/api/radars/{site}", volumes.radar),
+                web.get("/api/stations", stations),
                 web.get("/events", self._stream.serve, allow_head=False),
                 web.get("/data", _to_folder),
                 web.get("/data/{name:.*}", DataFiles(self._view.engine, self.tree, self._threads).serve),
@@ -84,6 +73,7 @@ class WebServer:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(_accept(listener, runner))
                 tasks.create_task(self.quicklook.painter.run())
+                tasks.create_task(self._patterns.run())
         finally:
             await runner.cleanup()
 
@@ -100,24 +90,7 @@ class WebServer:
         return web.Response(text=f"{problem or 'ready'}\n", status=503 if problem else 200)
 
     async def _api_status(self, _request: web.Request) -> web.Response:
-        return web.json_response(text=await self._status.to_json())
-
-    async def _api_volumes(self, request: web.Request) -> web.Response:
-        query = request.query
-        try:
-            sites = values.several(values.site)(query.get("site", ""))
-            since = parse_time(query["since"], datetime.now(UTC)) if "since" in query else None
-            partial = values.boolean(query.get("partial", "false") or "true")
-            limit = min(values.count(query.get("limit", "100")), _MAX_VOLUMES)
-        except ValueError as error:
-            return web.json_response({"error": str(error)}, status=400)
-        ledger = self._view.engine.store.ledger
-
-        def answer() -> str:
-            return json.dumps(finished_volumes(ledger, sites=sites, since=since, partial=partial, limit=limit))
-
-        async with self._querying:
-            return web.json_response(text=await self._threads.run(answer))
+        return json_text(await self._status.to_json())
 
 
 async def _accept(listener: socket.socket, runner: web.AppRunner) -> None:
@@ -135,20 +108,9 @@ async def _accept(listener: socket.socket, runner: web.AppRunner) -> None:
             await asyncio.sleep(0.1)
 
 
-def _asset(name: str, content_type: str) -> Handler:
-    body = (files(__package__) / "static" / name).read_bytes()
-
-    async def serve(_request: web.Request) -> web.Response:
-        return web.Response(
-            body=body, content_type=content_type, charset="utf-8", headers={"Cache-Control": "no-cache"}
-        )
-
-    return serve
-
-
 async def _to_folder(request: web.Request) -> web.Response:
     raise web.HTTPFound(f".{request.path}/")
 
 
 async def _add_safety_headers(_request: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_SAFETY)
+    response.headers.update(SAFETY_HEADERS)

@@ -9,7 +9,9 @@ from prometheus_client.core import Metric
 from ..config.settings import Config
 from ..ingest.engine import Engine
 from ..ingest.health import DiskHealth
+from ..runtime.clock import Clock
 from ..runtime.problems import Problems
+from ..runtime.words import say_count
 
 
 class Reporter(Protocol):
@@ -23,6 +25,7 @@ class Reporter(Protocol):
 class Daemon(Protocol):
     config: Config
     problems: Problems
+    clock: Clock
     started: float
     simulated: bool
     longest_stall: float
@@ -52,4 +55,6 @@ class View:
         up = sum(source.connected for source in stats.sources.values())
         volumes = ", ".join(f"{count} {kind}" for kind, count in stats.volume_totals().items())
         state = self.not_ready() or f"{up} of {len(stats.sources)} sources up"
+        if problems := self.daemon.problems.current():
+            state += f"; {say_count(len(problems), 'problem')} (see ldmingest status)"
         return f"{state}; volumes: {len(self.engine.assembler.open)} open, {volumes}"

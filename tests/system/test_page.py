@@ -1,15 +1,23 @@
 """The status page in a real browser."""
 
 import re
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.radar import Scan
+from ldmingest.level2.keys import to_stamp
+from ldmingest.level2.stations import STATIONS
+from ldmingest.runtime.problems import Area, Problems
+from ldmingest.web.waiting import waiting_status
+from tests.support.downstream import Client
+from tests.support.processes import eventually, free_port
+from tests.support.radar import Scan, simulated
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-proxy-server"]
 NO_LOOKUPS = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 MARKUP = "<img src=x onerror=alert(1)>"
+PHONE = {"width": 360, "height": 740}
 
 
 @pytest.fixture
@@ -17,47 +25,121 @@ def visit(program):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"), args=[*QUIET, NO_LOOKUPS])
         expect.set_options(timeout=30_000)
-        problems = []
+        faults = []
 
         def visit(daemon, **options):
             page, address = browser.new_page(**options), daemon.wait_for("started")["page"]
-            page.on("pageerror", problems.append)
-            page.on("request", lambda request: request.url.startswith(address) or problems.append(request.url))
+            page.asked = []
+            page.on("pageerror", faults.append)
+            page.on("request", lambda request: page.asked.append(request.url))
+            page.on("request", lambda request: address in request.url or faults.append(request.url))
             page.goto(address)
             return page
 
         yield visit
         browser.close()
-        assert problems == []
+        assert faults == []
+
+
+def minutes_ago(minutes):
+    return to_stamp(datetime.now(UTC) - timedelta(minutes=minutes))
 
 
 def test_the_page_follows_a_volume_from_its_first_record_to_its_download(launch, upstream, visit):
-    scan = Scan(count=8)
+    scan = Scan(stamp="20160601150025", count=8)
+    upstream.send(scan[1], scan[3], scan[2], scan[5])
     daemon = launch.daemon(config=f'[[upstream]]\naddress = "{upstream.address}"\nname = "{MARKUP}"')
     page = visit(daemon)
     expect(page.locator("#upstreams td").first).to_have_text(MARKUP)
-    expect(page.locator("#health")).to_have_text("ready")
-    upstream.send(scan[1], scan[3], scan[2], scan[5])
     expect(page.locator(".strip i")).to_have_class(["received", "disordered", "received", "hole", "received", "ahead"])
+    expect(page.locator(".strip")).to_have_attribute("title", "4 records received; it lacks record #4")
+    expect(page.locator(".radar")).to_contain_text(re.compile(r"Oklahoma City, OK\d\d years old"))
+    expect(page.locator("#health")).to_have_text("ready, with old data")
+    expect(page.locator("#tables .card")).to_have_count(1)
     upstream.send(*scan.items)
-    expect(page.locator("#volumes tr")).to_contain_text(["complete"])
+    expect(page.locator("#volumes tr")).to_contain_text(["whole"])
     with page.expect_download() as download:
-        page.locator("#volumes a").click()
+        page.locator("#volumes .file a").click()
     assert download.value.path().read_bytes() == scan.whole
-    assert page.locator("img").count() == 0
+    assert page.locator("img[src=x]").count() == 0
     daemon.stop()
     expect(page.locator("#health")).to_contain_text("no contact")
 
 
-def test_205_radars_fit_a_phone_in_the_dark_with_the_troubled_first(launch, upstream, visit):
-    upstream.send(*(item for n in range(204) for item in Scan(f"K{n:03d}").items[:3]), *Scan("TORD").without(2, 3))
-    daemon = launch.daemon(upstream, config="[assembly]\ngap_timeout = 0.3")
-    page = visit(daemon, viewport={"width": 360, "height": 740}, color_scheme="dark")
+def test_a_radars_view_loops_and_tells_what_became_of_each_volume(launch, upstream, visit):
+    pytest.importorskip("numpy", reason="pictures need the extra `picture`")
+    first, second, partial, last = (simulated("SIM1", minutes_ago(30 - 5 * n), n) for n in (1, 2, 4, 5))
+    upstream.send(*first, *second, *partial[:6], *partial[7:], *last)
+    config = f'[assembly]\ngap_timeout = 0.3\n[[upstream]]\naddress = "{upstream.address}"\nname = "north"'
+    daemon = launch.daemon(config=config)
+    eventually(lambda: daemon.problems("radar") and daemon.json("api/volumes?partial"))
+    page = visit(daemon)
+    expect(page.locator("#health")).to_have_text("1 problem")
+    expect(page.locator(".problem")).to_contain_text([re.compile("SIM1.* has lost 1 volume.*Cure.*ldmingest fetch")])
+    expect(page.locator("#simulated")).to_be_visible()
+    expect(page.locator(".radar")).to_contain_text("VCP 212")
+    page.locator("#map a[data-site=SIM1] path").click()
+    expect(page.locator("#day-legend")).to_have_text("3whole0repaired1partial1lost")
+    for frame in (1, 2):
+        page.wait_for_selector(f"#loop-label:has-text('{frame} of 4')")
+    page.locator(".volume.partial:not(.rest)").click()
+    expect(page.locator("#story")).to_contain_text(f"without record #7.Delivered bynorth · {len(partial) - 1} records")
+    expect(page.locator("#loop-label")).to_contain_text("3 of 4")
+    assert page.locator("#loop-screen img").evaluate("image => image.naturalWidth") == 960
+    page.keyboard.press("ArrowLeft")
+    expect(page.locator("#story")).to_contain_text(re.compile("No source brought.*#3"))
+    page.keyboard.press("Escape")
+    expect(page).to_have_url(re.compile("/$"))
+
+
+def test_a_whole_node_with_205_radars_fits_a_phone_in_the_dark(launch, upstream, visit):
+    sites = [site for site in STATIONS if not site.startswith("SIM") and site != "TORD"][:203]
+    upstream.send(*(item for site in [*sites, "XYZ9"] for item in Scan(site).items[:3]), *Scan("TORD").without(2, 3))
+    (launch.folder / "p.conf").write_text("".join(f"ANY\t^never{n}\tNOOP\n" for n in range(600)))
+    port = free_port()
+    config = f"""
+        assembly.gap_timeout = 0.3
+        upstream = [{{address = "{upstream.address}"}}, {{address = "127.0.0.1:{free_port()}", mode = "standby"}}]
+        pqact.file = "p.conf"
+        server = {{listen = "127.0.0.1:{port}", allow = ["127.0.0.1"]}}
+        queue.max_size = "100MB"
+        command = [{{run = ["true"]}}]
+    """
+    daemon = launch.daemon(config=config)
+    daemon.wait_for("volume partial")
+    downstream = Client(f"127.0.0.1:{port}")
+    downstream.subscribe(MARKUP)
+    page = visit(daemon, viewport=PHONE, color_scheme="dark")
     expect(page.locator(".radar")).to_have_count(205)
-    expect(page.locator(".radar").first).to_contain_text("TORD2 missing")
-    expect(page.locator("#volumes tr")).to_contain_text([re.compile("partial2.3")])
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    expect(page.locator(".radar").first).to_contain_text(re.compile("TORD.*2 records missing"))
+    expect(page.locator("#map a")).to_have_count(204)
+    expect(page.locator("#unplaced a")).to_have_text(["XYZ9"])
+    expect(page.locator("#volumes tr")).to_contain_text(["partialrecords #2\N{EN DASH}3"])
+    expect(page.locator("#upstreams tr").last).to_contain_text("standing by")
+    expect(page.locator("#downstreams")).to_contain_text(MARKUP)
+    expect(page.locator(".part h3")).to_have_text(["Disk: data, state", "Product queue", "Assembly", "LDM port"])
+    page.get_by_role("button", name="Show all 600").click()
+    expect(page.locator("#pqact-0 tr")).to_have_count(600)
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    assert page.locator("#volumes .time").evaluate("cell => cell.clientHeight") < 25
     background = page.evaluate("getComputedStyle(document.body).backgroundColor")
     assert max(map(int, re.findall(r"\d+", background))) < 60
-    page.get_by_label("Find a radar").fill("k20")
+    assert len({url for url in page.asked if "thumbnail" in url}) < 20
+    page.get_by_label("Find a radar").fill(", hi")
     expect(page.locator(".radar")).to_have_count(4)
+    downstream.close()
+
+
+def test_an_open_page_copes_with_a_daemon_that_waits_for_its_state(launch, upstream, visit):
+    page = visit(launch.daemon(upstream))
+    expect(page.locator("#health")).to_have_text("ready")
+    page.route("**/api/status", lambda route: route.fulfill(json=waiting_status(full_disk())))
+    expect(page.locator("#health")).to_have_text("not ready")
+    expect(page.locator(".problem")).to_contain_text(["Curefree some room"])
+    expect(page.locator("#figures")).to_be_hidden()
+
+
+def full_disk():
+    problems = Problems()
+    problems.report(Area.DISK, "state", what="The state cannot be opened", cause="disk full", cure="free some room")
+    return problems

@@ -1,5 +1,6 @@
 """The page, the metrics and the other HTTP routes."""
 
+import asyncio
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,10 +20,13 @@ class WebPart(Part):
         assembly = self.node.part(AssemblyPart)
         self.view = View(assembly.engine, assembly.health, self.node)
         self._server = WebServer(self.view)
+        await self._server.radars.open()
 
     async def run(self) -> None:
-        if self.node.http:
-            await self._server.run(self.node.http)
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._server.radars.run())  # their problems are logged even with HTTP off
+            if self.node.http:
+                tasks.create_task(self._server.run(self.node.http))
 
     def on_event(self, event: Event) -> None:
         self._server.on_event(event)

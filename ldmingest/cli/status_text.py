@@ -1,0 +1,147 @@
+"""The daemon's state in words. An older daemon, or one that waits for its state directory, tells only some of it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from ..runtime.words import say_count, say_duration, say_roughly, say_size
+from ..store.events import say_lacking
+from .tables import print_paragraph, print_table
+
+State = dict[str, Any]
+_MOST_ENTRIES = 10
+_DAY = 86_400
+
+
+def print_status(state: State) -> None:
+    print_paragraph(_verdict(state))
+    for problem in state.get("problems", ()):
+        print()
+        print_paragraph(
+            f"{problem['what'].rstrip('.')} (for {say_roughly(state['time'] - problem['since'])})", "PROBLEM  "
+        )
+        print_paragraph(problem["cause"], "  cause  ")
+        print_paragraph(problem["cure"], "   cure  ")
+    if notes := list(_notes(state)):
+        print()
+        for name, text in notes:
+            print_paragraph(text, f"{name:<11}")
+    _table(["UPSTREAM", "LATENCY", "PRODUCTS", "FIRST", "STATE"], [_upstream(u, state) for u in state["upstreams"]])
+    _table(["DOWNSTREAM", "REQUEST", "LAG", "MISSED", "STATE"], list(map(_downstream, state.get("downstreams", ()))))
+    _table(["PQACT ENTRY", "MATCHED", "WAITING", "DROPPED", "STATE"], _entries(state))
+    _table(["OUTPUT", "DELIVERED", "WAITING", "GIVEN UP", "STATE"], list(map(_output, state["outputs"])))
+    _table(["RADAR", "STATE", "HEARD", "DATA AGE", "NOTE"], [_radar(r, state["time"]) for r in state["radars"]])
+
+
+def _table(header: list[str], rows: Sequence[Sequence[object]]) -> None:
+    if rows:
+        print()
+        print_table(header, rows, fit=True)
+
+
+def _verdict(state: State) -> str:
+    troubled = sum(radar["state"] in ("silent", "missing") for radar in state["radars"])
+    worries = [say_count(len(state["problems"]), "problem")] if state.get("problems") else []
+    worries += [f"{say_count(troubled, 'radar')} in trouble"] if troubled else []
+    if not state["ready"]:
+        verdict = f"NOT READY: {state['problem']}"
+    else:
+        verdict = f"ready, but with {' and '.join(worries)}" if worries else "ready"
+    uptime = f"; up {say_duration(round(state['uptime']))}" if state["uptime"] else ""
+    return verdict + uptime + "; SIMULATED data" * state["simulated"]
+
+
+def _notes(state: State) -> Iterator[tuple[str, str]]:
+    """A line for each part that is in use and needs no table."""
+    if state["volumes"]:
+        totals = ", ".join(f"{count:,} {kind}" for kind, count in state["volumes"].items())
+        lost = state.get("lost", {}).get("count")
+        yield "volumes", f"{totals} since the start" + (f"; {lost:,} lost in the past day" if lost else "")
+    if (spool := state.get("spool")) and spool["parked_files"]:
+        yield "waiting", f"{say_count(spool['parked_files'], 'file')} for a folder that cannot be written"
+    for disk in state.get("disks", ()):
+        outlook = "" if disk["days_left"] is None else f", full in {say_roughly(disk['days_left'] * _DAY)} at this rate"
+        yield "disk", f"{disk['percent_used']:.0f}% used, {say_size(disk['free'])} free{outlook} ({disk['path']})"
+    if (retention := state.get("retention")) and retention["kept_bytes"] is not None:
+        yield "retention", f"{retention['summary']}; {say_size(retention['kept_bytes'])} kept"
+    if queue := state.get("queue"):
+        held = f"{say_count(queue['products'], 'product')} of the last {say_roughly(60 * queue['minutes_held'])}"
+        yield "queue", f"{held}, in {say_size(queue['bytes'])} of {say_size(queue['max_size'])}"
+    if server := state.get("server"):
+        yield "LDM port", f"{server['address']}, {'open' if server['listening'] else 'NOT OPEN'}"
+        for refusal in server["refusals"][:3]:
+            yield "refused", f"{refusal['host']}, {_ago(refusal['last'], state['time'])}: {refusal['cure']}"
+    for table in state.get("pqact", ()):
+        counts = f"{say_count(len(table['entries']), 'entry', 'entries')}, {say_count(table['behind'], 'product')}"
+        yield "pqact", f"{counts} still to do, {table['missed']:,} missed ({table['file']})"
+    if bucket := state.get("bucket"):
+        lag = f", {say_roughly(bucket['seconds_behind'])} behind" if bucket["role"] == "source" else ""
+        yield "bucket", f"{bucket['name']} as {bucket['role']}{lag}"
+    if backfill := state.get("backfill"):
+        awaited = f"{say_count(backfill['volumes_awaited'], 'volume')} in {say_count(backfill['gap_count'], 'gap')}"
+        yield "backfill", f"{say_size(backfill['bytes'])} brought from {backfill['name']}; looking for {awaited}"
+    if scour := state.get("scour"):
+        removed = f"{say_count(scour['removed_files'], 'file')} ({say_size(scour['removed_bytes'])}) removed"
+        yield "scour", f"{removed}; last round {_ago(scour['last_round'], state['time'])}"
+    if rtstats := state.get("rtstats"):
+        yield "rtstats", f"to {rtstats['address']}; last report {_ago(rtstats['last_success'], state['time'])}"
+
+
+def _upstream(source: State, state: State) -> list[object]:
+    words = ("up: " if source["connected"] else "") + source["detail"]
+    for standby in state.get("standbys", ()):
+        if standby["name"] == source["name"] and standby["active"]:
+            words += f"; standing in: {standby['reason']}"
+    return [source["name"], _delay(source["latency"]), f"{source['products']:,}", f"{source['first']:,}", words]
+
+
+def _downstream(peer: State) -> list[object]:
+    return [peer["host"], peer["request"], _delay(peer["lag_seconds"]), f"{peer['missed']:,}", peer["state"]]
+
+
+def _entries(state: State) -> list[list[object]]:
+    """Those in trouble, then the busiest."""
+    entries = [entry for table in state.get("pqact", ()) for entry in table["entries"]]
+    entries.sort(key=lambda e: (e["failures_in_a_row"], e["dropped"], e["backlog"], e["matches"]), reverse=True)
+    rows: list[list[object]] = [
+        [e["entry"], f"{e['matches']:,}", f"{e['backlog']:,}", f"{e['dropped']:,}", _entry_state(e)]
+        for e in entries[:_MOST_ENTRIES]
+    ]
+    if rest := entries[_MOST_ENTRIES:]:
+        totals = (f"{sum(entry[name] for entry in rest):,}" for name in ("matches", "backlog", "dropped"))
+        rows.append([f"{len(rest):,} more", *totals, "--json lists them"])
+    return rows
+
+
+def _entry_state(entry: State) -> str:
+    if entry["failures_in_a_row"]:
+        return f"failing: {entry['last_error']}"
+    if entry["failures"] or entry["dropped"]:
+        return f"last error: {entry['last_error']}" if entry["last_error"] else "has dropped products"
+    return "busy" if entry["backlog"] else "ok" if entry["matches"] else "no match yet"
+
+
+def _output(output: State) -> list[object]:
+    counts = (f"{output[name]:,}" for name in ("delivered", "backlog", "dropped"))
+    return [output["name"], *counts, output["trouble"] or "ok"]
+
+
+def _radar(radar: State, now: float) -> list[object]:
+    notes, volume = [radar.get("remark")], radar["volume"]
+    if volume:
+        holes = [number for number in volume["holes"] if number >= volume["joined_at"]]
+        if holes or not (volume["open"] or volume["end"]):
+            lacking = say_lacking(holes, not volume["open"] and not volume["end"])
+            is_about_records = radar["state"] != "silent" and not radar.get("lost")
+            notes = [f"lacks {lacking}"] if is_about_records else [*notes, f"lacks {lacking}"]
+    data_age = now - radar["data_time"] if radar.get("data_time") is not None else None
+    age = "-" if data_age is None else say_roughly(data_age) + " ahead" * (data_age < -60)
+    note = "; ".join(filter(None, notes)) or radar.get("place") or ""
+    return [radar["site"], radar["state"], _ago(radar["last_record"], now), age, note]
+
+
+def _delay(seconds: float | None) -> str:
+    return "-" if seconds is None else say_duration(seconds) if seconds < 10 else say_roughly(seconds)
+
+
+def _ago(then: float | None, now: float) -> str:
+    return "never" if then is None else f"{say_roughly(max(0.0, now - then))} ago"

@@ -1,0 +1,152 @@
+"""What state a radar is in, and which radars amount to a problem. It does no I/O and is told every age."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from ..level2.stations import STATIONS, is_known_site, suggest_site
+from ..runtime.words import say_count, say_roughly
+
+SILENT_SECONDS = 900.0
+#: How long missing records, and lost volumes, count against their radar.
+HOLES_SECONDS, LOSS_SECONDS = 900.0, 3600.0
+#: How long a source must have been up before a radar is blamed for not being heard.
+_PATIENCE_SECONDS = 60.0
+#: A name that is no known radar's is more likely a slip than slow.
+_PATIENCE_WITH_UNKNOWN_SECONDS = 2.0
+#: More radars than this with the same trouble make one problem.
+_MOST_APART = 3
+_MOST_NAMED = 8
+
+
+class RadarState(StrEnum):
+    """The worst first. Programs read the values."""
+
+    SILENT = "silent"
+    MISSING = "missing"
+    WAITING = "waiting"
+    OK = "ok"
+
+
+@dataclass(frozen=True, slots=True)
+class Signs:
+    """What is known of one radar just now."""
+
+    site: str
+    #: Seconds since its last record. None if it was never heard.
+    quiet_for: float | None
+    #: How long some source has been up without a break. None while none is, or reading is paused.
+    fed_for: float | None
+    lost_volumes: int = 0
+    missing_records: int = 0
+    awaited_records: int = 0
+
+    @property
+    def is_silent(self) -> bool:
+        return self.is_overdue if self.quiet_for is None else self.quiet_for > SILENT_SECONDS
+
+    @property
+    def is_overdue(self) -> bool:
+        """It has had its chance to be heard."""
+        is_suspect = self.quiet_for is None and not is_known_site(self.site)
+        return (self.fed_for or 0.0) > (_PATIENCE_WITH_UNKNOWN_SECONDS if is_suspect else _PATIENCE_SECONDS)
+
+
+class Verdict(NamedTuple):
+    state: RadarState
+    #: The reason in a few words. A number in it is always a count.
+    remark: str
+
+
+class Trouble(NamedTuple):
+    subject: str
+    what: str
+    cause: str
+    cure: str
+
+
+def judge(signs: Signs) -> Verdict:
+    if signs.is_silent:
+        remark = "never heard" if signs.quiet_for is None else f"silent for {say_roughly(signs.quiet_for)}"
+        return Verdict(RadarState.SILENT, remark)
+    if signs.lost_volumes:
+        return Verdict(RadarState.MISSING, f"{say_count(signs.lost_volumes, 'volume')} lost")
+    if signs.missing_records:
+        return Verdict(RadarState.MISSING, f"{say_count(signs.missing_records, 'record')} missing")
+    if signs.awaited_records:
+        return Verdict(RadarState.WAITING, f"{say_count(signs.awaited_records, 'record')} awaited")
+    if signs.quiet_for is None:
+        return Verdict(RadarState.WAITING, "not heard yet")
+    return Verdict(RadarState.OK, "")
+
+
+def silence_troubles(listed: Sequence[Signs]) -> Iterator[Trouble]:
+    """For the radars that `sites` names. While no source is up, that is the problem, and the radars are not."""
+    silent = [signs for signs in listed if signs.is_silent and signs.is_overdue]
+    unknown = [signs.site for signs in silent if signs.quiet_for is None and not is_known_site(signs.site)]
+    unheard = [signs.site for signs in silent if signs.quiet_for is None and is_known_site(signs.site)]
+    stopped = [signs.site for signs in silent if signs.quiet_for is not None]
+    for subject, sites in _folded("unknown radars", unknown):
+        yield Trouble(
+            subject,
+            f"{_subject_of(sites)} never been heard",
+            "No radar that we know has that name." if len(sites) == 1 else f"We know no radar named {_listing(sites)}.",
+            f"{_guesses(sites)}Correct `sites` in the configuration, and reload.",
+        )
+    for subject, sites in _folded("unheard radars", unheard):
+        yield Trouble(
+            subject,
+            f"{_subject_of(sites)} never been heard",
+            f"A source is up, but has brought nothing from {_listing(sites)}.",
+            f"`ldmingest watch HOST --sites {sites[0]}` shows whether an upstream carries it. "
+            "If none does, ask the upstream's operator, or take it out of `sites`.",
+        )
+    for subject, sites in _folded("silent radars", stopped):
+        quiet_for = min(signs.quiet_for or 0.0 for signs in silent if signs.site in sites)
+        yield Trouble(
+            subject,
+            f"{_subject_of(sites)} gone silent",
+            f"A source is up, but has brought nothing from {_listing(sites)} for {say_roughly(quiet_for)}.",
+            f"Most often the radar itself is down. `ldmingest watch HOST --sites {sites[0]}` shows whether "
+            "another upstream has it.",
+        )
+
+
+def loss_troubles(lost: dict[str, int], *, backfills: bool) -> Iterator[Trouble]:
+    """`lost` counts each radar's volumes that were found lost lately."""
+    for subject, sites in _folded("radars", sorted(lost)):
+        count = sum(lost[site] for site in sites)
+        fetch = f"`ldmingest fetch --sites {','.join(sites) if len(sites) <= _MOST_NAMED else 'SITES'} --since TIME`"
+        cure = "Backfill is asking the archive." if backfills else f"{fetch} brings what the archive has."
+        yield Trouble(
+            f"volumes of {subject}",
+            f"{_subject_of(sites)} lost {say_count(count, 'volume')}",
+            f"The volume numbers of {_listing(sites)} jumped, and no source brought what lay between.",
+            f"`ldmingest volumes --lost` gives the times. {cure} This clears after an hour.",
+        )
+
+
+def _folded(subject_of_all: str, sites: list[str]) -> list[tuple[str, list[str]]]:
+    return [(subject_of_all, sites)] if len(sites) > _MOST_APART else [(site, [site]) for site in sites]
+
+
+def _subject_of(sites: list[str]) -> str:
+    if len(sites) > 1:
+        return f"{len(sites)} radars have"
+    station = STATIONS.get(sites[0])
+    return f"{sites[0]} ({station.place}) has" if station else f"{sites[0]} has"
+
+
+def _listing(sites: list[str]) -> str:
+    unnamed = len(sites) - _MOST_NAMED
+    return ", ".join(sites[:_MOST_NAMED]) + (f" and {unnamed} more" if unnamed > 0 else "")
+
+
+def _guesses(sites: list[str]) -> str:
+    guesses = [
+        f"{near.site} ({near.place})" + (f" for {site}" if len(sites) > 1 else "")
+        for site in sites[:_MOST_NAMED]
+        if (near := suggest_site(site))
+    ]
+    return f"Did you mean {', '.join(guesses)}? " if guesses else ""

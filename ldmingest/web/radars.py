@@ -1,0 +1,183 @@
+"""Keeps up with each radar: its newest volume, its state, and the problems that it gives."""
+
+import asyncio
+import contextlib
+import math
+import time
+from collections import defaultdict
+from typing import Any
+
+from ..assembly.radars import WILD_FUTURE
+from ..assembly.volume import Stage, WorkingVolume
+from ..ingest.stats import OTHER_SITES
+from ..level2.keys import VolumeId
+from ..level2.stations import STATIONS, is_simulated
+from ..runtime.problems import Area
+from ..runtime.threads import Threads
+from ..store import history
+from ..store.events import Event, VolumeEvent
+from .patterns import ScanPatterns
+from .radar_health import HOLES_SECONDS, LOSS_SECONDS, RadarState, Signs, judge, loss_troubles, silence_troubles
+from .view import View
+
+_REVIEW_SECONDS = 0.5
+#: Losses also stop counting by age.
+_RECOUNT_SECONDS = 30.0
+_MAX_RADARS = 10_000
+_MAX_HOLED_VOLUMES = 50
+_MAX_LISTED_NUMBERS = 200
+_RADARS_PER_TURN = 100
+_RANKS = {state: rank for rank, state in enumerate(RadarState)}
+
+
+class Radars:
+    def __init__(self, view: View, patterns: ScanPatterns, threads: Threads) -> None:
+        self._view, self._patterns, self._threads = view, patterns, threads
+        self._engine, self._clock = view.engine, view.daemon.clock
+        self._finished: dict[str, WorkingVolume] = {}
+        #: By site, the volumes that were given up lately: when on the steady clock, and how many records they lack.
+        self._holed: dict[str, dict[VolumeId, tuple[float, int]]] = {}
+        self._lost: dict[str, int] = {}
+        self._lost_changes, self._lost_counted_at = -1, -math.inf
+        self._fed_since: float | None = None
+
+    async def open(self) -> None:
+        """Take up each radar's last volume from the ledger, so that no tile is blank after a restart."""
+        sites, rows = self._view.daemon.config.sites, {}
+        with contextlib.suppress(OSError):  # the commits report trouble with the ledger
+            rows = await self._threads.run(history.latest_volumes, self._engine.store.ledger)
+        for site, row in rows.items():
+            if not sites or site in sites:
+                volume = self._finished[site] = row.volume()
+                if not row.has_whole_file and volume.missing and row.finished:
+                    self._holed[site] = {row.id: (self._clock.now() - self._clock.age(row.finished), volume.missing)}
+
+    def on_event(self, event: Event) -> None:
+        if not isinstance(event, VolumeEvent):
+            return
+        site = event.volume.site
+        if len(self._finished) >= _MAX_RADARS:
+            self._finished.clear()
+            self._holed.clear()
+        holed = self._holed.get(site, {})
+        holed.pop(event.volume, None)
+        if event.imported and site not in self._finished:
+            return  # a fetched file does not make its radar one that we follow
+        if event.lost and not event.imported:
+            self._holed[site] = dict([*holed.items()][-_MAX_HOLED_VOLUMES:])
+            self._holed[site][event.volume] = (self._clock.now(), event.lost)
+        volume, previous = self._engine.find((event.volume, "")), self._finished.get(site)
+        if volume and (previous is None or _newness(volume) >= _newness(previous)):
+            self._finished[site] = volume
+
+    async def run(self) -> None:
+        while True:
+            await self.review()
+            await asyncio.sleep(_REVIEW_SECONDS)
+
+    async def review(self) -> None:
+        """Bring the radars' problems up to date."""
+        await self._count_losses()
+        daemon = self._view.daemon
+        if self._view.not_ready():
+            self._fed_since = None
+        elif self._fed_since is None:
+            self._fed_since = self._clock.now()
+        listed = daemon.config.sites if daemon.config.assembly.enabled else ()
+        troubles = [
+            *silence_troubles([self._signs(site, []) for site in listed]),
+            *loss_troubles(self._lost, backfills=daemon.config.archive.backfill),
+        ]
+        daemon.problems.keep_only(Area.RADAR, {trouble.subject for trouble in troubles})
+        for subject, what, cause, cure in troubles:
+            daemon.problems.report(Area.RADAR, subject, what=what, cause=cause, cure=cure)
+
+    async def _count_losses(self) -> None:
+        changes, now = self._engine.loss_changes, self._clock.now()
+        is_ageing = self._lost and now - self._lost_counted_at > _RECOUNT_SECONDS
+        if changes != self._lost_changes or is_ageing:
+            with contextlib.suppress(OSError):  # the commits report trouble with the ledger
+                ledger = self._engine.store.ledger
+                self._lost = await self._threads.run(history.count_lost, ledger, time.time() - LOSS_SECONDS)
+                self._lost_changes, self._lost_counted_at = changes, now
+
+    async def describe(self) -> list[dict[str, Any]]:
+        """The troubled first. It pauses often, since thousands of radars take a while."""
+        open_volumes = defaultdict(list)
+        for volume in self._engine.assembler.open.values():
+            if not volume.part:
+                open_volumes[volume.id.site].append(volume)
+        sites = {*self._view.daemon.config.sites, *self._engine.stats.sites, *self._finished, *open_volumes}
+        described = []
+        for count, site in enumerate(sites - {OTHER_SITES}, 1):
+            if count % _RADARS_PER_TURN == 0:
+                await asyncio.sleep(0)
+            if radar := self._describe(site, open_volumes[site]):
+                described.append(radar)
+        return sorted(described, key=lambda radar: (_RANKS[radar["state"]], radar["site"]))
+
+    def _describe(self, site: str, open_volumes: list[WorkingVolume]) -> dict[str, Any] | None:
+        config, finished = self._view.daemon.config, self._finished.get(site)
+        signs = self._signs(site, open_volumes)
+        is_expected = site in config.sites and config.assembly.enabled
+        is_dropped = bool(config.sites) and site not in config.sites and signs.is_silent
+        if not is_expected and (signs.quiet_for is None or is_dropped):
+            return None
+        shown = max(open_volumes, key=lambda volume: (not volume.superseded, volume.id), default=finished)
+        newest = max(filter(None, (shown, finished)), key=_newness, default=None)
+        counts, station = self._engine.stats.sites.get(site), STATIONS.get(site)
+        state, remark = judge(signs)
+        return {
+            "site": site,
+            "place": station and station.place,
+            "simulated": self._view.daemon.simulated or is_simulated(site),
+            "state": state,
+            "remark": remark,
+            "last_record": self._last_record(site, open_volumes),
+            "data_time": newest and newest.id.time.timestamp(),
+            "scan_pattern": newest and self._patterns.of(newest),
+            "awaited": signs.awaited_records,
+            "missing": counts.missing if counts else None,
+            "lost": signs.lost_volumes,
+            "volume": shown and _progress(shown),
+        }
+
+    def _last_record(self, site: str, open_volumes: list[WorkingVolume]) -> float | None:
+        if (counts := self._engine.stats.sites.get(site)) and counts.last_record:
+            return counts.last_record
+        # Past the cap on sites a radar has no counters of its own.
+        volumes = [*open_volumes, self._finished.get(site)]
+        return max((volume.last_arrival for volume in volumes if volume and not volume.imported), default=None)
+
+    def _signs(self, site: str, open_volumes: list[WorkingVolume]) -> Signs:
+        now, heard = self._clock.now(), self._last_record(site, open_volumes)
+        holed = self._holed.get(site, {}).values()
+        return Signs(
+            site,
+            quiet_for=None if heard is None else self._clock.age(heard),
+            fed_for=None if self._fed_since is None else now - self._fed_since,
+            lost_volumes=self._lost.get(site, 0),
+            missing_records=sum(records for given_up_at, records in holed if now - given_up_at < HOLES_SECONDS),
+            awaited_records=sum(volume.awaited for volume in open_volumes),
+        )
+
+
+def _newness(volume: WorkingVolume) -> tuple[bool, VolumeId]:
+    """A volume with a wild date would otherwise stay the newest for good."""
+    return volume.id.time.timestamp() < time.time() + WILD_FUTURE, volume.id
+
+
+def _progress(volume: WorkingVolume) -> dict[str, Any]:
+    index = volume.index
+    return {
+        "time": volume.id.iso_time,
+        "number": volume.id.number,
+        "name": volume.name,
+        "open": volume.stage is Stage.OPEN,
+        "records": len(index),
+        "highest": index.highest,
+        "end": volume.end,
+        "joined_at": index.lowest if volume.joined_late else 1,
+        "holes": index.holes()[:_MAX_LISTED_NUMBERS],
+        "out_of_order": index.out_of_order()[:_MAX_LISTED_NUMBERS],
+    }

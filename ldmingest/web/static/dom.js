@@ -1,0 +1,61 @@
+// Everything shown may have come from the network, so it only ever becomes a text node or an attribute's value.
+
+export const byId = (id) => document.getElementById(id);
+
+function fill(node, attributes, children) {
+  for (const [name, value] of Object.entries(typeof attributes === "string" ? { class: attributes } : attributes)) {
+    if (value || value === 0) node.setAttribute(name, value);
+  }
+  node.append(...children.filter((child) => child || child === 0));
+  return node;
+}
+
+/** `attributes` may be just the class. Children that are false, null or empty are left out. */
+export const element = (tag, attributes = {}, ...children) => fill(document.createElement(tag), attributes, children);
+
+export const shape = (tag, attributes = {}, ...children) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+
+/** Gives `parent` these children, but keeps the nodes that it has where it can, so that a selection or a click survives. */
+export function show(parent, ...children) {
+  const wanted = [...element("div", {}, ...children).childNodes];
+  wanted.forEach((node, place) => {
+    const old = parent.childNodes[place];
+    if (!old) parent.append(node);
+    else if (old.isEqualNode(node)) return;
+    else if (node.children && old.cloneNode().isEqualNode(node.cloneNode())) show(old, ...node.childNodes);
+    else old.replaceWith(node);
+  });
+  while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
+}
+
+/** Puts these very nodes in this order, and moves as few as it can. */
+export function arrange(parent, nodes) {
+  const wanted = new Set(nodes);
+  for (const node of [...parent.children]) if (!wanted.has(node)) node.remove();
+  nodes.forEach((node, place) => parent.children[place] === node || parent.insertBefore(node, parent.children[place] ?? null));
+}
+
+/** What stands between backticks is a command or a setting. */
+export const prose = (text) => text.split("`").map((part, place) => (place % 2 ? element("code", {}, part) : part));
+
+/** Pairs of a name and a value. A pair that is false is left out. */
+export const facts = (pairs) =>
+  element("dl", "facts", ...pairs.filter(Boolean).flatMap(([name, ...value]) => [element("dt", {}, name), element("dd", {}, ...value)]));
+
+/** Each column is a title, a class, and a function that gives a row's cell. On a phone a row becomes a small card. */
+export function table(id, columns, rows) {
+  const head = element("tr", {}, ...columns.map(([title, style]) => element("th", style, title)));
+  const cells = (row) => columns.map(([title, style, cell]) => element("td", { class: style, "data-title": title }, cell(row)));
+  return element("table", {}, element("thead", {}, head), element("tbody", { id }, ...rows.map((row) => element("tr", {}, ...cells(row)))));
+}
+
+export const encodePath = (path) => path.split("/").map(encodeURIComponent).join("/");
+
+export async function fetchJson(url) {
+  const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(15_000) });
+  if (!response.ok) throw new Error(`${url} answered ${response.status}`);
+  return response.json();
+}
+
+export const sleep = (seconds) => new Promise((resolve) => setTimeout(resolve, 1000 * seconds));

@@ -1,0 +1,105 @@
+// The tables of what this node is joined to. Each is there only while it has rows.
+
+import { byId, element, prose, show, table } from "./dom.js";
+import { ago, count, delay, duration, number, size } from "./words.js";
+
+const ROWS_AT_FIRST = 8;
+const unfolded = new Set();
+
+const toned = (tone, text, note) => element("span", {}, element("span", `state ${tone}`, text), note && element("span", "note", note));
+const loss = (value) => element("span", value > 0 && "bad", number(value));
+const named = (name, note) => element("span", {}, element("b", {}, name), note && element("code", "note", note));
+
+function card(id, title, note, columns, rows) {
+  if (!rows.length) return null;
+  const isUnfolded = unfolded.has(id);
+  return element(
+    "div",
+    "card",
+    element("div", "heading", element("h3", {}, title), element("span", "quiet", note)),
+    table(id, columns, isUnfolded ? rows : rows.slice(0, ROWS_AT_FIRST)),
+    rows.length > ROWS_AT_FIRST && element("button", { "data-table": id }, isUnfolded ? "Show fewer" : `Show all ${number(rows.length)}`),
+  );
+}
+
+function upstreams({ upstreams, standbys = [], time }) {
+  const state = (source) => {
+    const standby = standbys.find(({ name }) => name === source.name);
+    if (standby && !standby.active) return toned("idle", "standing by", standby.reason);
+    const standing = standby && `The standby is active${standby.since ? `, for ${duration(time - standby.since)}` : ""}: ${standby.reason}`;
+    if (source.connected) return toned(standby ? "warn" : "good", source.kind === "ldm" ? `connected (${source.detail})` : source.detail, standing);
+    return source.kind === "repair" ? toned("idle", source.detail) : toned("bad", "not connected", [source.detail, standing].filter(Boolean).join(". "));
+  };
+  return card("upstreams", "Upstreams", "", [
+    ["Source", "name", (source) => named(source.name)],
+    ["State", "text", state],
+    ["Latency", "number", (source) => delay(source.latency)],
+    ["Products", "number", (source) => number(source.products)],
+    ["Came first", "number", (source) => number(source.first)],
+    ["Received", "number", (source) => size(source.bytes)],
+  ], upstreams);
+}
+
+function downstreams({ downstreams = [], time }) {
+  const tones = { starting: "idle", current: "good", behind: "warn", stuck: "bad" };
+  const worst = (a, b) => (b.state === "stuck") - (a.state === "stuck") || b.missed - a.missed || (b.state === "behind") - (a.state === "behind");
+  return card("downstreams", "Downstreams", `${number(downstreams.length)} connected`, [
+    ["Host and request", "name", (peer) => named(peer.host, peer.request)],
+    ["State", "text", (peer) => toned(tones[peer.state], peer.state, `${peer.mode}, for ${duration(time - peer.since)}`)],
+    ["Lag", "number", (peer) => delay(peer.lag_seconds)],
+    ["Behind", "number", (peer) => number(peer.behind)],
+    ["Missed", "number", (peer) => loss(peer.missed)],
+    ["Sent", "number", (peer) => size(peer.bytes)],
+  ], [...downstreams].sort(worst));
+}
+
+function refusals({ server, time }) {
+  return card("refusals", "Turned away", "", [
+    ["Host and request", "name", (refusal) => named(refusal.host, refusal.request)],
+    ["What would let it in", "text", (refusal) => element("span", {}, ...prose(refusal.cure))],
+    ["Times", "number", (refusal) => number(refusal.count)],
+    ["Last", "number", (refusal) => ago(refusal.last, time)],
+  ], server?.refusals ?? []);
+}
+
+function pqact({ file, entries, behind, missed, removed }, place, time) {
+  const state = (entry) => {
+    const error = entry.last_error && `${entry.last_error} (${ago(entry.last_error_at, time)})`;
+    if (entry.failures_in_a_row) return toned("bad", "failing", error);
+    if (entry.failures || entry.dropped) return toned("warn", entry.failures ? `failed ${count(entry.failures, "time")}` : "dropped products", error);
+    return entry.matches ? toned("good", "ok", entry.served > 0 && "Assembly writes its files.") : toned("idle", "no match yet");
+  };
+  const rank = (entry) => (entry.failures_in_a_row ? 3 : entry.failures || entry.dropped ? 2 : entry.matches ? 1 : 0);
+  const notes = [file, count(entries.length, "entry", "entries"), behind && `${count(behind, "product")} to do`, missed && `${number(missed)} missed`, removed && "finishing its work"];
+  return card(`pqact-${place}`, "pqact", notes.filter(Boolean).join(" · "), [
+    ["Entry", "name", (entry) => named(entry.entry, `${entry.action} ${entry.pattern}`)],
+    ["State", "text", state],
+    ["Matched", "number", (entry) => number(entry.matches)],
+    ["Waiting", "number", (entry) => number(entry.backlog)],
+    ["Failed", "number", (entry) => loss(entry.failures)],
+    ["Dropped", "number", (entry) => loss(entry.dropped)],
+  ], [...entries].sort((a, b) => rank(b) - rank(a)));
+}
+
+function outputs({ outputs }) {
+  const state = ({ trouble, delivered }) => (trouble ? toned("bad", "failing", trouble) : delivered ? toned("good", "ok") : toned("idle", "nothing delivered yet"));
+  return card("outputs", "Outputs", "", [
+    ["Output", "name", (output) => named(output.name)],
+    ["State", "text", state],
+    ["Delivered", "number", (output) => number(output.delivered)],
+    ["Waiting", "number", (output) => number(output.backlog)],
+    ["Failed", "number", (output) => loss(output.failures)],
+    ["Given up", "number", (output) => loss(output.dropped)],
+  ], outputs);
+}
+
+export function showLinks(status) {
+  const tables = (status.pqact ?? []).map((each, place) => pqact(each, place, status.time));
+  show(byId("tables"), upstreams(status), downstreams(status), refusals(status), ...tables, outputs(status));
+  byId("tables").onclick = ({ target }) => {
+    const id = target.dataset.table;
+    if (!id) return;
+    if (!unfolded.delete(id)) unfolded.add(id);
+    showLinks(status);
+  };
+}

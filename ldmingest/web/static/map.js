@@ -1,0 +1,157 @@
+// The map of the network, and the large picture beside it.
+
+import { arrange, byId, element, shape, show } from "./dom.js";
+import { FRAMES, HEIGHT, WIDTH, locate } from "./frames.js";
+import { LAND } from "./outline.js";
+import { Screen, refreshPictures } from "./pictures.js";
+import { LOOKS, dataAge, isTroubled, linkTo, lookOf, mark, patternOf, placeOf } from "./states.js";
+import { number } from "./words.js";
+
+const MOST_LABELS = 16;
+const MOST_UNPLACED = 12;
+// Airport radars stand close to others, so markers are nudged this far apart.
+const LEAST_DISTANCE = 12;
+// The metadata and the lowest sweep.
+const ENOUGH_RECORDS = 7;
+const HOVER_MILLISECONDS = 150;
+
+const positions = new Map();
+const markers = new Map();
+const others = shape("g", "others");
+const layer = shape("g");
+const screen = new Screen();
+const caption = element("div", "caption");
+let spotlit = null;
+let latest = null;
+let hovering = 0;
+
+export function drawMap(stations) {
+  for (const { site, longitude, latitude, kind } of stations) {
+    const at = locate(longitude, latitude);
+    if (at) positions.set(site, { at, isReal: kind !== "simulated" });
+  }
+  spreadOut([...positions.values()].filter(({ isReal }) => isReal).map(({ at }) => at));
+  const insets = FRAMES.filter((frame) => frame.name);
+  byId("map").setAttribute("viewBox", `0 0 ${WIDTH} ${HEIGHT}`);
+  byId("map").replaceChildren(
+    shape("g", "land", ...LAND.map((d) => shape("path", { d }))),
+    shape("g", "insets", ...insets.flatMap(({ name, box: [x, y, width, height] }) => [
+      shape("rect", { x, y, width, height, rx: 6 }),
+      shape("text", { x: x + 8, y: y + 18 }, name),
+    ])),
+    others,
+    layer,
+  );
+  byId("spotlight").replaceChildren(screen.node, caption);
+}
+
+function spreadOut(points) {
+  for (let round = 0; round < 8; round++) {
+    points.forEach((a, place) => {
+      for (const b of points.slice(place + 1)) {
+        const distance = Math.hypot(a[0] - b[0], a[1] - b[1]) || 1;
+        if (distance >= LEAST_DISTANCE) continue;
+        for (const axis of [0, 1]) {
+          const push = (((a[axis] - b[axis]) / distance) * (LEAST_DISTANCE - distance)) / 2;
+          a[axis] += push;
+          b[axis] -= push;
+        }
+      }
+    });
+  }
+}
+
+export function showMap(status) {
+  latest = status;
+  const { radars, time } = status;
+  const placed = radars.filter((radar) => positions.has(radar.site));
+  const labels = placeLabels([placed, placed.filter(isTroubled), []].find((some) => some.length <= MOST_LABELS));
+  // The troubled come first in the list, and must be drawn last to lie on top.
+  arrange(layer, placed.map((radar) => marker(radar, time, labels.get(radar))).reverse());
+  const followed = new Set(placed.map((radar) => radar.site));
+  const rest = [...positions].filter(([site, { isReal }]) => isReal && !followed.has(site));
+  show(others, ...rest.map(([, { at: [cx, cy] }]) => shape("circle", { cx, cy, r: 2.2 })));
+
+  const looks = radars.map((radar) => lookOf(radar, time));
+  show(byId("map-legend"), ...Object.entries(LOOKS).map(([look, { name }]) =>
+    element("span", {}, mark(look), element("b", {}, number(looks.filter((each) => each === look).length)), name)));
+
+  const unplaced = radars.filter((radar) => !positions.has(radar.site));
+  byId("unplaced").hidden = !unplaced.length;
+  show(
+    byId("unplaced"),
+    "Not on the map:",
+    ...unplaced.slice(0, MOST_UNPLACED).map((radar) => element("a", { href: linkTo(radar.site) }, mark(lookOf(radar, time)), radar.site)),
+    unplaced.length > MOST_UNPLACED && `and ${number(unplaced.length - MOST_UNPLACED)} more`,
+  );
+  showSpotlight();
+}
+
+/** Above its radar, unless another radar or label is there; then below, or nowhere. */
+function placeLabels(radars) {
+  const scale = matchMedia("(max-width: 44rem)").matches ? 1.8 : 1;
+  const taken = radars.map(({ site }) => positions.get(site).at);
+  const labels = new Map();
+  for (const radar of radars) {
+    const [x, y] = positions.get(radar.site).at;
+    const isFree = (offset) => taken.every(([a, b]) => Math.abs(a - x) > 42 * scale || Math.abs(b - y - offset) > 15 * scale);
+    const offset = [-22 * scale, 22 * scale].find(isFree);
+    if (offset) taken.push([x, y + offset]);
+    labels.set(radar, offset);
+  }
+  return labels;
+}
+
+function marker(radar, now, labelOffset) {
+  const { site } = radar;
+  if (!markers.has(site)) {
+    const node = shape("a", { href: linkTo(site), transform: `translate(${positions.get(site).at})`, tabindex: -1, "data-site": site });
+    node.onpointerenter = () => (hovering = setTimeout(spotlight, HOVER_MILLISECONDS, site));
+    node.onpointerleave = () => clearTimeout(hovering);
+    markers.set(site, node);
+  }
+  const look = lookOf(radar, now);
+  show(
+    markers.get(site),
+    shape("title", {}, `${site}, ${placeOf(radar)}: ${radar.remark || LOOKS[look].name}`),
+    shape("circle", { r: 13 }),
+    shape("path", { class: `is-${look}`, d: LOOKS[look].path }),
+    labelOffset && shape("text", { y: labelOffset }, site),
+  );
+  return markers.get(site);
+}
+
+/** The large picture stays with the radar that was pointed at or opened last, in this browser. */
+export function spotlight(site) {
+  spotlit = site;
+  try {
+    localStorage.setItem("spotlight", site);
+  } catch {
+    // The browser keeps nothing for this page.
+  }
+  if (latest) showSpotlight();
+  refreshPictures();
+}
+
+function remembered() {
+  try {
+    return localStorage.getItem("spotlight");
+  } catch {
+    return null;
+  }
+}
+
+function showSpotlight() {
+  const { radars, time, pictures } = latest;
+  const wanted = spotlit ?? remembered();
+  const merit = (each) => (each.volume ? Math.min(each.volume.records, ENOUGH_RECORDS) / (isTroubled(each) ? 2 : 1) : 0);
+  const radar = radars.find((each) => each.site === wanted) ?? radars.filter(merit).sort((a, b) => merit(b) - merit(a))[0];
+  byId("spotlight").hidden = !radar || !pictures.available;
+  if (!radar) return;
+  spotlit = radar.site;
+  for (const [site, node] of markers) node.classList.toggle("spotlit", site === spotlit && pictures.available);
+  byId("spotlight").href = linkTo(radar.site);
+  screen.follow(radar, pictures.available);
+  const words = [radar.remark, patternOf(radar), dataAge(radar, time)].filter(Boolean).join(" · ");
+  show(caption, mark(lookOf(radar, time)), element("b", {}, radar.site), element("span", {}, words), element("span", "more", "Loop and history ›"));
+}

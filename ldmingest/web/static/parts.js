@@ -1,0 +1,103 @@
+// A small card for each other part that is in use.
+
+import { byId, element, facts, show } from "./dom.js";
+import { ago, count, duration, number, size } from "./words.js";
+
+const DAY = 86_400;
+const HOLDERS = { data_dir: "data", state_dir: "state" };
+
+function card(name, title, figure, note, pairs, gauge = null) {
+  const headline = element("p", "figure", figure, element("span", "quiet", note));
+  return element("div", { class: "card part", "data-part": name }, element("h3", {}, title), headline, gauge, facts(pairs));
+}
+
+const figure = (text, tone = "") => element("b", tone, text);
+
+function gauge(share, tone = "") {
+  const level = element("i", tone);
+  level.style.width = `${Math.min(100, 100 * share).toFixed(1)}%`;
+  return element("div", "gauge", level);
+}
+
+function disk({ holds, path, percent_used: percent, free, days_left: days, bytes_per_day: growth }) {
+  const tone = percent >= 97 || (days !== null && days < 2) ? "bad" : percent >= 90 || (days !== null && days < 7) ? "warn" : "";
+  const holders = [...new Set(holds.map((name) => HOLDERS[name] ?? name.split(":")[0]))].join(", ");
+  return card("disk", `Disk: ${holders}`, figure(`${Math.round(percent)}%`, tone), `used, ${size(free)} free`, [
+    ["Full in", days === null ? "not at the present rate" : element("span", tone, `${duration(days * DAY)} at this rate`)],
+    growth > 0 && ["Grows", `${size(growth)} a day`],
+    ["Path", path],
+  ], gauge(percent / 100, tone));
+}
+
+const retention = (it) =>
+  card("retention", "Retention", figure(size(it.kept_bytes)), "kept", [
+    ["Rule", it.summary],
+    ["Removed", `${count(it.removed_files, "file")}, ${size(it.removed_bytes)}`],
+    it.removed_unread_files > 0 && ["Unread", element("span", "bad", `${number(it.removed_unread_files)} went before an output had them`)],
+  ], it.max_size && gauge(it.kept_bytes / it.max_size));
+
+const minutes = (value) => (value >= 2 && value < 600 ? count(Math.floor(value), "minute") : duration(60 * value));
+
+const queue = (it) =>
+  card("queue", "Product queue", figure(minutes(it.minutes_held)), "held", [
+    ["Holds", `${count(it.products, "product")}, ${size(it.bytes)} of ${size(it.max_size)}`],
+    it.minutes_when_full !== null && ["When full", `about ${minutes(it.minutes_when_full)}`],
+    it.duplicates > 0 && ["Duplicates", `${number(it.duplicates)} left out`],
+  ], gauge(it.bytes / it.max_size));
+
+const spool = (it) =>
+  card("spool", "Assembly", figure(number(it.open_volumes)), it.open_volumes === 1 ? "volume open" : "volumes open", [
+    ["Working files", size(it.bytes)],
+    it.repair_windows > 0 && ["Repairable", count(it.repair_windows, "partial volume")],
+    it.parked_files > 0 && ["Not written", element("span", "bad", `${count(it.parked_files, "file")}, ${size(it.parked_bytes)}`)],
+  ]);
+
+const server = (it, { downstreams }) =>
+  card("server", "LDM port", it.listening ? figure("Open") : figure("Not open", "bad"), it.address, [
+    ["Feeding", count(downstreams.length, "downstream")],
+    it.pushers > 0 && ["Pushed to by", count(it.pushers, "host")],
+  ]);
+
+function bucket(it) {
+  const requests = Object.values(it.requests).reduce((sum, each) => sum + each, 0);
+  const lag = figure(duration(it.seconds_behind), it.radars_behind.length > 0 && "bad");
+  return card("bucket", "Chunks bucket", ...(it.role === "source" ? [lag, "behind"] : [figure("Repair"), "of holes only"]), [
+    ["Bucket", it.name],
+    it.role === "source" && ["Follows", `${count(it.radars, "radar")}, by ${it.polling ? "polling" : "notification"}`],
+    ["Requests", number(requests), it.requests.error > 0 && `, ${number(it.requests.error)} failed`],
+    it.slow_downs > 0 && ["Slowed down", count(it.slow_downs, "time")],
+  ]);
+}
+
+const backfill = (it) =>
+  card("backfill", "Backfill", figure(number(it.gap_count)), it.gap_count === 1 ? "gap to fill" : "gaps to fill", [
+    ["Archive", it.name],
+    it.volumes_awaited > 0 && ["Looking for", count(it.volumes_awaited, "volume")],
+    it.working_on.length > 0 && ["Fetching", it.working_on.join(", ")],
+    ["Brought", size(it.bytes)],
+    ["Goes back", duration(it.max_age)],
+  ]);
+
+const scour = (it, { time }) =>
+  card("scour", "Scour", figure(size(it.removed_bytes)), `removed, in ${count(it.removed_files, "file")}`, [
+    ["Last round", ago(it.last_round, time)],
+    it.failures > 0 && ["Failures", element("span", "bad", number(it.failures))],
+    ["Rules", `${number(it.rules.length)} in ${it.file}`],
+  ]);
+
+const rtstats = (it, { time }) =>
+  card("rtstats", "rtstats", figure(number(it.reports)), it.reports === 1 ? "report sent" : "reports sent", [
+    ["Collector", it.address],
+    ["Last reached", ago(it.last_success, time)],
+    it.failures > 0 && ["Failed", count(it.failures, "round")],
+  ]);
+
+export function showParts(status) {
+  const inUse = {
+    ...status,
+    retention: status.retention?.kept_bytes == null ? null : status.retention,
+    spool: status.radars.length ? status.spool : null,
+  };
+  const cards = Object.entries({ retention, queue, spool, server, bucket, backfill, scour, rtstats });
+  show(byId("parts"), ...(status.disks ?? []).map(disk), ...cards.map(([name, make]) => inUse[name] && make(inUse[name], status)));
+}

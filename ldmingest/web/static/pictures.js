@@ -1,0 +1,90 @@
+// Pictures are drawn on request, so only those in sight are asked for, a few at a time.
+
+import { element } from "./dom.js";
+
+const AT_ONCE = 2;
+// A lowest sweep comes every minute or two at best, and an unchanged picture costs the daemon only a look.
+const REFRESH_SECONDS = 20;
+const RETRY_SECONDS = 3;
+
+const screens = new WeakMap();
+const inSight = new Set();
+let asking = 0;
+
+const watcher = new IntersectionObserver((changes) => {
+  for (const { target, isIntersecting } of changes) inSight[isIntersecting ? "add" : "delete"](screens.get(target));
+  refreshPictures();
+});
+
+/** Gives an object URL, which the caller must revoke, or else the daemon's reason in words. */
+export async function fetchPicture(url, knownTag) {
+  try {
+    const response = await fetch(url, { signal: AbortSignal.timeout(60_000) });
+    if (!response.ok) return { status: response.status, reason: (await response.text()).trim() };
+    const tag = response.headers.get("ETag");
+    const picture = await response.blob();
+    return tag && tag === knownTag ? { tag } : { tag, source: URL.createObjectURL(picture) };
+  } catch {
+    return { status: 0, reason: "ldmingest does not answer" };
+  }
+}
+
+/** Shows a radar's newest sweep, and keeps it up to date while it is in sight. */
+export class Screen {
+  constructor(query = "") {
+    this.node = element("div", "screen");
+    this.query = query;
+    screens.set(this.node, this);
+    watcher.observe(this.node);
+  }
+
+  follow(radar, canDraw) {
+    if (radar.site !== this.site) Object.assign(this, { site: radar.site, askedAt: -Infinity, shown: null, tag: null });
+    if (radar.volume?.time !== this.volumeTime) this.isHurried = true;
+    this.volumeTime = radar.volume?.time;
+    this.wanted = canDraw && radar.volume ? `${radar.data_time} ${radar.volume.records} ${radar.volume.open}` : null;
+    if (!this.wanted) this.display(element("span", {}, radar.volume ? "" : "no data"));
+  }
+
+  get isDue() {
+    const waited = (performance.now() - this.askedAt) / 1000;
+    return this.wanted && this.wanted !== this.shown && !this.isAsking && waited > (this.isHurried ? RETRY_SECONDS : REFRESH_SECONDS);
+  }
+
+  async refresh() {
+    const { site, wanted } = this;
+    this.isAsking = true;
+    const { source, tag, status, reason } = await fetchPicture(`quicklook/${encodeURIComponent(site)}.png${this.query}`, this.tag);
+    this.isAsking = false;
+    if (site !== this.site) return source && URL.revokeObjectURL(source);
+    const isPassing = status === 0 || status >= 500;
+    Object.assign(this, { askedAt: performance.now(), isHurried: status === 404, shown: isPassing ? null : wanted });
+    if (source) this.display(element("img", { src: source, alt: `Reflectivity at ${site}` }), tag);
+    else if (!tag && !(isPassing && this.tag)) this.display(element("span", { title: reason }, status === 404 ? "no sweep yet" : "no picture"));
+  }
+
+  display(content, tag = null) {
+    const old = this.node.firstChild;
+    if (old?.src) URL.revokeObjectURL(old.src);
+    this.node.replaceChildren(content);
+    this.tag = tag;
+  }
+
+  close() {
+    this.display("");
+    watcher.unobserve(this.node);
+    inSight.delete(this);
+  }
+}
+
+export function refreshPictures() {
+  if (document.hidden || document.querySelector("dialog[open]")) return;
+  const due = [...inSight].filter((screen) => screen.isDue).sort((a, b) => a.askedAt - b.askedAt || 0);
+  for (const screen of due.slice(0, AT_ONCE - asking)) {
+    asking++;
+    screen.refresh().finally(() => {
+      asking--;
+      refreshPictures();
+    });
+  }
+}

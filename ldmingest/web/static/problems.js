@@ -1,0 +1,68 @@
+// The top of the page: the verdict, the problems with their cures, and a few figures.
+
+import { byId, element, facts, prose, show } from "./dom.js";
+import { isTroubled, lookOf } from "./states.js";
+import { count, duration, number } from "./words.js";
+
+const MOST_AT_FIRST = 6;
+let showsAll = false;
+
+export function showVerdict(text, tone) {
+  show(byId("health"), text);
+  byId("health").className = `badge ${tone}`;
+  document.title = tone === "good" ? "ldmingest" : `${text} · ldmingest`;
+}
+
+export function showProblems(status) {
+  const { problems, radars, time } = status;
+  const troubled = radars.filter(isTroubled).length;
+  const old = radars.filter((radar) => lookOf(radar, time) === "old").length;
+  if (!status.ready) showVerdict("not ready", "bad");
+  else if (problems.length) showVerdict(count(problems.length, "problem"), "bad");
+  else if (troubled) showVerdict(`${count(troubled, "radar")} in trouble`, "warn");
+  else if (old) showVerdict("ready, with old data", "warn");
+  else showVerdict("ready", "good");
+
+  const listed = showsAll ? problems : problems.slice(0, MOST_AT_FIRST);
+  byId("problems").hidden = status.ready && !problems.length;
+  show(
+    byId("problems"),
+    !status.ready && element("p", "notice bad", element("b", {}, "Not ready: "), status.problem),
+    ...listed.map((problem) => describe(problem, time)),
+    problems.length > MOST_AT_FIRST && element("button", {}, showsAll ? "Show fewer" : `Show all ${number(problems.length)} problems`),
+  );
+  byId("problems").onclick = ({ target }) => {
+    if (target.tagName !== "BUTTON") return;
+    showsAll = !showsAll;
+    showProblems(status);
+  };
+}
+
+function describe({ what, cause, cure, since }, now) {
+  return element(
+    "article",
+    "problem",
+    element("div", "heading", element("h3", {}, what.replace(/\.$/, "")), element("span", "quiet", `for ${duration(now - since)}`)),
+    facts([["Cause", element("span", "cause", cause)], ["Cure", ...prose(cure)]]),
+  );
+}
+
+export function showFigures({ radars, volumes, lost, upstreams, standbys = [], time }) {
+  const figure = (name, value, tone, note) =>
+    element("div", {}, element("dt", {}, name), element("dd", {}, element("b", tone, number(value)), element("span", "quiet", note)));
+  const idle = new Set(standbys.filter((standby) => !standby.active).map((standby) => standby.name));
+  const feeds = upstreams.filter((source) => source.kind !== "repair" && !idle.has(source.name));
+  const up = feeds.filter((source) => source.connected).length;
+  const current = radars.filter((radar) => radar.volume && ["ok", "waiting"].includes(lookOf(radar, time))).length;
+  byId("figures").hidden = !lost;
+  if (!lost) return;
+  show(
+    byId("figures"),
+    figure("Sources up", up, up < feeds.length && "bad", `of ${feeds.length}`),
+    figure("Radars current", current, "", `of ${number(radars.length)}`),
+    figure("Whole volumes", volumes.complete, "", "since start"),
+    figure("Repaired", volumes.repaired, "", "since start"),
+    figure("Partial", volumes.partial, volumes.partial > volumes.repaired && "warn", "since start"),
+    figure("Lost", lost.count, lost.count > 0 && "bad", "in 24 hours"),
+  );
+}

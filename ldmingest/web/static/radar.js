@@ -1,0 +1,101 @@
+// The view of one radar, at #radar/SITE.
+
+import { keyOf, showDay } from "./day.js";
+import { byId, element, fetchJson, show } from "./dom.js";
+import { Loop } from "./loop.js";
+import { spotlight } from "./map.js";
+import { dataAge, isTroubled, lookOf, mark, patternOf, placeOf } from "./states.js";
+import { outcomeOf, story, timeOf } from "./story.js";
+
+const REFRESH_MILLISECONDS = 5000;
+const ARROWS = { ArrowLeft: -1, ArrowRight: 1 };
+const dialog = byId("radar-view");
+let view = null;
+let status = null;
+
+class RadarView {
+  constructor(site) {
+    Object.assign(this, { site, day: null, chosen: null, askedAt: -Infinity });
+    this.loop = new Loop(() => this.choose(null));
+    for (const id of ["day-title", "day-legend", "day-strip", "story-title", "story"]) show(byId(id));
+  }
+
+  async refresh() {
+    this.showHeading();
+    if (performance.now() - this.askedAt < REFRESH_MILLISECONDS) return;
+    this.askedAt = performance.now();
+    const day = await fetchJson(`api/radars/${encodeURIComponent(this.site)}`).catch(() => null);
+    if (view !== this) return;
+    if (!day) return this.day || show(byId("story"), element("p", {}, "This radar's history cannot be had just now."));
+    this.day = day;
+    this.loop.use(day.volumes);
+    this.showHistory();
+  }
+
+  showHeading() {
+    const radar = status.radars.find((each) => each.site === this.site);
+    show(byId("radar-title"), radar && mark(lookOf(radar, status.time)), this.site, radar && element("span", {}, placeOf(radar)));
+    if (!radar) return show(byId("radar-facts"), "This node does not follow such a radar.");
+    show(
+      byId("radar-facts"),
+      radar.simulated && element("span", "simulated", "Simulated"),
+      radar.remark && element("b", isTroubled(radar) ? "bad" : "warn", radar.remark),
+      element("span", {}, [patternOf(radar), dataAge(radar, status.time)].filter(Boolean).join(" · ")),
+    );
+  }
+
+  /** Of the chosen volume, or else of the newest. */
+  get place() {
+    const { volumes } = this.day;
+    const found = volumes.findIndex((volume) => keyOf(volume) === this.chosen);
+    return found < 0 ? volumes.length - 1 : found;
+  }
+
+  choose(volume) {
+    this.chosen = volume && keyOf(volume);
+    if (volume) this.loop.hold(volume);
+    if (this.day) this.showHistory();
+  }
+
+  move(by) {
+    const volume = this.day?.volumes[this.place + by];
+    if (volume) this.choose(volume);
+  }
+
+  showHistory() {
+    const { place, day } = this;
+    const volume = day.volumes[place];
+    showDay(day, volume && keyOf(volume), status.time);
+    show(byId("story-title"), ...(volume ? [timeOf(volume), outcomeOf(volume)] : ["No volumes"]));
+    show(byId("story"), ...(volume ? story(volume) : [element("p", {}, "Nothing of this radar is on record.")]));
+    byId("story-earlier").disabled = place <= 0;
+    byId("story-later").disabled = place >= day.volumes.length - 1;
+  }
+}
+
+export function showRadarView(latest = status) {
+  status = latest;
+  if (!status) return;
+  const site = /^#radar\/(\w{4})$/.exec(location.hash)?.[1].toUpperCase();
+  if (view?.site !== site) {
+    view?.loop.close();
+    view = site ? new RadarView(site) : null;
+    if (site && !dialog.open) dialog.showModal();
+    if (site) spotlight(site);
+    else dialog.close();
+  }
+  view?.refresh();
+}
+
+addEventListener("hashchange", () => showRadarView());
+dialog.onclose = () => {
+  if (!view || dialog.open) return;
+  history.pushState(null, "", location.pathname + location.search);
+  showRadarView();
+};
+dialog.onclick = ({ target }) => target === dialog && dialog.close();
+dialog.onkeydown = ({ key, target }) => key in ARROWS && target.type !== "range" && view.move(ARROWS[key]);
+byId("radar-close").onclick = () => dialog.close();
+byId("story-earlier").onclick = () => view.move(-1);
+byId("story-later").onclick = () => view.move(1);
+byId("day-strip").onclick = ({ target }) => target.dataset.key && view.choose(view.day.volumes.find((volume) => keyOf(volume) === target.dataset.key));

@@ -1,0 +1,35 @@
+// How a radar's state is shown. Each has a shape of its own, so that colour is never the only sign.
+
+import { shape } from "./dom.js";
+import { duration } from "./words.js";
+
+// The slowest scan pattern takes ten minutes.
+const OLD_SECONDS = 1800;
+const AHEAD_SECONDS = 300;
+
+export const LOOKS = {
+  ok: { name: "current", path: "M-5.5 0a5.5 5.5 0 1 0 11 0a5.5 5.5 0 1 0-11 0" },
+  old: { name: "old data", path: "M-5-5h10v10h-10z" },
+  waiting: { name: "waiting", path: "M0-7.5 7.5 0 0 7.5-7.5 0z" },
+  missing: { name: "missing data", path: "M0-9 9 7h-18z" },
+  silent: { name: "silent", path: "M-8-4.5-4.5-8 0-3.5 4.5-8 8-4.5 3.5 0 8 4.5 4.5 8 0 3.5-4.5 8-8 4.5-3.5 0z" },
+};
+
+export const isTroubled = (radar) => radar.state === "missing" || radar.state === "silent";
+export const hasOldData = (radar, now) => radar.data_time !== null && (now - radar.data_time > OLD_SECONDS || radar.data_time - now > AHEAD_SECONDS);
+
+/** A radar whose records arrive well is still not current if they were scanned long ago. */
+export const lookOf = (radar, now) => (!isTroubled(radar) && hasOldData(radar, now) ? "old" : radar.state);
+
+export function dataAge(radar, now) {
+  if (radar.data_time === null) return "no data";
+  const age = now - radar.data_time;
+  return age < -AHEAD_SECONDS ? `${duration(-age, { short: true })} ahead` : `${duration(age, { short: true })} old`;
+}
+
+export const placeOf = (radar) => radar.place ?? "Place not known";
+export const patternOf = (radar) => (radar.scan_pattern ? `VCP ${radar.scan_pattern}` : "");
+export const linkTo = (site) => `#radar/${encodeURIComponent(site)}`;
+
+export const mark = (look) =>
+  shape("svg", { class: "mark", viewBox: "-10 -10 20 20", role: "img", "aria-label": LOOKS[look].name }, shape("path", { class: `is-${look}`, d: LOOKS[look].path }));

@@ -1,0 +1,65 @@
+// What became of one volume, in words.
+
+import { element, encodePath, facts, prose } from "./dom.js";
+import { count, date, duration, hourAndMinute, lacking, number, size, timeOfDay, toSeconds } from "./words.js";
+
+export const OUTCOMES = { complete: "whole", repaired: "repaired", partial: "partial", lost: "lost", open: "arriving", waiting: "not yet written" };
+
+export const hasFile = (volume) => Boolean(volume.finished) && !volume.removed && !volume.absent;
+export const outcomeOf = (volume) => element("span", "outcome", element("i", volume.outcome), OUTCOMES[volume.outcome]);
+
+export function fileOf(volume, text = size(volume.size)) {
+  if (hasFile(volume)) return element("a", { href: `data/${encodePath(volume.path)}`, title: volume.path, download: volume.path.split("/").at(-1) }, text);
+  return volume.removed ? "removed by retention" : volume.absent ? "moved or deleted" : "–";
+}
+
+export function lacksOf(volume) {
+  if (volume.outcome === "lost") return "everything";
+  if (volume.imported && volume.end_missing) return "what the archive's copy lacks";
+  const endMissing = volume.end_missing && volume.outcome !== "open";
+  return volume.missing.length || endMissing ? lacking(volume.missing, endMissing) : "";
+}
+
+function whatHappened(volume) {
+  const lacks = lacksOf(volume);
+  switch (volume.outcome) {
+    case "lost":
+      return `No source brought any of this volume. It lay between those of ${timeOfDay(volume.after)} and ${timeOfDay(volume.before)}, so its time is an estimate.`;
+    case "open":
+      return `Its records are still arriving.${lacks && ` So far it lacks ${lacks}.`}`;
+    case "waiting":
+      return "It waits in the state directory, because its folder cannot be written.";
+    case "partial":
+      return `It was written without ${lacks || "all of its records"}.${volume.joined_late ? " The scan had begun before this node first subscribed." : ""}`;
+    case "repaired":
+      return volume.imported ? "It was partial, until the archive's copy took its place." : "It was written with holes, and made whole when the missing records came.";
+    default:
+      return volume.imported ? "It was fetched whole from the archive." : "Every record arrived.";
+  }
+}
+
+function sourcesOf({ sources, imported }) {
+  const named = Object.entries(sources).sort((a, b) => b[1] - a[1]);
+  if (!named.length) return [imported ? "the archive" : "not on record"];
+  return named.map(([name, records]) => element("div", {}, name, element("span", "quiet", ` · ${count(records, "record")}`)));
+}
+
+export function story(volume) {
+  const told = element("p", {}, whatHappened(volume));
+  if (volume.outcome === "lost") {
+    const [since, until] = [volume.after, volume.before].map((time) => time.slice(0, 19));
+    const cure = `\`ldmingest fetch --sites ${volume.site} --since ${since} --until ${until}\` brings it, if the archive has it.`;
+    return [told, facts([["Volume", `#${volume.number}`], ["Noticed", timeOfDay(volume.noticed)], ["Cure", ...prose(cure)]])];
+  }
+  const wait = volume.finished && toSeconds(volume.finished) - toSeconds(volume.time);
+  return [told, facts([
+    ["Delivered by", ...sourcesOf(volume)],
+    ["Volume", `#${volume.number} · ${count(volume.records, "record")} · ${size(volume.size)}`, volume.scan_pattern && ` · VCP ${volume.scan_pattern}`],
+    volume.sweeps_missing?.length && volume.finished && ["Sweeps hit", volume.sweeps_missing.map((sweep) => `#${number(sweep)}`).join(", ")],
+    volume.finished && ["Written", timeOfDay(volume.finished), wait >= 0 && `, ${duration(wait)} after the scan began`],
+    volume.finished && ["File", fileOf(volume, volume.path)],
+  ])];
+}
+
+export const timeOf = (volume) =>
+  volume.outcome === "lost" ? `${date(volume.time)}, about ${hourAndMinute(volume.time)}` : `${date(volume.time)}, ${timeOfDay(volume.time)}`;

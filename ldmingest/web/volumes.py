@@ -1,0 +1,140 @@
+"""The routes that answer from the ledger and the list of stations."""
+
+import asyncio
+import contextlib
+import json
+import os
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from typing import Any, TypeVar
+
+from aiohttp import web
+
+from ..assembly.radars import WILD_FUTURE
+from ..config import values
+from ..level2.keys import to_stamp
+from ..level2.stations import STATIONS
+from ..runtime.threads import Threads
+from ..runtime.times import parse_time
+from ..store import history
+from ..store.ledger import Ledger
+from ..store.places import Store
+from .sending import json_text
+from .tree import DataTree, disk_errors_as_http
+
+T = TypeVar("T")
+_MAX_VOLUMES = 5000
+_MAX_QUERIES = 2
+_DAY = timedelta(hours=24)
+
+
+class VolumeRoutes:
+    def __init__(self, store: Store, tree: DataTree, threads: Threads) -> None:
+        self._store, self._tree, self._threads = store, tree, threads
+        self._querying = asyncio.Semaphore(_MAX_QUERIES)
+
+    async def volumes(self, request: web.Request) -> web.Response:
+        try:
+            find = _read_query(request.query)
+        except ValueError as error:
+            return web.json_response({"error": str(error)}, status=400)
+        found = await self._ask(find)
+        await self._mark_absent(found)
+        return json_text(await self._threads.run(_encode, found))
+
+    async def radar(self, request: web.Request) -> web.Response:
+        try:
+            site = values.site(request.match_info["site"])
+        except ValueError as error:
+            return web.json_response({"error": str(error)}, status=400)
+        day = await self._ask(partial(_last_day, site=site))
+        await self._mark_absent(day["volumes"])
+        return json_text(await self._threads.run(_encode, day))
+
+    async def _ask(self, question: Callable[[Ledger], T]) -> T:
+        async with self._querying:
+            with disk_errors_as_http():
+                return await self._threads.run(question, self._store.ledger)
+
+    async def _mark_absent(self, entries: list[history.Entry]) -> None:
+        """Radar by radar, so that a folder which hangs leaves only its own files unknown."""
+        by_site = defaultdict(list)
+        for entry in entries:
+            if entry.get("finished"):
+                by_site[entry["site"]].append(entry)
+        for files in by_site.values():
+            with contextlib.suppress(OSError):
+                paths = [self._store.in_data(entry["path"]) for entry in files]
+                for entry, is_absent in zip(
+                    files, await self._tree.call(files[0]["path"], _absent, paths), strict=True
+                ):
+                    entry["absent"] = is_absent
+
+
+async def stations(_request: web.Request) -> web.Response:
+    return json_text(json.dumps([station._asdict() for station in STATIONS.values()]))
+
+
+def _read_query(query: Mapping[str, str]) -> Callable[[Ledger], list[history.Entry]]:
+    """Raises ValueError, which names the parameter."""
+
+    def read(name: str, convert: Callable[[str], T], default: T) -> T:
+        try:
+            return convert(query[name]) if name in query else default
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+
+    def switch(text: str) -> bool:
+        return values.boolean(text or "true")
+
+    def time(text: str) -> datetime | None:
+        return parse_time(text, datetime.now(UTC))
+
+    site_list = values.several(values.site)
+    since, until = read("since", time, None), read("until", time, None)
+    if since and until and until < since:
+        raise ValueError("until lies before since")
+    limit = min(read("limit", values.count, 100), _MAX_VOLUMES)
+    sites = read("site", site_list, ()) + read("sites", site_list, ())
+    selection: dict[str, Any] = {"sites": sites, "since": since, "until": until, "limit": limit}
+    only_partial, wants_lost = read("partial", switch, False), read("lost", switch, False)
+
+    def find(ledger: Ledger) -> list[history.Entry]:
+        found = history.lost_volumes(ledger, **selection) if wants_lost else []
+        if only_partial or not wants_lost:
+            found += history.finished_volumes(ledger, **selection, partial=only_partial)
+        return sorted(found, key=lambda entry: entry.get("finished") or entry["noticed"], reverse=True)[:limit]
+
+    return find
+
+
+def _last_day(ledger: Ledger, site: str) -> dict[str, Any]:
+    """The past 24 hours; or, if they hold nothing of this radar, the 24 hours up to its newest volume."""
+    until = now = datetime.now(UTC)
+    latest = to_stamp(now + timedelta(seconds=WILD_FUTURE))
+    newest = ledger.select("WHERE site = ? AND stamp <= ? AND part = '' ORDER BY stamp DESC LIMIT 1", (site, latest))
+    if newest and not now - _DAY < newest[0].id.time < now:
+        until = newest[0].id.time
+    since, last = until - _DAY, f"{until:%Y-%m-%dT%H:%M:%SZ}"
+    volumes = [entry for entry in history.timeline(ledger, site, since) if entry["time"] <= last]
+    return {"site": site, "since": since.timestamp(), "until": until.timestamp(), "volumes": volumes[-_MAX_VOLUMES:]}
+
+
+def _absent(paths: list[str]) -> list[bool | None]:
+    """None where it cannot be told."""
+
+    def is_absent(path: str) -> bool | None:
+        try:
+            os.lstat(path)
+        except OSError as error:
+            return True if isinstance(error, FileNotFoundError | NotADirectoryError) else None
+        return False
+
+    return [is_absent(path) for path in paths]
+
+
+def _encode(value: object) -> str:
+    """Piece by piece: in one call the encoder would keep the interpreter from the event loop throughout."""
+    return "".join(json.JSONEncoder().iterencode(value))

@@ -1,0 +1,46 @@
+"""A radar's state, and the problems that radars give."""
+
+import pytest
+
+from ldmingest.web.radar_health import Signs, judge, loss_troubles, silence_troubles
+
+HOUR = 3600.0
+
+
+@pytest.mark.parametrize(
+    ("signs", "verdict"),
+    [
+        (Signs("KTLX", 5, HOUR), ("ok", "")),
+        (Signs("KTLX", None, 5), ("waiting", "not heard yet")),
+        (Signs("KTLX", None, None), ("waiting", "not heard yet")),
+        (Signs("KTLX", None, 61), ("silent", "never heard")),
+        (Signs("KTXL", None, 5), ("silent", "never heard")),
+        (Signs("KTLX", 1234, None), ("silent", "silent for 20 minutes")),
+        (Signs("KTLX", 5, HOUR, lost_volumes=1, missing_records=3), ("missing", "1 volume lost")),
+        (Signs("KTLX", 5, HOUR, missing_records=7, awaited_records=1), ("missing", "7 records missing")),
+        (Signs("KTLX", 5, HOUR, awaited_records=1), ("waiting", "1 record awaited")),
+    ],
+)
+def test_the_worst_sign_decides(signs, verdict):
+    assert judge(signs) == verdict
+
+
+@pytest.mark.parametrize("fed_for", [None, 1.0])
+def test_no_radar_is_blamed_until_a_source_has_been_up_for_a_while(fed_for):
+    listed = [Signs("KTLX", None, fed_for), Signs("KTXL", None, fed_for), Signs("KFWS", HOUR, fed_for)]
+    assert list(silence_troubles(listed)) == []
+
+
+def test_each_kind_of_silence_has_its_own_words():
+    listed = [Signs("KTXL", None, HOUR), Signs("KDMX", None, HOUR), Signs("KFWS", HOUR, HOUR), Signs("XYZ9", 1, HOUR)]
+    mistyped, unheard, silent = silence_troubles(listed)
+    assert mistyped.cure.startswith("Did you mean KTLX (Oklahoma City, OK)?")
+    assert unheard.what == "KDMX (Des Moines, IA) has never been heard"
+    assert silent.cause.endswith("KFWS for 60 minutes.")
+
+
+def test_many_radars_make_one_problem():
+    (silent,) = silence_troubles([Signs(f"K{n:03d}", HOUR, HOUR) for n in range(200)])
+    assert (silent.what, "K007 and 192 more" in silent.cause) == ("200 radars have gone silent", True)
+    (lost,) = loss_troubles({f"K{n:03d}": 2 for n in range(20)}, backfills=True)
+    assert (lost.what, "Backfill" in lost.cure) == ("20 radars have lost 40 volumes", True)
