@@ -73,3 +73,56 @@ tests:
           - {labels: '{alertname="ActionFailing", entry="dropping"}', value: 1}
           - {labels: '{alertname="OutputFailing", output="dead"}', value: 1}
           - {labels: '{alertname="OutputFailing", output="command"}', value: 1}
+
+  - interval: 1m
+    input_series:
+      - {series: 'ldmingest_upstream_connected{upstream="idle"}', values: 0x40}
+      - {series: 'ldmingest_upstream_standing_by{upstream="idle"}', values: 1x40}
+      - {series: 'ldmingest_upstream_lag_seconds{upstream="idle"}', values: 300x40}
+      - {series: 'ldmingest_upstream_connected{upstream="active"}', values: 1x40}
+      - {series: 'ldmingest_upstream_standing_by{upstream="active"}', values: 0x40}
+      - {series: 'ldmingest_upstream_connected{upstream="needed but down"}', values: 0x40}
+      - {series: 'ldmingest_upstream_standing_by{upstream="needed but down"}', values: 0x40}
+      - {series: 'ldmingest_volumes_skipped_total{instance="bad"}', values: 0x20 1x20}
+      - {series: 'ldmingest_lost_volumes{instance="bad"}', values: 0x20 1x20}
+      - {series: 'ldmingest_volumes_skipped_total{instance="good"}', values: 0x20 1x20}
+      - {series: 'ldmingest_lost_volumes{instance="good"}', values: 0x20 1x2 0x17}
+      - {series: 'ldmingest_bucket_lag_seconds{instance="bad"}', values: 0+37x40}
+      - {series: 'ldmingest_bucket_lag_seconds{instance="good"}', values: 3600-90x40}
+      - {series: 'ldmingest_disk_time_left_seconds{instance="bad"}', values: 86400x40}
+      - {series: 'ldmingest_disk_time_left_seconds{instance="good"}', values: Inf+0x40}
+      - {series: 'ldmingest_parked_files{instance="bad"}', values: 0+1x40}
+      - {series: 'ldmingest_parked_files{instance="good"}', values: 0x35 2x4}
+      - {series: 'ldmingest_queue_age_seconds{instance="bad"}', values: 300x40}
+      - {series: 'ldmingest_queue_bytes{instance="bad"}', values: 95x40}
+      - {series: 'ldmingest_queue_max_bytes{instance="bad"}', values: 100x40}
+      - {series: 'ldmingest_queue_age_seconds{instance="good"}', values: 300x40}
+      - {series: 'ldmingest_queue_bytes{instance="good"}', values: 10x40}
+      - {series: 'ldmingest_queue_max_bytes{instance="good"}', values: 100x40}
+      - {series: 'ldmingest_server_listening{instance="bad"}', values: 0x40}
+      - {series: 'ldmingest_server_listening{instance="good"}', values: 1x40}
+      - {series: 'ldmingest_downstream_lag_seconds{instance="bad"}', values: 0+60x40}
+      - {series: 'ldmingest_downstream_lag_seconds{instance="good"}', values: 1x40}
+      - {series: 'ldmingest_downstream_missed_total{instance="bad"}', values: 0x30 50x9}
+      - {series: 'ldmingest_downstream_missed_total{instance="good"}', values: 50x40}
+      - {series: 'ldmingest_problems{instance="bad", area="config"}', values: 1x40}
+      - {series: 'ldmingest_problems{instance="bad", area="scour"}', values: 1x40}
+      - {series: 'ldmingest_problems{instance="good", area="config"}', values: 0x40}
+      - {series: 'ldmingest_problems{instance="good", area="rtstats"}', values: 0x30 1x9}
+      - {series: 'ldmingest_problems{instance="good", area="radar"}', values: 1x40}
+    promql_expr_test:
+      - expr: count by (alertname, instance, upstream, area) (ALERTS{alertstate="firing"})
+        eval_time: 40m
+        exp_samples:
+          - {labels: '{alertname="UpstreamDown", upstream="needed but down"}', value: 1}
+          - {labels: '{alertname="StandbyActive", upstream="active"}', value: 1}
+          - {labels: '{alertname="RecordsMissing", instance="bad"}', value: 1}
+          - {labels: '{alertname="BucketBehind", instance="bad"}', value: 1}
+          - {labels: '{alertname="DiskFillingUp", instance="bad"}', value: 1}
+          - {labels: '{alertname="FilesWaiting", instance="bad"}', value: 1}
+          - {labels: '{alertname="QueueTooShort", instance="bad"}', value: 1}
+          - {labels: '{alertname="LdmPortClosed", instance="bad"}', value: 1}
+          - {labels: '{alertname="DownstreamLate", instance="bad"}', value: 1}
+          - {labels: '{alertname="DownstreamMissing", instance="bad"}', value: 1}
+          - {labels: '{alertname="ReloadRefused", instance="bad", area="config"}', value: 1}
+          - {labels: '{alertname="ProblemPersists", instance="bad", area="scour"}', value: 1}
