@@ -45,7 +45,7 @@ def minutes_ago(minutes):
     return to_stamp(datetime.now(UTC) - timedelta(minutes=minutes))
 
 
-def test_the_page_follows_a_volume_from_its_first_record_to_its_download(launch, upstream, visit):
+def test_the_page_follows_a_volume_to_its_download_and_outlives_the_daemon(launch, upstream, visit):
     scan = Scan(stamp="20160601150025", count=8)
     upstream.send(scan[1], scan[3], scan[2], scan[5])
     daemon = launch.daemon(config=f'[[upstream]]\naddress = "{upstream.address}"\nname = "{MARKUP}"')
@@ -64,6 +64,11 @@ def test_the_page_follows_a_volume_from_its_first_record_to_its_download(launch,
     assert page.locator("img[src=x]").count() == 0
     daemon.stop()
     expect(page.locator("#health")).to_contain_text("no contact")
+
+    page.route("**/api/status", lambda route: route.fulfill(json=waiting_status(full_disk())))
+    expect(page.locator("#health")).to_have_text("not ready")
+    expect(page.locator(".problem")).to_contain_text(["Curefree some room"])
+    expect(page.locator("#figures")).to_be_hidden()
 
 
 def test_a_radars_view_loops_and_tells_what_became_of_each_volume(launch, upstream, visit):
@@ -86,6 +91,9 @@ def test_a_radars_view_loops_and_tells_what_became_of_each_volume(launch, upstre
     expect(page.locator("#story")).to_contain_text(f"without record #7.Delivered bynorth · {len(partial) - 1} records")
     expect(page.locator("#loop-label")).to_contain_text("3 of 4")
     assert page.locator("#loop-screen img").evaluate("image => image.naturalWidth") == 960
+    with page.expect_download() as download:
+        page.locator("#story a").click()
+    assert download.value.suggested_filename.endswith(".raw.partial")
     page.keyboard.press("ArrowLeft")
     expect(page.locator("#story")).to_contain_text(re.compile("No source brought.*#3"))
     page.keyboard.press("Escape")
@@ -128,15 +136,6 @@ def test_a_whole_node_with_205_radars_fits_a_phone_in_the_dark(launch, upstream,
     page.get_by_label("Find a radar").fill(", hi")
     expect(page.locator(".radar")).to_have_count(4)
     downstream.close()
-
-
-def test_an_open_page_copes_with_a_daemon_that_waits_for_its_state(launch, upstream, visit):
-    page = visit(launch.daemon(upstream))
-    expect(page.locator("#health")).to_have_text("ready")
-    page.route("**/api/status", lambda route: route.fulfill(json=waiting_status(full_disk())))
-    expect(page.locator("#health")).to_have_text("not ready")
-    expect(page.locator(".problem")).to_contain_text(["Curefree some room"])
-    expect(page.locator("#figures")).to_be_hidden()
 
 
 def full_disk():

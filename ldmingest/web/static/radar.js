@@ -4,6 +4,7 @@ import { keyOf, showDay } from "./day.js";
 import { byId, element, fetchJson, show } from "./dom.js";
 import { Loop } from "./loop.js";
 import { spotlight } from "./map.js";
+import { refreshPictures } from "./pictures.js";
 import { dataAge, isTroubled, lookOf, mark, patternOf, placeOf } from "./states.js";
 import { outcomeOf, story, timeOf } from "./story.js";
 
@@ -92,10 +93,17 @@ dialog.onclose = () => {
   if (!view || dialog.open) return;
   history.pushState(null, "", location.pathname + location.search);
   showRadarView();
+  refreshPictures();
 };
-dialog.onclick = ({ target }) => target === dialog && dialog.close();
-dialog.onkeydown = ({ key, target }) => key in ARROWS && target.type !== "range" && view.move(ARROWS[key]);
+dialog.onclick = ({ target }) => {
+  if (target === dialog) dialog.close();
+};
+dialog.onkeydown = ({ key, target }) => {
+  if (key in ARROWS && target.type !== "range") view.move(ARROWS[key]);
+};
 byId("radar-close").onclick = () => dialog.close();
 byId("story-earlier").onclick = () => view.move(-1);
 byId("story-later").onclick = () => view.move(1);
-byId("day-strip").onclick = ({ target }) => target.dataset.key && view.choose(view.day.volumes.find((volume) => keyOf(volume) === target.dataset.key));
+byId("day-strip").onclick = ({ target }) => {
+  if (target.dataset.key) view.choose(view.day.volumes.find((volume) => keyOf(volume) === target.dataset.key));
+};
