@@ -2,12 +2,12 @@
 ARG BASE_IMAGE=python:3.13-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build
-# For example: aws,mqtt
+# Beside picture, which is always installed. For example: aws,mqtt
 ARG EXTRAS=
 COPY pyproject.toml README.md LICENSE /source/
 COPY ldmingest /source/ldmingest
 RUN python3 -m venv /opt/ldmingest \
- && /opt/ldmingest/bin/pip install --no-cache-dir "/source${EXTRAS:+[$EXTRAS]}" \
+ && /opt/ldmingest/bin/pip install --no-cache-dir "/source[picture${EXTRAS:+,$EXTRAS}]" \
  && /opt/ldmingest/bin/pip uninstall --yes setuptools pip
 
 FROM ${BASE_IMAGE}

@@ -1,10 +1,14 @@
 # docker compose up -d                                       a real feed; set it in .env
+# docker compose --profile bucket up -d                      the public bucket, with no LDM
+# docker compose --profile relay up -d                       a real feed, passed on to other LDMs
 # docker compose --profile demo up                           simulated radars
 # docker compose --profile live --profile monitoring up -d   with Prometheus and Grafana
-# No port has a login, so all are published on loopback only.
+# No web port has a login, so all of them are published on loopback only.
 
 x-daemon: &daemon
   image: ldmingest:local
+  # No registry has this image, and one that had the name would be a stranger's.
+  pull_policy: build
   build:
     context: .
     args:
@@ -26,15 +30,47 @@ x-daemon: &daemon
   logging:
     driver: local
 
+x-real: &real
+  <<: *daemon
+  restart: unless-stopped
+  env_file: [./config/docker/defaults.env, .env]
+  environment: &variables
+    LDMINGEST_UPSTREAM:
+    LDMINGEST_SITES:
+  volumes:
+    - ${DATA_DIR:-./data}:/data
+    # The folder, because a mounted file would not show an editor's new copy.
+    - ${SETTINGS_DIR:-./config/docker}:/etc/ldmingest-compose:ro
+
+# Run one of the first four at a time. Prometheus finds it under the name ldmingest.
 services:
   ldmingest:
-    <<: *daemon
+    <<: *real
     profiles: [live]
-    restart: unless-stopped
-    env_file: .env
+
+  # From the public bucket, with no LDM and no account. It needs LDMINGEST_SITES.
+  bucket:
+    <<: *real
+    profiles: [bucket]
+    command: [run, --bucket]
+    networks:
+      default:
+        aliases: [ldmingest]
+
+  # From an LDM, and on to the hosts in LDMINGEST_SERVER_ALLOW.
+  relay:
+    <<: *real
+    profiles: [relay]
     environment:
-      - LDMINGEST_UPSTREAM
-      - LDMINGEST_SITES
+      <<: *variables
+      # A high port needs no privilege inside the container.
+      LDMINGEST_SERVER_LISTEN: 0.0.0.0:3880
+    ports:
+      - 127.0.0.1:9388:9388
+      - "388:3880"
+    networks:
+      default:
+        aliases: [ldmingest]
 
   demo:
     <<: *daemon

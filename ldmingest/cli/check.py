@@ -31,7 +31,7 @@ from ..runtime.log import printable
 from ..scour.conf import read_scour_conf
 from ..scour.preview import Preview, preview
 from ..sources.requests import requests_for
-from .check_sandbox import outside_sandbox, read_unit
+from .check_sandbox import closed_to_service, read_unit
 from .common import config_file, is_service_config, load_config, read_flag
 
 
@@ -39,7 +39,9 @@ def check(arguments: Namespace) -> None:
     loaded = load_config(arguments)
     config, confs, scoured = loaded.config, list[Conf](), Preview()
     _require_something(loaded, arguments)
-    errors = list(_unusable(loaded))
+    unit = read_unit() if is_service_config(arguments) else {}
+    # A service writes as its own user, so what we may write says nothing.
+    errors = [*([] if unit.get("User") else _unwritable(loaded)), *_unusable(loaded)]
     for settings in config.pqact:
         try:
             confs.append(load_conf(settings, config))
@@ -53,12 +55,11 @@ def check(arguments: Namespace) -> None:
     warnings = [
         *loaded.warnings,
         *_overlaps(loaded),
+        *closed_to_service(config, unit),
         *doubts_about(build_outputs(config)),
         *(warning for conf in confs for warning in conf.warnings),
         *summarize(scoured.doubts),
     ]
-    if is_service_config(arguments):
-        warnings += outside_sandbox(config, read_unit())
     if not config.has_source and not arguments.pqact:
         warnings.append("no upstream, server or bucket is configured, so only `pipe` and `insert` can feed this")
     warnings = list(dict.fromkeys(warnings))  # several tables may run one file
@@ -117,14 +118,18 @@ def _overlaps(loaded: Loaded) -> Iterator[str]:
             asked[request] |= spec.feedtype
 
 
-def _unusable(loaded: Loaded) -> Iterator[str]:
-    """Whatever the configuration names on this machine that could not be used."""
+def _unwritable(loaded: Loaded) -> Iterator[str]:
     config, where = loaded.config, loaded.where
     for name, directory in (("data_dir", config.data_dir), ("state_dir", config.state_path)):
         existing = next(path for path in (directory, *directory.parents) if os.path.exists(path))
         if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
             yield f"{where((name,))}: {name}: {existing} is not a directory that this user can write to"
             break
+
+
+def _unusable(loaded: Loaded) -> Iterator[str]:
+    """The programs and files that the configuration names and that could not be used."""
+    config, where = loaded.config, loaded.where
     for place, command in enumerate(config.command):
         if not shutil.which(command.run[0]):
             yield f"{where(('command', place, 'run'))}: the program {command.run[0]} cannot be found or run"

@@ -46,9 +46,15 @@ def load_config(arguments: Namespace) -> Loaded:
         arguments.config = installed.SERVICE_CONFIG
         if not getattr(arguments, "alive", False):
             installed.say_it_is_used()
-        if arguments.command == "status":
-            return installed.load_http_only()
-    loaded = _load(arguments)
+    try:
+        loaded = _load(arguments)
+    except ConfigError:
+        file = config_file(arguments)
+        if arguments.command != "status" or file is None or not os.path.isfile(file):
+            raise
+        # `status` is how one learns of a refused reload, so a mistake in the file must not stop it.
+        print(f"ldmingest: {file} cannot be used as it is; `ldmingest check` says why", file=sys.stderr)
+        return load(None, installed.http_variable(file) | dict(os.environ), _flags(arguments))
     if arguments.command in _WRITING_COMMANDS and (user := become_owner(arguments, loaded.config)):
         print(f"ldmingest: working as the user {user}, to whom {loaded.config.data_dir} belongs", file=sys.stderr)
     return loaded
@@ -67,6 +73,12 @@ def become_owner(arguments: Namespace, config: Config) -> str | None:
 
 
 def _load(arguments: Namespace) -> Loaded:
+    if ldmd_conf := getattr(arguments, "ldmd_conf", None):
+        return load_with_ldmd_conf(ldmd_conf, config_file(arguments), os.environ, _flags(arguments))
+    return load(config_file(arguments), os.environ, _flags(arguments))
+
+
+def _flags(arguments: Namespace) -> list[Override]:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     flags = [Override(key, given[n], f"--{n.replace('_', '-')}") for n, key in _SIMPLE_FLAGS.items() if n in given]
     if "upstream" in given:
@@ -77,9 +89,7 @@ def _load(arguments: Namespace) -> Loaded:
         flags.append(Override(("pqact",), [{"file": file} for file in given["pqact"]], "--pqact"))
     if given.get("bucket"):
         flags.append(Override(("bucket", "role"), "source", "--bucket"))
-    if "ldmd_conf" in given:
-        return load_with_ldmd_conf(given["ldmd_conf"], config_file(arguments), os.environ, flags)
-    return load(config_file(arguments), os.environ, flags)
+    return flags
 
 
 def run_until_signal(work: Callable[[asyncio.Event], Coroutine[Any, Any, T]], seconds: float | None = None) -> T:

@@ -7,7 +7,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..config import values
-from ..config.load import PREFIX, Loaded, environment_names, load
+from ..config.load import PREFIX, environment_names, load
 from ..config.settings import Config
 from ..config.tomlfile import read_toml
 from ..errors import ConfigError
@@ -38,22 +38,18 @@ def say_it_is_used() -> None:
     print(f"ldmingest: using {SERVICE_CONFIG}", file=sys.stderr)
 
 
-def load_http_only() -> Loaded:
-    """`status` is how one learns of a refused reload, so a mistake in the file must not stop it."""
-    return load(None, {f"{PREFIX}HTTP_LISTEN": listen} if (listen := _stated_listen()) is not None else {})
-
-
-def _stated_listen() -> str | None:
+def http_variable(file: Path) -> dict[str, str]:
+    """The file's `http.listen` as a variable, if that much of it can be read."""
     try:
-        listen = read_toml(SERVICE_CONFIG)[0]["http"]["listen"]
+        listen = read_toml(file)[0]["http"]["listen"]
         values.listener(values.HTTP_PORT)(listen)
     except (ConfigError, LookupError, TypeError, ValueError):
-        return None
-    return str(listen)
+        return {}
+    return {f"{PREFIX}HTTP_LISTEN": str(listen)}
 
 
 def _is_another_daemon_on_the_default_port() -> bool:
-    address = load_http_only().config.http.listen
+    address = load(None, http_variable(SERVICE_CONFIG)).config.http.listen
     if address and address.port == values.HTTP_PORT and address.host in ("127.0.0.1", "localhost", "0.0.0.0", "::"):
         return False
     with socket.socket() as probe:

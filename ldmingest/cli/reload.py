@@ -3,26 +3,68 @@
 import contextlib
 import os
 import signal
+import time
 from argparse import Namespace
+from pathlib import Path
 
-from ..errors import ConfigError
+from ..errors import ConfigError, Error
 from ..runtime.control import ControlClient, NotRunning
+from ..runtime.words import say_duration
+from ..store.statedir import require_writable
 from .common import load_config
+
+#: A stop may take 25 seconds, and the start comes after it.
+_PATIENCE_SECONDS = 45.0
 
 
 def reload(arguments: Namespace) -> None:
     try:
-        client = ControlClient(load_config(arguments).config.state_path)
-    except (ConfigError, NotRunning) as error:
-        # The file no longer says where the daemon is. Under systemd a signal still reaches it.
-        if not (daemon := os.environ.get("MAINPID", "")).isdecimal():
+        config = load_config(arguments).config
+    except ConfigError:
+        _signal_service()  # so that it shows the mistake as a problem
+        raise
+    state_dir = config.state_path
+    try:
+        client = ControlClient(state_dir)
+    except NotRunning:
+        if not _signal_service():
             raise
-        os.kill(int(daemon), signal.SIGHUP)
-        if isinstance(error, ConfigError):
-            raise
-        print("the daemon was told to reload; see `ldmingest status` for the result")
+        # We are in the daemon's sandbox, so this tells at once what it is about to find.
+        require_writable(config.data_dir, "data_dir")
+        require_writable(state_dir, "state_dir")
+        _wait_for_new_life(state_dir)
+        print(f"reloaded; the daemon now keeps its state in {state_dir}")
         return
     with contextlib.closing(client):
         answer = client.ask("reload")
+    if answer["starts_over"]:
+        _wait_for_new_life(state_dir)
     changed = f"changed: {', '.join(answer['changed'])}" if answer["changed"] else "no setting has changed"
-    print(f"reloaded; {changed}" + ("; the daemon is starting over for this" if answer["starts_over"] else ""))
+    print(f"reloaded; {changed}" + ("; the daemon has started over for this" if answer["starts_over"] else ""))
+
+
+def _signal_service() -> bool:
+    """Under systemd a signal reaches the daemon even if the file no longer says where it is."""
+    if not (daemon := os.environ.get("MAINPID", "")).isdecimal():
+        return False
+    os.kill(int(daemon), signal.SIGHUP)
+    return True
+
+
+def _wait_for_new_life(state_dir: Path) -> None:
+    """Raises ConfigError if the new configuration could not start, so that the daemon went back to the old one."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while time.monotonic() < deadline:
+        try:
+            with contextlib.closing(ControlClient(state_dir)) as client:
+                outcome = client.ask("reload outcome")
+        except Error:
+            outcome = None
+        if outcome and not outcome["is_starting_over"]:
+            if outcome["refusal"]:
+                raise ConfigError(f"{outcome['refusal']}\nthe daemon has gone back to the old configuration")
+            return
+        time.sleep(0.1)
+    raise Error(
+        f"the daemon has not come up on {state_dir} in {say_duration(_PATIENCE_SECONDS)}; `ldmingest status` says why"
+    )

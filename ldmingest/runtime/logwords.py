@@ -44,7 +44,7 @@ def as_sentence(line: Mapping[str, object]) -> list[str]:
     if "site" in values and values["site"] in values.get("path", ""):
         said.add("site")
     rest = [_field(name, value) for name, value in values.items() if name not in said]
-    return [*f"{event}: {sentence.format_map(parts)}".split(" "), *rest]
+    return [*f"{event}: {sentence.format_map(parts).replace('?. ', '? ')}".split(" "), *rest]
 
 
 def _shown(line: Mapping[str, object]) -> dict[str, object]:

@@ -16,6 +16,7 @@ from tests.support.paths import ROOT
 from tests.support.processes import ENVIRONMENT, eventually
 from tests.support.radar import Scan
 
+PROFILES = ("live", "bucket", "relay", "demo", "monitoring")
 MONITORING = ROOT / "config/monitoring"
 
 
@@ -63,16 +64,28 @@ def test_systemd_is_notified_and_its_watchdog_fed_through_an_outage(launch, upst
 
 
 def test_the_compose_file(program):
-    command = [program("docker-compose"), "--profile", "live", "--profile", "demo", "--profile", "monitoring", "config"]
+    command = [program("docker-compose"), *(f"--profile={name}" for name in PROFILES), "config"]
     settings = ENVIRONMENT | {"PUID": "1234", "PGID": "99", "LDMINGEST_UPSTREAM": "ldm.example.edu"}
     done = subprocess.run(command, cwd=ROOT, env=settings, capture_output=True, check=True)
     services = yaml.safe_load(done.stdout)["services"]
-    assert set(services) == {"ldmingest", "demo", "prometheus", "grafana"}
+    assert set(services) == {"ldmingest", "bucket", "relay", "demo", "prometheus", "grafana"}
     assert (services["ldmingest"]["user"], services["demo"]["read_only"]) == ("1234:99", True)
     assert services["ldmingest"]["environment"]["LDMINGEST_UPSTREAM"] == "ldm.example.edu"
-    assert all("127.0.0.1" in str(port) for service in services.values() for port in service["ports"])
+    (public,) = [port for service in services.values() for port in service["ports"] if "127.0.0.1" not in str(port)]
+    assert "3880" in str(public) and services["relay"]["environment"]["LDMINGEST_SERVER_LISTEN"].endswith(":3880")
+    assert {services[name]["pull_policy"] for name in ("ldmingest", "bucket", "relay", "demo")} == {"build"}
+    assert services["bucket"]["environment"]["LDMINGEST_CONFIG"] == "/etc/ldmingest-compose/ldmingest.toml"
     for mounted in re.findall(r"\./[\w./-]+", (ROOT / "docker-compose.yml").read_text()):
         assert (ROOT / mounted).exists()
+
+
+def test_an_old_env_file_keeps_its_own_configuration(tmp_path, program):
+    shutil.copy(ROOT / "docker-compose.yml", tmp_path)
+    shutil.copytree(ROOT / "config", tmp_path / "config")
+    (tmp_path / ".env").write_text("COMPOSE_PROFILES=live\nLDMINGEST_SITES=KTLX\nLDMINGEST_CONFIG=/data/mine.toml\n")
+    shown = output_of(program("docker-compose"), "config", cwd=tmp_path, env=ENVIRONMENT)
+    variables = yaml.safe_load(shown)["services"]["ldmingest"]["environment"]
+    assert (variables["LDMINGEST_CONFIG"], variables["LDMINGEST_SITES"]) == ("/data/mine.toml", "KTLX")
 
 
 def test_the_alerts_fire_when_they_should(program):
