@@ -17,6 +17,7 @@ import aiohttp
 from yarl import URL
 
 from ..errors import Error, describe
+from ..runtime.backoff import Backoff
 from ..runtime.proxy import BadProxy, proxy_for
 from ..runtime.secrets import redact
 from ..version import __version__
@@ -25,6 +26,7 @@ from .pace import Pace
 _MAX_LISTING_BYTES = 4 << 20
 _FAILING_SECONDS = 3.0
 _MAX_PAGES = 1000
+_PAGE_RETRIES = 4
 _MAX_ERROR_BYTES = 4096
 _ERROR_CODE = re.compile(rb"<Code>([A-Za-z]{1,60})</Code>")
 _TIMEOUT = aiohttp.ClientTimeout(sock_connect=15, sock_read=30)
@@ -107,12 +109,23 @@ class PublicBucket:
         query |= ({"start-after": after} if after else {}) | ({"delimiter": "/"} if folders else {})
         listing = Listing([], [])
         for _ in range(_MAX_PAGES):
-            async with self._get("", query, {}) as response:
-                token = self._read_page((await _read(response, _MAX_LISTING_BYTES)).data or b"", listing)
-            if not token:
+            if not (token := await self._add_page(query, listing)):
                 return listing
             query["continuation-token"] = token
         raise self._note(BucketError(f"a listing goes on for more than {_MAX_PAGES} pages", self._check_settings))
+
+    async def _add_page(self, query: Mapping[str, str], listing: Listing) -> str | None:
+        """A later page that fails is asked for again, since a listing that starts over might never reach its end."""
+        backoff, retries = Backoff(0.2, 2), _PAGE_RETRIES if "continuation-token" in query else 0
+        while True:
+            try:
+                async with self._get("", query, {}) as response:
+                    return self._read_page((await _read(response, _MAX_LISTING_BYTES)).data or b"", listing)
+            except BucketError:
+                if not retries:
+                    raise
+            retries -= 1
+            await asyncio.sleep(backoff.next_delay())
 
     def _read_page(self, text: bytes, listing: Listing) -> str | None:
         """Add the page to the listing, and return the token of the next."""
@@ -123,13 +136,13 @@ class PublicBucket:
         if page is None or not page.tag.endswith("ListBucketResult"):
             raise BucketError("the answer is not a bucket listing", self._check_settings)
         space = page.tag.removesuffix("ListBucketResult")
-        listing.objects.extend(_listed(entry, space) for entry in page.findall(f"{space}Contents"))
+        is_last = page.findtext(f"{space}IsTruncated") != "true"
+        token = page.findtext(f"{space}NextContinuationToken")
+        if not is_last and not token:
+            raise BucketError("a listing is cut short and does not say how to go on", self._check_settings)
+        listing.objects.extend([_listed(entry, space) for entry in page.findall(f"{space}Contents")])
         listing.folders.extend(e.findtext(f"{space}Prefix", "") for e in page.findall(f"{space}CommonPrefixes"))
-        if page.findtext(f"{space}IsTruncated") != "true":
-            return None
-        if token := page.findtext(f"{space}NextContinuationToken"):
-            return token
-        raise BucketError("a listing is cut short and does not say how to go on", self._check_settings)
+        return None if is_last else token
 
     async def read(self, key: str, limit: int) -> Body:
         async with self._get(key, {}, {}) as response:
