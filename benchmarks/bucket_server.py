@@ -21,6 +21,8 @@ class LoopbackBucket:
         self.page, self.delay = page, delay
         #: Takes a key, or "" for a listing. Returns None, CUT, or a status and a body.
         self.fault: Callable[[str], tuple[int, str] | str | None] = lambda key: None
+        #: Requests for these keys get no answer until the key is taken out.
+        self.held: set[str] = set()
         self.listings: list[str] = []
         self.downloads: list[str] = []
         self.ranges: list[tuple[str, int]] = []
@@ -55,6 +57,8 @@ class LoopbackBucket:
         self._at_once += 1
         self.most_at_once = max(self.most_at_once, self._at_once)
         await asyncio.sleep(self.delay)
+        while key in self.held:
+            await asyncio.sleep(0.02)
         self._at_once -= 1
         fault = self.fault(key)
         if isinstance(fault, tuple):

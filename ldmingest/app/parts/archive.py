@@ -39,7 +39,6 @@ class ArchivePart(Part):
         self._threads = Threads("archive")
         self._backfill: Backfill | None = None
         self._changed = asyncio.Event()
-        self._is_stopping = False
 
     async def open(self) -> None:
         self._workspace = Path(self.node.store.in_state(WORKSPACE))
@@ -86,9 +85,6 @@ class ArchivePart(Part):
                     work.cancel()
             await self._set_up()
 
-    async def finish(self, hurry: asyncio.Event) -> None:
-        self._is_stopping = True
-
     async def _publish(self, checked: Checked, *, again: bool) -> Kept:
         store = self.node.store
         fetched = await self._threads.run(as_fetched, store, checked)
@@ -108,8 +104,8 @@ class ArchivePart(Part):
 
     async def _publish_for_fetch(self, request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
         await self.node.gate.opened()
-        if self._is_stopping:
-            raise Error("the daemon is stopping")
+        if self.node.is_stopping:  # the connection closes with us, and fetch asks the next daemon
+            await asyncio.Event().wait()
         kept = await self._publish(from_request(request, self._workspace), again=True)
         return {"path": kept.path and str(kept.path), "is_new": kept.is_new, "is_waiting": kept.is_waiting}
 

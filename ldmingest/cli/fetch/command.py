@@ -23,7 +23,7 @@ from ...runtime.times import parse_time
 from ...runtime.words import say_count, say_size
 from ...store.statedir import StateInUse
 from ..common import load_config, read_flag, run_until_signal
-from .destinations import IntoLedger, choose_destination
+from .ledger import IntoLedger
 
 _MOST_PARALLEL = 64
 _RESUME = "run the same command again to go on from here"
@@ -77,7 +77,7 @@ def _read_request(arguments: Namespace, loaded: Loaded) -> _Request:
 async def _fetch_when_free(request: _Request, loaded: Loaded) -> int:
     has_told = False
     while True:
-        destination = choose_destination(loaded.config, names_archive="archive" in loaded.stated)
+        destination = IntoLedger(loaded.config, names_archive="archive" in loaded.stated)
         with contextlib.closing(destination):
             try:
                 if not request.dry_run:
