@@ -70,7 +70,7 @@ def _identifiers(entries: int, now: time.struct_time, chance: random.Random) -> 
         by_heading = f"{_PAIRS[n % 600]}{_REGIONS[n // 600 % 4][:2]}41 K{office}"
         heading = by_heading if kind % 4 else f"ZAUS41 K{_TRIPLES[5 * n]}"
         code = f" /p{_TRIPLES[7 * n]}{office}" if kind % 8 < 4 else ""
-        found.append(f"{heading} {time.strftime('%d%H%M', now)}{code}")
+        found.append(f"{heading} {now.tm_mday:02}hhmm{code}")
     return found
 
 
@@ -87,8 +87,9 @@ def make_workload(entry_count: int, product_count: int) -> Workload:
     files: defaultdict[str, list[bytes]] = defaultdict(list)
     for number in range(product_count):
         name, data = chance.choice(names), chance.randbytes(_SIZES[number % 2])
+        identifier = name.replace("hhmm", f"{chance.randrange(24):02}{chance.randrange(60):02}")  # few are alike
         info = Info(
-            created, 0, hashlib.md5(data, usedforsecurity=False).digest(), "bench", feed, number, name, len(data)
+            created, 0, hashlib.md5(data, usedforsecurity=False).digest(), "bench", feed, number, identifier, len(data)
         )
         call = rpc.call(1, PROGRAM, VERSION, Procedure.HEREIS)
         calls.append(frame(write_product(call, Product(info, data)).done()))

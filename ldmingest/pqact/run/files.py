@@ -12,6 +12,7 @@ from ...ldm.product import WIRE_TEXT
 from ...runtime.buffer import Buffer
 
 _FIFO_SECONDS = 5.0
+_MAX_PIECES = 1024  # what one system call takes
 _FLAGS = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NONBLOCK | os.O_NOCTTY
 
 
@@ -36,7 +37,11 @@ class Files:
         try:
             found = os.stat(self._open.get(path, path.encode(WIRE_TEXT)))
         except FileNotFoundError:
-            return Found(os.path.realpath(path.encode(WIRE_TEXT)))
+            folder, name = os.path.split(path.encode(WIRE_TEXT))
+            try:
+                return Found((*os.stat(folder)[1:3], name))  # the folder's inode and device
+            except FileNotFoundError:
+                return Found(os.path.normpath(path))
         if not found.st_nlink and path in self._open:  # deleted, so what went there would be lost
             self.close(path)
             return self.look(path)
@@ -53,13 +58,16 @@ class Files:
             file.seek(offset)
             file.write(data)
 
-    def append(self, path: str, data: Buffer, *, overwrite: bool = False, flush: bool = False) -> None:
+    def append(self, path: str, pieces: list[Buffer], *, overwrite: bool = False, flush: bool = False) -> None:
         descriptor, written = self._descriptor(path), 0
         if overwrite:
             os.ftruncate(descriptor, 0)
         try:
-            while written < len(data):
-                written += os.write(descriptor, memoryview(data)[written:])
+            written = os.writev(descriptor, pieces[:_MAX_PIECES])
+            if written < sum(map(len, pieces)):
+                data = memoryview(b"".join(pieces))
+                while written < len(data):
+                    written += os.write(descriptor, data[written:])
         except OSError:
             # Leave no half of a product, unless another program has written since.
             if written and (end := os.lseek(descriptor, 0, os.SEEK_CUR)) == os.fstat(descriptor).st_size:

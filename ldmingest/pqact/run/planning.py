@@ -35,16 +35,17 @@ class JobMaker:
         self._paths: set[str] = set()
 
     def add(self, source: Source, info: Info, *, with_files: bool = True) -> None:
-        accounts, planned = self._context.accounts, list[_Planned]()
-        planner = self._context.rules.planner
-        for match in self._context.rules.conf.matches(info):
+        context = self._context
+        accounts, planner, ledger = context.accounts, context.rules.planner, context.services.store.ledger
+        planned: list[_Planned] = []
+        for match in context.rules.conf.matches(info):
             entry = match.entry
             stats, is_file = accounts[entry.label], entry.action in FILE_ACTIONS
             stats.matches += 1
             if entry.action == "NOOP" or (is_file and not with_files):
                 continue
             try:
-                words = planner.plan(match, info, self._context.services.store.ledger)
+                words = planner.plan(match, info, ledger)
             except ValueError as error:
                 accounts.fail(entry.label, str(error), info.identifier)
                 continue
@@ -88,7 +89,8 @@ class JobMaker:
         jobs, file_jobs, known = list[Job](), dict[str, Job](), self._mounts.known
         is_crowded = context.backlog_bytes >= context.settings.max_backlog or len(context.lanes) >= 1000
         for planned in products:
-            files, waits = dict[str, int](), dict[str, int]()
+            files: dict[str, int] = {}
+            waits: dict[str, int] = {}
             for step, program_lane, volume in planned:
                 lane = program_lane or f"file-{known[step.words[0]][1]}"
                 if is_crowded and (refusal := self._refusal(lane)):

@@ -121,10 +121,12 @@ class Writing:
         files, path = self._files, target.path
         options = {option for step in target.steps for option in step.options}
         if target.found.is_regular:
-            data = memoryview(b"".join(target.pieces[target.first :]))
+            pieces = target.pieces[target.first :]
             if target.present:  # written again, since after a failed sync it may be in memory only
+                data = memoryview(b"".join(pieces))
                 files.rewrite(path, self.job.offsets[path][0], data[: target.present])
-            files.append(path, data[target.present :], overwrite=target.overwrite, flush="flush" in options)
+                pieces = [data[target.present :]]
+            files.append(path, pieces, overwrite=target.overwrite, flush="flush" in options)
             self.written[path] = Found(None) if target.overwrite else target.found
             if "close" in options:
                 files.close(path)
