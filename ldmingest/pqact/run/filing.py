@@ -1,18 +1,20 @@
 """The lane of one file system. Its jobs stay in the ledger until their files are synced."""
 
 import asyncio
+import contextlib
+import errno
 import os
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ...errors import StateLost, describe
-from ...ldm.product import WIRE_TEXT
+from ...ldm.product import WIRE_TEXT, Product
 from ...runtime.gate import wait_for_wake
 from ...runtime.problems import Area
 from .accounts import OVERRUN
 from .context import RETRY_SECONDS, Context
-from .jobs import Job, with_folders
+from .jobs import Job, Source, with_folders
 from .journal import set_offsets
 from .lanes import Lane
 from .writing import Writing
@@ -111,7 +113,7 @@ class FileLane(Lane):
         products = await context.load(sources, job.number)
         while True:
             try:
-                if await self._watch(writing, lambda: writing.prepare(products)):
+                if await self._watch(writing, lambda: self._prepare(writing, products)):
                     await context.commit([set_offsets(job)], durable=True)
                 await self._watch(writing, writing.write)
                 break
@@ -123,6 +125,15 @@ class FileLane(Lane):
         context.accounts.problems.clear(Area.PQACT, self.name)
         self._account(job, writing, missed=Counter(s.label for s in job.steps if s.source not in products))
         return writing
+
+    def _prepare(self, writing: Writing, products: dict[Source, Product]) -> bool:
+        store = self._context.services.store
+        inside = os.fsencode(f"{store.data_dir}/").decode(WIRE_TEXT)
+        if any(step.words[0].startswith(inside) for step in writing.job.steps) and not store.mount.is_mounted(
+            self._disk
+        ):
+            raise OSError(errno.ENOTCONN, "Its disk is not mounted", store.data_dir)
+        return writing.prepare(products)
 
     def _account(self, job: Job, writing: Writing, missed: Counter[str]) -> None:
         accounts = self._context.accounts
@@ -183,21 +194,19 @@ class FileLane(Lane):
             context.notify()
 
     def _sync(self, unsynced: _Unsynced) -> None:
-        def sync_each(paths: set[str], sync: Callable[[list[str]], None]) -> None:
-            names = [os.fsdecode(path.encode(WIRE_TEXT)) for path in sorted(paths)]
-            while True:
-                names = list(filter(self._files.can_sync, names))
-                try:
-                    return sync(names)
-                except FileNotFoundError:  # moved away just now
-                    continue
-
-        sync_each(unsynced.files, lambda names: self._disk.sync_files(names, unsynced.size))
-        sync_each(unsynced.folders, self._sync_folders)
-
-    def _sync_folders(self, names: list[str]) -> None:
-        for name in names:
-            self._disk.sync_directory(name)
+        files, folders = (
+            list(filter(self._files.can_sync, [os.fsdecode(path.encode(WIRE_TEXT)) for path in sorted(paths)]))
+            for paths in (unsynced.files, unsynced.folders)
+        )
+        try:
+            self._disk.sync_files(files, unsynced.size)
+        except FileNotFoundError:  # one was moved away just now
+            for file in files:
+                with contextlib.suppress(FileNotFoundError):
+                    self._disk.sync_files([file])
+        for folder in folders:
+            with contextlib.suppress(FileNotFoundError):
+                self._disk.sync_directory(folder)
 
     async def _repair(self) -> None:
         """The kernel has dropped the pages, so a second sync would succeed and be a lie. Write them again."""
