@@ -41,11 +41,11 @@ class Services:
     store: Store
     accounts: Accounts
     boot: bytes
-    threads: Threads = field(default_factory=lambda: Threads("pqact"))
     open_files: Callable[[], Files] = Files
     start_program: Callable[[list[str], Path, bool], Awaitable[Program]] = Program.start
     #: The time of this start, if no earlier work was on record then.
     began_afresh: float | None = None
+    threads: Threads = field(default_factory=lambda: Threads("pqact"))
 
 
 class Rules(NamedTuple):

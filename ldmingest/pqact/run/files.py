@@ -21,7 +21,8 @@ class Found(NamedTuple):
     identity: Hashable
     is_regular: bool = True
     size: int = 0
-    modified: float = 0.0
+    #: None if there is no such file.
+    modified: float | None = None
 
 
 class Files:
@@ -54,7 +55,7 @@ class Files:
         return b""
 
     def rewrite(self, path: str, offset: int, data: Buffer) -> None:
-        with open(path.encode(WIRE_TEXT), "r+b") as file:
+        with contextlib.suppress(FileNotFoundError), open(path.encode(WIRE_TEXT), "r+b") as file:
             file.seek(offset)
             file.write(data)
 

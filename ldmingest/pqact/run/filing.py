@@ -87,28 +87,28 @@ class FileLane(Lane):
         await self._wait_for_turn(job, writes=job.number not in self._context.journal.done)
         await self._context.until(lambda: max(len(self._unsynced.files), len(self._unsynced.numbers)) < _MAX_UNSYNCED)
         async with self._writing:
-            await self._carry_out(job, is_first_attempt=job.number > self._context.saved.last_job)
+            await self._carry_out(job)
 
-    async def _carry_out(self, job: Job, *, is_first_attempt: bool) -> None:
+    async def _carry_out(self, job: Job, *, is_repair: bool = False) -> None:
         paths = {step.words[0] for step in job.steps}
         if job.number in self._context.journal.done:
             written, new = paths, paths
         else:
-            writing = await self._write(job)
+            writing = await self._write(Writing(job, self._files, is_repair=is_repair))
             written, new = set(writing.written), {path for path, found in writing.written.items() if not found.size}
         unsynced = self._unsynced
         unsynced.numbers.append(job.number)
         unsynced.files |= written
         unsynced.folders |= {os.path.dirname(path) for path in new} | self._files.changed_folders
         self._files.changed_folders = set()
-        if not is_first_attempt:  # which names the earlier attempt made is not known
+        if is_repair or job.number <= self._context.saved.last_job:  # which names the earlier attempt made is not known
             unsynced.folders |= {path for path in with_folders(paths) - paths if len(path) >= len(self._mount)}
         unsynced.size += sum(step.size for step in job.steps)
         if unsynced.oldest is None:
             unsynced.oldest = job.oldest_product
 
-    async def _write(self, job: Job) -> Writing:
-        context, writing = self._context, Writing(job, self._files)
+    async def _write(self, writing: Writing) -> Writing:
+        context, job = self._context, writing.job
         sources = {step.source for step in job.steps}
         products = await context.load(sources, job.number)
         while True:
@@ -144,7 +144,9 @@ class FileLane(Lane):
         for label, count in missed.items():
             accounts.drop(label, OVERRUN, count)
         began = self._context.services.began_afresh
-        if began and (old := next((p for p, f in writing.written.items() if f.size and f.modified < began), None)):
+        if began and (
+            old := next((p for p, f in writing.written.items() if f.size and (f.modified or 0) < began), None)
+        ):
             self._context.services.began_afresh = None
             what = f"pqact has no record of earlier work, and appends to files that were there before, such as {old}"
             cause = "the state directory is new or was lost, so products that an upstream sends again are filed again"
@@ -182,7 +184,7 @@ class FileLane(Lane):
                 context.accounts.problems.report(Area.PQACT, subject, what=what, cause="it does not answer", cure=cure)
             try:
                 await sync
-                context.journal.finished += self._syncing.numbers
+                context.journal.finished |= dict.fromkeys(self._syncing.numbers, self._syncing.oldest)
                 context.accounts.problems.clear(Area.PQACT, subject)
             except (OSError, StateLost) as error:
                 context.accounts.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
@@ -219,4 +221,4 @@ class FileLane(Lane):
                 journal.mark(number, done=False)
             for number in self._syncing.numbers + later:
                 (job,) = await self._context.threads.run(journal.jobs, number - 1, 1)
-                await self._carry_out(job, is_first_attempt=False)
+                await self._carry_out(job, is_repair=True)

@@ -53,8 +53,8 @@ class Journal:
         self.database, self._disk, self._boot = store.ledger.database, store.disk, boot
         #: Jobs that have been carried out and are still in the ledger.
         self.done: set[int] = set()
-        #: Those of them that the next save may forget.
-        self.finished: list[int] = []
+        #: Those of them that the next save may forget, each with the oldest product that it needs until then.
+        self.finished: dict[int, int | None] = {}
         self._path = f"{store.state_dir}/pqact-{saved.id}.marks"
         if not saved.last_job:  # any marks are those of a ledger that was lost
             self._disk.remove(self._path)
@@ -77,7 +77,7 @@ class Journal:
 
     def finish(self, number: int) -> None:
         self.mark(number)
-        self.finished.append(number)
+        self.finished[number] = None
 
     def trim_marks(self) -> None:
         if self._marks_size > _MAX_MARKS_BYTES:

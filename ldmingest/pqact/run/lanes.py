@@ -22,7 +22,6 @@ class Lane(ABC):
         self.is_stuck = False
         #: It waits for a job of another lane.
         self.is_held = False
-        self.in_hand: Job | None = None
         self.busy_since = 0.0
         self._context = context
         self._ready: deque[Job] = deque()
@@ -33,6 +32,10 @@ class Lane(ABC):
     @property
     def is_busy(self) -> bool:
         return bool(self._waiting)
+
+    @property
+    def in_hand(self) -> Job | None:
+        return self._ready[0] if self._ready else None
 
     @property
     def oldest_needed(self) -> int | None:
@@ -78,11 +81,11 @@ class Lane(ABC):
             if not self._ready:
                 count = min(self._waiting, _JOBS_IN_MEMORY)
                 self._ready += await context.threads.run(context.journal.jobs, self._done_through, count, self.name)
-            job = self.in_hand = self._ready[0]
+            job = self._ready[0]
             await self._perform(job)
             self._ready.popleft()
             self._waiting -= 1
-            self._done_through, self.in_hand = job.number, None
+            self._done_through = job.number
             self.is_stuck &= self.is_busy
             self._weigh(job, -1)
             context.notify()

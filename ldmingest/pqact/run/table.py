@@ -17,6 +17,7 @@ from itertools import accumulate, islice
 
 from ...errors import StateLost, describe
 from ...ldm.product import Info
+from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
 from .accounts import OVERRUN
 from .context import Context, Rules, Services
@@ -56,6 +57,7 @@ class Table:
         #: The lane that the table is waiting for, and how long programs have held up this round.
         self._awaited: Lane | None = None
         self._held_seconds = 0.0
+        self._save_wanted = asyncio.Event()
         self._end: int | None = None
         self._hurry: asyncio.Event | None = None
         self.is_removed = False
@@ -238,14 +240,17 @@ class Table:
         while True:
             began = loop.time()
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(pressure.wait(), _TICK_SECONDS)
+                async with asyncio.timeout(_TICK_SECONDS):
+                    await pressure.wait()
                 pressure.clear()
+                self._save_wanted.set()
                 for lane in context.lanes.values():
                     lane.sync_soon()
                 await asyncio.sleep(_TICK_SECONDS / 10)
             if self._awaited and (self._awaited.kind is LaneKind.WAIT or self._awaited.is_held):
                 self._held_seconds += loop.time() - began
             needed = [lane.oldest_needed for lane in context.lanes.values()]
+            needed += context.journal.finished.values()
             needed.append(self._needed if self._held_seconds < _PROGRAM_SECONDS else None)
             self.protect(min((position for position in needed if position is not None), default=None))
             needed += [lane.in_hand.oldest_product for lane in context.lanes.values() if lane.in_hand]
@@ -256,7 +261,7 @@ class Table:
     async def _keep_saved(self) -> None:
         context = self.context
         while True:
-            await asyncio.sleep(_SAVE_SECONDS)
+            await wait_for_wake(self._save_wanted, _SAVE_SECONDS)
             if context.journal.finished:
                 await self._save()
             with contextlib.suppress(OSError):
@@ -266,7 +271,8 @@ class Table:
         context, journal = self.context, self.context.journal
         numbers = list(journal.finished)
         await context.commit([*forget_jobs(numbers), set_fields(released=self._released), *more], durable=True)
-        del journal.finished[: len(numbers)]
+        for number in numbers:
+            del journal.finished[number]
         journal.done.difference_update(numbers)
         if context.format_1.has_files and context.format_1.is_taken_over:
             await context.threads.run(context.format_1.remove_spent_files, journal.id)

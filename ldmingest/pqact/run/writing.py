@@ -41,13 +41,14 @@ class _Target:
 
 
 class Writing:
-    def __init__(self, job: Job, files: Files) -> None:
+    def __init__(self, job: Job, files: Files, *, is_repair: bool = False) -> None:
+        """A repair writes again what is known to have been written, but not what has been moved away since."""
         self.failed: list[tuple[Step, str]] = []
         #: The regular files that have been written, and what each was like before.
         self.written: dict[str, Found] = {}
         #: It rises for as long as the file system answers.
         self.calls = 0
-        self.job, self._files = job, files
+        self.job, self._files, self._is_repair = job, files, is_repair
         self._steps = job.steps
         self._settled: set[str] = set()
         self._targets: list[_Target] = []
@@ -77,12 +78,18 @@ class Writing:
             target.pieces.append(data)
             kept.append(step)
         self.failed += failed
-        self._steps, self._targets = kept, list(by_file.values())
+        self._steps = kept
+        self._targets = [target for target in by_file.values() if not self._is_repair or self._is_in_place(target)]
         appended = [target for target in self._targets if target.found.is_regular and not target.overwrite]
         for target in appended:
             if target.path not in self.job.offsets or not self._resume(target):
                 self.job.offsets[target.path] = [target.found.size, target.first]
         return bool(appended)
+
+    def _is_in_place(self, target: _Target) -> bool:
+        if target.found.modified is None or not target.found.is_regular:
+            return False
+        return target.overwrite or (target.path in self.job.offsets and self._resume(target))
 
     def _resume(self, target: _Target) -> bool:
         """Whether the noted offset still holds."""
@@ -125,8 +132,9 @@ class Writing:
             if target.present:  # written again, since after a failed sync it may be in memory only
                 data = memoryview(b"".join(pieces))
                 files.rewrite(path, self.job.offsets[path][0], data[: target.present])
-                pieces = [data[target.present :]]
-            files.append(path, pieces, overwrite=target.overwrite, flush="flush" in options)
+                pieces = [data[target.present :]] if target.present < len(data) else []
+            if pieces:
+                files.append(path, pieces, overwrite=target.overwrite, flush="flush" in options)
             self.written[path] = Found(None) if target.overwrite else target.found
             if "close" in options:
                 files.close(path)
