@@ -359,6 +359,7 @@ class Simulation:
         await tables.configure([Rules.of(settings, conf_of(tuple(self.entries)), config)], config)
         async with asyncio.timeout(600), asyncio.TaskGroup() as group:
             group.create_task(tables.run())
+            checkpoints = group.create_task(self._checkpoint(queue))
             for product in self.products:
                 await self._deliver(queue, product)
                 self._meddle(machine)
@@ -367,7 +368,13 @@ class Simulation:
             machine.sync_failure_rate = 0.0
             await asyncio.sleep(8 * self.is_faulty)
             tables.stop(asyncio.Event())
+            checkpoints.cancel()
         assert not any(stats.failures or stats.backlog for stats in accounts.values())
+
+    async def _checkpoint(self, queue):
+        while True:
+            await asyncio.sleep(1)
+            queue.sync_now()
 
     async def _deliver(self, queue, product):
         while True:

@@ -89,9 +89,11 @@ class FileLane(Lane):
         async with self._writing:
             await self._carry_out(job)
 
-    async def _carry_out(self, job: Job, *, is_repair: bool = False) -> None:
+    async def _carry_out(self, job: Job) -> None:
         paths = {step.words[0] for step in job.steps}
-        if job.number in self._context.journal.done:
+        done = self._context.journal.done
+        is_repair = done.get(job.number) is False
+        if done.get(job.number):
             written, new = paths, paths
         else:
             writing = await self._write(Writing(job, self._files, is_repair=is_repair))
@@ -221,4 +223,4 @@ class FileLane(Lane):
                 journal.mark(number, done=False)
             for number in self._syncing.numbers + later:
                 (job,) = await self._context.threads.run(journal.jobs, number - 1, 1)
-                await self._carry_out(job, is_repair=True)
+                await self._carry_out(job)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from ...store.places import Store
 from .jobs import Job, LaneKind, Step, named_paths
 
-_MARK = struct.Struct("<q")  # a job's number; negative to take an earlier mark back
+_MARK = struct.Struct("<q")  # a job's number; negative if its sync has failed
 _MAX_MARKS_BYTES = 1 << 18
 
 #: A statement, and the rows to run it with.
@@ -51,8 +51,8 @@ class Journal:
     def __init__(self, store: Store, saved: Saved, boot: bytes) -> None:
         self.id = saved.id
         self.database, self._disk, self._boot = store.ledger.database, store.disk, boot
-        #: Jobs that have been carried out and are still in the ledger.
-        self.done: set[int] = set()
+        #: Jobs that have been carried out and are still in the ledger. False for one whose sync has failed.
+        self.done: dict[int, bool] = {}
         #: Those of them that the next save may forget, each with the oldest product that it needs until then.
         self.finished: dict[int, int | None] = {}
         self._path = f"{store.state_dir}/pqact-{saved.id}.marks"
@@ -61,12 +61,12 @@ class Journal:
         size = self._disk.size(self._path)
         marks = self._disk.read(self._path, 0, size - size % _MARK.size) if size else b""
         for (number,) in _MARK.iter_unpack(marks[len(boot) :] if marks.startswith(boot) else b""):
-            (self.done.add if number > 0 else self.done.discard)(abs(number))
-        self.done &= {row[0] for row in self._select("number FROM pqact_jobs", "number", list(self.done))}
+            self.done[abs(number)] = number > 0
+        self.done = {n: self.done[n] for (n,) in self._select("number FROM pqact_jobs", "number", list(self.done))}
         self._marks_size = len(marks) if self.done else 0
 
     def mark(self, number: int, *, done: bool = True) -> None:
-        (self.done.add if done else self.done.discard)(number)
+        self.done[number] = done
         mark = (b"" if self._marks_size else self._boot) + _MARK.pack(number if done else -number)
         try:
             self._disk.append(self._path, self._marks_size, mark)
@@ -81,7 +81,10 @@ class Journal:
 
     def trim_marks(self) -> None:
         if self._marks_size > _MAX_MARKS_BYTES:
-            marks, new = self._boot + b"".join(map(_MARK.pack, self.done)), f"{self._path}.new"
+            marks, new = (
+                self._boot + b"".join(_MARK.pack(n if done else -n) for n, done in self.done.items()),
+                f"{self._path}.new",
+            )
             self._disk.compose(new, [marks])
             self._disk.rename(new, self._path)
             self._disk.release(self._path)

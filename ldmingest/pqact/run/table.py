@@ -272,7 +272,6 @@ class Table:
         numbers = list(journal.finished)
         await context.commit([*forget_jobs(numbers), set_fields(released=self._released), *more], durable=True)
         for number in numbers:
-            del journal.finished[number]
-        journal.done.difference_update(numbers)
+            del journal.finished[number], journal.done[number]
         if context.format_1.has_files and context.format_1.is_taken_over:
             await context.threads.run(context.format_1.remove_spent_files, journal.id)
