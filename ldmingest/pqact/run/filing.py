@@ -12,6 +12,7 @@ from ...errors import StateLost, describe
 from ...ldm.product import WIRE_TEXT, Product
 from ...runtime.gate import wait_for_wake
 from ...runtime.problems import Area
+from ...runtime.systemd import sandbox_cure
 from .accounts import OVERRUN
 from .context import RETRY_SECONDS, Context
 from .jobs import Job, Source, with_folders
@@ -120,7 +121,8 @@ class FileLane(Lane):
                 await self._watch(writing, writing.write)
                 break
             except OSError as error:
-                self._park(job, describe(error), "make room there, or mend the file system")
+                cure = sandbox_cure(error, "THEIR_FOLDER") or "make room there, or mend the file system"
+                self._park(job, describe(error), cure)
                 await self._watch(writing, self._files.close_all)
                 await asyncio.sleep(RETRY_SECONDS)
         context.journal.mark(job.number)

@@ -11,6 +11,7 @@ from ...errors import describe
 from ...ldm.product import WIRE_TEXT
 from ...runtime.buffer import Buffer
 from ...runtime.children import Child
+from ...runtime.words import say_duration
 
 
 class Program:
@@ -49,7 +50,7 @@ class Program:
                     self.bytes_written += written
         except TimeoutError:
             self.is_stuck = True
-            return f"took nothing for {timeout:g} s and was ended"
+            return f"took nothing for {say_duration(timeout)} and was ended"
         except OSError as error:
             return f"stopped reading: {describe(error)}"
         except asyncio.CancelledError:
