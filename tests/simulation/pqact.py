@@ -37,7 +37,7 @@ from ldmingest.runtime.threads import Threads
 from ldmingest.store.database import Database
 from ldmingest.store.ledger import Ledger
 from ldmingest.store.places import Store
-from tests.support.simdisk import File, SimDisk
+from tests.support.simdisk import FOLDER, File, SimDisk
 from tests.support.simqueue import SimQueueDisk
 
 RECORD = r"^L2-BZIP2/(....)/[0-9]+/1/([0-9]+)/"
@@ -96,6 +96,7 @@ class Machine(SimDisk):
 
     def __init__(self, chance):
         super().__init__(chance)
+        self.live["/data/other"] = self._durable["/data/other"] = FOLDER  # a second file system
         self.ledgers = [empty_ledger()]  # each commit since the last durable one
         self.runs = []  # [program, product, when it ended]
         self.foreign = []

@@ -13,7 +13,9 @@ def test_the_same_holds_after_a_power_cut_at_any_operation():
     assert set(crashes) == {1}
 
 
-@pytest.mark.parametrize(("sync", "below"), [("sync_files", "/data"), ("sync_directory", "/data"), ("sync_files", "/state")])
+@pytest.mark.parametrize(
+    ("sync", "below"), [("sync_files", "/data"), ("sync_directory", "/data"), ("sync_files", "/state")]
+)
 def test_removing_a_sync_trips_it(monkeypatch, sync, below):
     real = getattr(Machine, sync)
     monkeypatch.setattr(Machine, sync, lambda self, what, *_: below in str(what) or real(self, what))

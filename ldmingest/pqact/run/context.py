@@ -83,6 +83,7 @@ class Context:
         self.tasks: set[asyncio.Task[None]] = set()
         #: The unfinished jobs whose programs have been given their products.
         self.handed_over: set[int] = set()
+        #: What waits for programs.
         self.backlog_bytes = 0
         #: Programs that count against `max_children` and `max_pipes`, and those that are starting or ending.
         self.children = self.pipes = self.starting = self.ending = 0

@@ -1,6 +1,7 @@
 """The files of FILE and STDIOFILE. Every call blocks, and one thread at a time makes them. Paths are wire text."""
 
 import contextlib
+import errno
 import os
 import resource
 import select
@@ -8,12 +9,23 @@ import stat
 from collections.abc import Hashable
 from typing import NamedTuple
 
+from ...errors import describe
 from ...ldm.product import WIRE_TEXT
 from ...runtime.buffer import Buffer
 
+#: Faults of a file system or of the process, which may pass. Any other is the fault of one path.
+_PASSING = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ESTALE, errno.ENOTCONN, errno.ETIMEDOUT}
+_PASSING |= {errno.EHOSTDOWN, errno.EMFILE, errno.ENFILE, errno.ENOMEM}
 _FIFO_SECONDS = 5.0
 _MAX_PIECES = 1024  # what one system call takes
 _FLAGS = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NONBLOCK | os.O_NOCTTY
+
+
+def unless_passing(error: Exception) -> str:
+    """The error in words. One that may pass is raised again, so that the lane waits."""
+    if isinstance(error, OSError) and error.errno in _PASSING:
+        raise error
+    return describe(error)
 
 
 class Found(NamedTuple):
@@ -117,4 +129,8 @@ class Files:
 
     def can_sync(self, path: str) -> bool:
         """A later action may have moved it away."""
-        return os.access(path, os.R_OK)
+        try:
+            return stat.S_IFMT(os.stat(path).st_mode) in (stat.S_IFREG, stat.S_IFDIR) and os.access(path, os.R_OK)
+        except (OSError, ValueError) as error:
+            unless_passing(error)
+            return False

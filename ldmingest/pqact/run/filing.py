@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import errno
 import os
+import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -24,6 +25,7 @@ T = TypeVar("T")
 _SYNC_SECONDS = 1.0
 _HUNG_SECONDS = 2.0
 _HUNG_SYNC_SECONDS = 10.0
+_FIRST_SECONDS = 3600.0
 _MAX_UNSYNCED = 20_000
 
 
@@ -43,7 +45,6 @@ class FileLane(Lane):
         super().__init__(name, context)
         self._call: asyncio.Future[Any] | None = None
         self._sync_wanted = asyncio.Event()
-        self._sync_fails = False
         self._mount = name.partition("-")[2]
         self._disk, self._files = context.services.store.disk, context.services.open_files()
         self._unsynced, self._syncing = _Unsynced(), _Unsynced()
@@ -51,7 +52,7 @@ class FileLane(Lane):
 
     @property
     def oldest_needed(self) -> int | None:
-        if self.is_stuck or self._sync_fails:
+        if self.is_in_trouble:
             return None
         needed = (
             self._syncing.oldest,
@@ -62,7 +63,7 @@ class FileLane(Lane):
 
     def may_be_cut_off(self) -> bool:
         self.sync_soon()
-        return self.is_stuck or self._sync_fails or self._is_settled
+        return self.is_in_trouble or self._is_settled
 
     def sync_soon(self) -> None:
         self._sync_wanted.set()
@@ -125,8 +126,12 @@ class FileLane(Lane):
                 self._park(job, describe(error), cure)
                 await self._watch(writing, self._files.close_all)
                 await asyncio.sleep(RETRY_SECONDS)
+                # Give up what the queue has dropped, so that the backlog is the newest products and stays bounded.
+                if any(isinstance(source, int) and source < context.queue.start for source in products):
+                    products = await context.load(sources, job.number)
         context.journal.mark(job.number)
-        context.accounts.problems.clear(Area.PQACT, self.name)
+        if products or self._waiting <= 1:
+            context.accounts.problems.clear(Area.PQACT, self.name)
         self._account(job, writing, missed=Counter(s.label for s in job.steps if s.source not in products))
         return writing
 
@@ -147,15 +152,18 @@ class FileLane(Lane):
             accounts.fail(step.label, detail, step.identifier)
         for label, count in missed.items():
             accounts.drop(label, OVERRUN, count)
-        began = self._context.services.began_afresh
-        if began and (
-            old := next((p for p, f in writing.written.items() if f.size and (f.modified or 0) < began), None)
-        ):
-            self._context.services.began_afresh = None
-            what = f"pqact has no record of earlier work, and appends to files that were there before, such as {old}"
+        self._warn_of_repeats(writing)
+
+    def _warn_of_repeats(self, writing: Writing) -> None:
+        services = self._context.services
+        if (began := services.began_afresh) is None or time.time() - began > _FIRST_SECONDS:
+            return
+        if old := [path for path, found in writing.written.items() if found.size and (found.modified or 0) < began]:
+            services.began_afresh = None
+            what = f"pqact has no record of earlier work, and appends to files that were there before, such as {old[0]}"
             cause = "the state directory is new or was lost, so products that an upstream sends again are filed again"
             cure = "check those files for repeats; next time, shorten the upstream's backlog for the first start"
-            accounts.notice("no record", what, cause, cure)
+            services.accounts.notice("no record", what, cause, cure)
 
     async def _watch(self, writing: Writing, call: Callable[[], T]) -> T:
         outcome = self._call = self._context.threads.run(call)
@@ -184,7 +192,7 @@ class FileLane(Lane):
             what, cure = f"pqact's files on {self._mount} cannot be synced", "check that file system; pqact tries again"
             sync = context.threads.run(self._sync, self._syncing)
             if not (await asyncio.wait([sync], timeout=_HUNG_SYNC_SECONDS))[0]:
-                self._sync_fails = True
+                self.sync_fails = True
                 context.accounts.problems.report(Area.PQACT, subject, what=what, cause="it does not answer", cure=cure)
             try:
                 await sync
@@ -192,10 +200,10 @@ class FileLane(Lane):
                 context.accounts.problems.clear(Area.PQACT, subject)
             except (OSError, StateLost) as error:
                 context.accounts.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
-                self._sync_fails = True
+                self.sync_fails = True
                 await self._repair()
             else:
-                self._sync_fails = False
+                self.sync_fails = False
             self._syncing = _Unsynced()
             context.notify()
 

@@ -20,6 +20,7 @@ class Lane(ABC):
         self.backlog_bytes = 0
         #: Its program or its file system has held it up, and it has not caught up since.
         self.is_stuck = False
+        self.sync_fails = False
         #: It waits for a job of another lane.
         self.is_held = False
         self.busy_since = 0.0
@@ -43,8 +44,12 @@ class Lane(ABC):
         is_new = asyncio.get_running_loop().time() - self.busy_since < _MOMENT_SECONDS
         return self.in_hand.oldest_product if self.in_hand and is_new else None
 
-    def is_idle_or_stuck(self) -> bool:
-        return self.is_stuck or not self._waiting
+    @property
+    def is_in_trouble(self) -> bool:
+        return self.is_stuck or self.sync_fails
+
+    def is_idle_or_in_trouble(self) -> bool:
+        return self.is_in_trouble or not self._waiting
 
     def may_be_cut_off(self) -> bool:
         """Whether a stop has nothing more to wait for here."""
@@ -66,7 +71,7 @@ class Lane(ABC):
     def _weigh(self, job: Job, sign: int) -> None:
         change = self._context.accounts.add_backlog(job.steps, sign)
         self.backlog_bytes += change
-        self._context.backlog_bytes += change
+        self._context.backlog_bytes += change * (self.kind is not LaneKind.FILES)
         self._context.open_waits += sign * (self.kind is LaneKind.WAIT)
 
     def close(self) -> bool:
@@ -113,7 +118,7 @@ class Lane(ABC):
         def has_turn() -> bool:
             ahead = [lane for name, n in earlier.items() if (lane := context.lanes.get(name)) and lane._has_yet(n)]
             self.is_held = bool(ahead)
-            self.is_stuck |= any(lane.is_stuck for lane in ahead)
+            self.is_stuck |= any(lane.is_in_trouble for lane in ahead)
             return not ahead
 
         if earlier:

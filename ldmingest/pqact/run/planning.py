@@ -78,16 +78,16 @@ class JobMaker:
     async def take_jobs(self, now: float) -> list[Job]:
         """The file steps between one `EXEC -wait` and the next become one job for each file system."""
         context = self._context
-        # A path must keep its lane while that has a backlog.
-        afresh = now - self._mounts_read > _MOUNTS_SECONDS and not any(
-            lane.is_busy for lane in context.lanes.values() if lane.kind is LaneKind.FILES
-        )
-        self._mounts_read = now if afresh else self._mounts_read
         if self._paths:
+            # A path must keep its lane while that has a backlog.
+            is_idle = not any(lane.is_busy for lane in context.lanes.values() if lane.kind is LaneKind.FILES)
+            afresh = is_idle and now - self._mounts_read > _MOUNTS_SECONDS
+            self._mounts_read = now if afresh else self._mounts_read
             await self._mounts.learn(self._paths, afresh=afresh)
         products, self._planned, self._paths = self._planned, [], set()
         jobs, file_jobs, known = list[Job](), dict[str, Job](), self._mounts.known
         is_crowded = context.backlog_bytes >= context.settings.max_backlog or len(context.lanes) >= 1000
+        is_crowded |= any(lane.is_in_trouble for lane in context.lanes.values())
         for planned in products:
             files: dict[str, int] = {}
             waits: dict[str, int] = {}
@@ -113,6 +113,9 @@ class JobMaker:
     def _refusal(self, name: str) -> str | None:
         context, lane = self._context, self._context.lanes.get(name)
         limit = context.settings.max_backlog
+        if lane and lane.kind is LaneKind.FILES:
+            is_over = lane.is_in_trouble and lane.backlog_bytes >= max(limit, 2 * context.queue.max_size)
+            return "their file system has not answered for too long" if is_over else None
         if lane is None:
             is_too_many = len(context.lanes) >= _LANES_PER_PIPE * context.settings.max_pipes + 1000
             is_decoder = LaneKind.of(name) is LaneKind.DECODER

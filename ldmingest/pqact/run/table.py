@@ -31,10 +31,10 @@ from .planning import JobMaker
 
 _ROUND_PRODUCTS, _ROUND_BYTES = 2048, 8 << 20
 #: Each round costs syncs, so on a busy feed it gathers products for this long.
-_ROUND_SECONDS = 0.05
+_ROUND_SECONDS = 0.1
 _TICK_SECONDS, _SAVE_SECONDS = 0.1, 1.0
-#: At a stop: how long to go on filing, and how long to wait for programs.
-_FILING_SECONDS, _PROGRAM_SECONDS = 8.0, 0.5
+#: At a stop: how long to go on filing, to wait for programs, and to wait for syncs.
+_FILING_SECONDS, _PROGRAM_SECONDS, _SYNCING_SECONDS = 8.0, 0.5, 7.0
 _LANES: dict[LaneKind, Callable[[str, Context], Lane]] = {
     LaneKind.FILES: FileLane,
     LaneKind.DECODER: Decoder,
@@ -91,7 +91,7 @@ class Table:
             # A program that has its product is left to run, and is not started again.
             for number in context.handed_over:
                 context.journal.finish(number)
-            is_over = self.is_removed and not context.backlog_bytes and self._needed >= (self._end or 0)
+            is_over = self.is_removed and not context.lanes and self._needed >= (self._end or 0)
             await self._save(set_fields(is_running=False))
             if not context.journal.done:
                 context.journal.remove_marks()
@@ -110,7 +110,7 @@ class Table:
         def is_drained() -> bool:
             for lane in lanes.values():
                 lane.close()
-            return not context.ending and all(lane.is_stuck for lane in lanes.values())
+            return not context.ending and all(lane.is_in_trouble for lane in lanes.values())
 
         reading.add_done_callback(lambda _: context.notify())
         await context.until(lambda: reading.done() or self._is_hurried())
@@ -119,8 +119,10 @@ class Table:
         await context.until(lambda: (is_drained() and (self._hurry or not lanes)) or self._is_hurried())
         await context.until(is_drained, _PROGRAM_SECONDS)
         context.is_stopping = True
-        await context.until(lambda: not context.starting, _FILING_SECONDS)
-        await context.until(lambda: all(lane.may_be_cut_off() for lane in lanes.values()))
+        # Files that are not synced in time stay in the journal, and the next start sees to them.
+        await context.until(
+            lambda: not context.starting and all(lane.may_be_cut_off() for lane in lanes.values()), _SYNCING_SECONDS
+        )
 
     async def _read(self) -> None:
         context, format_1, last = self.context, self.context.format_1, 0
@@ -210,9 +212,9 @@ class Table:
             lane.put(job)
             self._awaited = lane
             if lane.kind is LaneKind.FILES:
-                await context.until(lane.is_idle_or_stuck)
+                await context.until(lane.is_idle_or_in_trouble)
             elif lane.kind is LaneKind.WAIT and not was_busy and job.number > self._released:
-                await context.until(lane.is_idle_or_stuck, context.settings.wait_limit)
+                await context.until(lane.is_idle_or_in_trouble, context.settings.wait_limit)
                 if lane.is_busy:
                     log.warning(
                         "EXEC -wait is past wait_limit; actions on other files go ahead", entry=job.steps[0].label

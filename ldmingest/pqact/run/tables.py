@@ -63,7 +63,12 @@ class Tables:
         queue, wanted = self._services.queue, [_describe(rules, configured) for rules in configured]
         with self._database.write() as transaction:
             rows = [Saved(*row) for row in transaction.execute("SELECT * FROM pqact_tables") if row[0] not in leaving]
-            if not rows and not self.running and not transaction.execute("SELECT 1 FROM acted LIMIT 1").fetchone():
+            if (
+                wanted
+                and not rows
+                and not self.running
+                and not transaction.execute("SELECT 1 FROM acted LIMIT 1").fetchone()
+            ):
                 self._services.began_afresh = time.time() - 0.1  # the clock of file times is coarse
                 log.info("pqact has no record of earlier work, and begins with the next product")
             saved_for = _pair(wanted, {row.id: json.loads(row.description) for row in rows})

@@ -8,7 +8,6 @@ After a crash or a failure, `prepare` compares what lies at a noted offset with 
 completed in place. If another program has written there, nothing is cut, and what is missing goes at the end.
 """
 
-import errno
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
@@ -17,13 +16,10 @@ from ...errors import describe
 from ...ldm.product import Product
 from ...runtime.buffer import Buffer
 from ...runtime.log import log
-from .files import Files, Found
+from .files import Files, Found, unless_passing
 from .jobs import Job, Source, Step
 from .payload import payload
 
-#: Faults of a file system or of the process, which may pass. Any other is the fault of one path.
-_PASSING = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ESTALE, errno.ENOTCONN, errno.ETIMEDOUT}
-_PASSING |= {errno.EHOSTDOWN, errno.EMFILE, errno.ENFILE, errno.ENOMEM}
 _SEARCH_BYTES = 16 << 20
 
 
@@ -69,7 +65,7 @@ class Writing:
                     by_path[path] = by_file.setdefault(found.identity, _Target(path, found))
                     self.calls += 1
             except (OSError, ValueError) as error:
-                failed.append((step, _unless_passing(error)))
+                failed.append((step, unless_passing(error)))
                 continue
             target = by_path[path]
             if "overwrite" in step.options:
@@ -98,7 +94,7 @@ class Writing:
         try:
             tail = self._files.read(target.path, offset, len(wanted) + _SEARCH_BYTES)
         except OSError as error:
-            _unless_passing(error)
+            unless_passing(error)
             return False
         # A power cut leaves zeros where the size reached the disk before the data.
         is_ours = wanted.startswith(tail[: len(wanted)]) or all(a in (b, 0) for a, b in zip(tail, wanted, strict=False))
@@ -119,7 +115,7 @@ class Writing:
                 self._write(target)
             except (OSError, ValueError) as error:
                 self._files.close(target.path)
-                detail = _unless_passing(error) if target.found.is_regular else describe(error)
+                detail = unless_passing(error) if target.found.is_regular else describe(error)
                 self.failed += [(step, detail) for step in target.steps]
             self._settled.update(step.words[0] for step in target.steps)
             self.calls += 1
@@ -146,9 +142,3 @@ class Writing:
         for step in target.steps if "log" in options else ():
             if "log" in step.options:
                 log.info("filed", entry=step.label, product=step.identifier, path=step.words[0])
-
-
-def _unless_passing(error: Exception) -> str:
-    if isinstance(error, OSError) and error.errno in _PASSING:
-        raise error
-    return describe(error)
