@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,9 +25,11 @@ from ldmingest.ldm.product import Info, Product
 
 from . import unidata
 from .group import Group, unwind_on_signals
+from .receivers import Running
 from .sender import Feed
 
 OURS, LDM = "ldmingest", "ldmd + pqact"
+FEED = parse_feedtype("IDS")
 _KINDS_OF_PRODUCT = 340
 _SIZES = (1000, 12_000)
 _PAIRS = ["".join(pair) for pair in itertools.product(string.ascii_uppercase, repeat=2)]
@@ -74,6 +77,10 @@ def _identifiers(entries: int, now: time.struct_time, chance: random.Random) -> 
     return found
 
 
+def hereis(product: Product) -> bytes:
+    return frame(write_product(rpc.call(1, PROGRAM, VERSION, Procedure.HEREIS), product).done())
+
+
 def make_workload(entry_count: int, product_count: int) -> Workload:
     """The expected files are worked out here with Python's own patterns, and owe nothing to either contender."""
     chance, created = random.Random(1), int(time.time())
@@ -83,16 +90,15 @@ def make_workload(entry_count: int, product_count: int) -> Workload:
         name: [time.strftime(found.expand(path), now) for pattern, path in patterns if (found := pattern.search(name))]
         for name in _identifiers(entry_count, now, chance)
     }
-    names, feed, calls = list(paths), parse_feedtype("IDS"), []
+    names, calls = list(paths), []
     files: defaultdict[str, list[bytes]] = defaultdict(list)
     for number in range(product_count):
         name, data = chance.choice(names), chance.randbytes(_SIZES[number % 2])
         identifier = name.replace("hhmm", f"{chance.randrange(24):02}{chance.randrange(60):02}")  # few are alike
         info = Info(
-            created, 0, hashlib.md5(data, usedforsecurity=False).digest(), "bench", feed, number, identifier, len(data)
+            created, 0, hashlib.md5(data, usedforsecurity=False).digest(), "bench", FEED, number, identifier, len(data)
         )
-        call = rpc.call(1, PROGRAM, VERSION, Procedure.HEREIS)
-        calls.append(frame(write_product(call, Product(info, data)).done()))
+        calls.append(hereis(Product(info, data)))
         for path in paths[name]:
             files[path] = [*files.pop(path, []), data]
     conf = "".join(f"IDS|DDPLUS\t{pattern}\tFILE\t{path}\n" for pattern, path in entries)
@@ -120,23 +126,29 @@ def _wait_for_files(data: Path, files: dict[str, bytes]) -> None:
             time.sleep(0.005)
 
 
-def catch_up(name: str, workload: Workload, folder: Path) -> Result:
+@contextlib.contextmanager
+def running(name: str, workload: Workload, folder: Path) -> Iterator[Running]:
     with tempfile.TemporaryDirectory(prefix="bench-", dir=folder) as home, contextlib.closing(Feed()) as feed:
-        group, data = _start(name, Path(home).absolute(), feed.port, workload), Path(home, "data")
+        group = _start(name, Path(home).absolute(), feed.port, workload)
         try:
             feed.accept()
             os.sync()  # so that nobody pays for an earlier run's writes
-            cpu, began = group.cpu_seconds(), time.perf_counter()
-            feed.send_bytes(workload.stream)
-            _wait_for_files(data, workload.files)
-            seconds, heap = time.perf_counter() - began, group.heap_bytes()
-            time.sleep(2.5)  # the syncs that a receiver has put off count too
-            cpu = group.cpu_seconds() - cpu
+            yield Running(feed, group, Path(home, "data"))
         except BaseException:
             print(group.log.read_text()[-2000:], file=sys.stderr)
             raise
         finally:
             group.stop()
+
+
+def catch_up(name: str, workload: Workload, folder: Path) -> Result:
+    with running(name, workload, folder) as (feed, group, data):
+        cpu, began = group.cpu_seconds(), time.perf_counter()
+        feed.send_bytes(workload.stream)
+        _wait_for_files(data, workload.files)
+        seconds, heap = time.perf_counter() - began, group.heap_bytes()
+        time.sleep(2.5)  # the syncs that a receiver has put off count too
+        cpu = group.cpu_seconds() - cpu
         written = (file for file in data.rglob("*") if file.is_file() and ".ldmingest" not in file.parts)
         if {str(file.relative_to(data)): file.read_bytes() for file in written} != workload.files:
             raise SystemExit(f"the files of {name} are not what was sent")

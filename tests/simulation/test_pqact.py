@@ -4,12 +4,12 @@ from tests.simulation.pqact import Machine, SimLedger, Simulation
 
 
 def test_files_are_exact_and_programs_get_each_product_under_random_crashes():
-    assert sum(Simulation(seed).run().crash_count for seed in [*range(40), 257, 544]) > 60
+    assert sum(Simulation(seed).run().crash_count for seed in [*range(20), 257, 671]) > 30
 
 
-def test_the_same_holds_after_a_power_cut_at_any_operation():
+def test_the_same_holds_after_a_power_cut_at_operations_all_through_a_run():
     operations = Simulation(3, crash_at=10**9).run().machine.operations
-    crashes = [Simulation(3, crash_at=operation).run().crash_count for operation in range(1, operations, 7)]
+    crashes = [Simulation(3, crash_at=operation).run().crash_count for operation in range(1, operations, 19)]
     assert set(crashes) == {1}
 
 

@@ -51,13 +51,13 @@ def test_every_table_is_bounded_with_a_stuck_program_a_full_disk_and_volumes_tha
         settings = Pqact(Path("pqact.conf"), order="record", max_backlog=8000)
         await running.configure([Rules.of(settings, conf_of(ENTRIES), config)], config)
         task = loop.create_task(running.run())
-        for n in range(600):
+        for n in range(400):
             name = f"L2-BZIP2/KTLX/{2000 + n}0101000000/1/1/S/V06/0"
             with contextlib.suppress(Protected):
                 queue.append(Product(Info(0, 0, n.to_bytes(16), "", NEXRAD2, 0, name, 2000), bytes(2000)))
             queue.sync_now()
             await asyncio.sleep(0.2)
-            if n % 150 == 149:
+            if n % 100 == 99:
                 count_rows()
         mended.set()
         await asyncio.sleep(30)

@@ -7,6 +7,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 from ...errors import StateLost, describe
@@ -117,7 +118,7 @@ class FileLane(Lane):
         products = await context.load(sources, job.number)
         while True:
             try:
-                if await self._watch(writing, lambda: self._prepare(writing, products)):
+                if await self._watch(writing, partial(self._prepare, writing, products)):
                     await context.commit([set_offsets(job)], durable=True)
                 await self._watch(writing, writing.write)
                 break
