@@ -13,9 +13,13 @@ class StateLost(Error):
     """What is in memory no longer matches the disk. The cure is to start again from the last commit."""
 
 
+def _as_text(path: object) -> str:
+    return path.decode(errors="backslashreplace") if isinstance(path, bytes) else str(path)
+
+
 def describe(error: BaseException) -> str:
     """An exception in plain words, without Python's `[Errno n]` decoration."""
     if isinstance(error, OSError) and error.strerror:
-        paths = " to ".join(str(path) for path in (error.filename, error.filename2) if path)
+        paths = " to ".join(_as_text(path) for path in (error.filename, error.filename2) if path)
         return f"{error.strerror}: {paths}" if paths else error.strerror
     return str(error) or type(error).__name__
