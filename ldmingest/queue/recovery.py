@@ -103,7 +103,7 @@ def recover(folder: str, disk: QueueDisk) -> Found:
     unsealed = [segment for segment in found.segments if segment.index]
     for segment in unsealed:
         disk.truncate(segment.path, segment.size)
-    disk.sync_files([segment.path for segment in unsealed])
+    disk.sync_files([*(segment.path for segment in unsealed), *found.log.paths[-1:]])
     disk.sync_directory(folder)
     with contextlib.suppress(PermissionError):
         disk.sync_directory(folder.rpartition("/")[0] or "/")
