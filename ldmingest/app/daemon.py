@@ -13,6 +13,7 @@ from ..runtime.control import ControlServer
 from ..runtime.listen import Listeners, bound_address
 from ..runtime.log import log
 from ..runtime.problems import Area
+from ..store.loan import lock_for_daemon
 from ..store.statedir import StateDirectory, require_writable
 from ..version import __version__
 from .node import Node
@@ -74,7 +75,7 @@ class Daemon:
         config = self.node.config
         for directory in {config.data_dir, *(table.directory or config.data_dir for table in config.pqact)}:
             require_writable(directory, "data_dir" if directory == config.data_dir else "pqact's directory")
-        return StateDirectory(config.state_path)
+        return lock_for_daemon(config.state_path)
 
     async def _open(self, is_ledger_suspect: bool) -> None:
         node, config, output = self.node, self.node.config, self.node.config.output
