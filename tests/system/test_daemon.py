@@ -12,6 +12,7 @@ import time
 
 import pytest
 
+from ldmingest.store.statedir import FORMAT_VERSION
 from tests.support.processes import eventually, resume_position
 from tests.support.radar import Item, Scan, frame, pipe_stream
 from tests.support.upstream import call, hereis, info, marked, product_class, receive, reply
@@ -219,8 +220,8 @@ def test_a_damaged_state_directory_costs_no_finished_volume(launch, upstream, ha
 
 def test_a_state_directory_from_a_newer_release_is_left_alone(launch):
     assert launch.run("pipe").returncode == 0
-    assert (launch.data / ".ldmingest/FORMAT").read_text() == "1\n"
-    (launch.data / ".ldmingest/FORMAT").write_text("2\n")
+    assert (launch.data / ".ldmingest/FORMAT").read_text() == f"{FORMAT_VERSION}\n"
+    (launch.data / ".ldmingest/FORMAT").write_text(f"{FORMAT_VERSION + 1}\n")
     refused = launch.run("pipe")
     assert (refused.returncode, "newer release" in refused.stderr) == (1, True)
 
