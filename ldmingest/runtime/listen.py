@@ -9,7 +9,8 @@ from .address import Address
 
 _CURES = {
     errno.EADDRINUSE: "another program is using that port; stop it, or change {setting}",
-    errno.EACCES: "ports below 1024 need CAP_NET_BIND_SERVICE; grant it, or change {setting}",
+    errno.EACCES: "ports below 1024 need CAP_NET_BIND_SERVICE; "
+    "grant it (under systemd: the drop-in port-388.conf), or change {setting}",
 }
 
 
