@@ -24,6 +24,7 @@ from .refusals import Reason, Refusals
 
 _REFUSAL_SECONDS = 3.0
 _MAX_AWAITING_REFUSAL = 32
+_SPARE_LOOKUP_PLACES = 64
 _READ_BYTES = 4096
 
 
@@ -139,8 +140,11 @@ class LdmServer:
         if role is _Role.CALLER and taken >= settings.max_downstreams + settings.max_connections:
             self.refusals.add(host, Reason.TOO_MANY_DOWNSTREAMS, "raise max_downstreams in [server]")
             raise _NoPlace
-        if role is _Role.UNIDENTIFIED and taken >= settings.max_downstreams + settings.max_connections:
-            raise _NoPlace
+        if role is _Role.UNIDENTIFIED and taken >= (limit := settings.max_downstreams + settings.max_connections):
+            # One address whose name is slow to look up must not keep the others out.
+            has_place = any(other.peer.address == connection.peer.address for other in self._connections[role])
+            if has_place or taken >= limit + _SPARE_LOOKUP_PLACES:
+                raise _NoPlace
         if role is _Role.STRANGER and taken >= _MAX_AWAITING_REFUSAL:
             raise _NoPlace
         connection.role = role

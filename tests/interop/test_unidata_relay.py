@@ -35,8 +35,14 @@ def bulletins(count):
     return [Item(f"SAUS{n:02}_KWBC", text + b"\x03" * (n % 4), [IDS, EXP][n % 2]) for n, text in enumerate(texts)]
 
 
-@pytest.mark.parametrize("mode", ["primary", "alternate"])
-def test_a_chain_of_two_real_ldms_loses_nothing_while_we_are_killed(launch, ldm_sites, upstreams, real_volumes, mode):
+def filed(site):
+    """An LDM keeps its own notes there too."""
+    return {name: data for name, data in files_in(site.data).items() if not name.startswith(".")}
+
+
+def test_a_chain_of_real_ldms_loses_nothing_in_either_mode_while_we_are_killed(
+    launch, ldm_sites, upstreams, real_volumes
+):
     volumes, texts, port = cut_files(real_volumes), bulletins(60), free_port()
     items = [Item(str(piece.key), piece.load()) for pieces in volumes for piece in pieces]
     for place, text in enumerate(texts):
@@ -46,34 +52,35 @@ def test_a_chain_of_two_real_ldms_loses_nothing_while_we_are_killed(launch, ldm_
         volume = pieces[0].key.volume
         expected[f"{volume.site}/{volume.stamp}.raw"] = b"".join(piece.load() for piece in pieces)
 
-    upstream, first, last = upstreams(), ldm_sites("first"), ldm_sites("last")
-    first.serve(f'REQUEST ANY ".*" {upstream.address}\n{ALLOW_ANY}')
-    eventually(lambda: upstream.requests)
+    source, first, primary, alternate = upstreams(), ldm_sites("first"), ldm_sites("primary"), ldm_sites("alternate")
+    first.serve(f'REQUEST ANY ".*" {source.address}\n{ALLOW_ANY}')
+    daemon, entries = launch.daemon(config=node(port, first)), unidata.FILE_ENTRY + TEXT_ENTRY
+    primary.start_ldmd(f'REQUEST ANY ".*" 127.0.0.1:{port}\n{PQACT}', entries)
     # Of equal requests, an LDM makes all but the first alternate.
-    decoy = f'REQUEST ANY ".*" {upstreams().address}\n' if mode == "alternate" else ""
-    config = node(port, first, f'mode = "{mode}"')
-    daemon = launch.daemon(config=config)
-    conf = f'{decoy}REQUEST ANY ".*" 127.0.0.1:{port}\n{PQACT}'
-    last.start_ldmd(conf, unidata.FILE_ENTRY + TEXT_ENTRY)
-    daemon.wait_for("subscriber joined")
+    alternate.start_ldmd(f'REQUEST ANY "." {upstreams().address}\nREQUEST ANY "." 127.0.0.1:{port}\n{PQACT}', entries)
 
-    def subscriber_of(daemon):
-        return eventually(lambda: daemon.lines("subscriber joined") or last.redial() or time.sleep(0.1))[0]
+    def downstreams():
+        return daemon.json("api/status")["downstreams"]
 
-    share, chance = len(items) // KILLS + 1, random.Random(mode)
+    def both_are_back():
+        primary.redial()
+        alternate.redial()
+        time.sleep(0.1)
+        return {line["mode"] for line in daemon.lines("subscriber joined")} == {"primary", "alternate"}
+
+    eventually(lambda: len(downstreams()) == 2)
+    share, chance = len(items) // KILLS + 1, random.Random(1)
     for turn in range(KILLS):
-        assert subscriber_of(daemon)["mode"] == mode
-        upstream.send(*items[turn * share : (turn + 1) * share])
-        # In turn: while we receive, and once the pause after the request is over and we send.
-        if turn % 2:
-            first.until(lambda: daemon.json("api/status")["downstreams"][0]["products"])  # noqa: B023
-        else:
-            first.wake()
-            time.sleep(chance.uniform(0.02, 0.3))
+        source.send(*items[turn * share : (turn + 1) * share])
+        if turn % 2:  # once the pause after a request is over, and products flow
+            first.until(lambda: all(each["products"] for each in downstreams()))
+        time.sleep(chance.uniform(0, 0.1))
         assert daemon.stop(signal.SIGKILL) == -signal.SIGKILL
-        daemon = launch.daemon(config=config)
-    assert subscriber_of(daemon)["resuming"]
-    last.until(lambda: first.wake() or files_in(last.data) == expected)
+        daemon = launch.daemon(config=node(port, first, 'mode = "alternate"' if turn % 3 else ""))
+        eventually(both_are_back)
+    for last in (primary, alternate):
+        last.until(lambda: first.wake() or filed(last) == expected)  # noqa: B023
+    assert all(line["resuming"] for line in daemon.lines("subscriber joined"))
     assert daemon.problems("relay") == []
 
 
@@ -89,7 +96,7 @@ def test_a_loop_with_a_real_ldmd_ends_after_one_round(launch, ldm):
 
     expected = {f"text/{text.identifier}": text.data for text in (theirs, ours)} | {scan.name: scan.whole}
     ldm.until(lambda: daemon.metric("products_received_total", upstream=ldm.address) == 7)
-    ldm.until(lambda: daemon.metric("downstream_products_total") == 7 and files_in(ldm.data) == expected)
+    ldm.until(lambda: daemon.metric("downstream_products_total") == 7 and filed(ldm) == expected)
     watcher = Client(f"127.0.0.1:{port}", "127.0.0.1").subscribe("^")
     origins = {got.identifier: got.origin for got in watcher.take(7)}
     assert watcher.next() is None
@@ -106,7 +113,7 @@ def test_a_real_ldmd_that_is_allowed_less_than_it_asks_for_still_resumes(launch,
     for text in (a, b):
         upstream.send(text, Item(f"secret {text.identifier}", b"x", EXP))
         ldmd = ldm.start_ldmd(f'REQUEST ANY ".*" 127.0.0.1:{port}\n{PQACT}', TEXT_ENTRY)
-        ldm.until(lambda: f"text/{text.identifier}" in files_in(ldm.data))  # noqa: B023
+        ldm.until(lambda: f"text/{text.identifier}" in filed(ldm))  # noqa: B023
         ldmd.stop()
     eventually(lambda: len(daemon.lines("subscriber left")) == 2)
     assert [line["products"] for line in daemon.lines("subscriber left")] == [1, 1]
