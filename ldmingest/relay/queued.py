@@ -6,8 +6,9 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from ..ldm.upstream import blkdata_start, hereis_start
+from ..ldm.upstream import blkdata_start
 from ..queue import Cursor, Entry, ProductQueue
+from ..queue.frames import CALL_START_SIZE
 from .splicing import FileParcel, OpenFile, Splicer
 from .supply import NotReady
 
@@ -50,9 +51,18 @@ class QueueSupply:
         return product.seq >= self._queue.start
 
     def parcel(self, products: Sequence[Entry]) -> FileParcel | None:
-        first = products[0]
-        file, size = self._open(first, self._is_fresh(first)), first.wire_size
-        return file and FileParcel(hereis_start(size), file, [(first.offset, size)], size, self._splicer)
+        first, pieces, total = products[0], [], 0
+        is_fresh = self._is_fresh(first)  # and then so are those after it
+        if not (file := self._open(first, is_fresh)):
+            return None
+        for product in products:
+            seq, size = product.seq, product.wire_size + CALL_START_SIZE
+            is_usable = (is_fresh or seq in self._read_at) and seq not in self._damaged
+            if not is_usable or product.path != first.path or total > _PARCEL_BYTES:
+                break
+            pieces.append((product.offset - CALL_START_SIZE, size))
+            total += size
+        return FileParcel(b"", file, pieces, total, self._splicer)
 
     def offered_parcel(self, product: Entry) -> FileParcel | None:
         file, size = self._open(product, self._is_fresh(product)), product.wire_size - product.info_size
