@@ -123,7 +123,8 @@ class FileLane(Lane):
                 await self._watch(writing, writing.write)
                 break
             except OSError as error:
-                cure = sandbox_cure(error, "THEIR_FOLDER") or "make room there, or mend the file system"
+                folder = os.path.dirname(os.fsdecode(error.filename or "")) or self._mount
+                cure = sandbox_cure(error, folder) or "make room there, or mend the file system"
                 self._park(job, describe(error), cure)
                 await self._watch(writing, self._files.close_all)
                 await asyncio.sleep(RETRY_SECONDS)

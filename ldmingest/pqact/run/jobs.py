@@ -58,7 +58,8 @@ class Job:
 
     @property
     def oldest_product(self) -> int | None:
-        return next((step.source for step in self.steps if isinstance(step.source, int)), None)
+        """Of those whose data it needs."""
+        return next((s.source for s in self.steps if isinstance(s.source, int) and s.action != "EXEC"), None)
 
 
 def named_paths(command: list[str], directory: str, *, holding: str = "") -> set[str]:
