@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from . import unidata
+from .goals import judge
 from .group import unwind_on_signals
-from .receivers import BARE, LDM, OUR_PQACT, OURS, SENDER, SYNCING, UNSYNCED, running
+from .receivers import BARE, LDM, OUR_PQACT, OURS, QUEUED, SENDER, SYNCING, UNSYNCED, running
 from .workload import Volume, model_volumes, scans, side_by_side
 
 _LATENCY_SAMPLES = 60
@@ -92,46 +93,39 @@ def main() -> None:
     parser.add_argument("--volumes", type=Path, help="a folder of real Level II volumes (default: generated ones)")
     parser.add_argument("--folder", type=Path, default=Path(), help="where to write; it needs 10 GB (default: here)")
     parser.add_argument("--radars", type=int, default=205)
-    parser.add_argument("--runs", type=int, default=5, help="the best of this many is reported")
+    parser.add_argument("--runs", type=int, default=5, help="the median of this many is reported")
     arguments = parser.parse_args()
     folder, turns = arguments.folder, scans(model_volumes(arguments.volumes), arguments.radars, 10)
     volumes, ldm = turns[0], [LDM] if unidata.installed() else []
     products, size = sum(len(v.records) for v in volumes), sum(v.size for v in volumes)
-    print(f"{len(volumes)} radars, {products} products, {size / 1e6:.0f} MB; best of {arguments.runs}", flush=True)
+    print(f"{len(volumes)} radars, {products} products, {size / 1e6:.0f} MB; median of {arguments.runs}", flush=True)
 
-    runs: dict[str, list[Result]] = {name: [] for name in (SENDER, BARE, SYNCING, *ldm, OURS, UNSYNCED, OUR_PQACT)}
+    runs: dict[str, list[Result]] = {
+        name: [] for name in (SENDER, BARE, SYNCING, *ldm, OURS, QUEUED, UNSYNCED, OUR_PQACT)
+    }
     for _ in range(arguments.runs):  # in turn, so that a slow spell of the machine hits all alike
         for name, results in runs.items():
             results.append(catch_up(name, turns[:1], folder))
-    best = {}
+    typical = {}
     for name, results in runs.items():
         speeds, cpus, heaps = zip(*results, strict=True)
-        best[name] = Result(max(speeds), min(cpus), max(heaps))
+        typical[name] = Result(statistics.median(speeds), statistics.median(cpus), max(heaps))
     delays = latencies([BARE, SYNCING, *ldm, OURS, UNSYNCED], turns, folder)
-    for name in (BARE, OURS):
-        best[name + _LONGER] = catch_up(name, turns, folder)
-    report(best, delays)
+    typical[OURS + _LONGER] = catch_up(OURS, turns, folder)
+    report(typical, delays)
 
 
-def report(best: dict[str, Result], delays: dict[str, float]) -> None:
+def report(typical: dict[str, Result], delays: dict[str, float]) -> None:
     print(f"\n{'receiver':30} {'MB/s':>6} {'CPU s/GB':>9} {'heap MB':>8} {'last record to file':>20}")
-    for name, (speed, cpu, heap) in best.items():
+    for name, (speed, cpu, heap) in typical.items():
         delay = f"{delays[name]:.2f} ms" if name in delays else ""
         print(f"{name:30} {speed:6.0f} {cpu:9.2f} {heap:8.0f} {delay:>20}".rstrip())
-    ours, bare, longer = best[OURS], best[BARE], best[OURS + _LONGER]
-    goals = [
-        ("CPU per GB / bare", ours.cpu_per_gb, bare.cpu_per_gb, "at most", 2.0),
-        ("throughput / bare", ours.mb_per_second, bare.mb_per_second, "at least", 0.5),
-        ("heap / 100 MB", max(ours.heap_mb, longer.heap_mb), 100, "at most", 1.0),
-        ("heap at 10 x the backlog / at 1 x", longer.heap_mb, ours.heap_mb, "at most", 1.1),
-        ("latency / bare, syncing", delays[OURS], delays[SYNCING], "at most", 2.0),
-        ("CPU of pqact FILE / bare", best[OUR_PQACT].cpu_per_gb, bare.cpu_per_gb, "at most", 3.0),
-    ]
     print()
-    for title, value, baseline, sense, goal in goals:
-        ratio = value / baseline if baseline else float("nan")
-        met = ratio <= goal if sense == "at most" else ratio >= goal
-        print(f"{title:36} {ratio:5.2f}   goal: {sense} {goal}   {'met' if met else 'MISSED'}")
+    judge("heap, MB", max(typical[OURS].heap_mb, typical[OURS + _LONGER].heap_mb), at_most=100)
+    for name, throughput, cpu in ((OURS, 1.5, 0.55), (QUEUED, 1.0, 1.0)) if LDM in typical else ():
+        ours, theirs = typical[name], typical[LDM]
+        judge(f"{name}: throughput / LDM's", ours.mb_per_second / theirs.mb_per_second, at_least=throughput)
+        judge(f"{name}: CPU / LDM's", ours.cpu_per_gb / theirs.cpu_per_gb, at_most=cpu)
     print("every file was compared with what was sent")
 
 

@@ -43,9 +43,10 @@ class Group:
     def cpu_seconds(self) -> float:
         return sum(int(ticks) for _, fields in self._members() for ticks in fields[11:15]) / os.sysconf("SC_CLK_TCK")
 
-    def heap_bytes(self) -> int:
+    def heap_bytes(self, *, leader_only: bool = False) -> int:
         """Resident memory that no file backs. It leaves out LDM's mapped queue."""
-        found = (re.search(r"RssAnon:\s*(\d+)", (folder / "status").read_text()) for folder, _ in self._members())
+        folders = [Path("/proc", str(self._leader.pid))] if leader_only else [folder for folder, _ in self._members()]
+        found = (re.search(r"RssAnon:\s*(\d+)", (folder / "status").read_text()) for folder in folders)
         return sum(int(match[1]) * 1024 for match in found if match)
 
     def descriptors(self) -> int:

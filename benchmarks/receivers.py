@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,10 +14,12 @@ from .sender import Feed
 
 SENDER, BARE, SYNCING = "sender alone", "bare asyncio", "bare asyncio, syncing"
 OURS, UNSYNCED, OUR_PQACT = "ldmingest", "ldmingest, fsync off", "ldmingest, pqact FILE"
+QUEUED = "ldmingest, queue on"
 LDM = "ldmd + pqact FILE"
 _BARE_MODES = {SENDER: "discard", BARE: "append", SYNCING: "sync"}
 _SETTINGS = {
     OURS: {},
+    QUEUED: {"LDMINGEST_QUEUE_ALWAYS": "true"},
     UNSYNCED: {"LDMINGEST_OUTPUT_FSYNC": "false"},
     OUR_PQACT: {"LDMINGEST_ASSEMBLY_ENABLED": "false", "LDMINGEST_PQACT_FILE": "pqact.conf"},
 }
@@ -30,8 +32,11 @@ class Running(NamedTuple):
 
 
 @contextlib.contextmanager
-def running(name: str, parent: Path, backlog_bytes: int = 0) -> Iterator[Running]:
+def running(name: str, parent: Path, backlog_bytes: int = 0, files: Mapping[str, str] = {}) -> Iterator[Running]:
+    """`files` are written to its folder first. In a `config.toml` among them, `{upstream}` stands for the feed."""
     with tempfile.TemporaryDirectory(prefix="bench-", dir=parent) as home, contextlib.closing(Feed()) as feed:
+        for file, text in files.items():
+            Path(home, file).write_text(text.replace("{upstream}", f"127.0.0.1:{feed.port}"))
         group = _start(name, Path(home).absolute(), feed.port, backlog_bytes)
         try:
             feed.accept()
@@ -54,5 +59,6 @@ def _start(name: str, home: Path, port: int, backlog_bytes: int) -> Group:
         ldm = unidata.Ldm(prefix, home, int(backlog_bytes * 1.1) + 50_000_000, 50_000)
         return ldm.start_ldmd(f'REQUEST NEXRAD2 ".*" 127.0.0.1:{port}\nEXEC "pqact -l -"\n', unidata.FILE_ENTRY)
     (home / "pqact.conf").write_text(unidata.FILE_ENTRY)
-    command = [sys.executable, "-m", "ldmingest", "run", "--upstream", f"127.0.0.1:{port}", "--http", "127.0.0.1:0"]
+    source = ["-c", "config.toml"] if (home / "config.toml").exists() else ["--upstream", f"127.0.0.1:{port}"]
+    command = [sys.executable, "-m", "ldmingest", "run", *source, "--http", "127.0.0.1:0"]
     return Group(command, home, home / "log", _SETTINGS[name])
