@@ -115,15 +115,14 @@ def silence_troubles(listed: Sequence[Signs]) -> Iterator[Trouble]:
 
 def loss_troubles(lost: dict[str, int], *, backfills: bool) -> Iterator[Trouble]:
     """`lost` counts each radar's volumes that were found lost lately."""
-    for subject, sites in _folded("radars", sorted(lost)):
-        count = sum(lost[site] for site in sites)
-        fetch = f"`ldmingest fetch --sites {','.join(sites) if len(sites) <= _MOST_NAMED else 'SITES'} --since TIME`"
-        cure = "Backfill is asking the archive." if backfills else f"{fetch} brings what the archive has."
+    if sites := sorted(lost):
+        count = sum(lost.values())
+        cure = "backfill is asking the archive" if backfills else "`ldmingest fetch` brings what the archive has"
         yield Trouble(
-            f"volumes of {subject}",
+            "lost volumes",
             f"{_subject_of(sites)} lost {say_count(count, 'volume')}",
             f"The volume numbers of {_listing(sites)} jumped, and no source brought what lay between.",
-            f"`ldmingest volumes --lost` gives the times. {cure} This clears after an hour.",
+            f"`ldmingest volumes --lost` gives the times, and {cure}.",
         )
 
 

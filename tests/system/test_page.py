@@ -130,6 +130,7 @@ def test_a_whole_node_with_205_radars_fits_a_phone_in_the_dark(launch, upstream,
     expect(page.locator("#pqact-0 tr")).to_have_count(600)
     assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
     assert page.locator("#volumes .time").evaluate("cell => cell.clientHeight") < 25
+    assert page.locator("#upstreams .name").first.evaluate("cell => cell.clientHeight") < 25
     background = page.evaluate("getComputedStyle(document.body).backgroundColor")
     assert max(map(int, re.findall(r"\d+", background))) < 60
     assert len({url for url in page.asked if "thumbnail" in url}) < 20

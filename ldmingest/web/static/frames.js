@@ -1,7 +1,7 @@
 // The map's frames: the contiguous states, and an inset for each other place that has a radar.
 
 export const WIDTH = 1000;
-export const HEIGHT = 690;
+export const HEIGHT = 712;
 
 // `box` is left, top, width and height. `centre` and `parallels` set an Albers projection, `scale` is the Earth's
 // radius in the map's units, and `covers` is west, south, east and north.

@@ -64,7 +64,7 @@ export class Loop {
   isWanted(volume) {
     const known = this.pictures.get(volume.path);
     if (!known) return hasPicture(volume);
-    const mayDiffer = known.records !== volume.records || known.status === 0 || known.status >= 500;
+    const mayDiffer = known.records !== volume.records || known.status === 0 || known.status === 503;
     return mayDiffer && performance.now() - known.at > RETRY_MILLISECONDS;
   }
 

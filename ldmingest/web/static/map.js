@@ -37,7 +37,7 @@ export function drawMap(stations) {
     shape("g", "land", ...LAND.map((d) => shape("path", { d }))),
     shape("g", "insets", ...insets.flatMap(({ name, box: [x, y, width, height] }) => [
       shape("rect", { x, y, width, height, rx: 6 }),
-      shape("text", { x: x + 8, y: y + 18 }, name),
+      shape("text", { x: x + width / 2, y: y + height + 14 }, name),
     ])),
     others,
     layer,
@@ -144,7 +144,7 @@ function remembered() {
 function showSpotlight() {
   const { radars, time, pictures } = latest;
   const wanted = spotlit ?? remembered();
-  const merit = (each) => (each.volume ? Math.min(each.volume.records, ENOUGH_RECORDS) / (isTroubled(each) ? 2 : 1) : 0);
+  const merit = (each) => (each.volume ? Math.min(each.volume.records, ENOUGH_RECORDS) / (each.state === "ok" ? 1 : 2) : 0);
   const radar = radars.find((each) => each.site === wanted) ?? radars.filter(merit).sort((a, b) => merit(b) - merit(a))[0];
   byId("spotlight").hidden = !radar || !pictures.available;
   if (!radar) return;

@@ -9,7 +9,7 @@ import { showFigures, showProblems, showVerdict } from "./problems.js";
 import { showRadarView } from "./radar.js";
 import { showRecentVolumes } from "./recent.js";
 import { showTiles } from "./tiles.js";
-import { date, duration, hourAndMinute, timeOfDay, toIso } from "./words.js";
+import { dateAndTime, duration, hourAndMinute, toIso } from "./words.js";
 
 const PERIOD_SECONDS = 2;
 // The title of a tab in the background still tells of problems.
@@ -51,7 +51,7 @@ function showNoContact() {
   document.body.classList.add("stale");
   showVerdict("no contact", "bad");
   byId("no-contact").hidden = false;
-  show(byId("no-contact"), "ldmingest does not answer. ", then && `What follows is from ${date(then)}, ${timeOfDay(then)} UTC. `, "This page keeps trying.");
+  show(byId("no-contact"), "ldmingest does not answer. ", then && `What follows is from ${dateAndTime(then)} UTC. `, "This page keeps trying.");
 }
 
 const nextShowing = () => new Promise((resolve) => (document.onvisibilitychange = resolve));

@@ -39,7 +39,10 @@ export class Screen {
   }
 
   follow(radar, canDraw) {
-    if (radar.site !== this.site) Object.assign(this, { site: radar.site, askedAt: -Infinity, shown: null, tag: null });
+    if (radar.site !== this.site || !this.wanted) {
+      Object.assign(this, { site: radar.site, askedAt: -Infinity, shown: null });
+      this.display("");
+    }
     if (radar.volume?.time !== this.volumeTime) this.isHurried = true;
     this.volumeTime = radar.volume?.time;
     this.wanted = canDraw && radar.volume ? `${radar.data_time} ${radar.volume.records} ${radar.volume.open}` : null;
@@ -66,7 +69,7 @@ export class Screen {
   display(content, tag = null) {
     const old = this.node.firstChild;
     if (old?.src) URL.revokeObjectURL(old.src);
-    this.node.replaceChildren(content);
+    this.node.replaceChildren(...(content ? [content] : []));
     this.tag = tag;
   }
 

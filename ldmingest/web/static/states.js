@@ -8,7 +8,7 @@ const OLD_SECONDS = 1800;
 const AHEAD_SECONDS = 300;
 
 export const LOOKS = {
-  ok: { name: "current", path: "M-5.5 0a5.5 5.5 0 1 0 11 0a5.5 5.5 0 1 0-11 0" },
+  ok: { name: "ok", path: "M-5.5 0a5.5 5.5 0 1 0 11 0a5.5 5.5 0 1 0-11 0" },
   old: { name: "old data", path: "M-5-5h10v10h-10z" },
   waiting: { name: "waiting", path: "M0-7.5 7.5 0 0 7.5-7.5 0z" },
   missing: { name: "missing data", path: "M0-9 9 7h-18z" },

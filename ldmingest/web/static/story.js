@@ -1,7 +1,9 @@
 // What became of one volume, in words.
 
 import { element, encodePath, facts, prose } from "./dom.js";
-import { count, date, duration, hourAndMinute, lacking, number, size, timeOfDay, toSeconds } from "./words.js";
+import { count, date, dateAndTime, duration, hourAndMinute, lacking, number, size, timeOfDay, toSeconds } from "./words.js";
+
+const PROMPT_SECONDS = 3600;
 
 export const OUTCOMES = { complete: "whole", repaired: "repaired", partial: "partial", lost: "lost", open: "arriving", waiting: "not yet written" };
 
@@ -49,17 +51,17 @@ export function story(volume) {
   if (volume.outcome === "lost") {
     const [since, until] = [volume.after, volume.before].map((time) => time.slice(0, 19));
     const cure = `\`ldmingest fetch --sites ${volume.site} --since ${since} --until ${until}\` brings it, if the archive has it.`;
-    return [told, facts([["Volume", `#${volume.number}`], ["Noticed", timeOfDay(volume.noticed)], ["Cure", ...prose(cure)]])];
+    return [told, facts([["Volume", `#${volume.number}`], ["Noticed", dateAndTime(volume.noticed)], ["Cure", ...prose(cure)]])];
   }
   const wait = volume.finished && toSeconds(volume.finished) - toSeconds(volume.time);
   return [told, facts([
     ["Delivered by", ...sourcesOf(volume)],
     ["Volume", `#${volume.number} · ${count(volume.records, "record")} · ${size(volume.size)}`, volume.scan_pattern && ` · VCP ${volume.scan_pattern}`],
     volume.sweeps_missing?.length && volume.finished && ["Sweeps hit", volume.sweeps_missing.map((sweep) => `#${number(sweep)}`).join(", ")],
-    volume.finished && ["Written", timeOfDay(volume.finished), wait >= 0 && `, ${duration(wait)} after the scan began`],
+    volume.finished && ["Written", wait >= 0 && wait < PROMPT_SECONDS ? `${duration(wait)} after the scan began` : dateAndTime(volume.finished)],
     volume.finished && ["File", fileOf(volume, volume.path)],
   ])];
 }
 
 export const timeOf = (volume) =>
-  volume.outcome === "lost" ? `${date(volume.time)}, about ${hourAndMinute(volume.time)}` : `${date(volume.time)}, ${timeOfDay(volume.time)}`;
+  volume.outcome === "lost" ? `${date(volume.time)}, about ${hourAndMinute(volume.time)}` : dateAndTime(volume.time);

@@ -28,6 +28,7 @@ export const toIso = (seconds) => new Date(1000 * seconds).toISOString();
 export const hourAndMinute = (iso) => iso.slice(11, 16);
 export const timeOfDay = (iso) => iso.slice(11, 19);
 export const date = (iso) => `${Number(iso.slice(8, 10))} ${MONTHS[iso.slice(5, 7) - 1]} ${iso.slice(0, 4)}`;
+export const dateAndTime = (iso) => `${date(iso)}, ${timeOfDay(iso)}`;
 
 /** In words that cannot be read as a count: `record #7`, `records #2–4, #9 and the end`. */
 export function lacking(numbers, endMissing = false) {

@@ -43,4 +43,4 @@ def test_many_radars_make_one_problem():
     (silent,) = silence_troubles([Signs(f"K{n:03d}", HOUR, HOUR) for n in range(200)])
     assert (silent.what, "K007 and 192 more" in silent.cause) == ("200 radars have gone silent", True)
     (lost,) = loss_troubles({f"K{n:03d}": 2 for n in range(20)}, backfills=True)
-    assert (lost.what, "Backfill" in lost.cure) == ("20 radars have lost 40 volumes", True)
+    assert (lost.what, "backfill" in lost.cure) == ("20 radars have lost 40 volumes", True)
