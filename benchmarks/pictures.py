@@ -11,7 +11,9 @@ import tempfile
 import threading
 import time
 import urllib.request
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -25,6 +27,8 @@ _BROWSER_CONNECTIONS = 6
 _RECORDS_AT_START = 8
 #: What the national feed brings at its peak.
 _RECORDS_PER_SECOND = 40
+_PAGE_PERIOD_SECONDS = 2
+_PQACT_ENTRIES = 600
 _NEXRAD2 = 1 << 28
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -60,6 +64,12 @@ def response_times(daemon: IO[bytes], page: str, items: list[Item], stop: thread
     return times
 
 
+def ask_as_the_page_does(page: str, stop: threading.Event) -> None:
+    while not stop.wait(_PAGE_PERIOD_SECONDS):
+        seconds_to_get(f"{page}api/status")
+        seconds_to_get(f"{page}api/volumes?limit=12")
+
+
 def summary(times: list[float]) -> str:
     ordered = sorted(times)
     figures = statistics.median(ordered), ordered[int(0.99 * len(ordered))], ordered[-1]
@@ -85,10 +95,12 @@ def measure(daemon: IO[bytes], page: str, volumes: list[Volume], models: int) ->
     stop = threading.Event()
     threading.Timer(10, stop.set).start()
     print(f"event loop with nobody looking: {summary(response_times(daemon, page, later, stop))}")
+    print(f"longest stall so far: {1000 * metric(page, 'longest_stall_seconds'):.0f} ms")
     stop.clear()
     thumbnails = [f"{page}quicklook/{volume.id.site}.png?size=thumbnail" for volume in volumes]
-    with ThreadPoolExecutor(1) as feeder, ThreadPoolExecutor(_BROWSER_CONNECTIONS) as browser:
+    with ThreadPoolExecutor(2) as feeder, ThreadPoolExecutor(_BROWSER_CONNECTIONS) as browser:
         feeding = feeder.submit(response_times, daemon, page, later, stop)
+        asking = feeder.submit(ask_as_the_page_does, page, stop)
         try:
             for visit in ("first", "second"):
                 began = time.perf_counter()
@@ -97,6 +109,16 @@ def measure(daemon: IO[bytes], page: str, volumes: list[Volume], models: int) ->
         finally:
             stop.set()
         print(f"event loop meanwhile: {summary(feeding.result())}")
+        asking.result()
+    print(f"longest stall in all: {1000 * metric(page, 'longest_stall_seconds'):.0f} ms")
+
+
+@contextmanager
+def home_with_pqact_table() -> Iterator[str]:
+    with tempfile.TemporaryDirectory(prefix="bench-") as home:
+        entries = (f"NEXRAD2\t^L2-BZIP2/K{n:03d}/\tNOOP\n" for n in range(_PQACT_ENTRIES))
+        Path(home, "pqact.conf").write_text("".join(entries))
+        yield home
 
 
 def main() -> None:
@@ -112,9 +134,9 @@ def main() -> None:
     else:
         made = simulate_volume(DEMO_RADARS[0], Volume.of(0, 0, []).id, scan=FULL_SCAN)
         models = [[bytes(record.data) for record in made]]
-    command = [sys.executable, "-m", "ldmingest", "pipe", "--http", "127.0.0.1:0"]
+    command = [sys.executable, "-m", "ldmingest", "pipe", "--http", "127.0.0.1:0", "--pqact", "pqact.conf"]
     with (
-        tempfile.TemporaryDirectory(prefix="bench-") as home,
+        home_with_pqact_table() as home,
         subprocess.Popen(command, cwd=home, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as daemon,
     ):
         assert daemon.stdin and daemon.stderr
