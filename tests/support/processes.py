@@ -15,7 +15,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 COMMAND = [sys.executable, "-m", "ldmingest"]
 # No test may pick up the machine's settings or credentials, or look for them over the network.
-ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("LDMINGEST_", "AWS_", "NOTIFY_"))} | {
+# Without byte code, each of the hundreds of daemons would compile the package again.
+_LEFT_OUT = ("LDMINGEST_", "AWS_", "NOTIFY_", "PYTHONDONTWRITEBYTECODE")
+ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(_LEFT_OUT)} | {
     "AWS_ACCESS_KEY_ID": "AKIATESTKEY",
     "AWS_SECRET_ACCESS_KEY": "test-secret-value",
     "AWS_DEFAULT_REGION": "us-east-1",
