@@ -106,6 +106,11 @@ def _figures(state_dir: Path) -> dict[str, Any] | None:
     return None
 
 
+def _say_minutes(minutes: float) -> str:
+    """Always in minutes, which is how LDM's operators size a queue."""
+    return say_count(round(minutes), "minute") if minutes >= 1 else f"0 minutes ({say_duration(minutes * 60)})"
+
+
 def _summarise(held: ProductQueue, selection: _Selection, config: Config, *, as_json: bool) -> None:
     figures = _figures(config.state_path)
     is_running = figures is not None
@@ -120,10 +125,10 @@ def _summarise(held: ProductQueue, selection: _Selection, config: Config, *, as_
         return
     limit = f" of {say_size(figures['max_size'])}" if figures["max_size"] else ""
     lines = {
-        "queue": held.folder + ("" if is_running else " (no daemon is using it)"),
+        "queue": held.folder + ("" if is_running else " (no daemon that this user may ask is using it)"),
         "products": f"{figures['products']:,}",
         "size": say_size(figures["bytes"]) + limit,
-        "holds": f"{figures['minutes_held']:,.1f} minutes",
+        "holds": _say_minutes(figures["minutes_held"]),
     }
     if figures["minutes_when_full"]:
         lines["holds"] += f"; at this pace it has room for {say_duration(figures['minutes_when_full'] * 60)}"
