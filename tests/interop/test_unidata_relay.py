@@ -18,7 +18,7 @@ pytestmark = pytest.mark.unidata_ldm
 IDS, EXP = 1 << 3, 1 << 30
 ALLOW_ANY = f"ALLOW ANY {LOOPBACK}\n"
 PQACT = 'EXEC "pqact -l - -o 3600"\n'
-TEXT_ENTRY = "IDS|EXP\t^(.*)\tFILE\t-close text/\\1\n"
+TEXT_ENTRY = "IDS|EXP\t^(SAUS.*|secret.*)\tFILE\t-close text/\\1\n"
 KILLS = 10
 
 
@@ -33,11 +33,6 @@ def bulletins(count):
         b"\x01\r\r\n%03d \r\r\n" % n + chance.randbytes(chance.randrange(6000)).hex().encode() for n in range(count)
     )
     return [Item(f"SAUS{n:02}_KWBC", text + b"\x03" * (n % 4), [IDS, EXP][n % 2]) for n, text in enumerate(texts)]
-
-
-def filed(site):
-    """An LDM keeps its own notes there too."""
-    return {name: data for name, data in files_in(site.data).items() if not name.startswith(".")}
 
 
 def test_a_chain_of_real_ldms_loses_nothing_in_either_mode_while_we_are_killed(
@@ -58,28 +53,30 @@ def test_a_chain_of_real_ldms_loses_nothing_in_either_mode_while_we_are_killed(
     primary.start_ldmd(f'REQUEST ANY ".*" 127.0.0.1:{port}\n{PQACT}', entries)
     # Of equal requests, an LDM makes all but the first alternate.
     alternate.start_ldmd(f'REQUEST ANY "." {upstreams().address}\nREQUEST ANY "." 127.0.0.1:{port}\n{PQACT}', entries)
+    lasts = {"primary": primary, "alternate": alternate}
 
-    def downstreams():
-        return daemon.json("api/status")["downstreams"]
-
-    def both_are_back():
-        primary.redial()
-        alternate.redial()
+    def both_downstreams():
+        """Their entries in the status, if both are connected. It hurries everyone along."""
         time.sleep(0.1)
-        return {line["mode"] for line in daemon.lines("subscriber joined")} == {"primary", "alternate"}
+        present = {each["mode"]: each for each in daemon.json("api/status")["downstreams"]}
+        first.wake()
+        for mode, last in lasts.items():
+            last.wake()
+            if mode not in present:
+                last.redial()
+        return list(present.values()) if present.keys() == lasts.keys() else []
 
-    eventually(lambda: len(downstreams()) == 2)
+    eventually(lambda: len(daemon.lines("subscriber joined")) == 2)
     share, chance = len(items) // KILLS + 1, random.Random(1)
     for turn in range(KILLS):
         source.send(*items[turn * share : (turn + 1) * share])
+        eventually(both_downstreams)
         if turn % 2:  # once the pause after a request is over, and products flow
-            first.until(lambda: all(each["products"] for each in downstreams()))
+            eventually(lambda: any(each["products"] for each in both_downstreams()))
         time.sleep(chance.uniform(0, 0.1))
         assert daemon.stop(signal.SIGKILL) == -signal.SIGKILL
         daemon = launch.daemon(config=node(port, first, 'mode = "alternate"' if turn % 3 else ""))
-        eventually(both_are_back)
-    for last in (primary, alternate):
-        last.until(lambda: first.wake() or filed(last) == expected)  # noqa: B023
+    eventually(lambda: both_downstreams() and files_in(primary.data) == files_in(alternate.data) == expected, 60)
     assert all(line["resuming"] for line in daemon.lines("subscriber joined"))
     assert daemon.problems("relay") == []
 
@@ -96,7 +93,7 @@ def test_a_loop_with_a_real_ldmd_ends_after_one_round(launch, ldm):
 
     expected = {f"text/{text.identifier}": text.data for text in (theirs, ours)} | {scan.name: scan.whole}
     ldm.until(lambda: daemon.metric("products_received_total", upstream=ldm.address) == 7)
-    ldm.until(lambda: daemon.metric("downstream_products_total") == 7 and filed(ldm) == expected)
+    ldm.until(lambda: daemon.metric("downstream_products_total") == 7 and files_in(ldm.data) == expected)
     watcher = Client(f"127.0.0.1:{port}", "127.0.0.1").subscribe("^")
     origins = {got.identifier: got.origin for got in watcher.take(7)}
     assert watcher.next() is None
@@ -113,7 +110,7 @@ def test_a_real_ldmd_that_is_allowed_less_than_it_asks_for_still_resumes(launch,
     for text in (a, b):
         upstream.send(text, Item(f"secret {text.identifier}", b"x", EXP))
         ldmd = ldm.start_ldmd(f'REQUEST ANY ".*" 127.0.0.1:{port}\n{PQACT}', TEXT_ENTRY)
-        ldm.until(lambda: f"text/{text.identifier}" in filed(ldm))  # noqa: B023
+        ldm.until(lambda: f"text/{text.identifier}" in files_in(ldm.data))  # noqa: B023
         ldmd.stop()
     eventually(lambda: len(daemon.lines("subscriber left")) == 2)
     assert [line["products"] for line in daemon.lines("subscriber left")] == [1, 1]
