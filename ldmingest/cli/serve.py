@@ -27,7 +27,7 @@ from .common import become_owner, load_config, read_flag, run_until_signal
 
 _WANTED_DESCRIPTORS = 4096
 _DEMO_INTRODUCTION = """\
-ldmingest demo: the data is SIMULATED, and nothing leaves this machine.
+ldmingest demo: the data is SIMULATED, so it needs no network.
 
 Four made-up radars scan the sky. Each sends its scan in pieces (records),
 and ldmingest joins them into one file for each scan (a volume).
