@@ -88,6 +88,9 @@ def _notes(state: State) -> Iterator[tuple[str, str]]:
 
 def _upstream(source: State, state: State) -> list[object]:
     words = ("up: " if source["connected"] else "") + source["detail"]
+    for problem in state.get("problems", ()):
+        if source["connected"] and (problem["area"], problem["subject"]) == ("upstream", source["name"]):
+            words += f", but {problem['cause']}"
     for standby in state.get("standbys", ()):
         if standby["name"] == source["name"] and standby["active"]:
             words += f"; standing in: {standby['reason']}"

@@ -97,3 +97,11 @@ def test_a_daemon_that_waits_for_its_state_is_shown_by_its_problem_alone(capsys)
     shown = capsys.readouterr().out
     assert [line.split()[0] for line in shown.splitlines() if line] == ["NOT", "PROBLEM", "cause", "cure"]
     assert "\x1b" not in shown
+
+
+def test_an_upstream_that_is_up_and_has_a_problem_says_both(capsys):
+    problems = Problems()
+    problems.report(Area.UPSTREAM, "north", what="It sends nothing", cause="no product has come", cure="ask")
+    source = {"name": "north", "connected": True, "detail": "primary", "latency": None, "products": 0, "first": 0}
+    print_status(waiting_status(problems) | {"upstreams": [source]})
+    assert capsys.readouterr().out.endswith("up: primary, but no product has come\n")

@@ -6,7 +6,8 @@ import { ago, count, delay, duration, number, size } from "./words.js";
 const ROWS_AT_FIRST = 8;
 const unfolded = new Set();
 
-const toned = (tone, text, note) => element("span", {}, element("span", `state ${tone}`, text), note && element("span", "note", note));
+const toned = (tone, text, ...notes) =>
+  element("span", {}, element("span", `state ${tone}`, text), ...notes.map((note) => note && element("span", "note", note)));
 const loss = (value) => element("span", value > 0 && "bad", number(value));
 const named = (name, note) => element("span", {}, element("b", {}, name), note && element("code", "note", note));
 
@@ -22,13 +23,15 @@ function card(id, title, note, columns, rows) {
   );
 }
 
-function upstreams({ upstreams, standbys = [], time }) {
+function upstreams({ upstreams, standbys = [], problems, time }) {
   const state = (source) => {
     const standby = standbys.find(({ name }) => name === source.name);
     if (standby && !standby.active) return toned("idle", "standing by", standby.reason);
     const standing = standby && `The standby is active${standby.since ? `, for ${duration(time - standby.since)}` : ""}: ${standby.reason}`;
-    if (source.connected) return toned(standby ? "warn" : "good", source.kind === "ldm" ? `connected (${source.detail})` : source.detail, standing);
-    return source.kind === "repair" ? toned("idle", source.detail) : toned("bad", "not connected", [source.detail, standing].filter(Boolean).join(". "));
+    const problem = problems.find(({ area, subject }) => (area === "upstream" && subject === source.name) || (area === "bucket" && source.name === "bucket"));
+    if (!source.connected && source.kind !== "repair") return toned("bad", "not connected", source.detail, standing);
+    const tone = problem ? "bad" : standby ? "warn" : source.connected ? "good" : "idle";
+    return toned(tone, source.kind === "ldm" ? `connected (${source.detail})` : source.detail, problem?.cause, standing);
   };
   return card("upstreams", "Upstreams", "", [
     ["Source", "name", (source) => named(source.name)],
