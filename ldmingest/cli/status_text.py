@@ -47,7 +47,7 @@ def _verdict(state: State) -> str:
     else:
         verdict = f"ready, but with {' and '.join(worries)}" if worries else "ready"
     uptime = f"; up {say_duration(round(state['uptime']))}" if state["uptime"] else ""
-    return verdict + uptime + "; SIMULATED data" * state["simulated"]
+    return verdict + uptime + ("; SIMULATED data" if state["simulated"] else "")
 
 
 def _notes(state: State) -> Iterator[tuple[str, str]]:

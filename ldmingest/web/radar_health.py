@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 from ..level2.stations import STATIONS, is_known_site, suggest_site
@@ -18,6 +19,8 @@ _PATIENCE_WITH_UNKNOWN_SECONDS = 2.0
 #: More radars than this with the same trouble make one problem.
 _MOST_APART = 3
 _MOST_NAMED = 8
+#: The search takes milliseconds, and the same names are asked about twice a second.
+_nearest = lru_cache(maxsize=64)(suggest_site)
 
 
 class RadarState(StrEnum):
@@ -146,6 +149,6 @@ def _guesses(sites: list[str]) -> str:
     guesses = [
         f"{near.site} ({near.place})" + (f" for {site}" if len(sites) > 1 else "")
         for site in sites[:_MOST_NAMED]
-        if (near := suggest_site(site))
+        if (near := _nearest(site))
     ]
     return f"Did you mean {', '.join(guesses)}? " if guesses else ""

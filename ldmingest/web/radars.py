@@ -15,7 +15,7 @@ from ..level2.stations import STATIONS, is_simulated
 from ..runtime.problems import Area
 from ..runtime.threads import Threads
 from ..store import history
-from ..store.events import Event, VolumeEvent
+from ..store.events import Event, LostEvent, VolumeEvent
 from .patterns import ScanPatterns
 from .radar_health import HOLES_SECONDS, LOSS_SECONDS, RadarState, Signs, judge, loss_troubles, silence_troubles
 from .view import View
@@ -46,6 +46,7 @@ class Radars:
         sites, rows = self._view.daemon.config.sites, {}
         with contextlib.suppress(OSError):  # the commits report trouble with the ledger
             rows = await self._threads.run(history.latest_volumes, self._engine.store.ledger)
+        await self._count_losses()
         for site, row in rows.items():
             if not sites or site in sites:
                 volume = self._finished[site] = row.volume()
@@ -53,9 +54,11 @@ class Radars:
                     self._holed[site] = {row.id: (self._clock.now() - self._clock.age(row.finished), volume.missing)}
 
     def on_event(self, event: Event) -> None:
+        site = event.volume.site
+        if isinstance(event, LostEvent):  # ahead of the ledger's count, so that no status says ok meanwhile
+            self._lost[site] = self._lost.get(site, 0) + 1
         if not isinstance(event, VolumeEvent):
             return
-        site = event.volume.site
         if len(self._finished) >= _MAX_RADARS:
             self._finished.clear()
             self._holed.clear()
@@ -72,12 +75,12 @@ class Radars:
 
     async def run(self) -> None:
         while True:
-            await self.review()
+            await self._count_losses()
+            self.review()
             await asyncio.sleep(_REVIEW_SECONDS)
 
-    async def review(self) -> None:
-        """Bring the radars' problems up to date."""
-        await self._count_losses()
+    def review(self) -> None:
+        """Bring the radars' problems up to date. It does no I/O, so the status answers even while a disk hangs."""
         daemon = self._view.daemon
         if self._view.not_ready():
             self._fed_since = None

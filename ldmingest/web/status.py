@@ -20,7 +20,7 @@ class StatusReport:
     async def to_json(self) -> str:
         """On one line."""
         async with self._making:
-            await self._radars.review()
+            self._radars.review()
             radars = await self._radars.describe()
             await asyncio.sleep(0)
             return json.dumps(self._summary() | {"radars": radars}, separators=(",", ":"))
