@@ -97,7 +97,8 @@ def _read_query(query: Mapping[str, str]) -> Callable[[Ledger], list[history.Ent
     if since and until and until < since:
         raise ValueError("until lies before since")
     limit = min(read("limit", values.count, 100), _MAX_VOLUMES)
-    sites = read("site", site_list, ()) + read("sites", site_list, ())
+    every_site: tuple[str, ...] = ()
+    sites = read("site", site_list, every_site) + read("sites", site_list, every_site)
     selection: dict[str, Any] = {"sites": sites, "since": since, "until": until, "limit": limit}
     only_partial, wants_lost = read("partial", switch, False), read("lost", switch, False)
 
