@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import errno
 import socket
 from typing import BinaryIO
 
@@ -17,6 +16,7 @@ from ..store.loan import lock_for_daemon
 from ..store.statedir import StateDirectory, require_writable
 from ..version import __version__
 from .node import Node
+from .opening import open_node
 from .parts import PARTS
 from .parts.assembly import AssemblyPart
 from .parts.pipe import PipePart
@@ -61,7 +61,9 @@ class Daemon:
             if state is None:
                 return
             node.state = stack.enter_context(contextlib.closing(state))
-            await self._open(is_ledger_suspect)
+            if node.http is None and node.config.http.listen:
+                node.http = node.sockets.open(node.config.http.listen, "http.listen (--http)")
+            await open_node(node, is_ledger_suspect=is_ledger_suspect)
             tasks = Tasks()
             try:
                 await self._run_parts(tasks, stop)
@@ -76,23 +78,6 @@ class Daemon:
         for directory in {config.data_dir, *(table.directory or config.data_dir for table in config.pqact)}:
             require_writable(directory, "data_dir" if directory == config.data_dir else "pqact's directory")
         return lock_for_daemon(config.state_path)
-
-    async def _open(self, is_ledger_suspect: bool) -> None:
-        node, config, output = self.node, self.node.config, self.node.config.output
-        if node.http is None and config.http.listen:
-            node.http = node.sockets.open(config.http.listen, "http.listen (--http)")
-        node.store = await asyncio.to_thread(
-            node.state.open, config.data_dir, output.layout, sync=output.fsync, suspect=is_ledger_suspect
-        )
-        for place, part in enumerate(node.parts):
-            try:
-                await part.open()
-            except OSError as error:
-                if error.errno != errno.ENOSPC:
-                    raise
-                for opened in node.parts[:place]:
-                    await opened.make_room()
-                await part.open()
 
     async def _run_parts(self, tasks: Tasks, stop: asyncio.Event) -> None:
         node = self.node

@@ -5,7 +5,7 @@ import re
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -84,6 +84,19 @@ class Database:
         database = cls(connect, str(path))
         if not database.format_version():
             raise Error(f"the ledger {path} is empty; has ldmingest run yet?")
+        return database
+
+    @classmethod
+    def migrated_in_memory(cls, path: Path) -> "Database":
+        """A copy in the current format, for one thread at a time. The file stays as it is."""
+        copy = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False, factory=_Connection)
+        try:
+            with closing(sqlite3.connect(path)) as original:
+                original.backup(copy)
+        except sqlite3.DatabaseError as error:
+            raise _translated(error, str(path)) from None
+        database = cls(lambda: copy, str(path), sync=False)
+        database.migrate()
         return database
 
     def format_version(self) -> int:

@@ -1,8 +1,11 @@
 """Full, read-only and slow disks, on real file systems."""
 
 import asyncio
+import contextlib
 import gc
+import json
 import os
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -18,7 +21,8 @@ from ldmingest.ingest import commits
 from ldmingest.store import syncing
 from ldmingest.store.database import Database
 from ldmingest.store.disk import Disk
-from tests.support.processes import eventually, files_in, resume_position
+from tests.support.paths import DATA
+from tests.support.processes import eventually, fetch, files_in, free_port, resume_position
 from tests.support.radar import Scan
 
 SCANS = [Scan(stamp=f"202601011{n}0000", number=n + 1, count=10, size=40_000) for n in range(4)]
@@ -86,6 +90,27 @@ def test_retention_can_cure_a_disk_that_is_full_at_the_start(launch, upstream, s
     fill(small_disk, 0)
     launch.daemon(upstream, config="[retention]\nmax_size = 1")
     eventually(lambda: list(launch.files()) == ["ballast"])
+
+
+@pytest.mark.parametrize("retention", ["[retention]\nmax_size = 1", ""])
+def test_an_upgrade_on_a_full_disk_makes_room_or_waits_for_it(launch, upstream, small_disk, retention):
+    shutil.unpack_archive(DATA / "stored/format-1.zip", small_disk)
+    stored = launch.files()
+    large = next(name for name in stored if name.endswith(".raw"))
+    (small_disk / large).write_bytes(bytes(3_000_000))
+    with contextlib.closing(sqlite3.connect(small_disk / ".ldmingest/ledger.db")) as ledger:
+        ledger.executescript(f"UPDATE volumes SET size = 3000000 WHERE path = '{large}'")
+        fill(small_disk, 0)  # while the files of its log are there, as a daemon leaves them
+        port = free_port()
+        flags = ["--upstream", upstream.address, "--http", f"127.0.0.1:{port}"]
+        daemon = launch.start("run", *launch.config(retention), *flags)
+        if not retention:
+            daemon.wait_for("starting over")
+            (problem,) = json.loads(fetch(f"http://127.0.0.1:{port}/api/status")[1])["problems"]
+            assert ("full" in problem["cause"], launch.files().keys() - stored.keys()) == (True, {"ballast"})
+            (small_disk / "ballast").unlink()
+        daemon.wait_for("started")
+    assert (small_disk / large).exists() == (not retention)
 
 
 def test_a_read_only_disk_is_waited_out_and_is_reported_at_start(launch, upstream, small_disk):

@@ -148,11 +148,12 @@ def test_nothing_is_written_to_the_bare_mount_point_even_after_a_restart(launch,
     eventually(lambda: daemon.get("readyz")[0] == 200)
 
 
-def test_a_lossy_spell_does_not_fill_a_small_disk_for_good(launch, upstream, mount):
+@pytest.mark.parametrize("queue", ["false", "true"])
+def test_a_lossy_spell_does_not_fill_a_small_disk_for_good(launch, upstream, mount, queue):
     mount(launch.data, "12m")
     lossy = [Scan(stamp=f"20260101{n:02d}0000", number=n + 1, count=8, size=100_000) for n in range(22)]
     last = Scan(stamp="20260101220000", number=23, count=8, size=100_000)
-    daemon = launch.daemon(upstream, config='[retention]\nmax_size = "6MB"\n[assembly]\ngap_timeout = 1')
+    daemon = launch.daemon(upstream, config=f'queue.always = {queue}\nretention.max_size = "6MB"\nassembly.gap_timeout = 1')
     upstream.send(*(item for scan in lossy for item in scan.without(3)), *last.items)
     eventually(lambda: daemon.metric("volumes_total") == 23, 60)
     assert daemon.metric("volumes_total", outcome="complete") == 1
