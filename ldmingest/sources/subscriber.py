@@ -68,6 +68,7 @@ class Subscriber:
 
     def __post_init__(self) -> None:
         self.requests = requests_for(self.upstream, self.sites)
+        self._since = 0.0
         self._connections = [_Connection(self, request) for request in self.requests]
 
     def resume_from(self, saved: Callable[[str], ResumePoint | None]) -> None:
@@ -77,6 +78,7 @@ class Subscriber:
 
     async def run(self, *, since: float = 0.0, raise_refusal: bool = False) -> None:
         """Until cancelled. It asks for nothing that was created before `since`, nor more than `backlog` ago."""
+        self._since = since
         try:
             async with asyncio.TaskGroup() as group:
                 for connection in self._connections:
@@ -95,9 +97,9 @@ class Subscriber:
 
     @property
     def reached(self) -> float:
-        """It has brought whatever was created before this time. 0 if it has brought nothing yet."""
+        """Whatever was created before this time has come: through it, or before it was needed. 0 if unknown."""
         oldest = min(min(connection.oldest_recent) for connection in self._connections)
-        return 0.0 if oldest == math.inf else oldest - _OVERLAP_SECONDS
+        return max(self._since, 0.0 if oldest == math.inf else oldest - _OVERLAP_SECONDS)
 
     def show_links(self, detail: str) -> None:
         self.stats.connected = any(connection.is_up for connection in self._connections)
@@ -190,7 +192,7 @@ class _Connection:
             if session.receiving:
                 if not self.is_up:
                     link.timeout = upstream.timeout
-                    self._announce(session.granted.specs, is_standby=since > 0)
+                    self._announce(session.granted.specs, is_standby=upstream.mode is Mode.STANDBY)
                 heard, self.heard = self.heard, time.time()
                 if self.signature and self.heard - (heard or 0) > _IDLE_SECONDS:
                     self._sink.pass_position((self.resume_name, self.signature))  # a silent radar is no outage

@@ -47,15 +47,16 @@ class Upstreams:
         self._raise_refusal = raise_refusal
         self._members: list[_Member] = []
         self._wake = asyncio.Event()
+        self._changing = asyncio.Lock()
 
     async def use(self, upstreams: Sequence[Upstream], sites: tuple[str, ...]) -> None:
         """Make these the upstreams. A link whose settings and request are unchanged stays up."""
         wanted = {(upstream, tuple(requests_for(upstream, sites))): upstream for upstream in upstreams}
         had = {(m.subscriber.upstream, tuple(m.subscriber.requests)): m for m in self._members}
-        self._members = [member for key, member in had.items() if key in wanted]
-        # First, because a new link would be an equal request beside the old one.
-        await self._disconnect([member for key, member in had.items() if key not in wanted])
-        self._members = [had.get(key) or self._new_member(upstream, sites) for key, upstream in wanted.items()]
+        async with self._changing:  # or a standby would find nothing before it, and take over
+            # First, because a new link would be an equal request beside the old one.
+            await self._disconnect([member for key, member in had.items() if key not in wanted])
+            self._members = [had.get(key) or self._new_member(upstream, sites) for key, upstream in wanted.items()]
         names = {upstream.name for upstream in upstreams}
         for name in {member.health.name for member in had.values()} - names:
             self._stats.sources.pop(name, None)
@@ -71,11 +72,12 @@ class Upstreams:
         looked = time.monotonic()
         try:
             while True:
-                now = time.monotonic()
-                for place, member in enumerate(self._members):
-                    self._observe(member, now, now - looked)
-                    self._steer(member, self._members[:place], now)
-                    self._report(member, now)
+                async with self._changing:
+                    now = time.monotonic()
+                    for place, member in enumerate(self._members):
+                        self._observe(member, now, now - looked)
+                        self._steer(member, self._members[:place], now)
+                        self._report(member, now)
                 looked = now
                 await wait_for_wake(self._wake, _LOOK_SECONDS if self._members else 60.0)
         finally:

@@ -1,15 +1,23 @@
 """Long lists of sites, equal requests, dead addresses, clock steps and failover."""
 
+import asyncio
 import socket
 import time
+from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 
 import ldmingest
+from ldmingest.config.sections.upstream import Mode, Upstream
+from ldmingest.ingest.stats import Stats
 from ldmingest.ldm.session import Session
 from ldmingest.runtime.address import Address
 from ldmingest.runtime.gate import Gate
+from ldmingest.runtime.problems import Problems
 from ldmingest.sources.link import Link
+from ldmingest.sources.subscriber import Subscriber
+from ldmingest.sources.upstreams import Upstreams
 from tests.support.processes import eventually
 from tests.support.radar import Scan
 
@@ -113,6 +121,38 @@ def test_a_standby_takes_over_without_a_gap_and_lets_go(launch, upstreams):
     assert (standby()["active"], standby()["reason"]) == (True, "main is down")
     main = upstreams(port=main.port)
     keeping_main_busy(lambda: not standby()["active"] and spare.links == 0)
+
+
+async def test_a_chain_of_standbys_asks_from_where_the_data_stopped_and_a_reload_wakes_none(upstreams, monkeypatch):
+    monkeypatch.setattr("ldmingest.sources.upstreams._LOOK_SECONDS", 0)
+    servers = main, dead, spare = upstreams(), upstreams(), upstreams()
+    dead.close()
+    first, *standbys = (Upstream(Address("127.0.0.1", server.port), server.address) for server in servers)
+    standbys = [replace(standby, mode=Mode.STANDBY, failover_after=1.0) for standby in standbys]
+    stats, gate = Stats(), Gate()
+    sink = Mock(gate=gate, deliver=lambda product, source, _position: source.count(product.info, time.time()))
+
+    def subscribe(upstream, sites):
+        return Subscriber(upstream, sites, sink, stats.source(upstream.name, "ldm"), 10_000)
+
+    async def until(condition):
+        await asyncio.to_thread(eventually, condition)
+
+    chain = Upstreams(subscribe, stats, gate, Problems(), raise_refusal=False)
+    await chain.use([first, *standbys], ())
+    running = asyncio.create_task(chain.run())
+    await until(lambda: main.send(SCAN[1]) or stats.sources[first.name].products)
+    await chain.use([replace(first, timeout=99), *standbys], ())
+    assert [standby["active"] for standby in chain.standbys()] == [False, False]
+    await until(lambda: len(main.requests) == 2 and main.links == 1)
+    products = stats.sources[first.name].products
+    await until(lambda: main.send(SCAN[1]) or stats.sources[first.name].products > products)
+    main.close()
+    await until(lambda: spare.requests)
+    assert time.time() - 120 < spare.requests[0]["from"] < time.time() - 60
+    assert chain.standbys()[1]["reason"] == f"{main.address} is down and {dead.address} is down"
+    running.cancel()
+    await asyncio.wait([running])
 
 
 def test_a_standby_needs_something_to_stand_by_for(launch):
