@@ -13,7 +13,7 @@ from ..store.events import Event
 if TYPE_CHECKING:
     from .node import Node
 
-#: Puts a prepared configuration into force. It must not fail.
+#: Puts a prepared configuration into force. If it fails, the daemon starts over with that configuration.
 Apply = Callable[[], Awaitable[None]]
 
 
@@ -38,8 +38,6 @@ class Part:
     stops_at: ClassVar[StopStep] = StopStep.REST
     #: The top-level settings whose change `prepare_reload` puts into force. A change that no part names re-execs.
     reloads: ClassVar[tuple[str, ...]] = ()
-    #: The top-level settings that this part reads and cannot change in place.
-    fixed: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, node: "Node") -> None:
         """Raises ConfigError for anything wrong in what the configuration names. The state is not open yet."""

@@ -16,7 +16,7 @@ from ..runtime.textfile import ConfigTexts
 
 _VARIABLE = "_LDMINGEST_HANDOVER"
 #: These wait while the new process has no handlers yet.
-HELD_SIGNALS = {signal.SIGHUP, signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2}
+_HELD_SIGNALS = {signal.SIGHUP, signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2}
 _ENVIRONMENT_AT_IMPORT = dict(os.environb)
 
 
@@ -47,8 +47,19 @@ def take_handover() -> Handover:
     return handover
 
 
+def hold_signals() -> None:
+    """From now on they wait for the next life. One that reaches another thread is passed on to this one."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, _HELD_SIGNALS)
+    for held in _HELD_SIGNALS:
+        signal.signal(held, lambda number, _frame: signal.raise_signal(number))
+
+
+def release_signals() -> None:
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _HELD_SIGNALS)
+
+
 def reexec(handover: Handover) -> NoReturn:
-    signal.pthread_sigmask(signal.SIG_BLOCK, HELD_SIGNALS)
+    """Call `hold_signals` first."""
     with _anonymous_file() as file:
         file.write(json.dumps(asdict(handover)).encode())
         file.seek(0)

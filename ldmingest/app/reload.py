@@ -17,6 +17,10 @@ from .part import Apply, NeedsRestart
 _SUBJECT = "reload"
 
 
+class Closed(Error):
+    """The reload came too late for this life."""
+
+
 @dataclass(frozen=True, slots=True)
 class _Plan:
     loaded: Loaded
@@ -38,26 +42,44 @@ class Reloader:
         self._node = node
         self._read_config = read_config
         self._one_at_a_time = asyncio.Lock()
+        self._applying = asyncio.Lock()
+
+    @property
+    def _is_closed(self) -> bool:
+        return self._node.is_stopping or self.restart_wanted.is_set()
+
+    async def close(self) -> None:
+        """Before a stop, which must not meet parts that are half changed."""
+        async with self._applying:
+            self._node.is_stopping = True
 
     async def reload(self) -> dict[str, Any]:
-        """Raises ConfigError if the files are refused."""
+        """Raises ConfigError if the files are refused, and Closed if this life is ending."""
         async with self._one_at_a_time:
-            if self._node.is_stopping or self.restart_wanted.is_set():
-                raise Error("the daemon is stopping or starting over; try again in a moment")
-            try:
-                plan = await asyncio.to_thread(self._plan)
-            except (Error, OSError) as error:
-                self.refuse(describe(error))
-                raise ConfigError(describe(error)) from None
-            self.refusal = None
-            self._node.problems.clear(Area.CONFIG, _SUBJECT)
-            if plan.needs_restart:
-                log.info("starting over to change the configuration", changed=", ".join(plan.needs_restart))
-                self.next_texts = plan.texts
-                self.restart_wanted.set()
-            elif not self._node.is_stopping:
-                await self._apply(plan)
-            return {"changed": plan.changed, "starts_over": bool(plan.needs_restart)}
+            plan = None if self._is_closed else await self._plan_or_refuse()
+            async with self._applying:
+                if plan is None or self._is_closed:
+                    raise Closed("the daemon is stopping or starting over; try again in a moment")
+                self.refusal = None
+                self._node.problems.clear(Area.CONFIG, _SUBJECT)
+                if plan.needs_restart:
+                    log.info("starting over to change the configuration", changed=", ".join(plan.needs_restart))
+                    self._start_over(plan)
+                else:
+                    await self._apply(plan)
+            return {"changed": plan.changed, "starts_over": self.restart_wanted.is_set()}
+
+    async def _plan_or_refuse(self) -> _Plan:
+        try:
+            return await asyncio.to_thread(self._plan)
+        except Exception as error:  # nothing has changed yet, so even a fault of ours need not end the daemon
+            cause = describe(error) if isinstance(error, Error | OSError) else repr(error)
+            self.refuse(cause)
+            raise ConfigError(cause) from None
+
+    def _start_over(self, plan: _Plan) -> None:
+        self.next_texts = plan.texts
+        self.restart_wanted.set()
 
     async def outcome(self) -> dict[str, Any]:
         """For a `reload` command that waits to hear whether the new configuration has started."""
@@ -79,7 +101,7 @@ class Reloader:
         with remembering({}) as texts:
             loaded = self._read_config()
             changed = [f.name for f in fields(Config) if getattr(old, f.name) != getattr(loaded.config, f.name)]
-            in_place = {name for part in parts for name in part.reloads} - {n for part in parts for n in part.fixed}
+            in_place = {name for part in parts for name in part.reloads}
             steps, needs_restart = [], [name for name in changed if name not in in_place]
             for part in parts:
                 try:
@@ -93,8 +115,13 @@ class Reloader:
 
     async def _apply(self, plan: _Plan) -> None:
         self._node.config, self.texts = plan.loaded.config, plan.texts
-        for step in plan.steps:
-            await step()
+        try:
+            for step in plan.steps:
+                await step()
+        except Exception as error:  # some parts have changed and some have not, so this life cannot go on
+            self._node.failure = error
+            self._start_over(plan)
+            return
         for warning in plan.loaded.warnings:
             log.warning("configuration", detail=warning, always=True)
         log.info("reloaded", changed=", ".join(plan.changed) or None)

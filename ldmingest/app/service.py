@@ -1,7 +1,7 @@
 """The daemon as a process: signals, systemd, reloading, and the choice between an exit and a re-exec."""
 
 import asyncio
-import contextlib
+import errno
 import signal
 import time
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import BinaryIO
 
 from ..config.load import Loaded
-from ..errors import Error, StateLost, describe
+from ..errors import ConfigError, Error, StateLost, describe
 from ..runtime.listen import Listeners
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
@@ -19,12 +19,14 @@ from ..store.database import LedgerDamaged
 from ..web.waiting import serve_while_waiting
 from .daemon import Daemon
 from .parts.web import WebPart
-from .reexec import HELD_SIGNALS, Handover
-from .reload import Reloader
-from .stop import Unsaved
+from .reexec import Handover, hold_signals, release_signals
+from .reload import Closed, Reloader
+from .stop import Unsaved, exit_at_the_latest
 
 _SHORT_LIFE_SECONDS = 60.0
 _LONGEST_PAUSE_SECONDS = 15.0
+#: The event loop takes a few turns to pass on a signal that has just come.
+_SIGNAL_DELIVERY_SECONDS = 0.01
 
 
 class Service:
@@ -36,13 +38,15 @@ class Service:
         self._notifier = Notifier()
         self._daemon: Daemon | None = None
         self._reloader: Reloader | None = None
+        #: The files that this life has read, or was handed.
+        self._texts = dict(handover.texts)
         self._hangup = asyncio.Event()
         self._began = time.monotonic()
 
     async def run(self, stop: asyncio.Event, prepare: Callable[[Loaded], None]) -> Handover | None:
         """Return None to exit, or what to re-exec with. `prepare` sets the process up for its configuration."""
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hangup.set)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, HELD_SIGNALS)
+        release_signals()
         pulse = asyncio.create_task(self._tell_systemd())
         try:
             following = await self._live(stop, prepare)
@@ -50,27 +54,33 @@ class Service:
             following = await self._after_failure(error, stop)
         finally:
             pulse.cancel()
-        if following is None or stop.is_set():
+        if following is None:
             return None
+        hold_signals()
+        await asyncio.sleep(_SIGNAL_DELIVERY_SECONDS)
+        if stop.is_set():
+            return None
+        if self._hangup.is_set():
+            signal.raise_signal(signal.SIGHUP)  # for the next life
         return replace(following, sockets=self._sockets.descriptors(), has_run=True)
 
     async def _live(self, stop: asyncio.Event, prepare: Callable[[Loaded], None]) -> Handover | None:
-        with remembering(dict(self._handover.texts)) as texts:
+        with remembering(self._texts):
             loaded = self._read_config()
             prepare(loaded)
             daemon = self._daemon = Daemon(loaded.config, pipe=self._pipe, sockets=self._sockets)
-        reloader = self._reloader = Reloader(daemon.node, self._read_config, texts)
+        reloader = self._reloader = Reloader(daemon.node, self._read_config, self._texts)
         if self._handover.refusal:
             reloader.refuse(self._handover.refusal)
         daemon.node.control.handlers["reload"] = lambda _request, _payload: reloader.reload()
         daemon.node.control.handlers["reload outcome"] = lambda _request, _payload: reloader.outcome()
         end = asyncio.Event()
-        chores = [self._reload_on_hangup(daemon, reloader), self._end_on_signal(stop, end)]
+        chores = [self._reload_on_hangup(daemon, reloader), self._end_on_signal(stop, reloader, end)]
         tasks = [asyncio.create_task(chore) for chore in (*chores, self._end_on_restart(reloader, end))]
         try:
             await daemon.run(end, is_ledger_suspect=self._handover.is_ledger_suspect)
         except Unsaved as error:
-            if stop.is_set() or reloader.next_texts is None:
+            if stop.is_set() or self._pipe or reloader.next_texts is None:
                 raise
             log.error("starting over from what is safely on disk", detail=describe(error))
         finally:
@@ -81,19 +91,26 @@ class Service:
     async def _after_failure(self, error: Error | OSError, stop: asyncio.Event) -> Handover:
         """Raises the error again unless starting over is its cure."""
         before, has_started = self._handover, self._daemon is not None and self._daemon.started.is_set()
-        can_be_cured = isinstance(error, StateLost | OSError) if has_started else before.has_run
+        is_disk_full = isinstance(error, OSError) and error.errno == errno.ENOSPC
+        can_be_cured = isinstance(error, StateLost | OSError) if has_started else before.has_run or is_disk_full
         if self._pipe or not can_be_cured or (stop.is_set() and has_started):
             raise error
         if not has_started and before.earlier_texts is not None:
-            return Handover(before.earlier_texts, refusal=describe(error))
+            is_new_to_blame = self._texts != before.earlier_texts
+            return Handover(before.earlier_texts, refusal=describe(error) if is_new_to_blame else None)
         log.error("starting over from what is safely on disk", detail=describe(error))
         short_lives = before.short_lives + 1 if time.monotonic() - self._began < _SHORT_LIFE_SECONDS else 0
         if short_lives > 1:
             await self._wait(min(2.0 ** min(short_lives - 2, 10), _LONGEST_PAUSE_SECONDS), describe(error), stop)
+        texts = self._reloader.texts if self._reloader else self._texts
+        is_ledger_suspect = isinstance(error, LedgerDamaged) or (before.is_ledger_suspect and not has_started)
+        if self._hangup.is_set():  # the files on disk may cure it, and a life that cannot start takes no reload
+            self._hangup.clear()
+            return Handover(earlier_texts=texts, is_ledger_suspect=is_ledger_suspect)
         return Handover(
-            self._reloader.texts if self._reloader else before.texts,
+            texts,
             refusal=self._reloader.refusal if self._reloader else before.refusal,
-            is_ledger_suspect=isinstance(error, LedgerDamaged) or (before.is_ledger_suspect and not has_started),
+            is_ledger_suspect=is_ledger_suspect,
             short_lives=short_lives,
         )
 
@@ -110,20 +127,29 @@ class Service:
         )
         self._notifier.send(STATUS=f"cannot start: {cause}")
         async with serve_while_waiting(self._sockets.find("http.listen"), problems):
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), seconds)
+            signals = [asyncio.create_task(event.wait()) for event in (stop, self._hangup)]
+            await asyncio.wait(signals, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+            for waiting in signals:
+                waiting.cancel()
 
     async def _reload_on_hangup(self, daemon: Daemon, reloader: Reloader) -> None:
         await daemon.started.wait()
         self._notifier.send(READY=1, STATUS=daemon.node.part(WebPart).view.summary())
         while await self._hangup.wait():
             self._hangup.clear()
-            with contextlib.suppress(Error):  # the reloader has reported it
+            try:
                 await reloader.reload()
+            except ConfigError:
+                pass  # the reloader has reported it
+            except (Closed, asyncio.CancelledError):
+                self._hangup.set()  # for the next life
+                return
 
-    async def _end_on_signal(self, stop: asyncio.Event, end: asyncio.Event) -> None:
+    async def _end_on_signal(self, stop: asyncio.Event, reloader: Reloader, end: asyncio.Event) -> None:
         await stop.wait()
         self._notifier.send(STOPPING=1)
+        exit_at_the_latest()
+        await reloader.close()
         end.set()
 
     async def _end_on_restart(self, reloader: Reloader, end: asyncio.Event) -> None:

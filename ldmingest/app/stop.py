@@ -1,18 +1,36 @@
 """The one way to stop: the steps of `StopStep` in order, within one time limit."""
 
 import asyncio
+import os
+import threading
 
 from ..errors import Error, describe
+from ..runtime import log as logging
 from ..runtime.words import say_duration
 from .part import Part, StopStep
 from .tasks import Tasks
 
 #: Counted from the signal. The systemd unit and the compose file wait longer than this.
 STOP_SECONDS = 25.0
+#: A hung disk can also hold the process where no step is under way: while the state is opened, or closed.
+LAST_RESORT_SECONDS = STOP_SECONDS + 5
 
 
 class Unsaved(Error):
     """The stop could not save everything. What is on disk is as after a crash, which is safe."""
+
+
+def exit_at_the_latest() -> None:
+    """For a process that has been told to stop."""
+
+    def give_up() -> None:
+        logging.log.error("the stop has not ended, so the process exits as in a crash; is a disk hung?")
+        logging.flush()
+        os._exit(1)
+
+    timer = threading.Timer(LAST_RESORT_SECONDS, give_up)
+    timer.daemon = True
+    timer.start()
 
 
 async def stop_parts(running: dict[Part, asyncio.Task[None]], tasks: Tasks, hurry: asyncio.Event) -> None:

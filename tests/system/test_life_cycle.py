@@ -30,6 +30,13 @@ def start_over(launch, daemon):
     eventually(lambda: len(daemon.lines("started")) > lives)
 
 
+def patched(launch, code, *flags, **options):
+    """A daemon whose process runs `code` first."""
+    daemon = launch.spawn(COMMAND[0], "-c", f"{code}\nfrom ldmingest.cli import main; main()", "run", *flags, **options)
+    daemon.wait_for("started")
+    return daemon
+
+
 def test_a_reload_changes_upstreams_and_leaves_the_other_links_up(launch, upstreams):
     kept, dropped, added = upstreams(), upstreams(), upstreams()
     daemon = launch.daemon(config=subscribing(kept, dropped))
@@ -133,10 +140,8 @@ def test_a_stop_outlasts_slow_syncs_and_repeats_nothing(launch, upstream, faults
 
 
 def test_a_stop_that_cannot_save_says_what_and_exits_1(launch, upstream, faults):
-    program = "from ldmingest.app import stop; stop.STOP_SECONDS = 0.5; from ldmingest.cli import main; main()"
-    flags = ["run", "--upstream", upstream.address, "--http", "127.0.0.1:0"]
-    daemon = launch.spawn(COMMAND[0], "-c", program, *flags, env=faults.env)
-    daemon.wait_for("started")
+    code = "from ldmingest.app import stop; stop.STOP_SECONDS = 0.5"
+    daemon = patched(launch, code, "--upstream", upstream.address, "--http", "127.0.0.1:0", env=faults.env)
     faults.set(sync_seconds=100)
     upstream.send(SCAN[1])
     eventually(lambda: daemon.metric("records_total") == 1)
@@ -164,3 +169,80 @@ def test_a_log_that_nobody_reads_does_not_block_ingest(launch, upstream):
             daemon.kill()
         assert daemon.stdout.read().count(b"volume complete") < len(scans), "the pipe never filled"
     assert files_in(launch.data) == {scan.name: scan.whole for scan in scans}
+
+
+def test_a_sighup_during_a_re_exec_is_not_lost(launch, upstream, faults):
+    daemon = launch.daemon(upstream, env=faults.env)
+    upstream.send(SCAN[1])
+    faults.set(sync_seconds=0.3)
+    eventually(lambda: daemon.metric("records_total") == 1)
+    launch.config('[output]\nextras = "drop"')
+    daemon.popen.send_signal(signal.SIGHUP)
+    daemon.wait_for("starting over")
+    launch.config('sites = ["KFWS"]\n[output]\nextras = "drop"')
+    daemon.popen.send_signal(signal.SIGHUP)
+    faults.set(sync_seconds=0)
+    assert daemon.wait_for("reloaded")["changed"] == "sites"
+
+
+def test_a_sigterm_just_before_the_exec_is_not_lost(launch, upstream):
+    code = """
+import os, time
+from ldmingest.runtime import log
+flush = log.flush
+log.flush = lambda: (os.kill(os.getpid(), 15), time.sleep(0.1), flush())
+"""
+    daemon = patched(launch, code, *launch.config(subscribing(upstream)), "--http", "")
+    launch.config(subscribing(upstream, more='[output]\nextras = "drop"'))
+    daemon.popen.send_signal(signal.SIGHUP)
+    assert daemon.popen.wait(30) == 0
+
+
+def test_a_reload_that_breaks_is_told_and_never_left_half_done(launch, upstream):
+    code = """
+from ldmingest.app.parts.log import LogPart
+from ldmingest.errors import StateLost
+async def fail():
+    raise StateLost("it cannot be saved")
+LogPart.prepare_reload = lambda part, config: fail if config.sites else 1 / 0
+"""
+    daemon = patched(launch, code, *launch.config(subscribing(upstream)), "--http", "")
+    assert "ZeroDivisionError" in daemon.reload()["detail"]
+    launch.config(subscribing(upstream, more='sites = ["KFWS"]'))
+    assert daemon.reload()["event"] == "started"
+    eventually(lambda: b"/(KFWS)/" in upstream.requests[-1]["raw"])
+
+
+def test_a_stop_waits_for_the_reload_that_is_being_applied(launch, upstream):
+    code = """
+import asyncio, os
+from ldmingest.app.parts.log import LogPart
+LogPart.prepare_reload = lambda *_: lambda: asyncio.sleep(0.3, os.kill(os.getpid(), 15))
+"""
+    daemon = patched(launch, code, "--upstream", upstream.address, "--http", "")
+    daemon.popen.send_signal(signal.SIGHUP)
+    assert daemon.popen.wait(30) == 0
+    assert [line["event"] for line in daemon.lines()][-2:] == ["reloaded", "stopped"]
+
+
+def test_a_reload_moves_a_daemon_off_a_disk_that_is_gone(launch, upstream):
+    daemon = launch.daemon(upstream, config='state_dir = "disk/state"')
+    (launch.folder / "disk").rename(launch.folder / "gone")
+    (launch.folder / "disk").write_text("in the way")
+    eventually(lambda: [p for p in daemon.problems("disk") if p["subject"] == "start"])
+    launch.config('state_dir = "gone/state"')
+    assert daemon.reload()["event"] == "started"
+    assert daemon.problems() == []
+
+
+def test_a_disk_that_hangs_after_the_last_save_does_not_hold_the_process(launch, upstream):
+    code = """
+import time
+from ldmingest.app import stop
+from ldmingest.store.database import Database
+stop.LAST_RESORT_SECONDS = 1
+Database.close = lambda database: time.sleep(100)
+"""
+    daemon = patched(launch, code, "--upstream", upstream.address, "--http", "")
+    assert daemon.stop() == 1
+    assert "is a disk hung?" in daemon.output

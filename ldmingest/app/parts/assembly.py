@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 from prometheus_client.core import Metric
@@ -70,9 +69,7 @@ class AssemblyPart(Part):
 
     def prepare_reload(self, config: Config) -> Apply:
         new, old = config.assembly, self.node.config.assembly
-        # The intake and pqact read the other settings once.
-        gap_timeout = old.gap_timeout if config.pqact else new.gap_timeout
-        if replace(old, gap_timeout=gap_timeout, idle_timeout=new.idle_timeout, repair_window=new.repair_window) != new:
+        if (new.enabled, new.verify) != (old.enabled, old.verify):  # other parts read these once
             raise NeedsRestart("assembly")
 
         async def apply() -> None:
