@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from ..assembly.assembler import Assembler, Refusal, Rules
+from ..assembly.assembler import Assembler, Rules
 from ..assembly.radars import RadarId
 from ..assembly.volume import PartId, Stage, WorkingVolume, part_of
 from ..errors import StateLost
@@ -25,16 +25,11 @@ from ..store.recovery import recover_volumes
 from .accounting import account_for
 from .imports import Fetched, adds_to
 from .parking import Parking
+from .refusals import count_refusal
 from .room import Room
 from .stats import Stats
 
 _FINISHED_IN_MEMORY = 256  # enough for a standby that runs a volume behind
-_ADVICE = {
-    Refusal.CONFLICT: "it contradicts a record that came first",
-    Refusal.TOO_LATE: "its volume's repair window has closed",
-    Refusal.TOO_MANY_RECORDS: "its number is over limits.max_records",
-    Refusal.TOO_MANY_VOLUMES: "limits.max_open_volumes volumes are open already",
-}
 
 
 @dataclass(slots=True)
@@ -145,7 +140,7 @@ class Engine:
         volume = self.find(part)
         record_fingerprint = fingerprint(data)
         if refusal := self.assembler.refusal(volume, number, key.kind, record_fingerprint):
-            self._refuse(record, volume, number, refusal)
+            count_refusal(self.store, self.stats, record, volume, refusal)
             return False
         if key.version == UNKNOWN_VERSION:
             key = key._replace(version=self._version(record, volume))
@@ -205,38 +200,6 @@ class Engine:
             newest = self.assembler.radars.newest(record.key.volume)
             last = self.find((newest, "")) if newest else None
             return last.version if last else UNKNOWN_VERSION
-
-    def _refuse(self, record: Record, volume: WorkingVolume | None, number: int, refusal: Refusal) -> None:
-        if refusal is Refusal.DUPLICATE and volume and (held := self._held_copy(volume, number)):
-            refusal = refusal if held == bytes(record.data) else Refusal.CONFLICT
-        if refusal is Refusal.DUPLICATE:
-            self.stats.site(record.key.volume.site).duplicate += 1
-            return
-        if refusal is Refusal.TOO_LATE:
-            self.stats.site(record.key.volume.site).late += 1
-        self.stats.rejected[refusal.value] += 1
-        log.warning("record rejected", reason=refusal.value, detail=_ADVICE[refusal], key=str(record.key))
-
-    def _held_copy(self, volume: WorkingVolume, number: int) -> bytes | None:
-        """A record's bytes, if they are at hand. Otherwise its fingerprint alone tells copies apart."""
-        store, index = self.store, volume.index
-        if not volume.stage.is_final:
-            path = store.working_file(volume.key)
-            try:
-                return store.disk.read(path, *index.extent(number))
-            except FileNotFoundError:
-                raise StateLost(f"the working file {path} has vanished") from None
-        # A data directory apart from the state may be a network mount, on which the event loop must not wait.
-        if not volume.is_complete or volume.imported or not store.state_dir.startswith(f"{store.data_dir}/"):
-            return None
-        if store.disk.link_target(store.in_data(volume.name.partition("/")[0])):  # and so may this
-            return None
-        path = store.in_data(store.layout.part_name(volume.name, volume.part))
-        try:
-            held = store.disk.read(path, index.length(number - 1), index.extent(number)[1])
-        except OSError:
-            return None
-        return held if fingerprint(held) == index.fingerprint(number) else None
 
     def _reserve_name(self, volume: VolumeId, version: str) -> str:
         """Names go by first arrival, so the later of two volumes gets the suffix whichever ends first."""
