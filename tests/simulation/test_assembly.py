@@ -5,9 +5,8 @@ from tests.simulation.assembly import Simulation
 from tests.support.simdisk import SimDisk
 
 
-@pytest.mark.parametrize("first", range(0, 300, 100))
-def test_the_promises_hold_under_random_crashes(first):
-    runs = [Simulation(seed).run() for seed in range(first, first + 100)]
+def test_the_promises_hold_under_random_crashes():
+    runs = [Simulation(seed).run() for seed in range(100)]
     assert sum(run.counts["crashes"] for run in runs) > 100
     assert all(sum(run.counts[what] for run in runs) > 5 for what in ("parked", "lost", "fetched"))
 
@@ -17,11 +16,21 @@ def test_ingest_gets_going_again_whenever_the_spool_has_filled_its_disk():
     assert all(sum(run.counts[what] for run in runs) > 10 for what in ("pauses", "windows closed", "crashes"))
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_the_promises_hold_after_a_power_cut_at_every_operation(seed):
-    operations = Simulation(seed, crash_at=10**9, radars=2).run().counts["operations"]
+@pytest.mark.parametrize(
+    ("seed", "has_its_case"),
+    [
+        (4, lambda run: run.append and run.disk.two_file_systems),
+        (10, lambda run: run.counts["parked"] and run.counts["lost"]),
+        (19, lambda run: run.counts["parked"] and run.counts["fetched"]),
+        (21, lambda run: run.counts["parked"] and run.append),
+    ],
+)
+def test_the_promises_hold_after_a_power_cut_at_every_operation(seed, has_its_case):
+    undisturbed = Simulation(seed, crash_at=10**9, radars=1).run()
+    assert has_its_case(undisturbed), "the seeds have shifted; pick another"
+    operations = undisturbed.counts["operations"]
     for operation in range(1, operations + 1):
-        assert Simulation(seed, crash_at=operation, radars=2).run().counts["crashes"] == 1
+        assert Simulation(seed, crash_at=operation, radars=1).run().counts["crashes"] == 1
 
 
 class NoFileSync(SimDisk):

@@ -66,4 +66,5 @@ def test_nothing_is_lost_or_repeated(launch, upstream, faults, interruption):
     eventually(lambda: all(len(written().get(name, ())) >= len(expected[name]) for name in expected))
     assert (daemon.problems(), daemon.stop()) == ([], 0)
     assert written() == expected
+    assert launch.files()["filed"].split() == lines
     assert [launch.files()[scan.name] for scan in SCANS] == [scan.whole for scan in SCANS]

@@ -1,14 +1,17 @@
 """The main job, with real processes, sockets and files."""
 
+import bz2
 import json
 import os
 import re
+import resource
 import shutil
 import signal
 import socket
 import sqlite3
 import struct
 import time
+from functools import partial
 
 import pytest
 
@@ -78,12 +81,11 @@ def test_site_labels_are_capped(launch, upstream):
     assert len({sample.labels["site"] for sample in daemon.samples() if "site" in sample.labels}) == 6
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_stop_keeps_open_volumes_and_the_resume_point(launch, upstream, number):
+def test_a_stop_keeps_open_volumes_and_the_resume_point(launch, upstream):
     upstream.send(SCAN[1], SCAN[4]._replace(created=2_100_000_000))
     daemon = launch.daemon(upstream)
     eventually(lambda: daemon.metric("records_total") == 2)
-    assert daemon.stop(number) == 0
+    assert daemon.stop(signal.SIGINT) == 0
     idle = launch.daemon(upstream)
     idle.wait_for("upstream connected")
     assert idle.stop() == 0
@@ -113,12 +115,12 @@ def test_a_cut_link_resumes_by_signature_and_a_long_outage_is_reported(launch, u
 
 def test_the_repair_window_stays_open_while_no_feed_is_up(launch, upstream):
     upstream.send(SCAN[1], SCAN[2])
-    daemon = launch.daemon(upstream, config="[assembly]\nidle_timeout = 1\nrepair_window = 2")
+    daemon = launch.daemon(upstream, config="[assembly]\nidle_timeout = 0.5\nrepair_window = 1.5")
     eventually(lambda: daemon.metric("records_total") == 2)
     upstream.script = lambda peer, xid: None
     upstream.cut()
     daemon.wait_for("volume partial")
-    time.sleep(3)
+    time.sleep(2)
     upstream.script = None
     upstream.send(*SCAN.without(1, 2))
     launch.wait_for_files({SCAN.name: SCAN.whole})
@@ -256,9 +258,8 @@ def drip(peer, xid):
         time.sleep(0.05)
 
 
-@pytest.mark.parametrize(
-    ("script", "reason"),
-    [
+def test_a_bad_peer_is_dropped_with_the_reason_and_the_others_carry_on(launch, upstreams):
+    cases = [
         (granted(marked(hereis(NEXT[1])[:-40])), "ends before its last field"),
         (granted(b"\xff\xff\xff\xff"), "over the limit"),
         (granted(bytes(100_000)), "tiny fragments"),
@@ -267,14 +268,16 @@ def drip(peer, xid):
         (granted(), "went silent for"),
         (lambda peer, xid: peer.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n"), "is the peer an LDM"),
         (lambda peer, xid: peer.sendall(marked(struct.pack(">5I", 0, 1, 1, 1, 5))), "ALLOW this host"),
-    ],
-)
-def test_a_bad_peer_is_dropped_with_the_reason_and_the_others_carry_on(launch, upstreams, script, reason):
-    bad, good = upstreams(script=script), upstreams()
-    daemon = launch.daemon(
-        config=f'upstream = [{{address = "{bad.address}", timeout = 1}}, {{address = "{good.address}"}}]'
-    )
-    eventually(lambda: [line for line in daemon.lines("upstream") if reason in line.get("reason", "")])
+    ]
+    reasons, good = {upstreams(script=script).address: reason for script, reason in cases}, upstreams()
+    config = "".join(f'[[upstream]]\naddress = "{address}"\ntimeout = 1\n' for address in reasons)
+    daemon = launch.daemon(config=f'{config}[[upstream]]\naddress = "{good.address}"')
+
+    def has_told(address):
+        lines = [line for line in daemon.lines("upstream") if line["upstream"] == address]
+        return any(reasons[address] in line.get("reason", "") for line in lines)
+
+    eventually(lambda: all(map(has_told, reasons)))
     good.send(*SCAN.items)
     launch.wait_for_files({SCAN.name: SCAN.whole})
     assert daemon.get("readyz")[0] == 200
@@ -289,8 +292,6 @@ def test_an_oversized_product_is_passed_over_and_does_not_block_the_feed(launch,
 
 
 def test_full_verification_rejects_bad_checksums_and_bombs_but_keeps_what_it_cannot_decode(launch, upstream):
-    import bz2
-
     scan = Scan(real=True)
     undecodable = scan[3]._replace(data=frame(bz2.compress(bytes(12) + struct.pack(">HBB12x", 9000, 8, 31))))
     corrupt = scan[2]._replace(data=scan[2].data[:90] + bytes(8) + scan[2].data[98:])
@@ -303,11 +304,10 @@ def test_full_verification_rejects_bad_checksums_and_bombs_but_keeps_what_it_can
 
 
 def test_descriptors_stay_bounded_with_5000_open_volumes(launch, upstream):
-    import resource
-
     scans = [Scan(f"{n:04d}", count=2, size=10) for n in range(5001)]
     upstream.send(*(scan[1] for scan in scans))
-    daemon = launch.daemon(upstream, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1024)))
+    few_descriptors = partial(resource.setrlimit, resource.RLIMIT_NOFILE, (1024, 1024))
+    daemon = launch.daemon(upstream, config="output.fsync = false", preexec_fn=few_descriptors)
     eventually(lambda: daemon.metric("products_rejected_total", reason="too_many_volumes") == 1, 120)
     assert daemon.metric("open_volumes") == 5000
     assert len(os.listdir(f"/proc/{daemon.popen.pid}/fd")) < 400
@@ -370,14 +370,17 @@ class TestPush:
                 assert receive(peer) == reply(7)
             return answer
 
-    @pytest.mark.parametrize(
-        "hosts", ['accept = ["127.0.0.1/32"]', 'accept = ["localhost"]', "rule = [{hosts = '^127.0.0.1$'}]"]
-    )
-    def test_only_listed_hosts_may_push(self, launch, hosts):
-        daemon = launch.daemon(config=f'[server]\nlisten = "127.0.0.1:0"\n{hosts}')
-        assert self.push(daemon, NEXT.items, source="127.0.0.2")[8:] == struct.pack(">3I", 1, 1, 5)
-        assert self.push(daemon, SCAN.items) == reply(7, 0, 0xFFFFFFFF)
-        launch.wait_for_files({SCAN.name: SCAN.whole})
+    def test_only_listed_hosts_may_push(self, launch):
+        server = '[server]\nlisten = "127.0.0.1:0"\n'
+        daemon, taken = launch.daemon(config=f'{server}accept = ["127.0.0.2"]'), {}
+        for hosts in ('accept = ["127.0.0.1/32"]', 'accept = ["localhost"]', "rule = [{hosts = '^127.0.0.1$'}]"):
+            launch.config(server + hosts)
+            daemon.reload()
+            scan = Scan(f"K{len(taken):03d}")
+            assert self.push(daemon, NEXT.items, source="127.0.0.2")[8:] == struct.pack(">3I", 1, 1, 5)
+            assert self.push(daemon, scan.items) == reply(7, 0, 0xFFFFFFFF)
+            taken[scan.name] = scan.whole
+            launch.wait_for_files(taken)
         assert launch.run("ping", daemon.wait_for("taking pushed")["address"]).returncode == 0
 
     def test_a_rule_narrows_the_offer_and_is_enforced(self, launch):

@@ -153,7 +153,9 @@ def test_a_lossy_spell_does_not_fill_a_small_disk_for_good(launch, upstream, mou
     mount(launch.data, "12m")
     lossy = [Scan(stamp=f"20260101{n:02d}0000", number=n + 1, count=8, size=100_000) for n in range(22)]
     last = Scan(stamp="20260101220000", number=23, count=8, size=100_000)
-    daemon = launch.daemon(upstream, config=f'queue.always = {queue}\nretention.max_size = "6MB"\nassembly.gap_timeout = 1')
+    daemon = launch.daemon(
+        upstream, config=f'queue.always = {queue}\nretention.max_size = "6MB"\nassembly.gap_timeout = 1'
+    )
     upstream.send(*(item for scan in lossy for item in scan.without(3)), *last.items)
     eventually(lambda: daemon.metric("volumes_total") == 23, 60)
     assert daemon.metric("volumes_total", outcome="complete") == 1

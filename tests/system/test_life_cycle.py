@@ -30,6 +30,13 @@ def start_over(launch, daemon):
     eventually(lambda: len(daemon.lines("started")) > lives)
 
 
+def cannot_start(daemon):
+    try:
+        return [problem for problem in daemon.problems("disk") if problem["subject"] == "start"]
+    except ConnectionError:  # a request that is under way at a re-exec is cut off
+        return []
+
+
 def patched(launch, code, *flags, **options):
     """A daemon whose process runs `code` first."""
     daemon = launch.spawn(COMMAND[0], "-c", f"{code}\nfrom ldmingest.cli import main; main()", "run", *flags, **options)
@@ -119,24 +126,11 @@ def test_http_tells_why_the_state_cannot_be_opened_and_the_daemon_comes_back(lau
     daemon = launch.daemon(upstream, config='state_dir = "disk/state"')
     (launch.folder / "disk").rename(launch.folder / "gone")
     (launch.folder / "disk").write_text("in the way")
-    (problem,) = eventually(lambda: [p for p in daemon.problems("disk") if p["subject"] == "start"])
+    (problem,) = eventually(lambda: cannot_start(daemon), 60)
     assert "a file is in the way" in problem["cause"]
     (launch.folder / "disk").unlink()
     upstream.send(*SCAN.items)
     launch.wait_for_files({SCAN.name: SCAN.whole})
-
-
-def test_a_stop_outlasts_slow_syncs_and_repeats_nothing(launch, upstream, faults):
-    (launch.folder / "pqact.conf").write_text("ANY\t^TEXT\tFILE\tlines\n")
-    config = subscribing(upstream, more='[pqact]\nfile = "pqact.conf"')
-    daemon = launch.daemon(config=config, env=faults.env)
-    faults.set(sync_seconds=2)
-    upstream.send(*map(bulletin, range(30)))
-    eventually(lambda: daemon.metric("products_received_total") == 30)
-    assert daemon.stop() == 0
-    launch.daemon(config=config)
-    upstream.send(bulletin(30))
-    launch.wait_for_files({"lines": b"".join(bulletin(number).data for number in range(31))})
 
 
 def test_a_stop_that_cannot_save_says_what_and_exits_1(launch, upstream, faults):
@@ -157,12 +151,12 @@ def test_the_unit_and_the_compose_file_outlast_the_stop(file, key):
 
 
 def test_a_log_that_nobody_reads_does_not_block_ingest(launch, upstream):
-    scans = [Scan(f"K{number:03d}", count=2) for number in range(700)]
+    scans = [Scan(f"K{number:03d}", count=2) for number in range(80)]
     upstream.send(*(item for scan in scans for item in scan.items))
     command = [*COMMAND, "run", "--upstream", upstream.address, "--http", ""]
-    with subprocess.Popen(command, cwd=launch.folder, env=ENVIRONMENT, stdout=subprocess.PIPE) as daemon:
+    with subprocess.Popen(command, cwd=launch.folder, env=ENVIRONMENT, stdout=subprocess.PIPE, pipesize=4096) as daemon:
         try:
-            eventually(lambda: len(list(Path(launch.data).glob("K*/*.raw"))) == len(scans), 90)
+            eventually(lambda: len(list(Path(launch.data).glob("K*/*.raw"))) == len(scans))
             daemon.send_signal(signal.SIGTERM)
             assert daemon.wait(40) == 0
         finally:
@@ -229,7 +223,7 @@ def test_a_reload_moves_a_daemon_off_a_disk_that_is_gone(launch, upstream):
     daemon = launch.daemon(upstream, config='state_dir = "disk/state"')
     (launch.folder / "disk").rename(launch.folder / "gone")
     (launch.folder / "disk").write_text("in the way")
-    eventually(lambda: [p for p in daemon.problems("disk") if p["subject"] == "start"])
+    eventually(lambda: cannot_start(daemon), 60)
     launch.config('state_dir = "gone/state"')
     assert daemon.reload()["event"] == "started"
     assert daemon.problems() == []

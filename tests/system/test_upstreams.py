@@ -6,8 +6,6 @@ import time
 from dataclasses import replace
 from unittest.mock import Mock
 
-import pytest
-
 import ldmingest
 from ldmingest.config.sections.upstream import Mode, Upstream
 from ldmingest.ingest.stats import Stats
@@ -28,13 +26,18 @@ def sites(count):
     return [f"K{number:03d}" for number in range(count)]
 
 
-@pytest.mark.parametrize(("count", "links"), [(48, 1), (49, 2), (205, 5), (300, 1)])
-def test_any_number_of_sites(launch, upstream, count, links):
-    scans = [Scan(site, count=2) for site in sites(count + 1)]
+def test_any_number_of_sites(launch, upstream):
+    scans = [Scan(site, count=2) for site in sites(301)]
     upstream.send(*(item for scan in scans for item in scan.items))
-    daemon = launch.daemon(upstream, flags=["--sites", ",".join(sites(count))])
-    launch.wait_for_files({scan.name: scan.whole for scan in scans[:count]})
-    assert (len(upstream.requests), daemon.problems("upstream")) == (links, [])
+    daemon = launch.daemon(upstream, config='sites = ["KTLX"]\noutput.fsync = false')
+    daemon.wait_for("upstream connected")
+    for count, links in [(48, 1), (49, 2), (205, 5), (300, 1)]:
+        asked = len(upstream.requests)
+        launch.config(f"sites = {sites(count)}\noutput.fsync = false")
+        daemon.reload()
+        launch.wait_for_files({scan.name: scan.whole for scan in scans[:count]})
+        eventually(lambda links=links: upstream.links == links)
+        assert (len(upstream.requests) - asked, daemon.problems("upstream")) == (links, [])
 
 
 async def test_the_api_takes_any_number_of_sites(upstream):
