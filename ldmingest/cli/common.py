@@ -46,15 +46,7 @@ def load_config(arguments: Namespace) -> Loaded:
         arguments.config = installed.SERVICE_CONFIG
         if not getattr(arguments, "alive", False):
             installed.say_it_is_used()
-    try:
-        loaded = _load(arguments)
-    except ConfigError:
-        file = config_file(arguments)
-        if arguments.command != "status" or file is None or not os.path.isfile(file):
-            raise
-        # `status` is how one learns of a refused reload, so a mistake in the file must not stop it.
-        print(f"ldmingest: {file} cannot be used as it is; `ldmingest check` says why", file=sys.stderr)
-        return load(None, installed.http_variable(file) | dict(os.environ), _flags(arguments))
+    loaded = _load(arguments)
     if arguments.command in _WRITING_COMMANDS and (user := become_owner(arguments, loaded.config)):
         print(f"ldmingest: working as the user {user}, to whom {loaded.config.data_dir} belongs", file=sys.stderr)
     return loaded

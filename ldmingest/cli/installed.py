@@ -38,7 +38,7 @@ def say_it_is_used() -> None:
     print(f"ldmingest: using {SERVICE_CONFIG}", file=sys.stderr)
 
 
-def http_variable(file: Path) -> dict[str, str]:
+def _http_variable(file: Path) -> dict[str, str]:
     """The file's `http.listen` as a variable, if that much of it can be read."""
     try:
         listen = read_toml(file)[0]["http"]["listen"]
@@ -49,7 +49,7 @@ def http_variable(file: Path) -> dict[str, str]:
 
 
 def _is_another_daemon_on_the_default_port() -> bool:
-    address = load(None, http_variable(SERVICE_CONFIG)).config.http.listen
+    address = load(None, _http_variable(SERVICE_CONFIG)).config.http.listen
     if address and address.port == values.HTTP_PORT and address.host in ("127.0.0.1", "localhost", "0.0.0.0", "::"):
         return False
     with socket.socket() as probe:
