@@ -1,20 +1,22 @@
 """Supplies the server from the product queue. The kernel sends each product straight from the queue's files."""
 
 import asyncio
+import contextlib
 import os
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import groupby
 
 from ..ldm.upstream import blkdata_start
 from ..queue import Cursor, Entry, ProductQueue
 from ..queue.frames import CALL_START_SIZE
-from .splicing import FileParcel, OpenFile, Splicer
+from .splicing import FileParcel, OpenFile, Splicer, bring_into_cache
 from .supply import NotReady
 
 #: What was written or read this lately is taken to be in the page cache still.
 _WARM_SECONDS = 10.0
-_MAX_WARM = 16_384
+_MAX_REMEMBERED = 16_384
 _PARCEL_BYTES = 600_000
 
 
@@ -25,6 +27,7 @@ class QueueSupply:
         self._splicer = Splicer() if hasattr(os, "splice") else None
         # By sequence number, the oldest first: when each product was last read, for whichever downstream.
         self._read_at: dict[int, float] = {}
+        self._is_sound: dict[int, bool] = {}
         self._damaged: set[int] = set()
         self._one_reader = asyncio.Lock()
 
@@ -65,8 +68,10 @@ class QueueSupply:
         return FileParcel(b"", file, pieces, total, self._splicer)
 
     def offered_parcel(self, product: Entry) -> FileParcel | None:
-        file, size = self._open(product, self._is_fresh(product)), product.wire_size - product.info_size
-        return file and FileParcel(blkdata_start(product.info), file, [(product.data_offset, size)], size, None)
+        if not (file := self._open(product, self._is_fresh(product))):
+            return None
+        size = product.wire_size - product.info_size
+        return FileParcel(blkdata_start(product.info), file, [(product.data_offset, size)], size, None)
 
     def _is_fresh(self, product: Entry) -> bool:
         return abs(time.time() - product.inserted) < _WARM_SECONDS and self._queue.is_recent(product)
@@ -84,19 +89,29 @@ class QueueSupply:
         return self._files[product.path]
 
     async def prepare(self, products: Sequence[Entry]) -> None:
-        """Reading them also checks them. Downstreams that are at the same place share the one read."""
+        """The first read of a product checks it. Downstreams that are at the same place share one read."""
         async with self._one_reader:
             cold = [product for product in products if product.seq not in self._read_at]
             if cold:
-                self._damaged.update(await self._queue.in_thread(partial(self._find_damaged, cold)))
+                checked = [product for product in cold if product.seq in self._is_sound]
+                unchecked = [product for product in cold if product.seq not in self._is_sound]
+                found = await self._queue.in_thread(partial(self._read, checked, unchecked))
+                self._is_sound.update(found)
+                self._damaged.update(seq for seq, is_sound in found.items() if not is_sound)
                 self._read_at.update(dict.fromkeys((product.seq for product in cold), time.monotonic()))
 
-    def _find_damaged(self, products: list[Entry]) -> list[int]:
-        return [product.seq for product, data in zip(products, self._queue.read(products), strict=True) if data is None]
+    def _read(self, checked: list[Entry], unchecked: list[Entry]) -> dict[int, bool]:
+        for path, neighbours in groupby(checked, lambda product: product.path):
+            with contextlib.suppress(FileNotFoundError):
+                bring_into_cache(path, [(product.offset, product.wire_size) for product in neighbours])
+        found = self._queue.read(unchecked)
+        return {product.seq: data is not None for product, data in zip(unchecked, found, strict=True)}
 
     def tend(self) -> None:
         self._files.clear()
         cold_before = time.monotonic() - _WARM_SECONDS
-        latest = list(self._read_at.items())[-_MAX_WARM:]
+        latest = list(self._read_at.items())[-_MAX_REMEMBERED:]
         self._read_at = {seq: at for seq, at in latest if at > cold_before}
-        self._damaged &= self._read_at.keys()
+        if len(self._is_sound) > 2 * _MAX_REMEMBERED:
+            self._is_sound = dict(list(self._is_sound.items())[-_MAX_REMEMBERED:])
+        self._damaged = {seq for seq in self._damaged if seq in self._is_sound or seq in self._read_at}

@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import os
 import socket
+import sys
 import weakref
 from collections.abc import Sequence
 
@@ -21,6 +22,16 @@ class OpenFile:
     def __init__(self, path: str, flags: int = os.O_RDONLY) -> None:
         self.descriptor = os.open(path, flags)
         weakref.finalize(self, os.close, self.descriptor)
+
+
+def bring_into_cache(path: str, pieces: Sequence[Piece]) -> None:
+    """Wait until the kernel has read them from the disk."""
+    with open(path, "rb", buffering=0) as file, open(os.devnull, "wb", buffering=0) as nowhere:
+        for offset, size in pieces:
+            if sys.platform == "linux":
+                os.sendfile(nowhere.fileno(), file.fileno(), offset, size)  # which copies nothing
+            else:
+                os.pread(file.fileno(), size, offset)
 
 
 class Splicer:

@@ -233,7 +233,7 @@ class TestLaggards:
         disk_is_back.set()
         assert lagging.names(2) == ["old", "new"]
 
-    def test_a_product_that_was_damaged_on_disk_is_counted_and_not_sent(self, relay, cold):
+    def test_a_product_that_was_damaged_on_disk_is_counted_and_not_sent(self, relay, cold, monkeypatch):
         relay.add("a")
         entry = relay.on_loop(lambda: relay.queue.append(product("b")))
         relay.add("c")
@@ -241,3 +241,6 @@ class TestLaggards:
             os.pwrite(file.fileno(), struct.pack("B", 0), entry.data_offset)
         assert relay.client().subscribe().names(2) == ["a", "c"]
         assert relay.downstreams()[0]["missed"] == 1
+        monkeypatch.setattr(queued, "_WARM_SECONDS", 0)
+        relay.on_loop(relay.feeder._supply.tend)
+        assert relay.client("127.0.0.2").subscribe().names(2) == ["a", "c"]
