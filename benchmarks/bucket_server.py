@@ -17,7 +17,7 @@ CUT = "cut"
 
 
 class LoopbackBucket:
-    def __init__(self, page: int = 1000, delay: float = 0.0) -> None:
+    def __init__(self, page: int = 1000, delay: float = 0.0, port: int = 0) -> None:
         self.page, self.delay = page, delay
         #: Takes a key, or "" for a listing. Returns None, CUT, or a status and a body.
         self.fault: Callable[[str], tuple[int, str] | str | None] = lambda key: None
@@ -34,7 +34,7 @@ class LoopbackBucket:
             web.Server(self._answer, loop=self._loop, access_log=None), shutdown_timeout=0.1
         )
         self._loop.run_until_complete(self._runner.setup())
-        self._loop.run_until_complete(web.TCPSite(self._runner, "127.0.0.1", 0).start())
+        self._loop.run_until_complete(web.TCPSite(self._runner, "127.0.0.1", port).start())
         self.endpoint = f"http://127.0.0.1:{self._runner.addresses[0][1]}"
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()

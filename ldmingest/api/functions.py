@@ -116,8 +116,7 @@ def _records(source: Source) -> AsyncGenerator[Record, None]:
 
 
 def _remote_daemon(url: str, source: Source) -> remote.RemoteDaemon:
-    config = source.config()
-    return remote.RemoteDaemon(url, config.sites, config.upstream[0].backlog)
+    return remote.RemoteDaemon(url, configure({("sites",): source.sites}).sites, source.backlog_seconds)
 
 
 def _stream(begin: Callable[[], AsyncGenerator[T, None]]) -> Stream[T]:

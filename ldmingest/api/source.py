@@ -9,6 +9,8 @@ from ..config.settings import Config
 from ..errors import ConfigError
 
 Settings = Mapping[tuple[str, ...], object]
+#: Longer than the bucket keeps anything, so that a slow loop has nothing passed over.
+_LONGEST_LAG = "30d"
 
 
 def configure(settings: Settings) -> Config:
@@ -38,15 +40,23 @@ class Source:
         except ValueError as error:
             raise ConfigError(f"the daemon's URL {error}") from None
 
+    @property
+    def backlog_seconds(self) -> float:
+        try:
+            return values.duration(self.backlog)
+        except ValueError as error:
+            raise ConfigError(f"argument: backlog: {error}") from None
+
     def config(self, more: Settings | None = None) -> Config:
-        """For a daemon's URL, only its `sites` and the first upstream's `backlog` mean anything."""
+        """For any source but a daemon's URL."""
         if not self.addresses and not self.bucket:
             raise ConfigError('give an upstream, a daemon\'s URL, or bucket=True with sites=["KTLX"]')
         settings: dict[tuple[str, ...], object] = {("sites",): self.sites}
         if self.addresses:
-            addresses = ["localhost"] if self.daemon_url else self.addresses
-            settings["upstream",] = [{"address": address, "backlog": self.backlog} for address in addresses]
+            settings["upstream",] = [{"address": address, "backlog": self.backlog} for address in self.addresses]
         if self.bucket:
+            if not self.sites:
+                raise ConfigError('the bucket needs a list of radars, such as sites=["KTLX"]')
             endpoint = {"endpoint": self.bucket} if isinstance(self.bucket, str) else {}
-            settings["bucket",] = {"role": "source", "backlog": self.backlog, **endpoint}
+            settings["bucket",] = {"backlog_at_start": self.backlog_seconds, "backlog": _LONGEST_LAG, **endpoint}
         return configure({**settings, **(more or {})})

@@ -5,6 +5,7 @@ import contextlib
 import threading
 import weakref
 from collections.abc import AsyncGenerator, Coroutine, Iterator
+from concurrent import futures
 from typing import Any, Self, TypeVar
 
 T = TypeVar("T")
@@ -48,7 +49,7 @@ class Stream(AsyncGenerator[T, None]):
         except StopAsyncIteration:
             self.close()
             raise StopIteration from None
-        except BaseException:
+        except Exception:  # after Ctrl-C, on the other hand, `next` may be called again
             self.close()
             raise
         return item
@@ -71,6 +72,7 @@ class _Background:
         self._items = items
         self._loop = asyncio.new_event_loop()
         self._asking: asyncio.Task[Any] | None = None
+        self._answer: futures.Future[Any] | None = None
         self._thread = threading.Thread(target=self._run, name="ldmingest", daemon=True)
         self._thread.start()
 
@@ -79,7 +81,11 @@ class _Background:
             self._loop.run_forever()
 
     def next(self) -> Any:
-        return asyncio.run_coroutine_threadsafe(self._ask(), self._loop).result()
+        """If the wait is interrupted, the next call takes it up again."""
+        answer = self._answer = self._answer or asyncio.run_coroutine_threadsafe(self._ask(), self._loop)
+        futures.wait([answer])
+        self._answer = None
+        return answer.result()
 
     async def _ask(self) -> Any:
         self._asking = asyncio.current_task()

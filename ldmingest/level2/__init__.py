@@ -1,1 +1,9 @@
-"""NEXRAD Level II: keys, record framing, and what is inside the records. No I/O."""
+"""The NEXRAD Level II format. Only `files` does any I/O.
+
+On the feed, a volume travels as `records`, each named by one of the `keys`, or in the chunks bucket by a name that
+`chunks` reads. A record holds `messages`, from which `scan` pieces the sweeps together; `ltr` decodes one rare message.
+
+In an archive, a volume is a file. `files` finds it and `wrapping` unpacks it. It holds records or, in old years, bare
+`frames`. `inspection` describes and verifies it, `checking` does so for a download, and `cutting` makes records of it
+again. `stations` knows where the radars are.
+"""

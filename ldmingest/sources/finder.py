@@ -101,6 +101,10 @@ class Finder:
         """The first volume after `here` that is no older than `oldest`; failing that, the newest after `here`."""
         return _earliest(await self._back_from_newest(here, oldest))
 
+    async def first_since(self, oldest: float) -> Found | None:
+        """The first volume that is no older than `oldest`; failing that, the newest."""
+        return await self.oldest_since(Found(VolumeId(self._site, "19700101000000", 0)), oldest)
+
     async def _folder(self, number: int) -> list[Found]:
         """One folder can hold volumes of several days."""
         return summarise(await self._bucket.chunks(f"{self._site}/{number}/"))

@@ -140,14 +140,16 @@ class Follower:
         self._bucket.intake.pass_position((self._resume_name, json.dumps(volume).encode()))
 
     async def _start(self) -> _Followed | None:
-        """Where an earlier run left off, as far as `backlog` allows; on a first start, the newest volume."""
+        """Where an earlier run left off, as far as the settings allow. A first start has no such place."""
         point = self._engine.store.ledger.resume_point(self._resume_name)
+        at_start = self._bucket.settings.backlog_at_start
+        oldest = self._oldest_wanted() if at_start is None else max(self._oldest_wanted(), time.time() - at_start)
         if point is None:
-            found = await self._finder.newest()
+            found = await (self._finder.newest() if at_start is None else self._finder.first_since(oldest))
         else:
             found = Found(VolumeId(*json.loads(point.position)))
-            if point.heard < self._oldest_wanted():
-                found = await self._jump(found) or found
+            if point.heard < oldest:
+                found = await self._jump(found, oldest) or found
         return found and _Followed(found)
 
     def _oldest_wanted(self) -> float:
@@ -165,11 +167,11 @@ class Follower:
             current.found, look_around=idle % 3 == 2 or is_last_look, search=search or is_last_look
         )
         if following and following.is_older_than(self._oldest_wanted()):
-            return await self._jump(following) or following
+            return await self._jump(following, self._oldest_wanted()) or following
         return following
 
-    async def _jump(self, stale: Found) -> Found | None:
-        found = await self._finder.oldest_since(stale, self._oldest_wanted())
+    async def _jump(self, stale: Found, oldest: float) -> Found | None:
+        found = await self._finder.oldest_since(stale, oldest)
         if found:
             self.jumps += 1
             log.warning(

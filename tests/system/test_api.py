@@ -5,24 +5,35 @@ import contextlib
 import http.client
 import itertools
 import json
+import random
 import re
+import signal
 import struct
 import sys
 import threading
 import time
+from functools import cache
 
 import pytest
 
 import ldmingest
+from ldmingest.level2.cutting import cut_volume
 from tests.support.buckets import FakeBucket, archive_key
 from tests.support.paths import ROOT
-from tests.support.processes import eventually, free_port
+from tests.support.processes import Launcher, eventually, free_port
 from tests.support.radar import Item, Scan, content, pipe_stream, simulated
-from tests.support.upstream import marked
+from tests.support.upstream import Upstream, marked
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = [code for page in PAGES for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)]
 SCAN = Scan()
+sample = cache(simulated)
+
+
+@pytest.fixture(autouse=True)
+def _apart_from_the_machine(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("no_proxy", "*")
 
 
 @pytest.fixture
@@ -31,8 +42,19 @@ def bucket():
         yield made
 
 
-def recent_scan():
-    return Scan(stamp=time.strftime("%Y%m%d%H%M%S", time.gmtime(time.time() - 60)))
+@pytest.fixture(scope="module")
+def daemon(tmp_path_factory):
+    with (
+        contextlib.closing(Upstream()) as upstream,
+        contextlib.closing(Launcher(tmp_path_factory.mktemp("api"))) as launch,
+    ):
+        started = launch.daemon(upstream, config="[assembly]\ngap_timeout = 0.3")
+        started.upstream = upstream
+        yield started
+
+
+def recent_scan(seconds_ago=60, number=154):
+    return Scan(stamp=time.strftime("%Y%m%d%H%M%S", time.gmtime(time.time() - seconds_ago)), number=number)
 
 
 def take(count, stream):
@@ -56,7 +78,7 @@ async def test_a_slow_loop_slows_the_upstream_and_loses_nothing(upstream):
     upstream.send(*(Item(str(n), bytes(1_000_000)) for n in range(100)))
     stream = ldmingest.products(upstream.address)
     await anext(stream)
-    await asyncio.sleep(1)
+    await asyncio.sleep(0.5)
     assert upstream.bytes_sent < 70_000_000
     assert [p.info.identifier for p in await first(99, stream)] == [str(n) for n in range(1, 100)]
 
@@ -101,7 +123,7 @@ def test_a_slow_loop_over_volumes_slows_the_upstream(upstream):
         next(stream)
         sent = -1
         while sent != (sent := upstream.bytes_sent):
-            time.sleep(1)
+            time.sleep(0.5)
         assert sent < 200_000_000
         assert len(take(59, stream)) == 59
 
@@ -115,6 +137,37 @@ def test_several_upstreams_and_the_bucket_are_merged(upstreams, bucket):
     assert sorted(record.data for record in take(5, ldmingest.records(**sources))) == sorted(i.data for i in scan.items)
     with ldmingest.volumes(**sources) as stream:
         assert next(stream).path.read_bytes() == scan.whole
+
+
+def test_backlog_says_where_the_bucket_starts_and_passes_over_nothing_later(bucket):
+    def put(number, minutes_ago):
+        bucket.put_chunks(*recent_scan(60 * minutes_ago, number).items, written=time.time() - 60 * minutes_ago)
+
+    for number, minutes_ago in ((998, 40), (999, 25), (1, 20), (2, 15)):
+        put(number, minutes_ago)
+    with ldmingest.volumes(bucket=bucket.endpoint, sites=["KTLX"], backlog="30m") as stream:
+        assert sorted(next(stream).number for _ in range(3)) == [1, 2, 999]
+    with ldmingest.volumes(bucket=bucket.endpoint, sites=["KTLX"], backlog="1m") as stream:
+        assert next(stream).number == 2
+        put(3, 10), put(4, 5)  # as if the loop had been slow
+        assert sorted(next(stream).number for _ in range(2)) == [3, 4]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"), [({}, r'sites=\["KTLX"\]'), ({"sites": "KTLX", "backlog": "soon"}, " backlog: 'soon'")]
+)
+def test_a_bad_argument_for_the_bucket_is_named_as_the_caller_wrote_it(bucket, arguments, words):
+    with pytest.raises(ldmingest.Error, match=words):
+        next(ldmingest.volumes(bucket=bucket.endpoint, **arguments))
+
+
+def test_next_can_be_called_again_after_ctrl_c(upstream):
+    with ldmingest.records(upstream.address) as stream:
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.2, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
+            next(stream)
+        upstream.send(SCAN[1])
+        assert next(stream).data == SCAN[1].data
 
 
 def test_volumes_of_a_daemon_come_once_each_through_its_restart(launch, upstream, tmp_path):
@@ -134,18 +187,15 @@ def test_volumes_of_a_daemon_come_once_each_through_its_restart(launch, upstream
         assert [next(stream).path.read_bytes() for _ in range(2)] == [scans[1].whole, scans[2].whole]
 
 
-def test_records_of_a_daemon_come_live_and_past_a_hole(launch, upstream):
-    daemon = launch.daemon(upstream, config="[assembly]\ngap_timeout = 0.3")
-    with ldmingest.records(f"http://{daemon.http_address}") as stream:
+def test_records_of_a_daemon_come_live_and_past_a_hole(daemon):
+    with ldmingest.records(f"http://{daemon.http_address}", sites=["KTLX"]) as stream:
         for numbers in ((1, 2), (4, 5), (3,)):
-            upstream.send(*(SCAN[number] for number in numbers))
+            daemon.upstream.send(*(SCAN[number] for number in numbers))
             got = [next(stream) for _ in numbers]
             assert [(str(key), data) for key, data in got] == [SCAN[number][:2] for number in numbers]
 
 
-def test_a_listener_that_reconnects_misses_no_event(launch, upstream):
-    daemon = launch.daemon(upstream)
-
+def test_a_listener_that_reconnects_misses_no_event(daemon):
     def listen(count, **headers):
         with contextlib.closing(http.client.HTTPConnection(daemon.http_address, timeout=20)) as connection:
             connection.request("GET", "/events?status=0", headers=headers)
@@ -156,19 +206,20 @@ def test_a_listener_that_reconnects_misses_no_event(launch, upstream):
 
     _, place = listen(1)
     for sites in (["KAAA", "KBBB"], ["KCCC"]):
-        upstream.send(*(item for site in sites for item in Scan(site).items))
+        daemon.upstream.send(*(item for site in sites for item in Scan(site).items))
         eventually(lambda sites=sites: sites[-1] in [line["site"] for line in daemon.lines("volume complete")])
         heard, place = listen(len(sites), **{"Last-Event-ID": place})
         assert heard == sites
 
 
-def test_each_sweep_of_a_real_volume_opens_in_three_libraries(launch, real_volumes):
+def test_each_sweep_of_a_real_volume_opens_in_three_libraries(upstream, real_volumes):
     import metpy.io
     import pyart
     import xarray
 
-    replay = launch.replay(next(file for file in real_volumes if "KDMX" in file.name), "--speed", "0", "--shuffle")
-    for index, sweep in enumerate(itertools.islice(ldmingest.sweeps(replay.address), 3)):
+    records = cut_volume(next(file for file in real_volumes if "KDMX" in file.name).read_bytes()).records
+    upstream.send(*(Item(str(key), bytes(data)) for key, data in random.Random(1).sample(records, len(records))))
+    for index, sweep in enumerate(itertools.islice(ldmingest.sweeps(upstream.address), 3)):
         path = str(sweep.path)
         in_metpy = metpy.io.Level2File(path).sweeps
         in_pyart = pyart.io.read_nexrad_archive(path, scans=[sweep.index])
@@ -196,21 +247,35 @@ def test_the_docs_have_examples():
     assert len(EXAMPLES) >= 3
 
 
+class PrintedError(Exception):
+    """Ends an example at its first line of output."""
+
+
+def first_line_of(code):
+    """It runs in this process, where the libraries are loaded already."""
+
+    def stop(*words, **_):
+        raise PrintedError(" ".join(map(str, words)))
+
+    with pytest.raises(PrintedError) as printed:
+        exec(code, {"__name__": "__main__", "print": stop})
+    return str(printed.value)
+
+
 @pytest.mark.parametrize("code", EXAMPLES, ids=range(len(EXAMPLES)))
-def test_an_example_in_the_docs(launch, upstream, bucket, code):
+def test_an_example_in_the_docs(upstream, bucket, code):
     assert len([line for line in code.splitlines() if line]) < 10
-    upstream.send(*simulated())
+    upstream.send(*sample())
     bucket.put_chunks(*recent_scan().items)
-    bucket.put(archive_key("KTLX", "20260520183000"), content(simulated(stamp="20260520183000")))
+    bucket.put(archive_key("KTLX", "20260520183000"), content(sample()))
     code = code.replace("ldm.example.edu", upstream.address).replace("bucket=True", f"bucket={bucket.endpoint!r}")
     code = code.replace('data_dir="storm"', f'data_dir="storm", endpoint={bucket.endpoint!r}')
     assert "127.0.0.1" in code, "the example would reach for the real bucket"
-    example = launch.spawn(sys.executable, "-u", "-c", code, env={"PYART_QUIET": "1"})
-    assert eventually(lambda: re.search(r"^(L2-BZIP2/)?KTLX", example.output, re.MULTILINE), 90)
+    assert re.match("(L2-BZIP2/)?KTLX", first_line_of(code))
 
 
-def test_the_plot_example_draws_a_volume(launch, upstream):
-    upstream.send(*simulated())
-    example = launch.spawn(sys.executable, ROOT / "examples/plot_volumes.py", upstream.address, "KTLX")
-    eventually(lambda: ".png" in example.output or example.popen.poll() is not None, 120)
-    assert (launch.folder / "KTLX_20260101_154351.png").read_bytes().startswith(b"\x89PNG")
+def test_the_plot_example_draws_a_volume(upstream, tmp_path, monkeypatch):
+    upstream.send(*sample())
+    monkeypatch.setattr(sys, "argv", ["plot_volumes.py", upstream.address, "KTLX"])
+    assert first_line_of((ROOT / "examples/plot_volumes.py").read_text()) == "KTLX_20260101_154351.png"
+    assert (tmp_path / "KTLX_20260101_154351.png").read_bytes().startswith(b"\x89PNG")

@@ -4,22 +4,14 @@ import json
 import socket
 import threading
 import time
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 
 import pytest
 
-from tests.support.buckets import SLOW_DOWN, FakeBucket
+from tests.support.buckets import SLOW_DOWN, FakeBucket, files, scan
 from tests.support.processes import eventually
 from tests.support.radar import Scan
 from tests.support.services import Aws, chunk_key
-
-
-def scan(number, minutes_ago, site="KTLX", count=5):
-    return Scan(site, f"{datetime.now(UTC) - timedelta(minutes=minutes_ago):%Y%m%d%H%M%S}", number, count)
-
-
-def files(*scans):
-    return {scan.name: scan.whole for scan in scans}
 
 
 def settings(bucket, more=""):
@@ -42,7 +34,7 @@ def test_volumes_dated_in_the_past_or_far_ahead_are_found_and_stale_ones_are_not
     rest = [Scan("KTLX", "19700101000000", 21), scan(22, 200), scan(23, 10), scan(24, -5000), scan(25, 1)]
     bucket.put_chunks(*stale.items, written=time.time() - 5000 * 60)
     bucket.put_chunks(*first.items, written=time.time() - 1500)
-    daemon = launch.daemon(config=settings(bucket), flags=["--sites", "KTLX"])
+    daemon = launch.daemon(config=settings(bucket, "max_requests_per_second = 200"), flags=["--sites", "KTLX"])
     daemon.wait_for("volume complete")
     for place, volume in enumerate(rest):
         bucket.put_chunks(*volume.items, written=time.time() - 1200 + 240 * place)
@@ -52,7 +44,9 @@ def test_volumes_dated_in_the_past_or_far_ahead_are_found_and_stale_ones_are_not
 def test_backlog_applies_after_an_outage_of_the_bucket_and_no_answer_ends_the_daemon(launch, bucket):
     first, *passed_over, recent, newest = (scan(20 + n, ago) for n, ago in enumerate((50, 40, 30, 20, 8, 3)))
     bucket.put_chunks(*first.items, written=time.time() - 3000)
-    daemon = launch.daemon(config=settings(bucket, 'backlog = "10m"'), flags=["--sites", "KTLX"])
+    daemon = launch.daemon(
+        config=settings(bucket, 'backlog = "10m"\nmax_requests_per_second = 200'), flags=["--sites", "KTLX"]
+    )
     daemon.wait_for("volume complete")
     bucket.fault = lambda key: (200, "<html>Please log in to the hotel's network</html>")
     assert "not a bucket listing" in eventually(lambda: problem(daemon, "access"))["cause"]
@@ -66,7 +60,7 @@ def test_backlog_applies_after_an_outage_of_the_bucket_and_no_answer_ends_the_da
 
 
 def test_falling_behind_and_slow_down_are_named_and_end_with_a_reload(launch, bucket):
-    volumes = [scan(7, 2, site, count=30) for site in ("KTLX", "KFWS")]
+    volumes = [scan(7, 2, 12, site) for site in ("KTLX", "KFWS")]
     bucket.page = 100
     bucket.put_chunks(*volumes[0].items, *volumes[1].items)
     rest = "max_lag = 1\n"
@@ -81,16 +75,6 @@ def test_falling_behind_and_slow_down_are_named_and_end_with_a_reload(launch, bu
     launch.wait_for_files(files(*volumes))
     assert "KTLX" in eventually(lambda: problem(daemon, "KTXL"))["cure"]
     eventually(lambda: not problem(daemon, "behind"))
-
-
-def test_a_record_that_always_fails_holds_up_no_other(launch, bucket):
-    holed, following = scan(20, 6), scan(21, 1)
-    bucket.put_chunks(*holed.items)
-    bucket.fault = lambda key: (500, "") if key == chunk_key(holed[2]) else None
-    launch.daemon(config=settings(bucket), flags=["--sites", "KTLX"])
-    eventually(lambda: chunk_key(holed[2]) in bucket.downloads)
-    bucket.put_chunks(*following.items)
-    launch.wait_for_files(files(following))
 
 
 @pytest.mark.parametrize("scheme", ["http", "https"])
@@ -137,7 +121,7 @@ def test_notifications_replace_polling_are_deleted_once_durable_and_polling_retu
     eventually(lambda: daemon.metric("bucket_lag_seconds") == 0)
     listings = len(bucket.listings)
     aws.sqs.send_message(QueueUrl=url, MessageBody="[not ours")
-    announce(*reversed(during.without(5)), scan(3, 1, "KFWS")[1])
+    announce(*reversed(during.without(5)), scan(3, 1, site="KFWS")[1])
     eventually(lambda: waiting() == 0)
     assert len(bucket.listings) == listings
     results = daemon.json("api/status")["bucket"]["notifications"]

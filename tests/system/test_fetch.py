@@ -1,24 +1,33 @@
 """`ldmingest fetch` and backfill, against an archive on loopback with short pages, faults and odd names."""
 
+import asyncio
+import errno
 import gzip
 import io
 import json
 import os
 import pty
+import shutil
 import subprocess
 import tarfile
 from datetime import UTC, datetime, timedelta
 from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from benchmarks.bucket_server import CUT
 from ldmingest.buckets.destination import Folder
 from ldmingest.buckets.fetch import Fetch, Outcome
+from ldmingest.buckets.s3 import PublicBucket
+from ldmingest.cli.fetch import command as fetch_command
+from ldmingest.cli.parser import build_parser
 from ldmingest.config.sections.buckets import Archive
+from ldmingest.errors import ConfigError, Error
 from ldmingest.level2.keys import VolumeId
 from ldmingest.level2.records import build_header
-from tests.support.buckets import SLOW_DOWN, FakeBucket, archive_key
+from tests.support.buckets import SLOW_DOWN, FakeBucket, archive_key, files
 from tests.support.paths import ROOT
 from tests.support.processes import COMMAND, ENVIRONMENT, eventually, files_in
 from tests.support.radar import Item, content, simulated
@@ -51,10 +60,6 @@ class Volume:
 
 def recent(number, minutes_ago):
     return Volume(f"{datetime.now(UTC) - timedelta(minutes=minutes_ago):%Y%m%d%H%M%S}", number)
-
-
-def files(*volumes):
-    return {volume.name: volume.whole for volume in volumes}
 
 
 @pytest.fixture
@@ -144,6 +149,32 @@ def test_it_goes_through_a_running_daemon_and_takes_its_settings(launch, archive
     assert daemon.wait_for("volume complete")["path"] == volume.key
 
 
+def test_a_daemon_can_start_and_restart_in_the_middle_of_a_fetch(launch, archive, upstream):
+    archive.store(*(volumes := [Volume(f"202605200{n}0000", n) for n in (1, 2, 3)]))
+    archive.held = {volumes[1].key, volumes[2].key}
+    fetch = launch.start("fetch", *launch.config(archive.settings + NOTE), *DAY)
+    eventually((launch.folder / "ran").exists)
+    for volume in volumes[1:]:
+        daemon = launch.daemon(upstream, config=archive.settings + NOTE)
+        archive.held.remove(volume.key)
+        assert daemon.wait_for("volume complete")["path"] == volume.name
+        eventually(lambda volume=volume: f"T{volume.stamp[8:10]}" in (launch.folder / "ran").read_text())
+        assert daemon.stop() == 0
+    assert (fetch.popen.wait(30), launch.files()) == (0, files(*volumes))
+    assert "Fetched 3 volumes." in fetch.output
+    assert len((launch.folder / "ran").read_text().split()) == 3
+
+
+async def test_a_listing_goes_on_from_the_page_that_failed(archive, monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
+    for key in (keys := [f"day/{n}" for n in range(6)]):
+        archive.put(key, b"x")
+    archive.fault = lambda key: None if len(archive.listings) % 2 else (500, "")
+    bucket = PublicBucket(archive.endpoint, "b", "archive", 50)
+    assert [listed.key for listed in (await bucket.listing("day/")).objects] == keys
+    await bucket.close()
+
+
 def test_a_blocked_folder_holds_up_one_radar_and_model_data_is_appended_once(launch, archive):
     archive.store(volume := Volume("20260520120000"))
     archive.put(archive_key("KFWS", volume.stamp), volume.whole)
@@ -168,8 +199,26 @@ def test_a_blocked_folder_holds_up_one_radar_and_model_data_is_appended_once(lau
     ],
 )
 def test_bad_usage_is_one_plain_line(launch, archive, flags, words):
-    done = launch.run("fetch", *launch.config(archive.settings), *flags)
-    assert (done.returncode, done.stderr.count("\n")) == (2, 1) and words in done.stderr
+    launch.config(archive.settings)
+    with pytest.raises(ConfigError, match=words) as refusal:
+        fetch_command.fetch(build_parser().parse_args(["fetch", "-c", str(launch.folder / "config.toml"), *flags]))
+    assert "\n" not in str(refusal.value)
+
+
+def test_too_little_room_is_foretold_and_a_full_disk_is_named(launch, archive, monkeypatch, capsys):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    archive.store(Volume("20260520120000"))
+    launch.config(archive.settings)
+    monkeypatch.setenv("no_proxy", "*")
+    monkeypatch.setattr(fetch_command.logging, "configure", lambda *_: None)
+    monkeypatch.setattr(fetch_command, "run_until_signal", lambda work: asyncio.run(work(asyncio.Event())))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=10**9, free=2000))
+    monkeypatch.setattr(Path, "write_bytes", fail)
+    with pytest.raises(Error, match=f"the disk of {launch.data}/.ldmingest is full; make room"):
+        fetch_command.fetch(build_parser().parse_args(["fetch", "-c", str(launch.folder / "config.toml"), *DAY]))
+    assert "has only 2 kB free" in capsys.readouterr().err
 
 
 async def test_the_function_unpacks_old_years_and_bundles_into_a_plain_folder(tmp_path, archive, monkeypatch):

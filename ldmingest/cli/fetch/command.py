@@ -2,10 +2,13 @@
 
 import asyncio
 import contextlib
+import errno
+import shutil
 import sys
 from argparse import Namespace
 from collections import Counter
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import NamedTuple
 
 from tqdm import tqdm
@@ -101,6 +104,7 @@ async def _fetch(request: _Request, destination: IntoLedger) -> int:
         except BucketError as error:
             raise Error(f"the archive {destination.archive.name} cannot be listed: {error}") from None
         _tell_what_is_absent(plan, request)
+        _warn_of_too_little_room(plan, destination.folder)
         if request.dry_run:
             _describe(plan)
             return 0
@@ -127,6 +131,14 @@ def _tell_what_is_absent(plan: Plan, request: _Request) -> None:
     if plan.unknown:
         others = say_count(len(plan.unknown), "object")
         _warn(f"passing over {others} whose name is not that of a volume, such as {plan.unknown[0]}")
+
+
+def _warn_of_too_little_room(plan: Plan, folder: Path) -> None:
+    """It is no error, since an output may move the files away, or retention make room."""
+    with contextlib.suppress(OSError):
+        disk = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists()))
+        if disk.total and (needed := sum(plan.sizes.values())) > disk.free:
+            _warn(f"the files take {say_size(needed)}, but the disk of {folder} has only {say_size(disk.free)} free")
 
 
 def _describe(plan: Plan) -> None:
@@ -165,6 +177,8 @@ async def _download(fetcher: Fetch, plan: Plan, destination: IntoLedger) -> int:
                     results.append(result)
                     _show(result, has_bar=not bar.disable)
         except (Error, OSError) as error:
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise Error(f"the disk of {destination.workspace.parent} is full; make room, and {_RESUME}") from None
             raise Error(f"{describe(error)}\n{_RESUME}") from None
     print(_sum_up(results))
     if undelivered:

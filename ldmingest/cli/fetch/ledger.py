@@ -56,8 +56,8 @@ class IntoLedger(Destination):
     def close(self) -> None:
         if self._watching:
             self._watching.cancel()
-        if self._stand_in and not self._stand_in.is_busy:
-            self._stand_in.return_state()
+        if self._stand_in:
+            self._stand_in.close()
 
     async def _make_way_for_daemons(self, stand_in: StandIn) -> None:
         while True:

@@ -24,6 +24,7 @@ from ...store.disk import Disk
 from ...store.events import VOLUME_KINDS, Event, EventKind
 from ...store.ledger import Ledger
 from ...store.loan import Loan
+from ...store.places import Store
 from ...store.statedir import LEDGER, require_writable
 
 T = TypeVar("T")
@@ -36,7 +37,8 @@ class StandIn:
         #: While we hold the state directory.
         self.loan: Loan | None = None
         #: It stays so if it is interrupted, since its thread goes on. The next start finishes that work.
-        self.is_busy = False
+        self._is_busy = False
+        self._for_reading: Store | None = None
         self._config = config
         self._outputs = build_outputs(config)
         self._threads = Threads("stand-in")
@@ -52,13 +54,19 @@ class StandIn:
         if loan:
             loan.close()
 
+    def close(self) -> None:
+        if self._for_reading:
+            self._for_reading.ledger.database.close()
+        if not self._is_busy:
+            self.return_state()
+
     async def _in_thread(self, work: Callable[[], T]) -> T:
-        self.is_busy = True
+        self._is_busy = True
         outcome = self._threads.run(work)
         try:
             return await outcome
         finally:
-            self.is_busy = outcome.cancelled()
+            self._is_busy = outcome.cancelled()
 
     def _open(self) -> list[Event]:
         config, output = self._config, self._config.output
@@ -76,8 +84,9 @@ class StandIn:
             events += engine.flush(time.time())
         posted.clear()
         # Deliveries only read, and may go on after the state has been returned.
-        ledger = Ledger(Database.open_read_only(config.state_path / LEDGER))
-        self._for_reading = replace(store, disk=Disk(), ledger=ledger)
+        if self._for_reading is None:
+            ledger = Ledger(Database.open_read_only(config.state_path / LEDGER))
+            self._for_reading = replace(store, disk=Disk(), ledger=ledger)
         return events
 
     async def publish(self, checked: Checked) -> tuple[Kept, list[Event]]:
@@ -99,6 +108,7 @@ class StandIn:
         await self._index.refresh()
 
     async def deliver(self, events: list[Event], on_undelivered: Callable[[str], None]) -> None:
+        assert self._for_reading
         for result in await deliver_again(self._outputs, events, self._for_reading):
             if result.outcome is not Outcome.DELIVERED:
                 on_undelivered(f"{result.output}: {result.path}: {result.cause}")

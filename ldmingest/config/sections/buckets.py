@@ -29,6 +29,7 @@ class Bucket:
     poll_interval: float = setting(v.positive_duration, 3.0)
     repair_after: float = setting(v.positive_duration, 5.0)
     backlog: float = setting(v.duration, 3600.0)
+    backlog_at_start: float | None = setting(v.duration, None)
     max_lag: float = setting(v.positive_duration, 60.0)
     max_requests_per_second: int | None = setting(v.count, None)
     queue_url: str | None = setting(_queue_url, None)
