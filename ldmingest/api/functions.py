@@ -11,6 +11,7 @@ from typing import TypeVar
 from ..ldm.product import Product
 from ..level2.records import Record
 from . import archived, direct, embedded, remote, sweeping
+from .client import RemoteDaemon
 from .results import Sweep, Volume
 from .source import Source, configure
 from .stream import Stream
@@ -115,8 +116,8 @@ def _records(source: Source) -> AsyncGenerator[Record, None]:
     return _in_folder(None, lambda folder: embedded.records(source, folder))
 
 
-def _remote_daemon(url: str, source: Source) -> remote.RemoteDaemon:
-    return remote.RemoteDaemon(url, configure({("sites",): source.sites}).sites, source.backlog_seconds)
+def _remote_daemon(url: str, source: Source) -> RemoteDaemon:
+    return RemoteDaemon(url, configure({("sites",): source.sites}).sites, source.backlog_seconds)
 
 
 def _stream(begin: Callable[[], AsyncGenerator[T, None]]) -> Stream[T]:

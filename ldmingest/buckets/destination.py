@@ -81,8 +81,8 @@ def _holds(path: Path, volume: ArchivedVolume, part: str, *, name_tells_second: 
 class Folder(Destination):
     """Files in a folder, with no ledger and no outputs."""
 
-    def __init__(self, folder: Path, layout: Layout | None = None) -> None:
-        super().__init__(folder, layout or Layout("aws"), folder / ".downloads")
+    def __init__(self, folder: Path, layout: Layout) -> None:
+        super().__init__(folder, layout, folder / ".downloads")
         self._threads = Threads("folder")
         self._naming = threading.Lock()
 

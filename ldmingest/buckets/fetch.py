@@ -1,9 +1,6 @@
 """Fetches the volumes of some radars and times from the archive bucket. It prints nothing.
 
-async with Fetch(Archive(), Folder(Path("data"))) as fetch:
-    plan = await fetch.plan(["KTLX"], since, until)
-    async for result in fetch.run(plan):
-        ...
+`Fetch.plan` lists what there is and what is here already, and `Fetch.run` brings the rest.
 """
 
 import asyncio

@@ -161,7 +161,9 @@ def test_a_bad_argument_for_the_bucket_is_named_as_the_caller_wrote_it(bucket, a
         next(ldmingest.volumes(bucket=bucket.endpoint, **arguments))
 
 
-def test_next_can_be_called_again_after_ctrl_c(upstream):
+def test_next_can_be_called_again_after_ctrl_c(upstream, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with ldmingest.records(upstream.address) as stream:
         with pytest.raises(KeyboardInterrupt):
             threading.Timer(0.2, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()

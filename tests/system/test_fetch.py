@@ -27,6 +27,7 @@ from ldmingest.config.sections.buckets import Archive
 from ldmingest.errors import ConfigError, Error
 from ldmingest.level2.keys import VolumeId
 from ldmingest.level2.records import build_header
+from ldmingest.store.layout import Layout
 from tests.support.buckets import SLOW_DOWN, FakeBucket, archive_key, files
 from tests.support.paths import ROOT
 from tests.support.processes import COMMAND, ENVIRONMENT, eventually, files_in
@@ -232,7 +233,7 @@ async def test_the_function_unpacks_old_years_and_bundles_into_a_plain_folder(tm
     archive.put("1999/05/03/KAAA/NWS_NEXRAD_NXL2LG_KAAA_19990503160000_19990503235959.tar", bundle.getvalue())
     since = datetime(1999, 5, 3, tzinfo=UTC)
     for outcome in (Outcome.FETCHED, Outcome.PRESENT):
-        async with Fetch(Archive(archive.endpoint), Folder(tmp_path / "in/here")) as fetch:
+        async with Fetch(Archive(archive.endpoint), Folder(tmp_path / "in/here", Layout("aws"))) as fetch:
             plan = await fetch.plan(["KAAA", "KBBB"], since, since + timedelta(hours=23.5))
             results = plan.present + [result async for result in fetch.run(plan)]
         assert ([result.outcome for result in results], plan.empty_sites) == ([outcome] * 2, ["KBBB"])
