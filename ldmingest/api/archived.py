@@ -1,6 +1,7 @@
 """Past volumes from the archive bucket."""
 
 import contextlib
+import functools
 from collections.abc import AsyncGenerator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,6 +14,9 @@ from ..level2.records import HEADER_SIZE, FramingError, parse_header
 from ..runtime.log import log
 from ..runtime.times import parse_time
 from .results import Volume
+
+#: Nothing is left out in silence, however much else was.
+_warn = functools.partial(log.warning, always=True)
 
 
 def _read_time(name: str, time: datetime | str) -> datetime:
@@ -34,7 +38,7 @@ async def volumes(
     async with Fetch(config.archive, Folder(config.data_dir, config.output.layout), extras=False) as fetch:
         plan = await fetch.plan(config.sites, first, last)
         for site in plan.empty_sites:
-            log.warning("the archive has nothing of this radar for that time", site=site)
+            _warn("the archive has nothing of this radar for that time", site=site)
         present = list(reversed(plan.present))
         async with contextlib.aclosing(fetch.run(plan)) as results:
             async for result in results:
@@ -43,7 +47,7 @@ async def volumes(
                 if result.outcome is Outcome.FAILED:
                     failed.append(result)
                 elif result.outcome is Outcome.PARTIAL and not partial:
-                    log.warning("the archive's copy is incomplete; pass partial=True to get it", path=str(result.path))
+                    _warn("the archive's copy is incomplete; pass partial=True to get it", path=str(result.path))
                 else:
                     yield _volume(result)
                 if result.path and not is_kept:

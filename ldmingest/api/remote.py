@@ -41,7 +41,9 @@ async def volumes(daemon: RemoteDaemon, folder: Path, *, is_kept: bool, partial:
                 if not is_kept:
                     path.unlink(missing_ok=True)
             elif outcome != "partial":  # which has been repaired
-                log.warning("a volume has left the daemon's disk before it was fetched", path=event["path"])
+                log.warning(
+                    "a volume has left the daemon's disk before it was fetched", path=event["path"], always=True
+                )
 
 
 async def _download(daemon: RemoteDaemon, name: str, folder: Path) -> Path | None:

@@ -245,6 +245,13 @@ def test_fetch_yields_past_volumes_in_order_and_skips_what_is_there(bucket, tmp_
         list(ldmingest.fetch(["KTLX"], "the other day", **options))
 
 
+def test_fetch_warns_of_every_incomplete_volume_that_it_leaves_out(bucket, capsys):
+    for hour in range(5):
+        bucket.put(archive_key("KTLX", f"202605200{hour}0000"), content(sample()[:2]))
+    assert not list(ldmingest.fetch("KTLX", "2026-05-20", "2026-05-21", endpoint=bucket.endpoint))
+    assert capsys.readouterr().err.count("pass partial=True") == 5
+
+
 def test_the_docs_have_examples():
     assert len(EXAMPLES) >= 3
 

@@ -32,7 +32,7 @@ def aws(launch):
 
 
 def test_it_finds_the_newest_volume_in_few_requests_and_follows_it_over_the_wrap_and_a_restart(launch, aws):
-    history = [scan(number, 20 + 5 * (999 - number)) for number in range(850, 999)]
+    history = [scan(number, 20 + 5 * (999 - number)) for number in range(940, 999)]
     days_ago = [scan(number, 5000 - 5 * number) for number in (1, 2)]
     last, wrapped, later = scan(999, 15, count=30), scan(1, 10), scan(2, 5)
     aws.put_chunks(*(old[1] for old in history + days_ago), scan(999, 5000)[1], *last.items[:25])

@@ -18,6 +18,7 @@ from types import SimpleNamespace
 import pytest
 
 from benchmarks.bucket_server import CUT
+from ldmingest.app.parts import archive as archive_part
 from ldmingest.buckets.destination import Folder
 from ldmingest.buckets.fetch import Fetch, Outcome
 from ldmingest.buckets.s3 import PublicBucket
@@ -27,6 +28,7 @@ from ldmingest.config.sections.buckets import Archive
 from ldmingest.errors import ConfigError, Error
 from ldmingest.level2.keys import VolumeId
 from ldmingest.level2.records import build_header
+from ldmingest.runtime.gate import Gate
 from ldmingest.store.layout import Layout
 from tests.support.buckets import SLOW_DOWN, FakeBucket, archive_key, files
 from tests.support.paths import ROOT
@@ -164,6 +166,13 @@ def test_a_daemon_can_start_and_restart_in_the_middle_of_a_fetch(launch, archive
     assert (fetch.popen.wait(30), launch.files()) == (0, files(*volumes))
     assert "Fetched 3 volumes." in fetch.output
     assert len((launch.folder / "ran").read_text().split()) == 3
+
+
+async def test_a_daemon_that_has_paused_tells_fetch_so(monkeypatch):
+    monkeypatch.setattr(archive_part, "_LONGEST_PAUSE", 0.01)
+    (gate := Gate()).hold("disk", True)
+    with pytest.raises(Error, match="has paused"):
+        await archive_part.ArchivePart(SimpleNamespace(gate=gate))._publish_for_fetch({}, b"")
 
 
 async def test_a_listing_goes_on_from_the_page_that_failed(archive, monkeypatch):

@@ -28,6 +28,8 @@ from .commits import CommitsPart
 _USUAL_BACKLOG = 3600.0
 _LEAST_LEDGER_AGE = 3600.0
 _MOST_GAPS_SHOWN = 50
+#: A pause for a busy disk is over sooner. Of a longer one, whoever waits for `fetch` must hear.
+_LONGEST_PAUSE = 20.0
 
 
 class ArchivePart(Part):
@@ -103,7 +105,10 @@ class ArchivePart(Part):
         }
 
     async def _publish_for_fetch(self, request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
-        await self.node.gate.opened()
+        try:
+            await asyncio.wait_for(self.node.gate.opened(), _LONGEST_PAUSE)
+        except TimeoutError:
+            raise Error("the daemon has paused its work; `ldmingest status` says why") from None
         if self.node.is_stopping:  # the connection closes with us, and fetch asks the next daemon
             await asyncio.Event().wait()
         kept = await self._publish(from_request(request, self._workspace), again=True)

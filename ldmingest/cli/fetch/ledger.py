@@ -62,7 +62,9 @@ class IntoLedger(Destination):
     async def _make_way_for_daemons(self, stand_in: StandIn) -> None:
         while True:
             await asyncio.sleep(_POLL_SECONDS)
-            if stand_in.loan and await self._threads.run(stand_in.loan.is_recalled):
+            if stand_in.loan is None:
+                continue
+            if await self._threads.run(stand_in.loan.is_recalled):
                 async with self._one_at_a_time:
                     await self._threads.run(stand_in.return_state)
                     await asyncio.sleep(_POLL_SECONDS)  # for the daemon to take it

@@ -21,6 +21,8 @@ from ...runtime.log import log
 from ...store.layout import PARTIAL_SUFFIX
 
 _SIDE_FILE = re.compile(r"(\.mdm|\.ltr|_MDM|_LTR)(\.gz)?$")
+#: Each file gets its warning, however many others had the same.
+_warn = partial(log.warning, always=True)
 
 
 class Piece(NamedTuple):
@@ -46,11 +48,11 @@ def cut_files(paths: Iterable[Path]) -> list[list[Piece]]:
             except Error as error:
                 if not file.found:
                     raise ConfigError(f"{file.name} cannot be replayed: {error}") from None
-                log.warning("a file is left out", file=file.name, detail=str(error))
+                _warn("a file is left out", file=file.name, detail=str(error))
                 continue
             volume = cut.records[0].key.volume
             if len(volumes.get(volume, ())) >= len(cut.records):
-                log.warning("a file is left out", file=file.name, detail="another file holds the same volume")
+                _warn("a file is left out", file=file.name, detail="another file holds the same volume")
                 continue
             _tell_of(file, cut)
             volumes[volume] = _pieces(file, cut, scratch)
@@ -70,11 +72,11 @@ def _cut(file: Level2File, pool: ThreadPoolExecutor) -> Cut:
 def _tell_of(file: Level2File, cut: Cut) -> None:
     if cut.cut_off:
         detail = file.damage or cut.cut_off
-        log.warning("a file is cut off, so its volume gets no E record", file=file.name, detail=detail)
+        _warn("a file is cut off, so its volume gets no E record", file=file.name, detail=detail)
     elif damage := file.damage or cut.left_out:
-        log.warning("a file is damaged, though its volume reaches its end", file=file.name, detail=damage)
+        _warn("a file is damaged, though its volume reaches its end", file=file.name, detail=damage)
     if cut.records[0].key.volume.site == UNNAMED_SITE:
-        log.warning(f"neither a file nor its name says which radar it is; sent as {UNNAMED_SITE}", file=file.name)
+        _warn(f"neither a file nor its name says which radar it is; sent as {UNNAMED_SITE}", file=file.name)
     if cut.repacked:
         log.info("packed an old file into records", file=file.name, records=len(cut.records), always=True)
 
