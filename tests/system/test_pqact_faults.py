@@ -125,6 +125,17 @@ def test_a_full_file_system_holds_up_only_its_own_entries(launch, upstream, othe
     check_only_that_entry_waits(launch, upstream, other_disk, "No space left", (other_disk / "ballast").unlink)
 
 
+def test_pipe_says_so_and_exits_1_if_it_leaves_files_unwritten(launch, other_disk):
+    mount(other_disk, "tmpfs", "size=1m")
+    (other_disk / "ballast").write_bytes(bytes(1 << 20))
+    config = table(launch, "ANY | ^p | FILE | link/all")
+    done = launch.run("pipe", *launch.config(config), stdin=pipe_stream(lines(range(3))))
+    assert (done.returncode, f"could not finish its files on {other_disk}" in done.stderr) == (1, True)
+    (other_disk / "ballast").unlink()
+    pipe(launch, config, [])
+    assert files_in(other_disk) == {"all": content(lines(range(3)))}
+
+
 def test_a_hung_file_system_holds_up_only_its_own_entries(launch, upstream, other_disk):
     if not os.access("/dev/fuse", os.W_OK):
         pytest.skip("needs /dev/fuse")

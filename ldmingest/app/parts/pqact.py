@@ -7,7 +7,7 @@ from typing import Any
 from prometheus_client.core import Metric
 
 from ...config.settings import Config
-from ...errors import ConfigError, StateLost, describe
+from ...errors import ConfigError, Error, StateLost, describe
 from ...pqact.language.load import load_conf
 from ...pqact.run.accounts import Accounts, EntryStats
 from ...pqact.run.context import Rules, Services
@@ -71,6 +71,11 @@ class PqactPart(Part):
         if self._tables:
             self._tables.stop(hurry)
         await self._saved.wait()
+        if self._tables and self._tables.unfinished and not hurry.is_set():
+            self.node.failure = self.node.failure or Error(
+                f"pqact could not finish its files on {', '.join(sorted(self._tables.unfinished))}\n"
+                "their products wait in the queue; mend that file system, and the next start writes them"
+            )
 
     def unsaved(self) -> str | None:
         return "how far pqact got, which the next start works out" if self._configured else None

@@ -46,7 +46,7 @@ class FileLane(Lane):
         super().__init__(name, context)
         self._call: asyncio.Future[Any] | None = None
         self._sync_wanted = asyncio.Event()
-        self._mount = name.partition("-")[2]
+        self.mount = name.partition("-")[2]
         self._disk, self._files = context.services.store.disk, context.services.open_files()
         self._unsynced, self._syncing = _Unsynced(), _Unsynced()
         self._writing = asyncio.Lock()
@@ -107,7 +107,7 @@ class FileLane(Lane):
         unsynced.folders |= {os.path.dirname(path) for path in new} | self._files.changed_folders
         self._files.changed_folders = set()
         if is_repair or job.number <= self._context.saved.last_job:  # which names the earlier attempt made is not known
-            unsynced.folders |= {path for path in with_folders(paths) - paths if len(path) >= len(self._mount)}
+            unsynced.folders |= {path for path in with_folders(paths) - paths if len(path) >= len(self.mount)}
         unsynced.size += sum(step.size for step in job.steps)
         if unsynced.oldest is None:
             unsynced.oldest = job.oldest_product
@@ -123,7 +123,7 @@ class FileLane(Lane):
                 await self._watch(writing, writing.write)
                 break
             except OSError as error:
-                folder = os.path.dirname(os.fsdecode(error.filename or "")) or self._mount
+                folder = os.path.dirname(os.fsdecode(error.filename or "")) or self.mount
                 cure = sandbox_cure(error, folder) or "make room there, or mend the file system"
                 self._park(job, describe(error), cure)
                 await self._watch(writing, self._files.close_all)
@@ -179,7 +179,7 @@ class FileLane(Lane):
     def _park(self, job: Job, cause: str, cure: str) -> None:
         self.is_stuck = True
         labels = sorted({step.label for step in job.steps})
-        what = f"pqact's files on {self._mount} are waiting ({', '.join(labels[:3])}{', ...' * (len(labels) > 3)})"
+        what = f"pqact's files on {self.mount} are waiting ({', '.join(labels[:3])}{', ...' * (len(labels) > 3)})"
         cure += "; their products wait in the queue for as long as it holds them"
         self._context.accounts.problems.report(Area.PQACT, self.name, what=what, cause=cause, cure=cure)
         self._context.notify()
@@ -191,7 +191,7 @@ class FileLane(Lane):
             if not self._unsynced.numbers:
                 continue
             self._syncing, self._unsynced = self._unsynced, _Unsynced()
-            what, cure = f"pqact's files on {self._mount} cannot be synced", "check that file system; pqact tries again"
+            what, cure = f"pqact's files on {self.mount} cannot be synced", "check that file system; pqact tries again"
             sync = context.threads.run(self._sync, self._syncing)
             if not (await asyncio.wait([sync], timeout=_HUNG_SYNC_SECONDS))[0]:
                 self.sync_fails = True

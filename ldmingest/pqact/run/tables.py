@@ -15,6 +15,7 @@ from ...runtime.log import log
 from ..language.conf import Conf
 from .accounts import EntryStats
 from .context import Context, Rules, Services
+from .filing import FileLane
 from .format1 import old_name
 from .journal import Saved
 from .table import Table
@@ -31,6 +32,8 @@ class Tables:
     def __init__(self, services: Services) -> None:
         self.running: list[Table] = []
         self._services, self._database = services, services.store.ledger.database
+        #: The file systems for which work was still waiting when a table stopped.
+        self.unfinished: set[str] = set()
         self._unstarted: list[Table] = []
         self._changed = asyncio.Event()
         self._is_stopping = False
@@ -119,6 +122,8 @@ class Tables:
 
     async def _run(self, table: Table) -> None:
         await table.run()
+        lanes = table.context.lanes.values()
+        self.unfinished |= {lane.mount for lane in lanes if isinstance(lane, FileLane) and lane.is_in_trouble}
         self.running.remove(table)
         self._changed.set()
 
