@@ -1,7 +1,13 @@
 """The product queue: a ring of append-only files that serves whoever needs products again.
 
-Products are addressed by sequence number, and stored as they go on the wire. No reader can pin the queue: one that
-it overruns is told how many products it missed. `products.py` is the way in; `recovery.py` lists the files.
+Products are addressed by sequence number, and stored as they go on the wire. A reader that the queue overruns is told
+how many products it missed. Only a reader that calls `protect` can make a new product wait.
+
+- `products` is the way in: `ProductQueue` appends and reads, and hands each reader a `cursor`.
+- `frames` is the form of one product, `segment` is one file of them, and `ring` decides which files there are.
+- `durability` syncs and seals the segments. `recovery` opens what a crash left, and lists the folder's files.
+- `signatures` knows the duplicates, and `numbering` keeps a number from being used twice.
+- `reading` fetches data, `usage` says how full the queue is, and `disk` is what a simulation replaces.
 """
 
 from .cursor import Cursor

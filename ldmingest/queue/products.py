@@ -25,7 +25,6 @@ _RECENT = 4096
 #: Products within this many bytes of the end are taken to be in the page cache.
 _RECENT_BYTES = 64 << 20
 _READERS = 4
-_LOOK_AHEAD = 32
 # The room is reserved a step at a time, so that a start is quick on any file system and a short run takes little.
 _FIRST_RESERVE, _RESERVE_STEP = 64 << 20, 16 << 20
 _DROPS_PER_STEP = 4
@@ -107,7 +106,6 @@ class ProductQueue:
         self._needed: dict[str, int] = {}
         self._opened_at = self.end_ordinal
         self._recent: list[Entry] = []
-        self._looked_up: dict[int, Entry] = {}
         self._waiters: set[asyncio.Future[None]] = set()
         self._threads = Threads("queue")
         self._readers = asyncio.Semaphore(_READERS)
@@ -143,12 +141,6 @@ class ProductQueue:
         """How many products came between two positions, whether or not the queue still has them."""
         return max(0, (self.end_ordinal if end is None else self.ordinal(end)) - self.ordinal(start))
 
-    def bytes_after(self, position: int) -> int:
-        """About how much of the queue lies after a position."""
-        ordinal = self.ordinal(position)
-        later = [segment for segment in self._ring.segments if segment.end > ordinal]
-        return sum(segment.size * min(segment.count, segment.end - ordinal) // segment.count for segment in later)
-
     def has(self, info: Info) -> bool:
         """Whether it has had a product with that signature and that identifier."""
         return self._signatures.find(digest_of(info.signature, info.identifier)) is not None
@@ -183,6 +175,7 @@ class ProductQueue:
         return await self.in_thread(self._search_since(wall))
 
     def inserted_since_now(self, wall: float) -> int:
+        """Like `inserted_since`, but it blocks."""
         return self._search_since(wall)()
 
     # Writing.
@@ -372,32 +365,9 @@ class ProductQueue:
         end = min(first + limit, segment.end)
         return Listing(partial(segment.entries, self._disk, self._seed, first, end), end)
 
-    async def entry(self, seq: int) -> Entry | None:
-        """None if the queue no longer has it."""
-        recent = self.recent(ordinal_of(seq), 1)
-        if recent is None:
-            return await self.in_thread(partial(self.entry_now, seq))
-        return next((entry for entry in recent if entry.seq == seq), None)
-
-    def entry_now(self, seq: int) -> Entry | None:
-        """Like `entry`. It blocks, and any thread may call it. Numbers that follow each other share a read."""
-        ordinal = ordinal_of(seq)
-        segment = self._ring.find(ordinal)
-        if segment is None or ordinal < segment.first:
-            return None
-        looked_up = self._looked_up
-        if seq not in looked_up:
-            entries = segment.entries(self._disk, self._seed, ordinal, min(ordinal + _LOOK_AHEAD, segment.end))
-            found = {entry.seq: entry for entry in entries}
-            looked_up = self._looked_up = looked_up | found if len(looked_up) < 16 * _LOOK_AHEAD else found
-        return looked_up.get(seq)
-
-    def read(self, entries: Sequence[Entry], *, wire: bool = False) -> list[memoryview | None]:
-        """Each product's data, or None if it is gone or damaged. It blocks, and any thread may call it.
-
-        With `wire`, the data has the XDR info before it and the padding after it.
-        """
-        return reading.read_data(self._disk, entries, wire=wire)
+    def read(self, entries: Sequence[Entry]) -> list[memoryview | None]:
+        """Each product's data, or None if it is gone or damaged. It blocks, and any thread may call it."""
+        return reading.read_data(self._disk, entries)
 
     def is_recent(self, entry: Entry) -> bool:
         """Whether it can be read without waiting for the disk."""
@@ -410,15 +380,11 @@ class ProductQueue:
                 break
         return size <= _RECENT_BYTES
 
-    async def load(self, entries: Sequence[Entry], *, wire: bool = False) -> list[memoryview | None]:
+    async def load(self, entries: Sequence[Entry]) -> list[memoryview | None]:
         """Like `read`, but it never keeps the event loop waiting for the disk."""
         if not entries or self.is_recent(entries[0]):
-            return self.read(entries, wire=wire)
-        return await self.in_thread(partial(self.read, entries, wire=wire))
-
-    async def warm(self, entries: Sequence[Entry]) -> None:
-        """Bring their bytes into the page cache, so that sending them does not wait for the disk."""
-        await self.in_thread(partial(reading.warm, self._disk, entries))
+            return self.read(entries)
+        return await self.in_thread(partial(self.read, entries))
 
     async def in_thread(self, work: Callable[[], T]) -> T:
         async with self._readers:

@@ -10,7 +10,7 @@ _LONGEST_GAP = 16 << 10
 _LONGEST_READ = 4 << 20
 
 
-def read_data(disk: QueueDisk, entries: Sequence[Entry], *, wire: bool) -> list[memoryview | None]:
+def read_data(disk: QueueDisk, entries: Sequence[Entry]) -> list[memoryview | None]:
     found: list[memoryview | None] = []
     for run in _neighbours(entries):
         start = run[0].offset - HEADER_SIZE
@@ -27,14 +27,8 @@ def read_data(disk: QueueDisk, entries: Sequence[Entry], *, wire: bool) -> list[
             if end > len(chunk) or not holds_data(chunk[at - HEADER_SIZE : at], data):
                 found.append(None)
             else:
-                found.append(chunk[at:end] if wire else data)
+                found.append(data)
     return found
-
-
-def warm(disk: QueueDisk, entries: Sequence[Entry]) -> None:
-    """Bring them into the page cache."""
-    for run in _neighbours(entries):
-        read_data(disk, run, wire=True)
 
 
 def _neighbours(entries: Sequence[Entry]) -> Iterator[list[Entry]]:

@@ -89,7 +89,7 @@ def test_an_overrun_reader_is_told_how_many_it_missed_even_across_restarts(bench
     cursor = queue.cursor(position)
     found = numbers(cursor)
     assert found == list(range(5 + cursor.missed, 310)) and 50 < len(found) < 100
-    assert bench.on_disk < 110_000 and queue.entry_now(position) is None
+    assert bench.on_disk < 110_000 and position < queue.start
 
 
 def test_the_number_of_a_lost_product_is_not_used_again(bench):
@@ -97,7 +97,7 @@ def test_the_number_of_a_lost_product_is_not_used_again(bench):
     os.truncate(lost.path, lost.offset + 500)
     queue = bench.open()
     (new,) = bench.fill(queue, [1])
-    assert new.seq > lost.seq and queue.entry_now(lost.seq) is None and queue.entry_now(kept.seq) == kept
+    assert new.seq > lost.seq and queue.cursor(kept.seq).read_now() == [kept, new]
     assert queue.cursor(lost.seq + 1).read_now() == [new]
     shutil.rmtree(bench.folder)
     assert bench.open().identity != queue.identity
