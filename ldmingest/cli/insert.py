@@ -7,7 +7,8 @@ import socket
 import sys
 import time
 from argparse import Namespace
-from typing import Protocol
+from enum import IntEnum
+from typing import NamedTuple, Protocol
 
 from ..config import values
 from ..errors import ConfigError, describe
@@ -23,10 +24,23 @@ _MAX_IDENTIFIER = 255
 _LARGEST_ON_THE_WIRE = (1 << 31) - 1024
 
 
+class _Status(IntEnum):
+    """3 and 4 are pqinsert's, which scripts test for. The lowest wins, so that 4 means that nothing is missing."""
+
+    REFUSED = 1
+    BAD_FILE = 3
+    DUPLICATE = 4
+
+
+class _Refusal(NamedTuple):
+    status: _Status
+    reason: str
+
+
 class _Destination(Protocol):
     max_size: int
 
-    def send(self, product: Product) -> str | None:
+    def send(self, product: Product) -> _Refusal | None:
         """Why it was not taken, if the next may still be. Raises Error if none can."""
 
     def confirm(self) -> None: ...
@@ -40,9 +54,11 @@ class _Daemon:
         self.max_size = config.limits.max_product_size
         self._client = ControlClient(config.state_path)
 
-    def send(self, product: Product) -> str | None:
-        refusal: str | None = self._client.ask("insert", pack_product(product))["refusal"]
-        return refusal
+    def send(self, product: Product) -> _Refusal | None:
+        answer = self._client.ask("insert", pack_product(product))
+        if not answer["refusal"]:
+            return None
+        return _Refusal(_Status.DUPLICATE if answer["is_duplicate"] else _Status.REFUSED, answer["refusal"])
 
     def confirm(self) -> None:
         self._client.ask("confirm")
@@ -59,8 +75,10 @@ class _OtherLdm:
         timeout = read_flag("--timeout", values.positive_duration, arguments.timeout)
         self._client = PushClient(self._address, feedtype, timeout)
 
-    def send(self, product: Product) -> str | None:
-        return None if self._client.push(product) else f"{self._address} does not accept that identifier from this host"
+    def send(self, product: Product) -> _Refusal | None:
+        if self._client.push(product):
+            return None
+        return _Refusal(_Status.REFUSED, f"{self._address} does not accept that identifier from this host")
 
     def confirm(self) -> None:
         self._client.confirm()
@@ -77,23 +95,26 @@ def insert(arguments: Namespace) -> int:
         raise ConfigError("there is nothing to insert; name a file, or give the product on standard input")
     destination: _Destination = _OtherLdm(arguments, feedtype) if arguments.to else _Daemon(arguments)
     taken = size = 0
+    statuses = set[int]()
+    refusal: _Refusal | None
     with contextlib.closing(destination):
         for sequence, file in enumerate(files, first):
             try:
                 identifier = _identifier(file, arguments.id, sequence if len(files) > 1 else None)
                 data = _read(file, destination.max_size)
             except (OSError, ValueError) as error:
-                refusal = getattr(error, "strerror", None) or describe(error)
+                refusal = _Refusal(_Status.BAD_FILE, getattr(error, "strerror", None) or describe(error))
             else:
                 refusal = destination.send(_product(identifier, data, feedtype, sequence, arguments.sign_id))
             if refusal:
-                print(f"ldmingest: {printable(file)}: {refusal}", file=sys.stderr)
+                print(f"ldmingest: {printable(file)}: {refusal.reason}", file=sys.stderr)
+                statuses.add(refusal.status.value)
             else:
                 taken, size = taken + 1, size + len(data)
         destination.confirm()
     if taken:
         print(f"{'sent' if arguments.to else 'inserted'} {say_count(taken, 'product')} ({say_size(size)})")
-    return 0 if taken == len(files) else 1
+    return min(statuses, default=0)
 
 
 def _sequence_number(value: str) -> int:

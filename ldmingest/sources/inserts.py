@@ -14,6 +14,9 @@ from ..level2.records import FramingError, check_record
 from ..queue import Protected
 
 _POLL_SECONDS = 0.01
+#: A full disk gets this long to make room before the command is told.
+_TROUBLE_SECONDS = 2.0
+_DUPLICATE = "it is a duplicate: the queue has had a product with the same signature"
 
 
 class Inserts:
@@ -29,9 +32,10 @@ class Inserts:
     async def insert(self, request: dict[str, Any], payload: bytes) -> dict[str, Any]:
         intake, product = self._intake, unpack_product(payload)
         while not intake.is_closed and (not intake.gate.is_open or intake.irreplaceable):
-            await self._pause()
+            self._require_working_disk()
+            await asyncio.sleep(_POLL_SECONDS)
         if refusal := self._refusal(product):
-            return {"refusal": refusal}
+            return {"refusal": refusal, "is_duplicate": refusal == _DUPLICATE}
         if intake.is_closed:
             try:
                 intake.leave_for_next_start(product)
@@ -50,7 +54,7 @@ class Inserts:
         if not intake.screening.is_for_queue(key):
             return "its radar is not among the daemon's sites"
         if intake.queue and intake.queue.has_signature(info.signature):
-            return "it is a duplicate: the queue has had a product with the same signature"
+            return _DUPLICATE
         if intake.queue:
             return None
         if key is None or intake.screening.filter_reason(info, key, intake.filed):
@@ -64,16 +68,19 @@ class Inserts:
             return f"it is not a Level II record: {error}"
         return None
 
-    async def _pause(self) -> None:
+    def _require_working_disk(self) -> None:
         if trouble := self._health.trouble:
-            raise Error(f"the daemon cannot save anything now: {trouble}")
-        await asyncio.sleep(_POLL_SECONDS)
+            raise Error(f"the daemon cannot save anything now, so insert the files again later: {trouble}")
 
     async def confirm(self, request: dict[str, Any], payload: bytes) -> dict[str, Any]:
-        """Answers once all that was inserted is durable."""
+        """Answers once all that was inserted is durable, or says why it is not."""
         intake = self._intake
-        if intake.is_closed and intake.queue:  # the last checkpoint may be over
-            await intake.queue.sync()
-        else:
-            await intake.durable()
+        # Once the intake is closed, the last checkpoint may be over.
+        saving = asyncio.ensure_future(intake.queue.sync() if intake.is_closed and intake.queue else intake.durable())
+        try:
+            while not (await asyncio.wait([saving], timeout=_TROUBLE_SECONDS))[0]:
+                self._require_working_disk()
+        finally:
+            saving.cancel()
+        saving.result()
         return {}

@@ -1,5 +1,6 @@
 """The queue in a running daemon, and the commands `insert` and `queue`."""
 
+import contextlib
 import json
 import signal
 import subprocess
@@ -30,6 +31,18 @@ def table(launch, text):
     return 'pqact.file = "pqact.conf"\n'
 
 
+@contextlib.contextmanager
+def small_disk(folder, program):
+    folder.mkdir()
+    mount = [program("mount"), "-t", "tmpfs", "-o", "size=4m", "tmpfs", folder]
+    if subprocess.run(mount, capture_output=True, check=False).returncode:
+        pytest.skip("needs the right to mount a tmpfs")
+    try:
+        yield
+    finally:
+        subprocess.run([program("umount"), "--lazy", folder], check=True)
+
+
 def test_a_plain_subscriber_has_no_queue_and_takes_only_records_by_insert(launch, upstream):
     upstream.send(*SCAN.without(3))
     daemon = launch.daemon(upstream)
@@ -48,8 +61,9 @@ def test_insert_follows_pqinsert_and_queue_follows_pqmon_and_pqcat(launch):
     for name, data in {"a": b"1", "b": b"22", "same": b"1", "empty": b"", "c": b"333"}.items():
         (launch.folder / name).write_bytes(data)
     done = launch.run("insert", "a", "missing", "same", "empty", "b")
-    assert done.returncode == 1 and done.stdout == "inserted 2 products (3 bytes)\n"
+    assert done.returncode == 3 and done.stdout == "inserted 2 products (3 bytes)\n"
     assert [line.split(": ")[1] for line in done.stderr.splitlines()] == ["missing", "same", "empty"]
+    assert launch.run("insert", "same").returncode == 4
     assert launch.run("insert", "-i", "-p", "n", "-s", "7", "-f", "IDS|DDPLUS", "a", "c").returncode == 0
     assert launch.run("insert", stdin=b"4444").returncode == 0
     launch.wait_for_files({"got/a": b"1", "got/b": b"22", "got/STDIN": b"4444"})
@@ -151,16 +165,19 @@ def test_whole_files_of_other_radars_are_no_fault_if_they_are_used(launch, upstr
 
 def test_pipe_and_pqact_lose_nothing_on_a_disk_with_little_room(launch, program):
     """The queue gets a tenth of 4 MB there, which is less than one of these products."""
-    state = launch.folder / "state"
-    state.mkdir()
-    mount = [program("mount"), "-t", "tmpfs", "-o", "size=4m", "tmpfs", state]
-    if subprocess.run(mount, capture_output=True, check=False).returncode:
-        pytest.skip("needs the right to mount a tmpfs")
-    try:
+    with small_disk(launch.folder / "state", program):
         items = [Item(f"p{n}", bytes([n]) * (600_000 if n % 50 == 0 else 30_000), EXP) for n in range(200)]
         config = launch.config('state_dir = "state"\n' + table(launch, "EXP\t^p\tFILE\tall\n"))
         done = launch.run("pipe", *config, stdin=pipe_stream(items), timeout=60)
         assert done.returncode == 0, done.stderr
         assert launch.files() == {"all": content(items)}
-    finally:
-        subprocess.run([program("umount"), "--lazy", state], check=True)
+
+
+def test_insert_says_so_when_the_disk_cannot_save_its_product(launch, program):
+    state = launch.folder / "state"
+    with small_disk(state, program):
+        launch.daemon(config=f'state_dir = "state"\n{ALWAYS}queue.max_size = "100kB"')
+        with contextlib.suppress(OSError):
+            (state / "ballast").write_bytes(bytes(4 << 20))
+        done = launch.run("insert", "-c", "config.toml", stdin=bytes(1 << 20), timeout=30)
+        assert (done.returncode, done.stdout) == (1, "") and "No space left" in done.stderr
