@@ -85,6 +85,13 @@ def test_insert_follows_pqinsert_and_queue_follows_pqmon_and_pqcat(launch):
     assert launch.run("queue", "--pattern", "(").returncode == 2
 
 
+def test_a_daemon_that_a_reload_leaves_with_only_insert_is_ready(launch, upstream):
+    daemon = launch.daemon(config=f'upstream = [{{address = "{upstream.address}"}}]\n{ALWAYS}')
+    launch.config(ALWAYS)
+    assert daemon.reload()["event"] == "reloaded"
+    assert daemon.get("readyz")[0] == 200
+
+
 def test_an_acknowledged_insert_survives_a_kill(launch):
     daemon = launch.daemon(config=ALWAYS)
     assert insert(launch, SCAN[2]).returncode == 0

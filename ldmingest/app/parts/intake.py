@@ -26,10 +26,14 @@ class IntakePart(Part):
         if queue := queues.queue or queues.leftover:
             position = await asyncio.to_thread(handoff.saved_position, queue, node.store.ledger)
             self.intake.catch_up(queue, position)
-        inserts = Inserts(self.intake, assembly.health, node.config.limits.max_product_size)
-        node.control.handlers |= {"insert": inserts.insert, "confirm": inserts.confirm}
-        if queues.queue and not (node.config.has_source or node.pipe):
-            inserts.source()  # it is the only one, so the daemon is ready without any other
+        self._inserts = Inserts(self.intake, assembly.health, node.config.limits.max_product_size)
+        node.control.handlers |= {"insert": self._inserts.insert, "confirm": self._inserts.confirm}
+        self._list_insert_if_only_source()
+
+    def _list_insert_if_only_source(self) -> None:
+        """That makes the daemon ready without any other."""
+        if self.intake.queue and not (self.node.config.has_source or self.node.pipe):
+            self._inserts.source()
 
     def _durable(self) -> "asyncio.Future[None]":
         from .commits import CommitsPart  # which opens after this part, and imports it
@@ -54,5 +58,6 @@ class IntakePart(Part):
     def prepare_reload(self, config: Config) -> Apply:
         async def apply() -> None:
             self.intake.screening = Screening(config)
+            self._list_insert_if_only_source()
 
         return apply
