@@ -10,7 +10,7 @@ export const FRAMES = [
   { name: "Alaska", box: [4, 536, 214, 150], centre: [-152, 63], parallels: [55, 65], scale: 450, covers: [-172, 52, -129, 72] },
   { name: "Hawaii", box: [224, 586, 150, 100], centre: [-157.5, 20.6], parallels: [19, 22], scale: 1400, covers: [-161, 18, -154, 23] },
   { name: "Guam", box: [380, 586, 100, 100], centre: [144.79, 13.47], parallels: [13, 14], scale: 7500, covers: [144.4, 13.1, 145.1, 13.8] },
-  { name: "Korea, Okinawa", box: [486, 586, 190, 100], centre: [123, 32], parallels: [28, 36], scale: 400, covers: [120, 25, 135, 39] },
+  { name: "Korea, Okinawa", box: [486, 586, 190, 100], centre: [128.5, 32.3], parallels: [28, 36], scale: 410, covers: [120, 25, 135, 39] },
   { name: "Azores", box: [682, 586, 140, 100], centre: [-28, 38.4], parallels: [37, 40], scale: 1450, covers: [-31.5, 36.5, -24.5, 40] },
   { name: "Puerto Rico", box: [828, 586, 168, 100], centre: [-66.3, 18.28], parallels: [17, 19], scale: 4100, covers: [-67.5, 17.6, -65, 18.8] },
 ];

@@ -1,9 +1,9 @@
 // The map of the network, and the large picture beside it.
 
 import { arrange, byId, element, shape, show } from "./dom.js";
-import { FRAMES, HEIGHT, WIDTH, locate } from "./frames.js";
-import { LAND } from "./outline.js";
+import { FRAMES, HEIGHT, WIDTH, locate, project } from "./frames.js";
 import { Screen, refreshPictures } from "./pictures.js";
+import { LAND, STATE_LINES } from "./schematic.js";
 import { LOOKS, dataAge, isTroubled, linkTo, lookOf, mark, patternOf, placeOf } from "./states.js";
 import { number } from "./words.js";
 
@@ -34,7 +34,8 @@ export function drawMap(stations) {
   const insets = FRAMES.filter((frame) => frame.name);
   byId("map").setAttribute("viewBox", `0 0 ${WIDTH} ${HEIGHT}`);
   byId("map").replaceChildren(
-    shape("g", "land", ...LAND.map((d) => shape("path", { d }))),
+    shape("g", "land", ...FRAMES.flatMap((frame) => LAND[frame.name].map((row) => through("polygon", frame, row)))),
+    shape("g", "state-lines", ...STATE_LINES.map((row) => through("polyline", FRAMES[0], row))),
     shape("g", "insets", ...insets.flatMap(({ name, box: [x, y, width, height] }) => [
       shape("rect", { x, y, width, height, rx: 6 }),
       shape("text", { x: x + width / 2, y: y + height + 14 }, name),
@@ -43,6 +44,11 @@ export function drawMap(stations) {
     layer,
   );
   byId("spotlight").replaceChildren(screen.node, caption);
+}
+
+function through(tag, frame, row) {
+  const points = row.split(", ").map((point) => project(frame, ...point.split(" ").map(Number)));
+  return shape(tag, { points: points.join(" ") });
 }
 
 function spreadOut(points) {
