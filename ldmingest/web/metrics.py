@@ -28,6 +28,8 @@ _BY_SITE: list[MetricSpec] = [
     ("records_missing_total", "missing", "Holes when a volume was given up; a missing E counts as one."),
     ("records_late_total", "late", "Records that came after their volume was given up."),
     ("volumes_skipped_total", "skipped", "Volume numbers that never showed up."),
+]
+_BY_EXPECTED_SITE: list[MetricSpec] = [
     ("last_record_timestamp_seconds", "last_record", "When the last record was stored."),
     ("last_volume_timestamp_seconds", "last_volume", "When the last volume was written."),
 ]
@@ -99,6 +101,10 @@ class _Metrics(Collector):
         engine = self._view.engine
         sites = dict(engine.stats.sites)
         yield from by_label("site", sites, _BY_SITE)
+        # A radar that has been taken out of `sites` must not raise the alert for a silent one.
+        listed = self._view.daemon.config.sites
+        expected = {name: site for name, site in sites.items() if not listed or name in (*listed, OTHER_SITES)}
+        yield from by_label("site", expected, _BY_EXPECTED_SITE)
         records = (([name, kind], n) for name, site in sites.items() for kind, n in site.records.items())
         yield family("records_total", "Records stored.", ["site", "kind"], records)
         volumes = (([name, outcome], n) for name, site in sites.items() for outcome, n in site.volumes.items())
