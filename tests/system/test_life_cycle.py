@@ -65,6 +65,10 @@ def test_a_reload_changes_the_sites(launch, upstream):
     launch.config('sites = ["KTLX", "KFWS"]')
     daemon.reload()
     launch.wait_for_files({SCAN.name: SCAN.whole, other.name: other.whole})
+    launch.config('sites = ["KFWS"]')
+    daemon.reload()
+    watched = [s.labels["site"] for s in daemon.samples() if s.name == "ldmingest_last_record_timestamp_seconds"]
+    assert watched == ["KFWS"], "the radar that was taken out would raise the alert for a silent one"
 
 
 def test_what_cannot_change_in_place_goes_through_a_re_exec_and_loses_nothing(launch, upstream):
