@@ -10,10 +10,11 @@ from ..runtime.words import say_duration
 from .part import Part, StopStep
 from .tasks import Tasks
 
-#: Counted from the signal. The systemd unit and the compose file wait longer than this.
+#: Counted from the signal.
 STOP_SECONDS = 25.0
 #: A hung disk can also hold the process where no step is under way: while the state is opened, or closed.
-LAST_RESORT_SECONDS = STOP_SECONDS + 5
+#: The systemd unit and the compose file wait longer than this.
+LAST_RESORT_SECONDS = STOP_SECONDS + 10
 
 
 class Unsaved(Error):

@@ -34,7 +34,6 @@ def test_nothing_is_lost_or_repeated(launch, upstream, faults, interruption):
     config = CONFIG % upstream.address
     daemon = launch.daemon(config=config, env=faults.env)
     daemon.wait_for("serving downstreams")
-    faults.set(sync_seconds=0.05 if interruption == "re-exec" else 2)
     with connect(daemon) as downstream, connect(daemon) as pusher:
         downstream.subscribe()
         upstream.send(*SCANS[0].items, *SCANS[1].items[:2], *BULLETINS[:10])
@@ -44,6 +43,9 @@ def test_nothing_is_lost_or_repeated(launch, upstream, faults, interruption):
         pusher.link.sendall(marked(call(0)))
         assert receive(pusher.link) == reply(7)
         relayed = downstream.names(5)
+        faults.set(sync_seconds=0.05 if interruption == "re-exec" else 2)
+        upstream.send(SCANS[1][3], *BULLETINS[20:25])
+        eventually(lambda: daemon.metric("products_received_total") == 38)
         if interruption == "re-exec":
             launch.config(f'output.extras = "drop"{config}')
             assert daemon.reload()["event"] == "started"
@@ -52,7 +54,7 @@ def test_nothing_is_lost_or_repeated(launch, upstream, faults, interruption):
             assert daemon.stop() == 0
             daemon = launch.daemon(config=config)
             daemon.wait_for("serving downstreams")
-    upstream.send(*SCANS[1].items[2:], *BULLETINS[20:])
+    upstream.send(*SCANS[1].items[3:], *BULLETINS[25:])
     with connect(daemon) as downstream:
         relayed += downstream.subscribe(after=SCANS[0][5].signature).names(40)
     assert sorted(relayed) == sorted(i.identifier for i in [*BULLETINS, *(i for scan in SCANS for i in scan.items)])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from ldmingest.app.stop import STOP_SECONDS
+from ldmingest.app.stop import LAST_RESORT_SECONDS
 from tests.support.paths import ROOT
 from tests.support.processes import COMMAND, ENVIRONMENT, eventually, files_in
 from tests.support.radar import Item, Scan
@@ -151,7 +151,7 @@ def test_a_stop_that_cannot_save_says_what_and_exits_1(launch, upstream, faults)
     ("file", "key"), [("systemd/ldmingest.service", "TimeoutStopSec="), ("docker-compose.yml", "stop_grace_period: ")]
 )
 def test_the_unit_and_the_compose_file_outlast_the_stop(file, key):
-    assert int((ROOT / file).read_text().partition(key)[2].split()[0].rstrip("s")) >= STOP_SECONDS + 10
+    assert int((ROOT / file).read_text().partition(key)[2].split()[0].rstrip("s")) >= LAST_RESORT_SECONDS + 5
 
 
 def test_a_log_that_nobody_reads_does_not_block_ingest(launch, upstream):
