@@ -2,13 +2,9 @@
 
 import os
 from datetime import UTC, datetime, timedelta
-from functools import lru_cache
 from typing import Any
 
-from ..errors import Error
 from ..level2.keys import VolumeId, to_stamp
-from ..level2.messages import read_contents
-from ..level2.records import HEADER_SIZE, unpack_record
 from .events import EventKind, describe_loss, describe_volume
 from .ledger import Custody, Ledger, Outcome, Row
 
@@ -16,7 +12,6 @@ from .ledger import Custody, Ledger, Outcome, Row
 OPEN, WAITING = "open", "waiting"
 #: How far from its estimate a lost volume is still taken to lie, when volumes are chosen by time.
 _ESTIMATE_SLACK = timedelta(minutes=30)
-_LARGEST_METADATA = 4 << 20
 
 Entry = dict[str, Any]
 
@@ -129,23 +124,6 @@ def latest_volumes(ledger: Ledger) -> dict[str, Row]:
     for newest in sorted(ledger.newest_volumes()):
         latest |= {row.id.site: row for row in ledger.select(clauses, (newest.site, newest.stamp))}
     return latest
-
-
-def scan_pattern_in(file: str) -> int | None:
-    """From the first record of a volume's file. The ledger knows the pattern only with `verify = "full"`."""
-    try:
-        return _read_scan_pattern(file, os.stat(file).st_size)
-    except (OSError, Error):
-        return None
-
-
-@lru_cache(maxsize=1024)
-def _read_scan_pattern(file: str, _size: int) -> int | None:
-    with open(file, "rb") as opened:
-        start = opened.read(HEADER_SIZE + 4)
-        length = abs(int.from_bytes(start[HEADER_SIZE:], signed=True))
-        record = start + opened.read(min(length, _LARGEST_METADATA))
-    return read_contents(unpack_record(record, _LARGEST_METADATA)).pattern
 
 
 def _describe(row: Row, data_dir: str | None) -> Entry:

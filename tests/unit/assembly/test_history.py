@@ -11,6 +11,7 @@ from ldmingest.store import history
 from ldmingest.store.database import MIGRATIONS, Database
 from ldmingest.store.events import say_lacking
 from ldmingest.store.ledger import Ledger
+from ldmingest.web.patterns import scan_pattern_in
 from tests.support.radar import Scan, content, simulated
 from tests.support.rig import Rig
 
@@ -27,7 +28,7 @@ def test_the_scan_pattern_is_read_from_the_first_record(tmp_path):
     data = content(simulated())
     (tmp_path / "volume").write_bytes(data)
     (tmp_path / "other").write_bytes(b"something else")
-    patterns = [history.scan_pattern_in(str(tmp_path / name)) for name in ("volume", "other", "absent")]
+    patterns = [scan_pattern_in(str(tmp_path / name)) for name in ("volume", "other", "absent")]
     assert patterns == [inspect(data).scan_pattern or "a pattern", None, None]
 
 
