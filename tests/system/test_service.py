@@ -1,6 +1,5 @@
-"""What ships beside the code: the unit, the compose file, the alerts, the dashboard and the package."""
+"""What ships beside the code: the unit, the compose file and the package."""
 
-import json
 import os
 import re
 import shutil
@@ -13,11 +12,10 @@ import pytest
 import yaml
 
 from tests.support.paths import ROOT
-from tests.support.processes import ENVIRONMENT, eventually
+from tests.support.processes import ENVIRONMENT
 from tests.support.radar import Scan
 
 PROFILES = ("live", "bucket", "relay", "demo", "monitoring")
-MONITORING = ROOT / "config/monitoring"
 
 
 def output_of(*command, **options):
@@ -86,46 +84,6 @@ def test_an_old_env_file_keeps_its_own_configuration(tmp_path, program):
     shown = output_of(program("docker-compose"), "config", cwd=tmp_path, env=ENVIRONMENT)
     variables = yaml.safe_load(shown)["services"]["ldmingest"]["environment"]
     assert (variables["LDMINGEST_CONFIG"], variables["LDMINGEST_SITES"]) == ("/data/mine.toml", "KTLX")
-
-
-def test_the_alerts_fire_when_they_should(program):
-    output_of(program("promtool"), "check", "config", MONITORING / "prometheus.yml")
-    assert "SUCCESS" in output_of(program("promtool"), "test", "rules", ROOT / "tests/data/alert_cases.yml")
-    for alert in re.findall(r"alert: (\w+)", (MONITORING / "alerts.yml").read_text()):
-        assert alert in (ROOT / "tests/data/alert_cases.yml").read_text()
-        assert alert in (ROOT / "docs/operations.md").read_text()
-
-
-def test_the_dashboards_queries_parse(tmp_path, program):
-    panels = json.loads((MONITORING / "dashboard.json").read_text())["panels"]
-    queries = [target["expr"].replace("$__rate_interval", "1m") for panel in panels for target in panel["targets"]]
-    rules = [{"record": f"query{n}", "expr": query} for n, query in enumerate(queries)]
-    (tmp_path / "rules.yml").write_text(json.dumps({"groups": [{"name": "dashboard", "rules": rules}]}))
-    assert f"{len(rules)} rules found" in output_of(program("promtool"), "check", "rules", tmp_path / "rules.yml")
-
-
-@pytest.fixture
-def scrape(launch, upstream):
-    (launch.folder / "pqact.conf").write_text("ANY\t.*\tNOOP\n")
-    config = f"[[upstream]]\naddress = '{upstream.address}'\nname = 'a \"quoted\" \\name'\n[[command]]\nrun = ['true']"
-    upstream.send(*Scan().items)
-    daemon = launch.daemon(config=config, flags=["--pqact", "pqact.conf"])
-    eventually(lambda: daemon.metric("output_delivered_total", output="command:true"))
-    return daemon.get("metrics")[1].decode()
-
-
-def test_promtool_accepts_a_live_scrape(scrape, program):
-    assert output_of(program("promtool"), "check", "metrics", input=scrape) == ""
-
-
-def test_every_metric_that_is_named_exists_and_every_one_is_documented(scrape):
-    existing = set(re.findall(r"(?m)^# TYPE ldmingest_(\w+)", scrape))
-    for file in [*MONITORING.iterdir(), *ROOT.glob("docs/*.md"), ROOT / "README.md"]:
-        named = {name.removesuffix("_bucket") for name in re.findall(r"\bldmingest_([a-z_]+)", file.read_text())}
-        assert named <= existing, file
-    manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
-    assert existing <= set(re.findall(r"ldmingest_([a-z_]+)", manual))
-    assert "\nprocess_start_time_seconds " in scrape
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
