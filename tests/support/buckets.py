@@ -1,5 +1,6 @@
 """Both public buckets on loopback."""
 
+import sys
 from datetime import UTC, datetime, timedelta
 
 from benchmarks.bucket_server import LoopbackBucket
@@ -8,6 +9,20 @@ from .radar import Scan
 from .services import chunk_key
 
 SLOW_DOWN = (503, "<Error><Code>SlowDown</Code><Message>Please reduce your request rate.</Message></Error>")
+_HASTY = """
+from ldmingest.buckets import backfill, gaps, sqs
+from ldmingest.cli import main
+from ldmingest.runtime.backoff import Backoff
+
+Backoff.next_delay = lambda self: 0.2
+backfill._SURVEY_SECONDS, backfill._IDLE_FACTOR, gaps._SHORTEST_WAIT, sqs._WAIT_SECONDS = 0.1, 1, 0.3, 1
+main()
+"""
+
+
+def hasten(launch):
+    """What it starts from now on waits less before it asks again."""
+    launch.start = lambda *arguments, **options: launch.spawn(sys.executable, "-c", _HASTY, *arguments, **options)
 
 
 def archive_key(site, stamp, ending="_V06"):

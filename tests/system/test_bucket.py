@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.support.buckets import FakeBucket, files, scan
+from tests.support.buckets import FakeBucket, files, hasten, scan
 from tests.support.processes import eventually, free_port
 from tests.support.services import Aws, chunk_key
 
@@ -115,6 +115,7 @@ def test_no_volume_is_passed_over_while_catching_up(launch, bucket):
 
 
 def test_a_record_that_is_refused_or_fails_holds_up_no_other_and_is_repaired_along_with_late_extras(launch, bucket):
+    hasten(launch)
     refused, failing = scan(20, 10), scan(20, 10, site="KFWS")
     following = scan(21, 5), scan(21, 5, site="KFWS")
     faults = {
@@ -123,7 +124,8 @@ def test_a_record_that_is_refused_or_fails_holds_up_no_other_and_is_repaired_alo
     }
     bucket.fault = faults.get
     bucket.put_chunks(*refused.items, *failing.items)
-    daemon = launch.daemon(config=settings(bucket) + "[assembly]\ngap_timeout = 0.5", flags=["--sites", "KTLX,KFWS"])
+    config = settings(bucket, more="max_requests_per_second = 200\n[assembly]\ngap_timeout = 0.5")
+    daemon = launch.daemon(config=config, flags=["--sites", "KTLX,KFWS"])
     eventually(lambda: f"{refused.name}.partial" in launch.files() and chunk_key(failing[2]) in bucket.downloads)
     bucket.put_chunks(*following[0].items, *following[1].items)
     eventually(lambda: len(daemon.lines("volume complete")) == 2)

@@ -8,7 +8,7 @@ from datetime import datetime
 
 import pytest
 
-from tests.support.buckets import SLOW_DOWN, FakeBucket, files, scan
+from tests.support.buckets import SLOW_DOWN, FakeBucket, files, hasten, scan
 from tests.support.processes import eventually
 from tests.support.radar import Scan
 from tests.support.services import Aws, chunk_key
@@ -42,6 +42,7 @@ def test_volumes_dated_in_the_past_or_far_ahead_are_found_and_stale_ones_are_not
 
 
 def test_backlog_applies_after_an_outage_of_the_bucket_and_no_answer_ends_the_daemon(launch, bucket):
+    hasten(launch)
     first, *passed_over, recent, newest = (scan(20 + n, ago) for n, ago in enumerate((50, 40, 30, 20, 8, 3)))
     bucket.put_chunks(*first.items, written=time.time() - 3000)
     daemon = launch.daemon(
@@ -101,6 +102,7 @@ def notice(item, *, wrapped):
 
 
 def test_notifications_replace_polling_are_deleted_once_durable_and_polling_returns_without_them(launch, bucket):
+    hasten(launch)
     aws = Aws(launch).start()
     url = aws.sqs.create_queue(QueueName="radar")["QueueUrl"]
 

@@ -30,7 +30,7 @@ from ldmingest.level2.keys import VolumeId
 from ldmingest.level2.records import build_header
 from ldmingest.runtime.gate import Gate
 from ldmingest.store.layout import Layout
-from tests.support.buckets import SLOW_DOWN, FakeBucket, archive_key, files
+from tests.support.buckets import SLOW_DOWN, FakeBucket, archive_key, files, hasten
 from tests.support.paths import ROOT
 from tests.support.processes import COMMAND, ENVIRONMENT, eventually, files_in
 from tests.support.radar import Item, content, simulated
@@ -252,6 +252,7 @@ async def test_the_function_unpacks_old_years_and_bundles_into_a_plain_folder(tm
 
 
 def test_backfill_brings_lost_and_partial_volumes_and_an_outage_but_nothing_that_was_removed(launch, archive, upstream):
+    hasten(launch)
     ages = (200, 195, 190, 185, 180, 120, 70, 5)
     before, first, lost, holed, removed, off_a, off_b, live = (recent(n, ago) for n, ago in enumerate(ages, 10))
     archive.store(before, first, holed, removed, off_a, off_b, live)
@@ -262,7 +263,7 @@ def test_backfill_brings_lost_and_partial_volumes_and_an_outage_but_nothing_that
     daemon = launch.daemon(upstream, config=config)
     problem = eventually(lambda: [p for p in daemon.json("api/status")["problems"] if p["area"] == "archive"])[0]
     assert "503 SlowDown" in problem["cause"]
-    assert daemon.json("api/status")["backfill"]["volumes_awaited"] == 2
+    eventually(lambda: daemon.json("api/status")["backfill"]["volumes_awaited"] == 2)
     assert daemon.stop() == 0
 
     (launch.data / removed.name).unlink()
