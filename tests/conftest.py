@@ -6,6 +6,7 @@ import pytest
 
 from .support.faults import Faults
 from .support.processes import Launcher
+from .support.skips import summarise
 from .support.upstream import Upstream
 
 
@@ -17,6 +18,12 @@ def pytest_runtest_makereport(item):
         report.outcome = "failed"
         report.longrepr = f"skipped where every test must run: {report.longrepr}"
     return report
+
+
+def pytest_terminal_summary(terminalreporter):
+    if lines := summarise(terminalreporter.stats.get("skipped", ())):
+        terminalreporter.section("what was skipped, and how to get it")
+        terminalreporter.line("\n".join(lines))
 
 
 @pytest.fixture(scope="session")

@@ -38,6 +38,7 @@ def _as_iso(written: str, now: datetime) -> str:
     if word in _DAYS_BACK:
         written = f"{(now - timedelta(days=_DAYS_BACK[word])).date()} {rest}".strip()
     written = re.sub(r" ?(utc|gmt|z)$", "", written)
-    written = re.sub(r"^([0-9]{4})/([0-9]{2})/([0-9]{2})", r"\1-\2-\3", written)
+    if day := re.match(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})", written):
+        written = f"{day[1]}-{day[2]:0>2}-{day[3]:0>2}{written[day.end() :]}"
     written = re.sub(r"^([0-9]{8})[-_ ]?((?:[0-9]{2}){1,3})$", r"\1T\2", written)
     return re.sub(r" ([0-9]:)", r" 0\1", written).upper()

@@ -23,6 +23,8 @@ ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(_LEFT_OUT
     "AWS_DEFAULT_REGION": "us-east-1",
     "AWS_EC2_METADATA_DISABLED": "true",
     "no_proxy": "*",
+    # No test trusts a public authority, and reading them all is a tenth of each start.
+    "SSL_CERT_FILE": os.devnull,
 }
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 

@@ -144,7 +144,7 @@ def test_a_copy_that_differs_in_the_middle_is_a_conflict_after_publication_too(l
     assert (daemon.metric("records_duplicate_total"), daemon.metric("products_rejected_total")) == (1, 1)
 
 
-def test_kill_nine_again_and_again_in_mid_feed(launch, upstreams):
+def test_kill_nine_25_times_in_mid_feed(launch, upstreams):
     upstream = upstreams(pause=0.002)
     scans = [Scan(f"K{s:03d}", f"202601011{n}0000", n + 1, 26, size=20_000) for n in range(6) for s in range(5)]
     rows = [
@@ -154,8 +154,8 @@ def test_kill_nine_again_and_again_in_mid_feed(launch, upstreams):
     ]
     items = [item for row in rows for item in row] + [item for scan in scans for item in scan.items[2::5]]
     expected, collected = {scan.name: scan.whole for scan in scans}, {}
-    for life in range(12):
-        upstream.send(*items[len(upstream.queue) : len(items) * (life + 1) // 13])
+    for life in range(25):
+        upstream.send(*items[len(upstream.queue) : len(items) * (life + 1) // 26])
         sent = upstream.bytes_sent
         daemon = launch.daemon(upstream)
         eventually(lambda sent=sent: upstream.bytes_sent > sent)
