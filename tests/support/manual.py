@@ -5,7 +5,9 @@ import os
 import re
 import shlex
 import signal
+import subprocess
 import sys
+import tempfile
 import tomllib
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +15,7 @@ from typing import NamedTuple
 import tomli_w
 
 from .paths import ROOT
-from .processes import Launcher, eventually, free_port
+from .processes import ENVIRONMENT, Launcher, eventually, free_port
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 _FENCE = re.compile(r"(?ms)^ *```(\w*)\n(.*?)^ *```$")
@@ -21,26 +23,7 @@ _HERE_DOCUMENT = re.compile(r"(?ms) *<<'END'\n.*?^END$")
 #: A command that uses any other program may change the machine, so it is only parsed.
 _HARMLESS = {"ldmingest", "curl", "cp", "cd", "mkdir", "diff", "grep"}
 _RUNS_UNTIL_STOPPED = {"run": "started", "demo": "started", "replay": "listening"}
-
-# The `ldmingest` on the reader's PATH. It is the net under the replacing of hosts and ports.
-_PROGRAM = """#!{python}
-import os, sys
-
-def stay_at_home(event, arguments):
-    if event == "socket.getaddrinfo":
-        host, port = arguments[:2]
-    elif event == "socket.connect" and isinstance(arguments[1], tuple):
-        host, port = arguments[1][:2]
-    else:
-        return
-    if host != "127.0.0.1" or port in (388, 3880, 9388):
-        os.write(2, f"Traceback: the manual's command would have reached for {{host}}:{{port}}".encode())
-        os._exit(99)
-
-sys.addaudithook(stay_at_home)
-from ldmingest.cli import main
-main()
-"""
+_PRELOADED = ROOT / "tests/support/preloaded.py"
 
 
 class Block(NamedTuple):
@@ -83,10 +66,27 @@ def is_harmless(command):
     return all(call[0] in _HARMLESS for call in calls) and not re.search(r"[ >]/\w", command)
 
 
+@contextlib.contextmanager
+def installed_program():
+    """A folder for the PATH, with an `ldmingest` that starts quickly and ends rather than leave loopback."""
+    with tempfile.TemporaryDirectory() as folder:
+        program, address = Path(folder, "ldmingest"), f"{folder}/socket"
+        call = shlex.join([sys.executable, "-IS", str(_PRELOADED), "call", address])
+        program.write_text(f'#!/bin/sh\nexec {call} "$@"\n')
+        program.chmod(0o755)
+        serve = [sys.executable, "-P", _PRELOADED, "serve", address]
+        with subprocess.Popen(serve, env=ENVIRONMENT, stdout=subprocess.PIPE) as server:
+            try:
+                assert server.stdout.readline() == b"ready\n"
+                yield folder
+            finally:
+                server.kill()
+
+
 class Reader:
     """Someone with a home directory and a terminal or two. `replace` maps the manual's words to this test's."""
 
-    def __init__(self, home, bucket):
+    def __init__(self, home, programs, bucket):
         self.home = self.folder = home
         self.launch = Launcher(home)
         self.http = f"127.0.0.1:{free_port()}"
@@ -96,12 +96,11 @@ class Reader:
         self.daemon = None
         self._bucket = bucket
         self._terminals = []
-        self.write("bin/ldmingest", _PROGRAM.format(python=sys.executable)).chmod(0o755)
         self.write("bin/decode", '#!/bin/sh\necho "$1" >>"$HOME/decoded"\n').chmod(0o755)
         self.write(".curlrc", "fail\n")
         self._environment = {
             "HOME": str(home),
-            "PATH": f"{home}/bin:{os.environ['PATH']}",
+            "PATH": f"{home}/bin:{programs}:{os.environ['PATH']}",
             "LDMINGEST_CONFIG": str(self.write("empty.toml", "")),  # in place of an installed service's
             "LDMINGEST_HTTP_LISTEN": self.http,
             "LDMINGEST_ARCHIVE_ENDPOINT": bucket.endpoint,
@@ -133,7 +132,7 @@ class Reader:
             self.press_ctrl_c()
         changes_folder = calls[-1][0] == "cd"
         script = f"cd {shlex.quote(str(self.folder))} || exit\n{line.removesuffix('&')}" + "\npwd" * changes_folder
-        process = self.launch.spawn("bash", "-c", script, env=environment, start_new_session=True)
+        process = self.launch.spawn("bash", "-c", script, env=environment, stdin=subprocess.DEVNULL, process_group=0)
         self._terminals.append(process)
         self.typed[command] = process
         if subcommand in _RUNS_UNTIL_STOPPED:

@@ -5,6 +5,7 @@ Its Python examples run in test_api.py, and its TOML is loaded in unit/config/te
 
 import argparse
 import contextlib
+import functools
 import gzip
 import re
 import subprocess
@@ -15,7 +16,7 @@ import pytest
 from ldmingest.cli.parser import build_parser
 from ldmingest.config.load import environment_names
 from tests.support.buckets import FakeBucket, archive_key
-from tests.support.manual import PAGES, Reader, blocks_of, calls_in, is_harmless, prose_of
+from tests.support.manual import PAGES, Reader, blocks_of, calls_in, installed_program, is_harmless, prose_of
 from tests.support.paths import ROOT
 from tests.support.processes import eventually, free_port
 from tests.support.radar import Scan, content, simulated
@@ -33,6 +34,7 @@ def stamp_of(seconds_ago, clock="%H%M%S"):
     return time.strftime(f"%Y%m%d{clock}", time.gmtime(time.time() - seconds_ago))
 
 
+@functools.cache
 def volume(stamp, number=154):
     return content(simulated(stamp=stamp, number=number))
 
@@ -99,16 +101,25 @@ def bucket():
         yield made
 
 
+@pytest.fixture(scope="module")
+def programs():
+    with installed_program() as folder:
+        yield folder
+
+
 @pytest.fixture
-def reader(tmp_path, bucket):
-    with contextlib.closing(Reader(tmp_path, bucket)) as made:
+def reader(tmp_path, programs, bucket):
+    with contextlib.closing(Reader(tmp_path, programs, bucket)) as made:
         yield made
 
 
 def serve(reader, host, *volumes):
     """Put a server of our own in the place of one of the manual's hosts."""
-    files = [reader.write(f"{host}/{number}", data) for number, data in enumerate(volumes)]
-    reader.replace[host] = reader.launch.replay(*files, "--speed", "0").address
+    folder = host.partition(".")[0]
+    for number, data in enumerate(volumes):
+        reader.write(f"{folder}/{number}", data)
+    replay = reader.type(f"ldmingest replay {folder} --speed 0 --listen 127.0.0.1:0")
+    reader.replace[host] = replay.wait_for("listening")["address"]
 
 
 def install_ldm(reader):
