@@ -27,12 +27,14 @@ def stay_on_loopback(event, arguments):
         os._exit(99)
 
 
-def run(arguments):
+def run(variables, arguments):
     from ldmingest.cli import main
 
     sys.addaudithook(stay_on_loopback)
     sys.argv = ["ldmingest", *arguments]
-    sys.orig_argv = [sys.executable, "-P", __file__, "run", *arguments]  # for a re-exec
+    os.environ.update(variables)
+    # A re-exec takes the environment with which the process started, which is the server's.
+    sys.orig_argv = [sys.executable, "-P", __file__, "run", json.dumps(variables), *arguments]
     main()
 
 
@@ -78,13 +80,10 @@ def answer(caller):
     arguments, folder, environment, group = json.loads(request)
     os.setpgid(0, group)
     os.chdir(folder)
-    os.environ.clear()
-    os.environ.update(environment)
-    sys.modules["ldmingest.app.reexec"]._ENVIRONMENT_AT_IMPORT = dict(os.environb)
     for number, descriptor in enumerate(descriptors):
         os.dup2(descriptor, number)
         os.close(descriptor)
-    run(arguments)
+    run(dict(environment.items() - os.environ.items()), arguments)
 
 
 if __name__ == "__main__":
@@ -93,5 +92,5 @@ if __name__ == "__main__":
             serve(address)
         case ["call", address, *arguments]:
             call(address, arguments)
-        case ["run", *arguments]:
-            run(arguments)
+        case ["run", variables, *arguments]:
+            run(json.loads(variables), arguments)
