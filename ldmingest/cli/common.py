@@ -14,7 +14,8 @@ from ..config.ldmd.loading import load_with_ldmd_conf
 from ..config.load import PREFIX, Loaded, Override, load
 from ..config.settings import Config
 from ..errors import ConfigError
-from ..runtime.owner import act_as_owner
+from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
+from ..store.statedir import LEDGER
 from . import installed
 
 T = TypeVar("T")
@@ -47,21 +48,22 @@ def load_config(arguments: Namespace) -> Loaded:
         if not getattr(arguments, "alive", False):
             installed.say_it_is_used()
     loaded = _load(arguments)
-    if arguments.command in _WRITING_COMMANDS and (user := become_owner(arguments, loaded.config)):
-        print(f"ldmingest: working as the user {user}, to whom {loaded.config.data_dir} belongs", file=sys.stderr)
+    if arguments.command in _WRITING_COMMANDS:
+        _leave_root(loaded.config)
     return loaded
+
+
+def _leave_root(config: Config) -> None:
+    ledger = config.state_path / LEDGER
+    if become_service_user(ledger, config.data_dir):
+        print(f"ldmingest: working as the user {SERVICE_USER}, whose folders these are", file=sys.stderr)
+    elif warning := root_warning(ledger):
+        print(f"ldmingest: warning: {warning}", file=sys.stderr)
 
 
 def is_service_config(arguments: Namespace) -> bool:
     file = config_file(arguments)
     return file is not None and file.resolve() == installed.SERVICE_CONFIG.resolve()
-
-
-def become_owner(arguments: Namespace, config: Config) -> str | None:
-    """Root must leave nothing that the daemon's own user cannot write. Returns that user's name if we changed."""
-    is_moved = bool(arguments.data_dir or arguments.state_dir)
-    is_the_services = is_service_config(arguments) and not is_moved
-    return act_as_owner(config.data_dir, config.state_path, is_the_services=is_the_services)
 
 
 def _load(arguments: Namespace) -> Loaded:

@@ -22,8 +22,9 @@ from ..errors import ConfigError, Error
 from ..runtime import log as logging
 from ..runtime.listen import bound_address, listen
 from ..runtime.logformat import unit_asks_for_text
-from ..runtime.owner import return_to_root
-from .common import become_owner, load_config, read_flag, run_until_signal
+from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
+from ..store.statedir import LEDGER
+from .common import load_config, read_flag, run_until_signal
 
 _WANTED_DESCRIPTORS = 4096
 _DEMO_INTRODUCTION = """\
@@ -49,7 +50,7 @@ def run(arguments: Namespace) -> None:
             )
         return loaded
 
-    _serve(arguments, read_config, sys.stdout, None)
+    _serve(read_config, sys.stdout, None)
 
 
 def pipe(arguments: Namespace) -> None:
@@ -62,17 +63,20 @@ def pipe(arguments: Namespace) -> None:
 
     if sys.stdin is None or sys.stdin.isatty():
         raise ConfigError("pipe reads products from standard input; start it from pqact with PIPE -metadata")
-    _serve(arguments, read_config, sys.stderr, sys.stdin.buffer)  # LDM's log takes standard error
+    _serve(read_config, sys.stderr, sys.stdin.buffer)  # LDM's log takes standard error
 
 
-def _prepare(arguments: Namespace, loaded: Loaded, stream: TextIO) -> None:
+def _prepare(loaded: Loaded, stream: TextIO) -> None:
     config = loaded.config
-    user = become_owner(arguments, config)  # before any thread starts
+    ledger = config.state_path / LEDGER
+    has_left_root = become_service_user(ledger, config.data_dir)
     logging.configure(config.log.level, config.log.format, stream)
     if config.log.format == "auto" and unit_asks_for_text(stream):
         logging.log.info('the unit asks for this log as text; for JSON, set format = "json" under [log]')
-    if user:
-        logging.log.info("working as the owner of the data directory, not as root", user=user)
+    if has_left_root:
+        logging.log.info("working as the service's user, not as root", user=SERVICE_USER)
+    elif detail := root_warning(ledger):
+        logging.log.warning("working as root", detail=detail)
     for warning in loaded.warnings:
         logging.log.warning("configuration", detail=warning, always=True)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -89,16 +93,13 @@ def _ignore_ldm_signals() -> None:
         signal.signal(number, lambda *_: None)
 
 
-def _serve(
-    arguments: Namespace, read_config: Callable[[], Loaded], log_stream: TextIO, products: BinaryIO | None
-) -> None:
+def _serve(read_config: Callable[[], Loaded], log_stream: TextIO, products: BinaryIO | None) -> None:
     def prepare(loaded: Loaded) -> None:
-        _prepare(arguments, loaded, log_stream)
+        _prepare(loaded, log_stream)
 
     _ignore_ldm_signals()
     service = Service(read_config, take_handover(), products)
     if handover := run_until_signal(lambda stop: service.run(stop, prepare)):
-        return_to_root()
         reexec(handover)
 
 
@@ -111,7 +112,7 @@ def demo(arguments: Namespace) -> None:
     if "data_dir" not in loaded.stated:
         config = replace(config, data_dir=Path("demo-data").absolute())
     _ignore_ldm_signals()
-    _prepare(arguments, replace(loaded, config=config), sys.stdout)
+    _prepare(replace(loaded, config=config), sys.stdout)
     with _any_port(config) or contextlib.nullcontext() as http:
         lines = [_DEMO_INTRODUCTION]
         lines.append(f"  volumes      {config.data_dir}")

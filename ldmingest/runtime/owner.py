@@ -1,110 +1,75 @@
-"""Lets root work in the folders of a daemon that runs as another user, and leave nothing that belongs to root."""
+"""Keeps root from leaving files that the service cannot write.
+
+In the service's folders root becomes the service's user, wholly and for good, as under `runuser`. It keeps no
+capability, so a link that is planted there leads nowhere that the user could not go anyway. Root never becomes anyone
+else, because anyone can make a folder.
+"""
 
 import contextlib
-import ctypes
 import os
 import pwd
-import tempfile
 from pathlib import Path
-from typing import NamedTuple
 
+from ..errors import Error, describe
 from .systemd import is_main_process
 
 SERVICE_USER = "ldmingest"
-_PR_SET_SECUREBITS = 28
-_SECBIT_NO_SETUID_FIXUP = 1 << 2
-_root_groups: list[int] | None = None
 
 
-class Owner(NamedTuple):
-    uid: int
-    gid: int
+def become_service_user(ledger: Path, data_dir: Path) -> bool:
+    """Change to the service's user if we are root and these are its folders. Returns whether we did."""
+    if not _is_root_by_hand():
+        return False
+    try:
+        user = pwd.getpwnam(SERVICE_USER)
+    except KeyError:
+        return False
+    if user.pw_uid not in _owners_of_first(ledger, ledger.parent, data_dir, *data_dir.parents):
+        return False
+    try:
+        os.initgroups(user.pw_name, user.pw_gid)
+        os.setgid(user.pw_gid)
+        os.setuid(user.pw_uid)
+    except OSError as error:
+        raise Error(f"cannot change to the user {SERVICE_USER} ({describe(error)}); run this as that user") from None
+    for module in (__file__, os.__file__):  # much is imported only when it is needed
+        if not os.access(module, os.R_OK):
+            raise Error(f"these folders belong to the user {SERVICE_USER}, who cannot read {module}; run its own copy")
+    return True
 
 
-def user_name(uid: int) -> str:
-    """The number, if the user has no name."""
+def root_warning(ledger: Path) -> str | None:
+    """What to tell root, if it is about to write where another user's daemon works."""
+    if not _is_root_by_hand():
+        return None
+    try:
+        uid = ledger.stat().st_uid
+    except OSError:
+        return None
+    if uid == 0:
+        return None
+    name = _user_name(uid)
+    return f"{ledger} belongs to {name}, who cannot write in what root creates; use `runuser -u {name} -- ldmingest`"
+
+
+def _is_root_by_hand() -> bool:
+    return os.geteuid() == 0 and not is_main_process()  # a unit has chosen its user
+
+
+def _owners_of_first(*paths: Path) -> set[int]:
+    """Who owns the first of these that exists. A link counts for its maker too, who could point it at root's."""
+    owners: set[int] = set()
+    for path in paths:
+        with contextlib.suppress(OSError):
+            owners.add(path.lstat().st_uid)
+            owners.add(path.stat().st_uid)
+        if owners:
+            break
+    return owners
+
+
+def _user_name(uid: int) -> str:
     try:
         return pwd.getpwuid(uid).pw_name
     except KeyError:
         return str(uid)
-
-
-def act_as_owner(data_dir: Path, state_dir: Path, *, is_the_services: bool) -> str | None:
-    """If we are root and the folders are another user's, become that user and return the name.
-
-    This thread and those that it starts keep root's rights, so that whatever root could read or listen on still
-    works. Programs that we start do not inherit them.
-    """
-    global _root_groups  # noqa: PLW0603 - it describes the process
-    if os.geteuid() != 0 or is_main_process():  # a unit has chosen its user
-        return None
-    owner = find_owner(data_dir, state_dir, is_the_services=is_the_services)
-    if owner is None or not _keep_rights(True):
-        return None
-    name, groups = user_name(owner.uid), os.getgroups()
-    try:
-        os.initgroups(name, owner.gid)
-        os.setresgid(owner.gid, owner.gid, owner.gid)
-        os.setresuid(owner.uid, owner.uid, owner.uid)
-    except OSError:  # as in a container that knows no such user
-        with contextlib.suppress(OSError):
-            _be_root(groups)
-        return None
-    _root_groups = groups
-    return name
-
-
-def return_to_root() -> None:
-    """Before a re-exec, which would otherwise lose root's rights."""
-    if _root_groups is not None:
-        _be_root(_root_groups)
-
-
-def find_owner(data_dir: Path, state_dir: Path, *, is_the_services: bool) -> Owner | None:
-    """Whose the folders are, or None if root is the one who works there."""
-    try:
-        service = pwd.getpwnam(SERVICE_USER)
-    except KeyError:
-        service = None
-    try:
-        if is_the_services and service and not state_dir.exists() and not _has_folders_of_root(data_dir):
-            return Owner(service.pw_uid, service.pw_gid)
-        folder = next(path for path in (state_dir, data_dir, *data_dir.parents) if path.exists())
-        found = folder.stat()
-        owner = Owner(found.st_uid, found.st_gid)
-        if service and owner.uid == service.pw_uid:
-            return owner
-        if owner.uid == 0 or folder not in (state_dir, data_dir) or not _files_become_roots(folder):
-            return None
-        has_root_worked = _has_folders_of_root(data_dir) or any(_entries_of_root(state_dir))
-    except OSError:  # the command itself will say what is wrong with the folder
-        return None
-    return None if has_root_worked else owner
-
-
-def _entries_of_root(folder: Path) -> list[Path]:
-    entries = folder.iterdir() if folder.is_dir() else ()
-    return [entry for entry in entries if entry.lstat().st_uid == 0 and entry.name != "lost+found"]
-
-
-def _has_folders_of_root(folder: Path) -> bool:
-    return any(entry.is_dir() and not entry.is_symlink() for entry in _entries_of_root(folder))
-
-
-def _files_become_roots(folder: Path) -> bool:
-    """Not where the file system picks the owner, as NFS does with root_squash."""
-    with tempfile.TemporaryFile(dir=folder) as file:
-        return os.fstat(file.fileno()).st_uid == 0
-
-
-def _keep_rights(keep: bool) -> bool:
-    prctl = getattr(ctypes.CDLL(None), "prctl", None)
-    bits = ctypes.c_ulong(_SECBIT_NO_SETUID_FIXUP if keep else 0)
-    return prctl is not None and prctl(_PR_SET_SECUREBITS, bits, *[ctypes.c_ulong(0)] * 3) == 0
-
-
-def _be_root(groups: list[int]) -> None:
-    os.setresuid(0, 0, 0)
-    os.setresgid(0, 0, 0)
-    _keep_rights(False)
-    os.setgroups(groups)

@@ -65,7 +65,6 @@ def used(tmp_path, monkeypatch, capsys):
     (file := tmp_path / "service.toml").write_text('data_dir = "service"\n[http]\nlisten = "127.0.0.1:1"\n')
     monkeypatch.setattr(installed, "SERVICE_CONFIG", file)
     monkeypatch.setattr(values, "HTTP_PORT", free_port())
-    monkeypatch.setattr("ldmingest.cli.common.act_as_owner", lambda *_, **__: None)
     monkeypatch.chdir(tmp_path)
 
     def used(line):
