@@ -18,6 +18,7 @@ from xxhash import xxh3_64_intdigest
 
 from . import unidata
 from .downstreams import Sink, Sinks
+from .goals import judge
 from .group import Group, unwind_on_signals
 from .sender import Feed
 from .workload import Item, model_volumes, scans, side_by_side
@@ -213,27 +214,18 @@ def main() -> None:
         national = list(side_by_side(scans(models, 205)[0]))
         count = int(len(national) * arguments.crowd_seconds * _NATIONAL_BYTES_PER_SECOND / size_of(national))
         heap, core = crowd(folder, national[:count])
-        judge("heap in MB, 200 downstreams", heap, 100, f"at {core:.0%} of a core")
+        judge(f"heap in MB, 200 downstreams, at {core:.0%} of a core", heap, at_most=100)
     if not parts or "stall" in parts:
         stall, delay = with_laggards(folder, backlog, later[: 2 * _DELAY_SAMPLES])
-        judge("longest stall in ms, with laggards", stall, 100, f"the slowest live product took {delay:.0f} ms")
+        judge("longest stall in ms, with laggards", stall, at_most=100)
+        print(f"the slowest live product took {delay:.0f} ms")
     print("\nevery product was compared with what was sent")
 
 
 def compare(title: str, figures: dict[str, float], goal: float | None) -> None:
-    line = f"{title:40}" + "".join(f"  {name} {value:5.2f}" for name, value in figures.items())
-    if LDM in figures:
-        ratio = figures[OURS] / figures[LDM]
-        line += f"  ratio {ratio:4.2f}" + (f"  goal: at most {goal}  {_verdict(ratio, goal)}" if goal else "")
-    print(line, flush=True)
-
-
-def judge(title: str, value: float, goal: float, note: str) -> None:
-    print(f"{title:40}  {OURS} {value:5.0f}  goal: at most {goal}  {_verdict(value, goal)}; {note}", flush=True)
-
-
-def _verdict(value: float, goal: float) -> str:
-    return "met" if value <= goal else "MISSED"
+    print(f"{title:44}" + "".join(f"  {name} {value:5.2f}" for name, value in figures.items()), flush=True)
+    if LDM in figures and goal:
+        judge("  ratio", figures[OURS] / figures[LDM], at_most=goal)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from ldmingest.ldm.messages import PROGRAM, VERSION, Procedure, write_product
 from ldmingest.ldm.product import Info, Product
 
 from . import unidata
+from .goals import judge
 from .group import Group, unwind_on_signals
 from .receivers import Running
 from .sender import Feed
@@ -178,16 +179,13 @@ def main() -> None:
 
 
 def _judge(medians: dict[tuple[str, int], Result]) -> None:
-    goals = [
-        ("throughput / LDM's", (OURS, 600), (LDM, 600), "products_per_second", "at least", 1.25),
-        ("CPU / LDM's", (OURS, 600), (LDM, 600), "cpu_microseconds", "at most", 0.7),
-        ("CPU at 6,000 entries / at 60", (OURS, 6000), (OURS, 60), "cpu_microseconds", "at most", 2.0),
-    ]
-    for title, ours, baseline, figure, sense, goal in goals:
-        if ours in medians and baseline in medians:
-            ratio = getattr(medians[ours], figure) / getattr(medians[baseline], figure)
-            met = ratio <= goal if sense == "at most" else ratio >= goal
-            print(f"{title:30} {ratio:5.2f}   goal: {sense} {goal}   {'met' if met else 'MISSED'}")
+    if (LDM, 600) in medians:
+        ours, theirs = medians[OURS, 600], medians[LDM, 600]
+        judge("throughput / LDM's", ours.products_per_second / theirs.products_per_second, at_least=1.25)
+        judge("CPU / LDM's", ours.cpu_microseconds / theirs.cpu_microseconds, at_most=0.7)
+    if (OURS, 60) in medians and (OURS, 6000) in medians:
+        growth = medians[OURS, 6000].cpu_microseconds / medians[OURS, 60].cpu_microseconds
+        judge("CPU at 6,000 entries / at 60", growth, at_most=2.0)
 
 
 if __name__ == "__main__":
