@@ -3,7 +3,7 @@
 import codecs
 import re
 import sys
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 
 import pytest
 
@@ -100,14 +100,29 @@ def test_the_sample_loads_as_it_is_and_with_every_line_enabled(tmp_path):
     assert all([config.mqtt, config.server, config.retention.is_on, len(config.upstream) == 2])
 
 
-def test_every_key_is_documented_and_every_example_loads(tmp_path):
-    reference = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    tables = [kind for kind in vars(settings).values() if is_dataclass(kind) and kind.__module__ == settings.__name__]
-    keys = {field.name for kind in tables for field in fields(kind) if "read" in field.metadata}
-    assert {key for key in keys if f"`{key}`" not in reference} == set()
-    pages = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+def keys_of(kind):
+    for field in fields(kind):
+        inner = field.metadata.get("table") or field.metadata.get("tables")
+        yield from keys_of(inner) if inner else [field.name]
+
+
+def test_the_index_of_sections_leads_to_every_key():
+    index = (ROOT / "docs/configuration.md").read_text()
+    for field in fields(settings.Config):
+        if kind := field.metadata.get("table") or field.metadata.get("tables"):
+            name = re.search(rf"\[`\[+{field.name}\]+`\]\(([\w.-]*)", index)[1]
+            page = (ROOT / "docs" / name).read_text() if name else index
+            assert [key for key in keys_of(kind) if f"`{key}`" not in page] == [], field.name
+        else:
+            assert f"| `{field.name}` |" in index
+
+
+def test_every_example_in_the_manual_loads(tmp_path):
+    pages = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
     examples = re.findall(r"(?s)(?:```toml|<<'END')\n(.*?)(?:```|END)", pages)
-    assert len([loaded(tmp_path, example) for example in examples]) >= 5
+    # An example may show what to add to a file, and a standby needs an upstream before it.
+    first = '[[upstream]]\naddress = "first.example.edu"\n'
+    assert len([loaded(tmp_path, first * text.startswith("[[upstream]]") + text) for text in examples]) >= 5
 
 
 @pytest.mark.parametrize(
