@@ -111,7 +111,7 @@ def _bracket(token: str) -> str:
     items = list(_BRACKET_ITEM.finditer(token[1 + negated : -1]))
     if not items or any(item["unknown"] for item in items):
         raise ValueError(f"{token} is not a bracket expression")
-    parts = []
+    parts: list[str] = []
     for place, item in enumerate(items):
         is_range = item[0] == "-" and 0 < place < len(items) - 1 and parts[-1] != "-"
         parts.append("-" if is_range else item["named"] or _literal(item["symbol"] or item[0]))

@@ -1,7 +1,7 @@
 """Who may subscribe to what, and who may push what. It decides as LDM does, and looks nothing up itself."""
 
 import ipaddress
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from ..config.sections.server import AllowRule, Server
@@ -19,6 +19,8 @@ class Peer(NamedTuple):
     name: str | None = None
     #: Those names in `allow` and `accept` that resolve to the address.
     listed_names: frozenset[str] = frozenset()
+    #: The name of the address, if that name does not resolve back to it. It serves only to explain a refusal.
+    unconfirmed_name: str | None = None
 
     @property
     def host(self) -> str:
@@ -49,12 +51,18 @@ class Rights(NamedTuple):
     subscribe: tuple[Allowance, ...]
 
     def narrow(self, specs: Sequence[Spec]) -> tuple[Spec, ...]:
-        """For each spec the first rule that shares a feed with it decides. Rules never add up."""
-        narrowed = []
-        for feedtype, pattern in specs:
-            if shared := next((feedtype & rule.feed for rule in self.subscribe if feedtype & rule.feed), 0):
-                narrowed.append(Spec(shared, pattern))
-        return tuple(narrowed)
+        """The part of a request that it may have."""
+        return tuple(Spec(rule.feed, spec.pattern) for spec, rule in self._decide(specs))
+
+    def for_request(self, specs: Sequence[Spec]) -> "Rights":
+        """Only the rules that decide that request. No other may filter its products, or let more through."""
+        return self._replace(subscribe=tuple(rule for _, rule in self._decide(specs)))
+
+    def _decide(self, specs: Sequence[Spec]) -> Iterator[tuple[Spec, Allowance]]:
+        """For each spec the first rule that shares a feed with it, cut down to those feeds. Rules never add up."""
+        for spec in specs:
+            if rule := next((rule for rule in self.subscribe if rule.feed & spec.feedtype), None):
+                yield spec, rule._replace(feed=rule.feed & spec.feedtype)
 
     @property
     def whole_feeds(self) -> int:
@@ -145,16 +153,20 @@ def feeds_of(specs: Sequence[Spec]) -> int:
     return feeds
 
 
-def rule_to_subscribe(address: str, feeds: int) -> str:
-    """In words, the setting that would let the address have those feeds."""
-    if feeds in (0, ANY):
-        return f'add "{address}" to allow in [server]'
-    hosts, feed = "^" + address.replace(".", "[.]") + "$", format_feedtype(feeds)
-    return (
-        f'add "{address}" to allow in [server] for all feeds, or put first a [[server.allow_rule]] with '
-        f'hosts = "{hosts}" and feed = "{feed}" (in ldmd.conf: ALLOW {feed} {hosts})'
-    )
+def rule_to_subscribe(peer: Peer, feeds: int = ANY) -> str:
+    """In words, the setting that would let the peer have those feeds."""
+    hosts, feed = "^" + peer.address.replace(".", "[.]") + "$", format_feedtype(feeds or ANY)
+    setting = f'add "{peer.address}" to allow in [server]'
+    if feeds not in (0, ANY):
+        setting += f' for all feeds, or put first a [[server.allow_rule]] with hosts = "{hosts}" and feed = "{feed}"'
+    return f"{setting} (in ldmd.conf: ALLOW {feed} {hosts}){_about_name(peer)}"
 
 
-def rule_to_push(address: str) -> str:
-    return f'add "{address}" to accept in [server]'
+def rule_to_push(peer: Peer) -> str:
+    return f'add "{peer.address}" to accept in [server]{_about_name(peer)}'
+
+
+def _about_name(peer: Peer) -> str:
+    if not peer.unconfirmed_name:
+        return ""
+    return f"; its name {peer.unconfirmed_name} does not count, because that does not resolve back to {peer.address}"

@@ -47,6 +47,8 @@ class _Connection:
     task: asyncio.Task[None] | None = None
     pusher: Pusher | None = None
     downstream: Downstream | None = None
+    #: What it asked for, if the rules gave it only a part.
+    narrowed_from: tuple[Spec, ...] = ()
 
 
 class LdmServer:
@@ -85,7 +87,7 @@ class LdmServer:
                 await asyncio.sleep(0)
 
     async def reconfigure(self, settings: Server) -> None:
-        """Put new rules into force. Only those who may no longer have anything of theirs are dropped."""
+        """Put new rules into force. A peer stays unless it may have nothing of its own, or must ask anew for more."""
         self._adopt(settings)
         known = [each for role in (_Role.CALLER, _Role.PUSHER, _Role.DOWNSTREAM) for each in self._connections[role]]
         await asyncio.gather(*map(self._judge_again, known))
@@ -94,10 +96,15 @@ class LdmServer:
         before, now = connection.peer, await self._names.identify(connection.peer.address, self._access)
         # A name that was confirmed once still counts, so that a reload while DNS is down drops nobody.
         connection.peer = Peer(before.address, now.name or before.name, now.listed_names | before.listed_names)
-        connection.rights = rights = self._access.rights(connection.peer)
+        old_rights, rights = connection.rights, self._access.rights(connection.peer)
+        connection.rights = rights
         if downstream := connection.downstream:
-            downstream.change_rights(rights)
-            still_allowed = bool(rights.narrow(downstream.request.wanted.specs))
+            granted, asked = downstream.request.wanted.specs, connection.narrowed_from
+            downstream.change_rights(rights.for_request(granted))
+            still_allowed = bool(rights.narrow(granted))
+            if feeds_of(rights.narrow(asked)) & ~feeds_of(old_rights.narrow(asked)):
+                downstream.end("it may now have more than it was granted, and gets that when it dials again")
+                return
         else:
             still_allowed = bool(rights.push if connection.role is _Role.PUSHER else rights.push or rights.subscribe)
         if connection.pusher:
@@ -161,14 +168,14 @@ class LdmServer:
                     await _receive(connection.link, session)
         if not session.finished:
             session.refuse()
-        host, address = connection.peer.host, connection.peer.address
+        peer = connection.peer
         if session.wanted:
-            cure = rule_to_subscribe(address, feeds_of(session.wanted))
-            self.refusals.add(host, Reason.HOST, cure, describe_specs(session.wanted))
+            cure = rule_to_subscribe(peer, feeds_of(session.wanted))
+            self.refusals.add(peer.host, Reason.HOST, cure, describe_specs(session.wanted))
         elif session.procedure == Procedure.HIYA or not self._settings.feeds_downstreams:
-            self.refusals.add(host, Reason.PUSH, rule_to_push(address))
+            self.refusals.add(peer.host, Reason.PUSH, rule_to_push(peer))
         else:
-            self.refusals.add(host, Reason.HOST, rule_to_subscribe(address, 0))
+            self.refusals.add(peer.host, Reason.HOST, rule_to_subscribe(peer))
         connection.link.send(session.take_outgoing())
 
     async def _converse(self, connection: _Connection) -> None:
@@ -186,7 +193,7 @@ class LdmServer:
                 old.end("its address asked for the same again")
             self._take_place(connection, _Role.DOWNSTREAM)
             who = Subscriber(number, connection.peer, link, session)
-            connection.downstream = self.feeder.admit(who, connection.rights)
+            connection.downstream = self.feeder.admit(who, connection.rights.for_request(session.request.wanted.specs))
             await self.feeder.serve(connection.downstream)
             return
         async with asyncio.timeout(self._settings.idle_timeout):
@@ -227,11 +234,11 @@ class _Grantor:
         peer, self._request = self._connection.peer, describe_specs(specs)
         allowed = self._connection.rights.narrow(specs)
         if not allowed:
-            self._refuse(Reason.FEED, rule_to_subscribe(peer.address, feeds_of(specs)))
+            self._refuse(Reason.FEED, rule_to_subscribe(peer, feeds_of(specs)))
             return None
         if feeds_of(allowed) != feeds_of(specs):
-            cure = rule_to_subscribe(peer.address, feeds_of(specs))
-            granted = describe_specs(allowed)
+            self._connection.narrowed_from = specs
+            cure, granted = rule_to_subscribe(peer, feeds_of(specs)), describe_specs(allowed)
             log.info("a request was narrowed", host=peer.host, request=self._request, granted=granted, cure=cure)
         self.replaced = []
         if self._settings.overlap_rule and mode is not Mode.NOTIFY:

@@ -53,7 +53,9 @@ def test_products_of_all_sources_are_relayed_once_and_rules_reload_in_place(laun
     upstream.send(SCAN[4])
     assert kept.names(4) == [item.identifier for item in SCAN.items[:4]]
     assert connect(daemon, "127.0.0.2").ask()[4:] == DENIED
-    assert daemon.wait_for("not allowed")["cure"] == 'add "127.0.0.2" to allow in [server]'
+    assert daemon.wait_for("not allowed")["cure"] == (
+        'add "127.0.0.2" to allow in [server] (in ldmd.conf: ALLOW ANY ^127[.]0[.]0[.]2$)'
+    )
     eventually(lambda: [each["products"] for each in daemon.json("api/status")["downstreams"]] == [4])
     assert (len(daemon.lines("upstream connected")), daemon.stop()) == (1, 0)
 

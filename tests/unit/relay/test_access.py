@@ -11,7 +11,7 @@ from ldmingest.config.sections.server import AcceptRule, AllowRule, Server
 from ldmingest.ldm.messages import Spec
 from ldmingest.ldm.origin import received_from
 from ldmingest.relay import names
-from ldmingest.relay.access import Access, Peer, rule_to_subscribe, without_overlap
+from ldmingest.relay.access import Access, Peer, rule_to_push, rule_to_subscribe, without_overlap
 from tests.support.downstream import ANY, EXP, NEXRAD2
 from tests.support.relay import product
 
@@ -63,7 +63,7 @@ def test_overlap(new, old, left, replaced):
 
 
 def test_the_rule_that_a_refusal_suggests_admits_that_host_and_no_other():
-    keys = rule_to_subscribe("192.0.2.5", NEXRAD2).partition(" with ")[2].partition(" (")[0]
+    keys = rule_to_subscribe(Peer("192.0.2.5"), NEXRAD2).partition(" with ")[2].partition(" (")[0]
     rule = tomllib.loads(keys.replace(" and ", "\n"))
     assert rule["feed"] == "NEXRAD2"
     peers = [Peer("192.0.2.5"), Peer("192.0.2.57"), Peer("198.51.100.1", "192a0b2c5")]
@@ -107,7 +107,10 @@ class TestNames:
         true = Peer("192.0.2.1", "ldm.example.edu", frozenset({"alias.example.edu"}))
         assert await names.Names().identify("192.0.2.1", access) == true
         assert all(access.rights(true))
-        assert await names.Names().identify("192.0.2.2", access) == Peer("192.0.2.2")
+        false = await names.Names().identify("192.0.2.2", access)
+        assert (false, access.rights(false)) == (Peer("192.0.2.2", unconfirmed_name="ldm.example.edu"), ((), ()))
+        for cure in (rule_to_subscribe(false), rule_to_push(false)):
+            assert cure.endswith("ldm.example.edu does not count, because that does not resolve back to 192.0.2.2")
 
     async def test_nothing_is_looked_up_for_a_host_that_its_address_admits(self):
         access = Access(Server(allow=("192.0.2.0/24",), allow_rule=(AllowRule("edu$"),)))
@@ -120,5 +123,5 @@ class TestNames:
         assert (await finder.identify("192.0.2.1", access)).name == "ldm.example.edu"
         assert not any(task.done() for task in hanging)
         self.hung.set()
-        assert set(await asyncio.gather(*hanging)) == {Peer("192.0.2.3")}
+        assert set(await asyncio.gather(*hanging)) == {Peer("192.0.2.3", unconfirmed_name="ldm.example.edu")}
         assert sorted(self.asked) == ["192.0.2.1", "192.0.2.3"]

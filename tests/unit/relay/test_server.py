@@ -18,6 +18,7 @@ from tests.support.relay import product
 from tests.support.upstream import call, marked, reply
 
 LOOPBACK = ("127.0.0.0/8",)
+DDS, IDS = 1 << 1, 1 << 3
 
 
 def large(count, size=100_001, prefix="large"):
@@ -172,6 +173,32 @@ def test_a_reload_drops_only_those_who_may_have_nothing_more(relay):
     assert other_feed.is_closed_by_peer() and gone.is_closed_by_peer()
     assert (kept.names(2), filtered.names(1)) == (["a", "b"], ["b"])
     assert relay.client("127.0.0.5").subscribe().names(2) == ["a", "b"]
+
+
+def test_only_the_rule_that_decided_a_request_filters_a_product_of_two_feeds(relays):
+    relay = relays(allow_rule=(AllowRule("^127", IDS, exclude="a"), AllowRule("^127", DDS, exclude="b")))
+    relay.add(*(product(name, feed=IDS | DDS) for name in "abc"))
+    assert relay.client().subscribe(feed=IDS).names(2) == ["b", "c"]
+    assert relay.client().subscribe(feed=DDS).names(2) == ["a", "c"]
+
+
+def test_rules_do_not_add_up_after_a_reload_either(relay):
+    client = relay.client().subscribe()
+    relay.reload(allow_rule=(AllowRule("^127", NEXRAD2), AllowRule("^127", EXP)))
+    relay.add(product("a", feed=EXP), "b")
+    assert client.names(1) == ["b"]
+
+
+def test_a_reload_makes_a_narrowed_downstream_ask_again_only_if_it_may_have_more(relays):
+    relay = relays(allow_rule=(AllowRule("^127", NEXRAD2),))
+    widened, unchanged, content = (relay.client(f"127.0.0.{n}") for n in (1, 2, 3))
+    for client in (widened, unchanged):
+        assert client.ask() == reply(7, 7) + wanted((NEXRAD2, ".*"))
+    for client in (widened, unchanged, content):
+        client.subscribe(feed=NEXRAD2)
+    relay.reload(allow_rule=(AllowRule("[13]$"), AllowRule("^127", NEXRAD2)))
+    eventually(lambda: [each["address"] for each in relay.downstreams()] == ["127.0.0.2", "127.0.0.3"])
+    assert widened.is_closed_by_peer()
 
 
 def test_two_hundred_downstreams_are_served_by_default(relay):
