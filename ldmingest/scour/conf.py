@@ -8,10 +8,12 @@ from pathlib import Path
 
 from ..config.sections.scour import Scour
 from ..config.settings import Config
+from ..level2.keys import VolumeId
 from ..runtime.findings import Finding
 from ..runtime.textfile import read_config_bytes
 from ..runtime.words import say_duration
 
+_SAMPLE_VOLUME = VolumeId("KTLX", "20260101000000", 1)
 _AGE = re.compile(r"(?P<days>[0-9]{1,5})?(?:-(?P<hours>[0-9]{1,2})(?::(?P<minutes>[0-5]?[0-9]))?)?")
 
 
@@ -35,12 +37,16 @@ class ScourConf:
     skipped: list[Finding] = field(default_factory=list)
     #: Directories that are left alone, with all below them.
     protected: list[Path] = field(default_factory=list)
+    #: Where an assembled volume would lie, if any are made.
+    sample_volume: Path | None = None
 
 
 def read_scour_conf(settings: Scour, config: Config) -> ScourConf:
     """Raises ConfigError if a file cannot be read."""
     start = settings.directory or config.data_dir
     conf = ScourConf(settings, protected=[config.state_path])
+    if config.assembly.enabled:
+        conf.sample_volume = config.data_dir / next(config.output.layout.names(_SAMPLE_VOLUME, "V06"))
     for line, text in _lines(settings.file):
         try:
             conf.rules.append(_parse_rule(line, text, start))

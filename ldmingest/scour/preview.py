@@ -1,8 +1,11 @@
 """What a round of scour would remove now, for `check`."""
 
+import os
 import threading
 from dataclasses import dataclass, field
+from pathlib import Path
 
+from ..ldm.posix import fits_glob
 from ..runtime.clock import Clock
 from ..runtime.findings import Finding
 from ..runtime.words import say_count, say_size
@@ -29,6 +32,11 @@ def preview(conf: ScourConf, *, every_file: bool) -> Preview:
     return result
 
 
+def _covers(rule: Rule, file: Path) -> bool:
+    is_below = Path(os.path.realpath(file)).is_relative_to(os.path.realpath(rule.directory))
+    return is_below and fits_glob(os.fsencode(rule.glob), os.fsencode(file.name))
+
+
 def _look_at(rule: Rule, conf: ScourConf, result: Preview, every_file: bool) -> None:
     paths: list[str] = []
 
@@ -47,6 +55,13 @@ def _look_at(rule: Rule, conf: ScourConf, result: Preview, every_file: bool) -> 
     look.stopped.set()
     if not rule.max_age:
         doubt("an age of 0 removes every file, however new")
+    if not tally.is_protected and _covers(rule, conf.settings.file):
+        doubt("the line covers this very file, so it may remove your configuration too")
+    if conf.sample_volume and not tally.is_protected and _covers(rule, conf.sample_volume):
+        doubt(
+            "the line also removes assembled volumes, whatever [retention] says and even if an output still needs "
+            "them; name the folders that pqact writes instead, or give data_dir a place of its own"
+        )
     if tally.first_failure:
         doubt(f"scour cannot look everywhere: {tally.first_failure}")
     if tally.is_missing:

@@ -1,9 +1,13 @@
 """Running and importing an ldmd.conf."""
 
 import tomllib
+from pathlib import Path
 
 import pytest
 
+from ldmingest.config.ldmd import translate
+from ldmingest.config.ldmd.loading import load_with_ldmd_conf
+from ldmingest.errors import ConfigError
 from tests.support.processes import eventually, files_in
 from tests.support.radar import Item, Scan
 
@@ -47,6 +51,24 @@ def test_import_ldm(launch):
     assert launch.run("check", *launch.config(done.stdout)).returncode == 0
 
 
+def test_the_offered_scour_stays_in_ldms_data_when_the_volumes_move(launch):
+    (launch.folder / "registry.xml").write_text("<registry><pqact><datadir-path>old</datadir-path></pqact></registry>")
+    (launch.folder / "ldmd.conf").write_text("ALLOW ANY ^localhost$")
+    (launch.folder / "scour.conf").write_text("text 1")
+    (launch.folder / "old/text").mkdir(parents=True)
+    settings, _, offer = launch.run("import-ldm", "ldmd.conf").stdout.partition("# [scour]")
+    checked = launch.run("check", *launch.config(f"{settings}[scour]{offer.replace('# ', '')}"), "--data-dir", "new")
+    assert f"scour removes files in {launch.folder}/old/text that" in checked.stdout
+
+
+@pytest.mark.parametrize(("line", "ignored"), [("ALLOW ANY ^a$", [3]), ("ACCEPT ANY .* ^a$", [2, 3]), ("", [])])
+def test_access_rules_that_an_ldmd_conf_replaces_are_named(tmp_path, line, ignored):
+    (tmp_path / "ldmd.conf").write_text(line)
+    (tmp_path / "c.toml").write_text('[server]\nallow = ["10.0.0.1"]\n[[server.allow_rule]]\nhosts = "^b$"')
+    warnings = load_with_ldmd_conf(tmp_path / "ldmd.conf", tmp_path / "c.toml", {}, []).warnings
+    assert [each.partition(": ")[0] for each in warnings] == [f"{tmp_path}/c.toml:{number}" for number in ignored]
+
+
 def test_an_ldmd_conf_runs_with_several_pqacts(launch, upstream):
     lines = [f'REQUEST ANY ".*" {upstream.address}', 'EXEC "pqact -f IDS -d text"', 'EXEC "pqact -p /[SE]/ pqact.conf"']
     (launch.folder / "ldmd.conf").write_text("\r\n".join(lines))
@@ -69,10 +91,9 @@ def test_the_registry_gives_the_defaults(launch):
         [{"file": f"{launch.folder}/site.conf"}],
         "poll:3880",
     )
-    check = ["check", "--ldmd-conf", "ldmd.conf"]
-    assert "/var/data/" in launch.run(*check).stdout
-    assert "/mine/" in launch.run(*check, "--data-dir", "mine").stdout
-    assert "/mine/" in launch.run(*check, env={"LDMINGEST_DATA_DIR": "mine"}).stdout
+    assert "/mine/" in launch.run("check", "--ldmd-conf", "ldmd.conf", "--data-dir", "mine").stdout
+    for environment, data_dir in (({}, launch.folder / "var/data"), ({"LDMINGEST_DATA_DIR": "/mine"}, Path("/mine"))):
+        assert load_with_ldmd_conf(launch.folder / "ldmd.conf", None, environment, []).config.data_dir == data_dir
 
 
 @pytest.mark.parametrize(
@@ -83,7 +104,13 @@ def test_the_registry_gives_the_defaults(launch):
         ("INCLUDE ldmd.conf", "includes itself"),
     ],
 )
-def test_a_slip_cannot_swallow_a_request(launch, text, words):
-    (launch.folder / "ldmd.conf").write_text(text)
+def test_a_slip_cannot_swallow_a_request(tmp_path, text, words):
+    (tmp_path / "ldmd.conf").write_text(text)
+    with pytest.raises(ConfigError, match=rf"ldmd\.conf:1: .*{words}"):
+        translate(tmp_path / "ldmd.conf")
+
+
+def test_a_slip_ends_the_import(launch):
+    (launch.folder / "ldmd.conf").write_text("ALLOW ANY x\nREQEST IDS y host")
     done = launch.run("import-ldm", "ldmd.conf")
-    assert (done.returncode, "ldmd.conf:1: " in done.stderr, words in done.stderr) == (2, True, True)
+    assert (done.returncode, "ldmd.conf:1: " in done.stderr, done.stdout) == (2, True, "")

@@ -3,13 +3,14 @@
 import contextlib
 import os
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from enum import Enum, auto
 from pathlib import Path
 
 from ...ldm.feedtypes import NEXRAD2
 from ..load import Loaded, Override, load
 from ..settings import Config
+from ..tomlfile import read_toml
 from .translation import Translation, translate
 
 #: Whoever gives one of these has thought about volumes.
@@ -40,8 +41,26 @@ def load_with_ldmd_conf(
         loaded = load(file, environment, [*overrides, Override(("assembly", "enabled"), False, origin)])
     if guard is not HomeGuard.NOT_NEEDED:
         loaded.warnings.append(explain(guard, loaded.config.data_dir))
+    if file:
+        loaded.warnings.extend(_displaced_rules(file, translation))
     loaded.warnings.extend(translation.notes)
     return loaded
+
+
+def _displaced_rules(file: Path, translation: Translation) -> Iterator[str]:
+    """Names each of the TOML file's access rules that the ldmd.conf puts out of force."""
+    document, lines = read_toml(file)
+    if translation.accept_rules:
+        keys, cause = ["accept", "rule", "allow", "allow_rule"], "has ACCEPT lines, and so replaces all of [server]"
+    elif translation.allow_rules:
+        keys, cause = ["allow_rule"], "has ALLOW lines, which replace it"
+    else:
+        return
+    server = document.get("server")
+    for key in keys:
+        if isinstance(server, dict) and key in server:
+            line = lines.get(("server", key)) or lines.get(("server", key, 0), 1)
+            yield f"{file}:{line}: server.{key} is ignored, because the ldmd.conf {cause}; put the rule there"
 
 
 def _overrides(translation: Translation, origin: str) -> list[Override]:

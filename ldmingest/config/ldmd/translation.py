@@ -130,6 +130,8 @@ class _Translator:
             if not (found := next(filter(os.path.isfile, places), None)):
                 break
             self.result.scour[key] = str(found)
+        if self.result.scour and self.result.data_dir:  # which stays right if the volumes get a data_dir of their own
+            self.result.scour["directory"] = str(self.result.data_dir)
         if size := re.fullmatch("([0-9]+)([KMG]?)", self._registry.text("queue/size").upper()):
             self.result.queue["max_size"] = f"{size[1]}{size[2]}B"
 

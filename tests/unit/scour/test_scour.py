@@ -179,3 +179,19 @@ def test_a_preview_names_what_would_go_and_removes_nothing(site):
     assert short.lines[0].endswith("older than 1 day 12 hours; 8 files (40 bytes) would go now")
     assert (len(short.lines), long.lines[1:]) == (7, [f"  {site.data}/x/{n}" for n in range(8)])
     assert ([doubt.line for doubt in short.doubts], len(os.listdir(site.data / "x"))) == ([2], 8)
+
+
+@pytest.mark.parametrize(
+    ("line", "warns"), [(". 1", True), (".. 1 *.raw", True), ("link 1", True), (". 1 *.txt", False), ("x 1", False)]
+)
+def test_a_preview_warns_of_a_line_that_covers_assembled_volumes(site, line, warns):
+    site.make("x/a")
+    site.make("link", link_to=".")
+    doubts = preview(site.conf(line), every_file=False).doubts
+    assert ["assembled volumes" in doubt.cause for doubt in doubts] == [True] * warns
+
+
+def test_a_preview_warns_of_a_line_that_covers_the_configuration(site):
+    assert [
+        "this very file" in doubt.cause for doubt in preview(site.conf(".. 1 *.conf"), every_file=False).doubts
+    ] == [True]
