@@ -162,7 +162,7 @@ def test_the_everyday_tasks(reader, bucket):
     bucket.put(archive_key("KTLX", yesterday), volume(yesterday))
     reader.replace |= {
         "0.0.0.0:3880": f"127.0.0.1:{free_port()}",
-        "[retention]": "[assembly]\ngap_timeout = 2\n[retention]",
+        "[retention]": "[assembly]\ngap_timeout = 0.5\n[retention]",
     }
 
     def see_the_changes():
