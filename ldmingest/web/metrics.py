@@ -101,9 +101,7 @@ class _Metrics(Collector):
         engine = self._view.engine
         sites = dict(engine.stats.sites)
         yield from by_label("site", sites, _BY_SITE)
-        # A radar that has been taken out of `sites` must not raise the alert for a silent one.
-        listed = self._view.daemon.config.sites
-        expected = {name: site for name, site in sites.items() if not listed or name in (*listed, OTHER_SITES)}
+        expected = {name: site for name, site in sites.items() if name == OTHER_SITES or self._view.follows(name)}
         yield from by_label("site", expected, _BY_EXPECTED_SITE)
         records = (([name, kind], n) for name, site in sites.items() for kind, n in site.records.items())
         yield family("records_total", "Records stored.", ["site", "kind"], records)

@@ -43,12 +43,12 @@ class Radars:
 
     async def open(self) -> None:
         """Take up each radar's last volume from the ledger, so that no tile is blank after a restart."""
-        sites, rows = self._view.daemon.config.sites, {}
+        rows = {}
         with contextlib.suppress(OSError):  # the commits report trouble with the ledger
             rows = await self._threads.run(history.latest_volumes, self._engine.store.ledger)
         await self._count_losses()
         for site, row in rows.items():
-            if not sites or site in sites:
+            if self._view.follows(site):
                 volume = self._finished[site] = row.volume()
                 if not row.has_whole_file and volume.missing and row.finished:
                     self._holed[site] = {row.id: (self._clock.now() - self._clock.age(row.finished), volume.missing)}
@@ -87,9 +87,10 @@ class Radars:
         elif self._fed_since is None:
             self._fed_since = self._clock.now()
         listed = daemon.config.sites if daemon.config.assembly.enabled else ()
+        lost = {site: count for site, count in self._lost.items() if self._view.follows(site)}
         troubles = [
             *silence_troubles([self._signs(site, []) for site in listed]),
-            *loss_troubles(self._lost, backfills=daemon.config.archive.backfill),
+            *loss_troubles(lost, backfills=daemon.config.archive.backfill),
         ]
         daemon.problems.keep_only(Area.RADAR, {trouble.subject for trouble in troubles})
         for subject, what, cause, cure in troubles:
@@ -112,7 +113,7 @@ class Radars:
                 open_volumes[volume.id.site].append(volume)
         sites = {*self._view.daemon.config.sites, *self._engine.stats.sites, *self._finished, *open_volumes}
         described = []
-        for count, site in enumerate(sites - {OTHER_SITES}, 1):
+        for count, site in enumerate(filter(self._view.follows, sites - {OTHER_SITES}), 1):
             if count % _RADARS_PER_TURN == 0:
                 await asyncio.sleep(0)
             if radar := self._describe(site, open_volumes[site]):
@@ -123,8 +124,7 @@ class Radars:
         config, finished = self._view.daemon.config, self._finished.get(site)
         signs = self._signs(site, open_volumes)
         is_expected = site in config.sites and config.assembly.enabled
-        is_dropped = bool(config.sites) and site not in config.sites and signs.is_silent
-        if not is_expected and (signs.quiet_for is None or is_dropped):
+        if not is_expected and signs.quiet_for is None:
             return None
         shown = max(open_volumes, key=lambda volume: (not volume.superseded, volume.id), default=finished)
         newest = max(filter(None, (shown, finished)), key=_newness, default=None)

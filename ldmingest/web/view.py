@@ -40,6 +40,11 @@ class View:
     health: DiskHealth
     daemon: Daemon
 
+    def follows(self, site: str) -> bool:
+        """A radar that has been taken out of `sites` is not shown, and raises no problem or alert."""
+        sites = self.daemon.config.sites
+        return not sites or site in sites
+
     def not_ready(self) -> str | None:
         """Why not, or None if it is ready."""
         for problem in self.daemon.problems.current():

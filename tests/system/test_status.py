@@ -56,6 +56,18 @@ def test_a_lost_volume_is_trouble_across_a_restart_until_it_comes(launch, upstre
     assert (radars(daemon)["KTLX"]["state"], radars(daemon)["KTLX"]["volume"]["number"]) == ("ok", 5)
 
 
+def test_a_radar_that_a_reload_has_removed_raises_no_alarm(launch, upstream):
+    upstream.send(*SCANS[1].items, *SCANS[3].items, *Scan("KDMX", count=9).without(7), *Scan("KFWS").items)
+    daemon = launch.daemon(upstream, config=f'sites = ["KTLX", "KDMX", "KFWS"]\n{QUICK}')
+    eventually(lambda: [radar["state"] for radar in radars(daemon).values()] == ["missing", "missing", "ok"])
+    assert daemon.problems("radar")
+    launch.config(f'sites = ["KFWS"]\n{QUICK}')
+    daemon.reload()
+    assert (list(radars(daemon)), daemon.problems("radar")) == (["KFWS"], [])
+    watched = [sample.labels for sample in daemon.samples() if "last_record_timestamp" in sample.name]
+    assert watched == [{"site": "KFWS"}]
+
+
 def test_a_mistyped_site_is_a_problem_and_a_broken_file_does_not_stop_status(launch, upstream):
     settings = f'sites = ["KTXL", "KFWS"]\n[http]\nlisten = "127.0.0.1:{free_port()}"\n'
     daemon = launch.start("run", *launch.config(settings), "--upstream", upstream.address)
