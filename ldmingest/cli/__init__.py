@@ -1,4 +1,8 @@
-"""The command line. A command's module is imported only when it runs, so `--help` is instant."""
+"""The command line. A command's module is imported only when it runs, so `--help` is instant.
+
+`flags/` declares each command and names the function that runs it, and `parser` joins them. `common` turns the file,
+the environment and the flags into a configuration. Most other modules are one command each.
+"""
 
 import os
 import sys

@@ -1,38 +1,30 @@
 """`check`: reads a configuration and all that it names, without running it."""
 
 import os
-import shlex
 import shutil
 import sys
-import time
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
 
-from ..config import values
 from ..config.ldmd import translate
 from ..config.ldmd.summary import sum_up
 from ..config.load import Loaded
-from ..config.sections.pqact import Pqact
 from ..config.settings import Config
 from ..errors import ConfigError
-from ..ldm.feedtypes import NEXRAD2, format_feedtype
-from ..ldm.messages import Spec
-from ..ldm.posix import Selector
-from ..ldm.product import WIRE_TEXT, Info
-from ..level2.keys import parse_key
+from ..ldm.feedtypes import format_feedtype
 from ..outputs.build import build_outputs, doubts_about
-from ..pqact.language.conf import FILE_ACTIONS, Action, Conf, Match
+from ..pqact.language.conf import Conf
 from ..pqact.language.load import load_conf
-from ..pqact.language.plan import Planner
 from ..runtime.findings import summarize
 from ..runtime.log import printable
 from ..scour.conf import read_scour_conf
 from ..scour.preview import Preview, preview
 from ..sources.requests import requests_for
+from .check_match import explain_identifier
 from .check_sandbox import closed_to_service, read_unit
-from .common import config_file, is_service_config, load_config, read_flag
+from .common import config_file, is_service_config, load_config
 
 
 def check(arguments: Namespace) -> None:
@@ -68,7 +60,7 @@ def check(arguments: Namespace) -> None:
     if errors:
         raise ConfigError("\n".join(dict.fromkeys(errors)))
     if arguments.match is not None:
-        lines = list(_explain_identifier(arguments, config, confs))
+        lines = list(explain_identifier(arguments, config, confs))
     else:
         entries = sum(len(conf.entries) for conf in confs)
         lines = [f"ok; upstreams: {len(config.upstream)}, pqact entries: {entries}, warnings: {len(warnings)}"]
@@ -137,40 +129,3 @@ def _unusable(loaded: Loaded) -> Iterator[str]:
         for name, file in (("ca_file", broker.ca_file), ("password_file", broker.password_file)):
             if file and not os.access(file, os.R_OK):
                 yield f"{where(('mqtt', place, name))}: {name}: {file} cannot be read"
-
-
-def _explain_identifier(arguments: Namespace, config: Config, confs: list[Conf]) -> Iterator[str]:
-    if not confs:
-        raise ConfigError("--match needs a pqact file; give --pqact FILE, or [pqact] in the configuration")
-    feed = read_flag("--feed", values.feedtype, arguments.feed)
-    identifier = os.fsencode(arguments.match).decode(WIRE_TEXT)
-    feed = NEXRAD2 if arguments.feed == "ANY" and parse_key(identifier) else feed
-    info = Info(int(time.time()), 0, bytes(16), "localhost", feed, 0, identifier, 0)
-    for settings, conf in zip(config.pqact, confs, strict=True):
-        yield from _explain_table(settings, conf, config, info)
-
-
-def _explain_table(settings: Pqact, conf: Conf, config: Config, info: Info) -> Iterator[str]:
-    if not Selector([Spec(settings.feed, settings.pattern)]).selects(info):
-        yield f"{settings.file}: the table's own feed or pattern leaves it out"
-        return
-    planner = Planner.for_table(settings, config)
-    matches = {match.entry: match for match in conf.matches(info)}
-    for entry in conf.entries:
-        if entry in matches:
-            options = [f"-{option}" for option in sorted(entry.options)]
-            yield " ".join(
-                [f"{entry.where}:", entry.action, *options, _outcome(matches[entry], planner, info)]
-            ).rstrip()
-        else:
-            yield f"{entry.where}: no match" + ("" if entry.feed & info.feedtype else " (another feedtype)")
-
-
-def _outcome(match: Match, planner: Planner, info: Info) -> str:
-    try:
-        words = [] if match.entry.action is Action.NOOP else planner.plan(match, info)
-    except ValueError as error:
-        return f"is refused: {error}"
-    is_served = match.entry.action in FILE_ACTIONS and planner.assembly_serves(words[0], info)
-    shown = shlex.join(os.fsdecode(word.encode(WIRE_TEXT)) for word in words)
-    return f"{shown} is served by assembly" if is_served else shown
