@@ -16,29 +16,44 @@ from tests.support.radar import Scan, simulated
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-proxy-server"]
 NO_LOOKUPS = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+#: Drawing with an imitated graphics card costs more than all the rest.
+NO_GPU = "--disable-gpu"
 MARKUP = "<img src=x onerror=alert(1)>"
 PHONE = {"width": 360, "height": 740}
+pytestmark = pytest.mark.xdist_group("browser")
+
+
+@pytest.fixture(scope="module")
+def browser(program):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"), args=[*QUIET, NO_LOOKUPS, NO_GPU])
+        expect.set_options(timeout=30_000)
+        yield browser
+        browser.close()
 
 
 @pytest.fixture
-def visit(program):
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"), args=[*QUIET, NO_LOOKUPS])
-        expect.set_options(timeout=30_000)
-        faults = []
+def visit(browser):
+    faults = []
 
-        def visit(daemon, **options):
-            page, address = browser.new_page(**options), daemon.wait_for("started")["page"]
-            page.asked = []
-            page.on("pageerror", faults.append)
-            page.on("request", lambda request: page.asked.append(request.url))
-            page.on("request", lambda request: address in request.url or faults.append(request.url))
-            page.goto(address)
-            return page
+    def visit(daemon, **options):
+        page, address = browser.new_page(**options), daemon.wait_for("started")["page"]
+        page.asked = []
+        page.on("pageerror", faults.append)
+        page.on("request", lambda request: page.asked.append(request.url))
+        page.on("request", lambda request: address in request.url or faults.append(request.url))
+        page.goto(address)
+        return page
 
-        yield visit
-        browser.close()
-        assert faults == []
+    yield visit
+    for context in browser.contexts:
+        context.close()
+    assert faults == []
+
+
+def ask_now(page):
+    """The page asks at once when it comes into sight, which saves the wait for its next turn."""
+    page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
 
 
 def minutes_ago(minutes):
@@ -57,15 +72,19 @@ def test_the_page_follows_a_volume_to_its_download_and_outlives_the_daemon(launc
     expect(page.locator("#health")).to_have_text("ready, with old data")
     expect(page.locator("#tables .card")).to_have_count(1)
     upstream.send(*scan.items)
+    daemon.wait_for("volume complete")
+    ask_now(page)
     expect(page.locator("#volumes tr")).to_contain_text(["whole"])
     with page.expect_download() as download:
         page.locator("#volumes .file a").click()
     assert download.value.path().read_bytes() == scan.whole
     assert page.locator("img[src=x]").count() == 0
     daemon.stop()
+    ask_now(page)
     expect(page.locator("#health")).to_contain_text("no contact")
 
     page.route("**/api/status", lambda route: route.fulfill(json=waiting_status(full_disk())))
+    ask_now(page)
     expect(page.locator("#health")).to_have_text("not ready")
     expect(page.locator(".problem")).to_contain_text(["Curefree some room"])
     expect(page.locator("#figures")).to_be_hidden()

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from tests.support.paths import ROOT
-from tests.support.processes import ENVIRONMENT
+from tests.support.processes import ENVIRONMENT, files_in
 from tests.support.radar import Scan
 
 PROFILES = ("live", "bucket", "relay", "demo", "monitoring")
@@ -86,23 +86,24 @@ def test_an_old_env_file_keeps_its_own_configuration(tmp_path, program):
     assert (variables["LDMINGEST_CONFIG"], variables["LDMINGEST_SITES"]) == ("/data/mine.toml", "KTLX")
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_runs_when_installed_outside_the_checkout(launch, program, source):
-    copy, site = launch.folder / "copy", launch.folder / "site"
+def test_the_demo_runs_when_installed_from_a_wheel_or_from_git(launch, program):
+    copy, site, from_git = (launch.folder / name for name in ("copy", "site", "from-git"))
     shutil.copytree(ROOT / "ldmingest", copy / "ldmingest", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, copy)
-    if source == "wheel":
-        output_of(sys.executable, "-m", "build", "--no-isolation", copy)
-        (package,) = copy.glob("dist/*.whl")
-    else:
-        git = [program("git"), "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.com"]
-        for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "test"]):
-            output_of(*git, *step)
-        package = f"git+{copy.as_uri()}"
+    git = [program("git"), "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "test"]):
+        output_of(*git, *step)
     offline = ["--no-index", "--no-deps", "--no-build-isolation", "--disable-pip-version-check"]
-    output_of(sys.executable, "-m", "pip", "install", *offline, "--target", site, package)
+    install = [sys.executable, "-m", "pip", "install", *offline, "--no-compile", "--target"]
+    installing = launch.spawn(*install, from_git, f"git+{copy.as_uri()}")
+    output_of(sys.executable, "-m", "build", "--no-isolation", copy, env=ENVIRONMENT)
+    (wheel,) = copy.glob("dist/*.whl")
+    output_of(*install, site, wheel, env=ENVIRONMENT)
+    assert installing.popen.wait() == 0, installing.output
     shutil.rmtree(copy)
+    for folder in ("ldmingest", "bin"):  # so one run stands for both
+        assert files_in(site / folder) == files_in(from_git / folder)
     environment = {"PYTHONPATH": str(site)}
     where = launch.spawn(sys.executable, "-c", "import ldmingest; print(ldmingest.__file__)", env=environment)
     demo = launch.spawn(site / "bin/ldmingest", "demo", "--http", "127.0.0.1:0", env=environment)
