@@ -61,6 +61,7 @@ class Sender(Session):
         super().__init__(_MAX_REQUEST)
         self.request: Request | None = None
         self.push_begun: bytes | None = None
+        self.offered_specs: tuple[Spec, ...] = ()
         #: The call whose answer is awaited, and whether the last offer was taken.
         self.awaiting: int | None = None
         self.offer_taken = False
@@ -108,7 +109,9 @@ class Sender(Session):
         self.finished = True
 
     def _hiya(self, call: rpc.Call) -> None:
-        again = write_class(rpc.call(call.xid, PROGRAM, VERSION, Procedure.HIYA), read_class(call.arguments))
+        offered = read_class(call.arguments)
+        self.offered_specs = offered.specs
+        again = write_class(rpc.call(call.xid, PROGRAM, VERSION, Procedure.HIYA), offered)
         self.push_begun = frame(again.done()) + self.reader.take_rest()
 
     def _on_reply(self, reply: rpc.Reply) -> None:

@@ -159,7 +159,7 @@ def rule_to_subscribe(peer: Peer, feeds: int = ANY) -> str:
     setting = f'add "{peer.address}" to allow in [server]'
     if feeds not in (0, ANY):
         setting += f' for all feeds, or put first a [[server.allow_rule]] with hosts = "{hosts}" and feed = "{feed}"'
-    return f"{setting} (in ldmd.conf: ALLOW {feed} {hosts}){_about_name(peer)}"
+    return f"{setting} (in ldmd.conf, put first: ALLOW {feed} {hosts}){_about_name(peer)}"
 
 
 def rule_to_push(peer: Peer) -> str:

@@ -200,6 +200,9 @@ class LdmServer:
             await loop.sock_sendall(link, session.take_outgoing())
         if session.push_begun and self._pushes and connection.rights.push:
             self._take_place(connection, _Role.PUSHER)
+            if not feeds_of(session.offered_specs) & feeds_of(connection.rights.push):  # the Pusher will say no
+                peer, offered = connection.peer, describe_specs(session.offered_specs)
+                self.refusals.add(peer.host, Reason.PUSH, rule_to_push(peer), offered)
             connection.pusher = Pusher(self._pushes(), connection.peer.host, connection.rights.push)
             await connection.pusher.run(link, session.push_begun, self._settings.idle_timeout)
         elif session.push_begun:

@@ -116,6 +116,20 @@ def test_a_real_ldmd_that_is_allowed_less_than_it_asks_for_still_resumes(launch,
     assert [line["products"] for line in daemon.lines("subscriber left")] == [1, 1]
 
 
+def test_a_real_ldmd_gets_the_feed_that_a_reload_adds(launch, ldm, upstream):
+    port, (ids, exp) = free_port(), bulletins(2)
+    config = f'[[upstream]]\naddress = "{upstream.address}"\nfeed = "ANY"\n[server]\nlisten = "127.0.0.1:{port}"\n'
+    daemon = launch.daemon(config=config + "allow_rule = [{hosts = '^localhost', feed = 'IDS'}]")
+    ldm.start_ldmd(f'REQUEST ANY ".*" 127.0.0.1:{port}\n{PQACT}', TEXT_ENTRY)
+    upstream.send(ids)
+    ldm.until(lambda: files_in(ldm.data))
+    launch.config(config + "allow_rule = [{hosts = '^localhost'}]")
+    daemon.reload()
+    upstream.send(exp)
+    eventually(lambda: ldm.redial() or time.sleep(0.2) or len(daemon.lines("subscriber joined")) == 2)
+    ldm.until(lambda: files_in(ldm.data) == {f"text/{text.identifier}": text.data for text in (ids, exp)})
+
+
 @on_port_388
 def test_notifyme_hears_of_what_ldmsend_and_pqsend_push(launch, ldm, port_388):
     launch.daemon(config=node(388)).wait_for("serving downstreams")

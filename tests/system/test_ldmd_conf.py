@@ -69,6 +69,14 @@ def test_access_rules_that_an_ldmd_conf_replaces_are_named(tmp_path, line, ignor
     assert [each.partition(": ")[0] for each in warnings] == [f"{tmp_path}/c.toml:{number}" for number in ignored]
 
 
+def test_a_port_of_the_registry_that_a_server_table_displaces_is_named(tmp_path):
+    (tmp_path / "registry.xml").write_text("<registry><server><ip-addr>127.0.0.1</ip-addr></server></registry>")
+    (tmp_path / "ldmd.conf").write_text("ALLOW ANY ^a$")
+    (tmp_path / "c.toml").write_text('[server]\nallow = ["10.0.0.1"]')
+    (warning,) = load_with_ldmd_conf(tmp_path / "ldmd.conf", tmp_path / "c.toml", {}, []).warnings
+    assert warning.endswith('listen = "127.0.0.1:388" is ignored')
+
+
 def test_an_ldmd_conf_runs_with_several_pqacts(launch, upstream):
     lines = [f'REQUEST ANY ".*" {upstream.address}', 'EXEC "pqact -f IDS -d text"', 'EXEC "pqact -p /[SE]/ pqact.conf"']
     (launch.folder / "ldmd.conf").write_text("\r\n".join(lines))

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from tests.support.downstream import ANY, DENIED, Client, wanted
+from tests.support.downstream import ANY, DENIED, EXP, Client, wanted
 from tests.support.processes import eventually
 from tests.support.radar import Item, Scan
 from tests.support.upstream import call, hereis, marked, receive, reply
@@ -54,10 +54,17 @@ def test_products_of_all_sources_are_relayed_once_and_rules_reload_in_place(laun
     assert kept.names(4) == [item.identifier for item in SCAN.items[:4]]
     assert connect(daemon, "127.0.0.2").ask()[4:] == DENIED
     assert daemon.wait_for("not allowed")["cure"] == (
-        'add "127.0.0.2" to allow in [server] (in ldmd.conf: ALLOW ANY ^127[.]0[.]0[.]2$)'
+        'add "127.0.0.2" to allow in [server] (in ldmd.conf, put first: ALLOW ANY ^127[.]0[.]0[.]2$)'
     )
     eventually(lambda: [each["products"] for each in daemon.json("api/status")["downstreams"]] == [4])
     assert (len(daemon.lines("upstream connected")), daemon.stop()) == (1, 0)
+
+
+def test_a_push_of_a_feed_that_is_not_accepted_is_a_refusal(launch, connect):
+    daemon = launch.daemon(config=SERVER + 'rule = [{hosts = "^127", feed = "NEXRAD2"}]')
+    assert connect(daemon).call(5, wanted((EXP, ".*"))) == reply(7, 3)
+    refusals = daemon.json("api/status")["server"]["refusals"]
+    assert [(each["reason"], each["request"]) for each in refusals] == [("push", "EXP .*")]
 
 
 def test_a_push_is_acknowledged_only_once_it_is_durable(launch, faults, connect):

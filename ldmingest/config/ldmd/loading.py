@@ -1,6 +1,7 @@
 """Lays an ldmd.conf over the rest of the configuration, and keeps volumes out of LDM's home."""
 
 import contextlib
+import json
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping
@@ -8,6 +9,7 @@ from enum import Enum, auto
 from pathlib import Path
 
 from ...ldm.feedtypes import NEXRAD2
+from ...runtime.address import LDM_PORT
 from ..load import Loaded, Override, load
 from ..settings import Config
 from ..tomlfile import read_toml
@@ -17,6 +19,7 @@ from .translation import Translation, translate
 _ABOUT_VOLUMES = frozenset(
     ["sites", "assembly", "output", "retention", "command", "s3", "sns", "mqtt", "bucket", "archive"]
 )
+_USUAL_LISTEN = f"0.0.0.0:{LDM_PORT}"
 _CHOICES = "set [retention] max_age or max_size, or give data_dir a place of its own as docs/migrating.md shows"
 
 
@@ -42,23 +45,27 @@ def load_with_ldmd_conf(
     if guard is not HomeGuard.NOT_NEEDED:
         loaded.warnings.append(explain(guard, loaded.config.data_dir))
     if file:
-        loaded.warnings.extend(_displaced_rules(file, translation))
+        loaded.warnings.extend(_displaced_settings(file, translation))
     loaded.warnings.extend(translation.notes)
     return loaded
 
 
-def _displaced_rules(file: Path, translation: Translation) -> Iterator[str]:
-    """Names each of the TOML file's access rules that the ldmd.conf puts out of force."""
+def _displaced_settings(file: Path, translation: Translation) -> Iterator[str]:
+    """Where both files speak of `[server]`, this names what one of them loses to the other."""
     document, lines = read_toml(file)
+    server = document.get("server")
+    if not isinstance(server, dict) or not (translation.accept_rules or translation.allow_rules):
+        return
     if translation.accept_rules:
         keys, cause = ["accept", "rule", "allow", "allow_rule"], "has ACCEPT lines, and so replaces all of [server]"
-    elif translation.allow_rules:
-        keys, cause = ["allow_rule"], "has ALLOW lines, which replace it"
     else:
-        return
-    server = document.get("server")
+        keys, cause = ["allow_rule"], "has ALLOW lines, which replace it"
+        for key, value in translation.server.items():
+            if key not in server and value != _USUAL_LISTEN:
+                where = f"{file}:{lines.get(('server',), 1)}"
+                yield f"{where}: because of this [server], the registry's {key} = {json.dumps(value)} is ignored"
     for key in keys:
-        if isinstance(server, dict) and key in server:
+        if key in server:
             line = lines.get(("server", key)) or lines.get(("server", key, 0), 1)
             yield f"{file}:{line}: server.{key} is ignored, because the ldmd.conf {cause}; put the rule there"
 
