@@ -10,7 +10,7 @@ from typing import Any
 from ..runtime.clock import Clock
 from ..runtime.problems import Area, Problems
 from ..runtime.threads import Threads
-from ..runtime.words import say_duration, say_size
+from ..runtime.words import say_roughly, say_size
 from ..store.disk import Disk, Space
 from ..store.events import Event, ExtraEvent, VolumeEvent
 from ..store.forecast import Forecast, Sample, seconds_left
@@ -113,7 +113,7 @@ class DiskWatch:
             is_soon = disk.seconds_left < _SOON_SECONDS * margin
             if is_soon or disk.free < min(disk.size * _NEARLY_FULL_SHARE, _NEARLY_FULL_BYTES) * margin:
                 warned.add(subject)
-                state = f"will be full in about {say_duration(disk.seconds_left)}" if is_soon else "is nearly full"
+                state = f"will be full in about {say_roughly(disk.seconds_left)}" if is_soon else "is nearly full"
                 cause = f"{say_size(disk.used)} of {say_size(disk.size)} is used, and {say_size(disk.free)} is free"
                 cause += f"; it grows by {say_size(disk.growth)} a day" if is_soon else ""
                 what = f"The disk of {disk.path} {state if disk.free else 'is full'}"

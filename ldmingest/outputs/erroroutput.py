@@ -38,6 +38,9 @@ class ErrorOutput:
             self._tail = (self._tail + data)[-_KEPT_BYTES:]
             with contextlib.suppress(OSError):
                 write_all(_STANDARD_ERROR, data)
+        if self._tail and not self._tail.endswith(b"\n"):  # or our next log line would begin in mid-line
+            with contextlib.suppress(OSError):
+                write_all(_STANDARD_ERROR, b"\n")
         os.close(self._reading)
 
     async def wait_for_end(self) -> None:
