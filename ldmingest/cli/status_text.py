@@ -10,6 +10,8 @@ from .tables import print_paragraph, print_table
 State = dict[str, Any]
 _MOST_ENTRIES = 10
 _DAY = 86_400
+#: Data is current from this long ago to this far ahead, as on the page (states.js).
+_OLD_SECONDS, _AHEAD_SECONDS = 1800, 300
 
 
 def print_status(state: State) -> None:
@@ -44,10 +46,19 @@ def _verdict(state: State) -> str:
     worries += [f"{say_count(troubled, 'radar')} in trouble"] if troubled else []
     if not state["ready"]:
         verdict = f"NOT READY: {state['problem']}"
+    elif worries:
+        verdict = f"ready, but with {' and '.join(worries)}"
+    elif old := sum(_has_old_data(radar, state["time"]) for radar in state["radars"]):
+        verdict = f"ready, with old data from {say_count(old, 'radar')}"
     else:
-        verdict = f"ready, but with {' and '.join(worries)}" if worries else "ready"
+        verdict = "ready"
     uptime = f"; up {say_duration(round(state['uptime']))}" if state["uptime"] else ""
     return verdict + uptime + ("; SIMULATED data" if state["simulated"] else "")
+
+
+def _has_old_data(radar: State, now: float) -> bool:
+    scanned = radar.get("data_time")
+    return scanned is not None and not -_AHEAD_SECONDS <= now - scanned <= _OLD_SECONDS
 
 
 def _notes(state: State) -> Iterator[tuple[str, str]]:

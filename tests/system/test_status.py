@@ -117,3 +117,11 @@ def test_an_upstream_that_is_up_and_has_a_problem_says_both(capsys):
     source = {"name": "north", "connected": True, "detail": "primary", "latency": None, "products": 0, "first": 0}
     print_status(waiting_status(problems) | {"upstreams": [source]})
     assert capsys.readouterr().out.endswith("up: primary, but no product has come\n")
+
+
+@pytest.mark.parametrize(("age", "verdict"), [(300, "ready"), (7200, "ready, with old data from 1 radar")])
+def test_records_that_arrive_well_but_were_scanned_long_ago_are_not_plainly_ready(capsys, age, verdict):
+    state = waiting_status(Problems())
+    radar = {"site": "KTLX", "state": "ok", "volume": None, "last_record": state["time"]}
+    print_status(state | {"ready": True, "radars": [radar | {"data_time": state["time"] - age}]})
+    assert capsys.readouterr().out.splitlines()[0] == verdict
