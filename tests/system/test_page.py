@@ -12,7 +12,7 @@ from ldmingest.runtime.problems import Area, Problems
 from ldmingest.web.waiting import waiting_status
 from tests.support.downstream import Client
 from tests.support.processes import eventually, free_port
-from tests.support.radar import Scan, simulated
+from tests.support.radar import Item, Scan, simulated
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-proxy-server"]
 NO_LOOKUPS = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
@@ -105,7 +105,8 @@ def test_a_radars_view_loops_and_tells_what_became_of_each_volume(launch, upstre
     page.locator("#map a[data-site=SIM1] path").click()
     expect(page.locator("#day-legend")).to_have_text("3whole0repaired1partial1lost")
     for frame in (1, 2):
-        page.wait_for_selector(f"#loop-label:has-text('{frame} of 4')")
+        # This looks at every repaint. A selector looks so seldom that it can miss a frame for many rounds.
+        page.wait_for_function(f"() => document.getElementById('loop-label').textContent.endsWith('{frame} of 4')")
     page.locator(".volume.partial:not(.rest)").click()
     expect(page.locator("#story")).to_contain_text(f"without record #7.Delivered bynorth · {len(partial) - 1} records")
     expect(page.locator("#loop-label")).to_contain_text("3 of 4")
@@ -117,6 +118,27 @@ def test_a_radars_view_loops_and_tells_what_became_of_each_volume(launch, upstre
     expect(page.locator("#story")).to_contain_text(re.compile("No source brought.*#3"))
     page.keyboard.press("Escape")
     expect(page).to_have_url(re.compile("/$"))
+
+
+def test_markup_and_control_characters_stay_text_on_the_page_and_in_status(launch, upstream, visit):
+    hostile = f"{MARKUP}\x1b[2J"
+    (launch.folder / "p.conf").write_text(f"ANY\t^(<.*)\tFILE\t{launch.folder}/said/\\1\n")
+    (launch.folder / "said").write_text(hostile)
+    upstream.send(*(Item(f"{hostile}{n}", b"x") for n in range(5)), *Scan().items)
+    config = f"""
+        pqact.file = "p.conf"
+        queue.max_size = "10MB"
+        upstream = [{{address = "{upstream.address}", feed = "ANY", pattern = ".*"}}]
+        command = [{{run = ["sh", "-c", "cat {launch.folder}/said >&2; exit 1"]}}]
+    """
+    daemon = launch.daemon(config=config)
+    eventually(lambda: all(MARKUP in str(daemon.problems(area)) for area in ("pqact", "output")))
+    page = visit(daemon)
+    for words in ("pqact", "command:sh"):
+        expect(page.locator(".problem", has_text=words).filter(has_text=MARKUP).first).to_be_visible()
+    assert page.locator("img[src=x]").count() == 0
+    shown = launch.run("status", "--http", daemon.http_address, env={"COLUMNS": "500"}).stdout
+    assert f"{MARKUP}\\x1b[2J" in shown and "\x1b" not in shown
 
 
 def test_a_whole_node_with_205_radars_fits_a_phone_in_the_dark(launch, upstream, visit):
