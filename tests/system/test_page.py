@@ -6,13 +6,14 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from ldmingest.level2.keys import to_stamp
+from ldmingest.cli.demo.simulator import SHORT_SCAN, Radar, simulate_volume
+from ldmingest.level2.keys import VolumeId, to_stamp
 from ldmingest.level2.stations import STATIONS
 from ldmingest.runtime.problems import Area, Problems
 from ldmingest.web.waiting import waiting_status
 from tests.support.downstream import Client
 from tests.support.processes import eventually, free_port
-from tests.support.radar import Item, Scan, simulated
+from tests.support.radar import Item, Scan
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-proxy-server"]
 NO_LOOKUPS = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
@@ -56,8 +57,11 @@ def ask_now(page):
     page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
 
 
-def minutes_ago(minutes):
-    return to_stamp(datetime.now(UTC) - timedelta(minutes=minutes))
+def short_volume(number):
+    """They come five minutes apart. Simulating is slow, so only volume 4 goes on past its lowest sweep."""
+    volume = VolumeId("SIM1", to_stamp(datetime.now(UTC) - timedelta(minutes=30 - 5 * number)), number)
+    records = simulate_volume(Radar("SIM1"), volume, scan=SHORT_SCAN[: 3 if number == 4 else 1])
+    return [Item(str(key), bytes(data)) for key, data in records]
 
 
 def test_the_page_follows_a_volume_to_its_download_and_outlives_the_daemon(launch, upstream, visit):
@@ -92,7 +96,7 @@ def test_the_page_follows_a_volume_to_its_download_and_outlives_the_daemon(launc
 
 def test_a_radars_view_loops_and_tells_what_became_of_each_volume(launch, upstream, visit):
     pytest.importorskip("numpy", reason="pictures need the extra `picture`")
-    first, second, partial, last = (simulated("SIM1", minutes_ago(30 - 5 * n), n) for n in (1, 2, 4, 5))
+    first, second, partial, last = (short_volume(n) for n in (1, 2, 4, 5))
     upstream.send(*first, *second, *partial[:6], *partial[7:], *last)
     config = f'[assembly]\ngap_timeout = 0.3\n[[upstream]]\naddress = "{upstream.address}"\nname = "north"'
     daemon = launch.daemon(config=config)
