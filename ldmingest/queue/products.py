@@ -197,7 +197,7 @@ class ProductQueue:
         segment = self._ring.head
         needed = frame_size + HEADER_SIZE + len(packed_info) + 4  # with its share of the index
         try:
-            if segment is None or segment.used + needed > segment.capacity:
+            if segment is None or not segment.has_room_for(needed):
                 self._give_way()
                 segment = self._ring.advance(needed)
             offset = segment.size

@@ -23,6 +23,8 @@ _SUMMARY = Struct("<QIQQdddI")
 _PLACE_SIZE = 4
 _SCAN_STEP = 1 << 20
 _BLOCK = 4096
+#: An open segment's index is in memory, and that of 16 MiB of tiny products would take 10 MB.
+MAX_PRODUCTS = 8192
 
 
 def _in_blocks(size: int) -> int:
@@ -69,6 +71,9 @@ class Segment:
     def room(self) -> int:
         """On disk, where each of its two files takes whole blocks."""
         return self.capacity or _in_blocks(self.size) + _in_blocks(self.used - self.size)
+
+    def has_room_for(self, size: int) -> bool:
+        return self.used + size <= self.capacity and self.count < MAX_PRODUCTS
 
     def add(self, seq: int, head: bytes, frame_size: int, wall: float, steady: float, rows: bytes) -> None:
         index = self.index

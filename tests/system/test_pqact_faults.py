@@ -166,6 +166,24 @@ def test_an_overrun_is_a_problem_with_its_count(launch, upstream):
     assert f"pqact.conf:1 has missed {missed} products" in problem(daemon, "the queue had dropped")["what"]
 
 
+def test_pipe_exits_1_if_the_queue_overran_an_entry(launch):
+    decoder = 'ANY | ^p | PIPE | sh -c "until test -e last; do sleep 0.05; done; cat >piped"'
+    config = table(launch, decoder, "ANY | ^p29 | FILE | last") + "[queue]\nmax_size = 500000"
+    stream = pipe_stream(Item(f"p{n}", bytes([n]) * 100_000) for n in range(30))
+    done = launch.run("pipe", *launch.config(config), stdin=stream)
+    missed = 30 - len(launch.files()["piped"]) // 100_000
+    assert (done.returncode, f"pqact missed {missed} products" in done.stderr) == (1, True)
+
+
+def test_a_decoder_that_cannot_start_is_one_problem(launch, upstream):
+    daemon = launch.daemon(upstream, config=table(launch, "ANY | ^p | PIPE | ./missing"))
+    upstream.send(*lines(range(4)))
+    eventually(lambda: daemon.metric("pqact_dropped_total") == 4)
+    assert [found["what"] for found in daemon.problems("pqact")] == [
+        "The pqact entry at pqact.conf:1 has failed 4 times in a row"
+    ]
+
+
 def test_a_lost_state_directory_is_said(launch):
     config = table(launch, "ANY | ^p | FILE | all")
     assert all("appends to files" not in pipe(launch, config, lines([n])).stderr for n in range(2))

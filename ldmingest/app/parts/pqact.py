@@ -9,13 +9,14 @@ from prometheus_client.core import Metric
 from ...config.settings import Config
 from ...errors import ConfigError, Error, StateLost, describe
 from ...pqact.language.load import load_conf
-from ...pqact.run.accounts import Accounts, EntryStats
+from ...pqact.run.accounts import OVERRUN, Accounts, EntryStats
 from ...pqact.run.context import Rules, Services
 from ...pqact.run.journal import boot_name
 from ...pqact.run.table import Table
 from ...pqact.run.tables import Tables
 from ...runtime.log import log
 from ...runtime.metrics import by_label
+from ...runtime.words import say_count
 from ...store.statedir import require_writable
 from ..node import Node
 from ..part import Apply, Part, StopStep
@@ -71,11 +72,20 @@ class PqactPart(Part):
         if self._tables:
             self._tables.stop(hurry)
         await self._saved.wait()
-        if self._tables and self._tables.unfinished and not hurry.is_set():
-            self.node.failure = self.node.failure or Error(
-                f"pqact could not finish its files on {', '.join(sorted(self._tables.unfinished))}\n"
-                "their products wait in the queue; mend that file system, and the next start writes them"
-            )
+        if not hurry.is_set() and (undone := self._undone()):
+            self.node.failure = self.node.failure or Error("\n".join(undone))
+
+    def _undone(self) -> list[str]:
+        """What `pipe` must own up to at the end of its input."""
+        lines = []
+        if self._tables and self._tables.unfinished:
+            lines.append(f"pqact could not finish its files on {', '.join(sorted(self._tables.unfinished))}")
+            lines.append("their products wait in the queue; mend that file system, and the next start writes them")
+        elif waiting := [label for label, stats in self._accounts.items() if stats.backlog]:
+            lines.append(f"the programs of {', '.join(waiting)} are stuck; their products wait for the next start")
+        if count := self._accounts.overruns:
+            lines.append(f"pqact missed {say_count(count, 'product')}: {OVERRUN}")
+        return lines
 
     def unsaved(self) -> str | None:
         return "how far pqact got, which the next start works out" if self._configured else None

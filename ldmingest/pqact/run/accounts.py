@@ -35,6 +35,8 @@ class Accounts(defaultdict[str, EntryStats]):
     def __init__(self, problems: Problems) -> None:
         super().__init__(EntryStats)
         self.problems = problems
+        #: How often the queue had dropped a product that was still to be acted on.
+        self.overruns = 0
         self._noticed: dict[str, float] = {}
 
     def fail(self, label: str, detail: str, identifier: str) -> None:
@@ -44,6 +46,7 @@ class Accounts(defaultdict[str, EntryStats]):
         stats.last_error, stats.last_error_at = redact(detail), time.time()
         log.warning("pqact action failed", entry=label, detail=detail, product=identifier)
         if stats.failures_in_a_row >= _FAILURES_IN_A_ROW:
+            self._forget_notice(f"{label} decoder")
             what = f"The pqact entry at {label} has failed {stats.failures_in_a_row:,} times in a row"
             cure = "mend its program or folder, or try the entry with `ldmingest check --match`, edit it and reload"
             self.problems.report(Area.PQACT, label, what=what, cause=detail, cure=cure)
@@ -54,14 +57,26 @@ class Accounts(defaultdict[str, EntryStats]):
             self.problems.clear(Area.PQACT, label)
 
     def drop(self, label: str, detail: str, count: int = 1) -> None:
+        """For products that had to wait for too long."""
+        self.overruns += count * (detail == OVERRUN)
+        limit = "max_size under [queue]" if detail == OVERRUN else "the limit under [pqact]"
+        cure = f"find out why its program or file system does not keep up, or raise {limit}"
+        self.notice(f"{label} missed", self._count_missed(label, detail, count), detail, cure)
+
+    def drop_for_decoder(self, label: str, detail: str) -> None:
+        """For a product that a decoder would not take. An entry that keeps failing is a problem already."""
+        what = self._count_missed(label, detail, 1)
+        if self[label].failures_in_a_row < _FAILURES_IN_A_ROW:
+            cure = "run the decoder by hand, as the daemon's user, to see why it does not read all its input"
+            self.notice(f"{label} decoder", what, detail, cure)
+
+    def _count_missed(self, label: str, detail: str, count: int) -> str:
+        """Return the entry's loss so far, in words."""
         stats = self[label]
         stats.dropped += count
         stats.last_error, stats.last_error_at = redact(detail), time.time()
         log.warning("pqact dropped products", entry=label, detail=detail, count=count)
-        cure = "mend what held it up" + (", or raise [queue] max_size" if detail == OVERRUN else "")
-        self.notice(
-            f"{label} missed", f"pqact's {label} has missed {say_count(stats.dropped, 'product')}", detail, cure
-        )
+        return f"pqact's {label} has missed {say_count(stats.dropped, 'product')}"
 
     def notice(self, subject: str, what: str, cause: str, cure: str) -> None:
         """A problem that is over as soon as it has happened stays in view for an hour."""
@@ -70,7 +85,10 @@ class Accounts(defaultdict[str, EntryStats]):
 
     def expire_notices(self, now: float) -> None:
         for subject in [subject for subject, at in self._noticed.items() if now - at >= _NOTICE_SECONDS]:
-            del self._noticed[subject]
+            self._forget_notice(subject)
+
+    def _forget_notice(self, subject: str) -> None:
+        if self._noticed.pop(subject, None) is not None:
             self.problems.clear(Area.PQACT, subject)
 
     def add_backlog(self, steps: list[Step], sign: int) -> int:

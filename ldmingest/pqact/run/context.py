@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ...config.settings import Config, Pqact
+from ...config.sections.pqact import Pqact
+from ...config.settings import Config
 from ...errors import describe
 from ...ldm.messages import Spec
 from ...ldm.posix import Selector
@@ -130,11 +131,8 @@ class Context:
     async def load(self, sources: set[Source], job: int | None = None) -> dict[Source, Product]:
         """Those of the products that are still there."""
         listed: dict[int, Entry] = {}
-        numbers = (
-            []
-            if job and job <= self.saved.orphaned
-            else sorted(source for source in sources if isinstance(source, int))
-        )
+        is_of_lost_queue = job is not None and job <= self.saved.orphaned
+        numbers = [] if is_of_lost_queue else sorted(source for source in sources if isinstance(source, int))
         for number in numbers:
             if number not in listed:
                 listed |= {e.seq: e for e in await self.queue.cursor(number).read(min(256, 4 * len(numbers) - 3))}

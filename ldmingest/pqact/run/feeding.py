@@ -92,7 +92,7 @@ class ProgramPerJob(ProgramLane):
         if program is None:
             context.children -= 1
             if data is not None:
-                context.accounts.drop(step.label, "their decoder cannot be started")
+                context.accounts.drop_for_decoder(step.label, "their decoder cannot be started")
             return self._finish(number)
         self._running[program] = step.words
         problem = await program.feed(data or b"", context.settings.pipe_timeout)
@@ -100,7 +100,7 @@ class ProgramPerJob(ProgramLane):
         self.is_stuck = program.is_stuck
         if problem:
             self._fail(step, problem)
-            context.accounts.drop(step.label, f"their decoder {problem}")
+            context.accounts.drop_for_decoder(step.label, f"their decoder {problem}")
         context.handed_over.add(number)
         context.ending += 1
         ending = context.spawn(self._see_out(program, number, step, has_failed=bool(problem)))
@@ -165,7 +165,7 @@ class Decoder(ProgramLane):
             self._fail(step, problem)
             self._drop_unread()
             self._let_go(_END_AT_ONCE, report=False)
-        context.accounts.drop(step.label, "no decoder would take them")
+        context.accounts.drop_for_decoder(step.label, "no decoder would take them")
         return self._finish(number)
 
     def _find_a_pipe(self) -> bool:
@@ -192,7 +192,9 @@ class Decoder(ProgramLane):
     def _drop_unread(self) -> None:
         self._note_reading()
         while self._unread:
-            self._context.accounts.drop(self._forget_first().label, "their decoder ended without reading them")
+            self._context.accounts.drop_for_decoder(
+                self._forget_first().label, "their decoder ended without reading them"
+            )
 
     def _forget_first(self) -> Step:
         number, step, _ = self._unread.popleft()

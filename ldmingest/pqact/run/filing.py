@@ -140,9 +140,8 @@ class FileLane(Lane):
     def _prepare(self, writing: Writing, products: dict[Source, Product]) -> bool:
         store = self._context.services.store
         inside = os.fsencode(f"{store.data_dir}/").decode(WIRE_TEXT)
-        if any(step.words[0].startswith(inside) for step in writing.job.steps) and not store.mount.is_mounted(
-            self._disk
-        ):
+        writes_inside = any(step.words[0].startswith(inside) for step in writing.job.steps)
+        if writes_inside and not store.mount.is_mounted(self._disk):
             raise OSError(errno.ENOTCONN, "Its disk is not mounted", store.data_dir)
         return writing.prepare(products)
 
@@ -168,7 +167,8 @@ class FileLane(Lane):
             services.accounts.notice("no record", what, cause, cure)
 
     async def _watch(self, writing: Writing, call: Callable[[], T]) -> T:
-        outcome = self._call = self._context.threads.run(call)
+        outcome = self._context.threads.run(call)
+        self._call = outcome
         while True:
             calls = writing.calls
             if (await asyncio.wait([outcome], timeout=_HUNG_SECONDS))[0]:

@@ -81,10 +81,8 @@ class Journal:
 
     def trim_marks(self) -> None:
         if self._marks_size > _MAX_MARKS_BYTES:
-            marks, new = (
-                self._boot + b"".join(_MARK.pack(n if done else -n) for n, done in self.done.items()),
-                f"{self._path}.new",
-            )
+            marks = self._boot + b"".join(_MARK.pack(n if done else -n) for n, done in self.done.items())
+            new = f"{self._path}.new"
             self._disk.compose(new, [marks])
             self._disk.rename(new, self._path)
             self._disk.release(self._path)
@@ -124,9 +122,8 @@ class Journal:
 
 
 def set_fields(**fields: object) -> Change:
-    return f"UPDATE pqact_tables SET id = ?1{''.join(f', {name} = ?' for name in fields)} WHERE id = ?1", [
-        list(fields.values())
-    ]
+    assignments = "".join(f", {name} = ?" for name in fields)
+    return f"UPDATE pqact_tables SET id = ?1{assignments} WHERE id = ?1", [list(fields.values())]
 
 
 def add_jobs(jobs: list[Job], directory: str) -> list[Change]:

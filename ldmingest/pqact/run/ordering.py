@@ -47,7 +47,8 @@ class Sequencer:
         if key is None:
             return [source]
         volume = "/".join(map(str, key.volume))
-        turns = self._volumes[volume] = self._volumes.pop(volume, None) or _Turns(now)
+        turns = self._volumes.pop(volume) if volume in self._volumes else _Turns(now)
+        self._volumes[volume] = turns
         turns.heard = now
         if key.kind in EXTRA_KINDS:
             turns.has_ended = turns.has_ended or had_turn(volume, "E")
@@ -65,13 +66,15 @@ class Sequencer:
     def overdue(self, heard_before: float, now: float) -> list[Source]:
         volumes = []
         for volume, turns in self._with_early.items():
-            turns.heard = now if turns.heard is None else turns.heard
-            volumes += [volume] * (turns.heard <= heard_before)
+            if turns.heard is None:
+                turns.heard = now
+            if turns.heard <= heard_before:
+                volumes.append(volume)
         return [source for volume in volumes for source in self._release(volume, over_holes=True)]
 
     def _release(self, volume: str, *, over_holes: bool) -> list[Source]:
         turns = self._changed[volume] = self._with_early[volume] = self._volumes[volume]
-        due = []
+        due: list[Source] = []
         while turns.early:
             place, kind, source = turns.early[0]
             if not over_holes and not (turns.has_ended if kind in EXTRA_KINDS else place <= turns.reached + 1):
@@ -89,5 +92,6 @@ class Sequencer:
     def take_changes(self) -> dict[str, str | None]:
         changed, self._changed = self._changed, {}
         return {
-            name: turns and json.dumps([turns.reached, turns.has_ended, turns.early]) for name, turns in changed.items()
+            name: json.dumps([turns.reached, turns.has_ended, turns.early]) if turns else None
+            for name, turns in changed.items()
         }

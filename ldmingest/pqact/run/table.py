@@ -12,8 +12,9 @@ import asyncio
 import contextlib
 import math
 from bisect import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, islice
+from typing import TypeVar
 
 from ...errors import StateLost, describe
 from ...ldm.product import Info
@@ -41,6 +42,13 @@ _LANES: dict[LaneKind, Callable[[str, Context], Lane]] = {
     LaneKind.EACH: ProgramPerJob,
     LaneKind.WAIT: ProgramPerJob,
 }
+
+
+T = TypeVar("T")
+
+
+def _next_round(items: Iterator[T]) -> list[T]:
+    return list(islice(items, _ROUND_PRODUCTS))
 
 
 class Table:
@@ -130,12 +138,12 @@ class Table:
             await self._release(jobs)
             last = jobs[-1].number
         old_jobs, old_products = format_1.jobs(), format_1.products()
-        while format_1.has_files and (some := await context.threads.run(list, islice(old_jobs, _ROUND_PRODUCTS))):
-            await self._finish_round([self._maker.new_job(lane, [step], {}) for lane, step in some])
+        while format_1.has_files and (steps := await context.threads.run(_next_round, old_jobs)):
+            await self._finish_round([self._maker.new_job(lane, [step], {}) for lane, step in steps])
         # After a crash, the files have had it already.
         self._maker.add(BEGIN, BEGIN_PRODUCT.info, with_files=not self.saved.is_running)
         await self._finish_round([], set_fields(is_running=True))
-        while format_1.has_files and (some := await context.threads.run(list, islice(old_products, _ROUND_PRODUCTS))):
+        while format_1.has_files and (some := await context.threads.run(_next_round, old_products)):
             await self._take(some)
         format_1.is_taken_over = True
         while self._end is None or self._cursor.position < self._end:

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
-from ...config.settings import Config, Pqact
+from ...config.sections.pqact import Pqact
+from ...config.settings import Config
 from ...ldm.product import Info
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
@@ -66,23 +67,18 @@ class Tables:
         queue, wanted = self._services.queue, [_describe(rules, configured) for rules in configured]
         with self._database.write() as transaction:
             rows = [Saved(*row) for row in transaction.execute("SELECT * FROM pqact_tables") if row[0] not in leaving]
-            if (
-                wanted
-                and not rows
-                and not self.running
-                and not transaction.execute("SELECT 1 FROM acted LIMIT 1").fetchone()
-            ):
+            was_used_by_format_1 = transaction.execute("SELECT 1 FROM acted LIMIT 1").fetchone()
+            if wanted and not (rows or self.running or was_used_by_format_1):
                 self._services.began_afresh = time.time() - 0.1  # the clock of file times is coarse
                 log.info("pqact has no record of earlier work, and begins with the next product")
-            saved_for = _pair(wanted, {row.id: json.loads(row.description) for row in rows})
+            described = {row.id: json.loads(row.description) for row in rows}
+            saved_for = _pair(wanted, described)
             for place, description in enumerate(wanted):
                 if place not in saved_for:
                     insert = "INSERT INTO pqact_tables (description, queue, position) VALUES ('', ?, ?)"
                     saved_for[place] = transaction.execute(insert, (queue.identity, position)).lastrowid or 0
                 else:
-                    description["format_1"] = next(json.loads(r.description) for r in rows if r.id == saved_for[place])[
-                        "format_1"
-                    ]
+                    description["format_1"] = described[saved_for[place]]["format_1"]
                 update = "UPDATE pqact_tables SET description = ?1 WHERE id = ?2 AND description != ?1"
                 transaction.execute(update, (json.dumps(description), saved_for[place]))
             for row in (row for row in rows if row.queue != queue.identity):

@@ -11,7 +11,7 @@ import pytest
 from ldmingest.ldm.messages import write_product
 from ldmingest.ldm.product import Info, Product
 from ldmingest.ldm.xdr import Writer
-from ldmingest.queue import Limits, ProductQueue, Protected, QueueDisk, products, signatures
+from ldmingest.queue import Limits, ProductQueue, Protected, QueueDisk, products, segment, signatures
 
 
 def product(number, size=1000):
@@ -142,6 +142,13 @@ def test_signatures_beyond_the_queue_are_bounded_in_number(bench, monkeypatch):
     for first in range(0, 1000, 50):
         bench.fill(queue, range(first, first + 50))
     assert queue.append(product(700)) is None and queue.append(product(100))
+
+
+def test_tiny_products_do_not_pile_up_in_an_index_in_memory(bench, monkeypatch):
+    monkeypatch.setattr(segment, "MAX_PRODUCTS", 100)
+    bench.fill(bench.open(), range(250), 1)
+    assert len(list(bench.folder.glob("*.index"))) == 2
+    assert numbers(bench.open().cursor(0)) == list(range(250))
 
 
 def test_max_age_drops_old_products_of_a_slow_feed(bench):
