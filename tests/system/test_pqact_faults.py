@@ -136,6 +136,18 @@ def test_pipe_says_so_and_exits_1_if_it_leaves_files_unwritten(launch, other_dis
     assert files_in(other_disk) == {"all": content(lines(range(3)))}
 
 
+def test_no_file_is_written_to_the_bare_mount_point_of_the_data_directory(launch, upstream, other_disk):
+    mount(other_disk, "tmpfs", "size=1m")
+    flags = ["--data-dir", other_disk, "--state-dir", "state"]
+    daemon = launch.daemon(upstream, config=table(launch, "ANY | ^p | FILE | all"), flags=flags)
+    ctypes.CDLL(None).umount2(bytes(other_disk), 2)
+    upstream.send(*lines(range(3)))
+    problem(daemon, "not mounted")
+    assert os.listdir(other_disk) == []
+    mount(other_disk, "tmpfs", "size=1m")
+    eventually(lambda: files_in(other_disk) == {"all": content(lines(range(3)))})
+
+
 def test_a_hung_file_system_holds_up_only_its_own_entries(launch, upstream, other_disk):
     if not os.access("/dev/fuse", os.W_OK):
         pytest.skip("needs /dev/fuse")
