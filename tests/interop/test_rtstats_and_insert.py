@@ -108,3 +108,22 @@ def test_insert_pushes_to_a_real_ldm(ldm, launch):
     ldm.until(lambda: files_in(ldm.data) == files)
     refused = launch.run("insert", "--to", ldm.address, "-f", "NEXRAD2", "bad")
     assert refused.returncode == 1 and "ACCEPT" in refused.stderr
+
+
+@pytest.mark.unidata_ldm
+def test_insert_and_queue_answer_as_pqinsert_and_pqcat_do(ldm, launch):
+    launch.daemon(config="queue.always = true")
+    for name, data in {"a": b"<1>", "b": b"<22>", "empty": b""}.items():
+        (launch.folder / name).write_bytes(data)
+
+    def status_of_pqinsert(files):
+        try:
+            ldm.run("pqinsert", *files)
+        except RuntimeError as error:
+            return int(re.search(r"status (\d+)", str(error))[1])
+        return 0
+
+    for names, status in {"a": 0, "a b": 4, "a missing empty": 3}.items():
+        files = [launch.folder / name for name in names.split()]
+        assert (launch.run("insert", *files).returncode, status_of_pqinsert(files)) == (status, status)
+    assert launch.run("queue", "--cat").stdout == ldm.run("pqcat", "-l", "/dev/null", "-i", "0") == "<1><22>"
