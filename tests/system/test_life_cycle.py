@@ -244,3 +244,11 @@ Database.close = lambda database: time.sleep(100)
     daemon = patched(launch, code, "--upstream", upstream.address, "--http", "")
     assert daemon.stop() == 1
     assert "is a disk hung?" in daemon.output
+
+
+def test_a_relay_whose_last_upstream_is_removed_stays_ready(launch, upstream):
+    server = '[server]\nlisten = "127.0.0.1:0"\nallow = ["127.0.0.1"]'
+    daemon = launch.daemon(config=subscribing(upstream, more=server))
+    launch.config(server)
+    daemon.reload()
+    assert daemon.get("readyz")[0] == 200

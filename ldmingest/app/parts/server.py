@@ -95,14 +95,22 @@ class ServerPart(Part):
         config, address = self.node.config, str(self._listening_on)
         if not config.server or not self._listening_on:
             return
-        # A node that is fed only by `insert` is ready once it listens, like one that is fed by pushes.
-        if config.server.takes_pushes or not (config.upstream or config.bucket):
-            stats = self._push_target().stats
-            stats.connected, stats.detail = True, f"listening on {address}"
+        self._show_as_source()
         if config.server.takes_pushes:
             log.info("taking pushed products", address=address)
         if config.server.feeds_downstreams:
             log.info("serving downstreams", address=address)
+
+    def _show_as_source(self) -> None:
+        """A node that is fed only by `insert` is ready once it listens, like one that is fed by pushes."""
+        config = self.node.config
+        if not config.server or not self._listening_on:
+            return
+        if config.server.takes_pushes or not (config.upstream or config.bucket):
+            stats = self._push_target().stats
+            stats.connected, stats.detail = True, f"listening on {self._listening_on}"
+        else:
+            self.node.stats.sources.pop("push", None)
 
     def _push_target(self) -> PushTarget:
         node = self.node
@@ -121,6 +129,7 @@ class ServerPart(Part):
         if has_changed:
             await server.reconfigure(settings)
             self._announce()
+        self._show_as_source()
 
     def status(self) -> dict[str, Any]:
         if not self._server:
