@@ -81,6 +81,8 @@ class Clock:
         wall_now, uptime_now = self._read()
         self._origin = wall_now - uptime_now
         self._eras = [_Era(wall_now, wall_now, 0.0)]
+        #: In steady time, when we first ran after the last reboot. None if we know of none.
+        self._rebooted: float | None = None
 
     def now(self) -> float:
         """Steady time. It never steps, and goes on from where it was after a restart."""
@@ -127,7 +129,9 @@ class Clock:
         """The stored form."""
         with self._lock:
             self._observe()
-            return json.dumps({"boot": self._boot, "origin": self._origin, "eras": self._eras})
+            return json.dumps(
+                {"boot": self._boot, "origin": self._origin, "eras": self._eras, "rebooted": self._rebooted}
+            )
 
     def restore(self, text: str) -> None:
         """Go on from an earlier run, before anything is stamped. Raises ValueError for text that is not ours."""
@@ -135,6 +139,7 @@ class Clock:
             saved = json.loads(text)
             eras = [_Era(*map(float, era)) for era in saved["eras"]]
             boot, origin, last = saved["boot"], float(saved["origin"]), eras[-1]
+            rebooted = None if saved.get("rebooted") is None else float(saved["rebooted"])
         except (KeyError, IndexError, TypeError) as error:
             raise ValueError("it is not a saved clock") from error
         with self._lock:
@@ -144,6 +149,7 @@ class Clock:
             self._origin = origin if is_same_boot else last.end + min(max(away, 0.0), LONGEST_REBOOT) - uptime
             self._eras = eras
             self._observe(is_step=is_same_boot or away < 0)
+            self._rebooted = rebooted if is_same_boot else self._eras[-1].end
 
     def _read(self) -> tuple[float, float]:
         """Both clocks at one instant, even if this thread is put aside between the two."""
@@ -177,7 +183,11 @@ class Clock:
         if below_end + _UNSAVED_SECONDS <= stamp < first_start:
             below = first
         above = min(((start, era.start) for start, _, era in ranges if start > stamp), default=(0.0, math.inf))
-        return Span(stamp, stamp, below.skew, max(above[1], below.end))
+        latest = max(above[1], below.end)
+        if self._rebooted is not None and below.end <= self._rebooted and stamp < below_end + _UNSAVED_SECONDS:
+            # A reboot lost the time since the last save, but what was stamped in that time came before the reboot.
+            latest = min(latest, self._rebooted)
+        return Span(stamp, stamp, below.skew, latest)
 
 
 def _stamps(era: _Era) -> tuple[float, float]:

@@ -101,3 +101,46 @@ def test_what_was_stamped_after_the_last_save_is_no_older_for_a_crash():
     machine.reboot(off_for=60)
     machine.error = -60 * DAY
     assert machine.clock(saved).age(stamp) <= 60
+
+
+@pytest.mark.parametrize("unsaved", [50, 4 * 3600])
+@pytest.mark.parametrize("later_error", [-30 * DAY, -60 * DAY, 30 * DAY])
+def test_what_was_stamped_after_the_last_save_ages_from_the_reboot(unsaved, later_error):
+    machine = Machine()
+    saved = machine.clock().to_json()
+    machine.wait(unsaved)
+    stamp = machine.wall()
+    machine.reboot(off_for=60)
+    machine.error = -30 * DAY
+    clock = machine.clock(saved)
+    assert clock.age(stamp) == 0
+    machine.wait(3600)
+    clock.check()
+    machine.error = later_error
+    for each in (clock, machine.clock(clock.to_json())):
+        assert each.age(stamp) == 3600
+        assert any(start <= stamp < end for start, end in each.older_than(3600))
+        assert not any(start <= stamp < end for start, end in each.older_than(3601))
+
+
+def test_a_stamp_that_may_be_from_before_either_of_two_reboots_ages_from_the_later():
+    machine = Machine()
+    saved = machine.clock().to_json()
+    machine.reboot(off_for=60)
+    machine.error = -30 * DAY
+    clock = machine.clock(saved)
+    machine.wait(3600)
+    saved, machine.error = clock.to_json(), 0
+    stamp = machine.wall()
+    machine.reboot(off_for=60)
+    machine.error = -60 * DAY
+    assert machine.clock(saved).age(stamp) == 0
+
+
+def test_a_stamp_in_the_future_is_no_older_for_a_reboot():
+    machine = Machine()
+    stamp, saved = machine.wall() + 3600, machine.clock().to_json()
+    machine.reboot(off_for=60)
+    clock = machine.clock(saved)
+    machine.wait(60)
+    assert clock.age(stamp) == 120 - 3600
