@@ -37,6 +37,8 @@ class _Era(NamedTuple):
     start: float
     end: float
     skew: float
+    #: A reboot ended it, so it may have gone on for a while after its last save.
+    is_cut_short: bool = False
 
 
 class Span(NamedTuple):
@@ -137,7 +139,7 @@ class Clock:
         """Go on from an earlier run, before anything is stamped. Raises ValueError for text that is not ours."""
         try:
             saved = json.loads(text)
-            eras = [_Era(*map(float, era)) for era in saved["eras"]]
+            eras = [_Era(float(era[0]), float(era[1]), float(era[2]), any(era[3:])) for era in saved["eras"]]
             boot, origin, last = saved["boot"], float(saved["origin"]), eras[-1]
             rebooted = None if saved.get("rebooted") is None else float(saved["rebooted"])
         except (KeyError, IndexError, TypeError) as error:
@@ -148,7 +150,7 @@ class Clock:
             is_same_boot = boot is not None and boot == self._boot and origin + uptime >= last.end
             self._origin = origin if is_same_boot else last.end + min(max(away, 0.0), LONGEST_REBOOT) - uptime
             self._eras = eras
-            self._observe(is_step=is_same_boot or away < 0)
+            self._observe(is_step=is_same_boot or away < 0, is_reboot=not is_same_boot)
             self._rebooted = rebooted if is_same_boot else self._eras[-1].end
 
     def _read(self) -> tuple[float, float]:
@@ -158,13 +160,14 @@ class Clock:
             if after - before < STEP_SECONDS / 4:
                 return wall, after
 
-    def _observe(self, *, is_step: bool = True) -> None:
+    def _observe(self, *, is_step: bool = True, is_reboot: bool = False) -> None:
         wall, uptime = self._read()
         now, era = self._origin + uptime, self._eras[-1]
         self._eras[-1] = era._replace(end=now)
         moved = wall - now - era.skew
         if abs(moved) < STEP_SECONDS:
             return
+        self._eras[-1] = era._replace(end=now, is_cut_short=is_reboot)
         # It happened at some time since the last look, so both eras cover all of that time.
         self._eras = [*self._eras[1 - _MAX_ERAS :], _Era(era.end, now, wall - now)]
         if is_step:
@@ -175,19 +178,27 @@ class Clock:
     def _span_of(self, stamp: float) -> Span:
         """Whenever there is a doubt, it makes the stamp the younger."""
         ranges = [(*_stamps(era), era) for era in self._eras]
-        if skews := [era.skew for start, end, era in ranges if start <= stamp < end]:
-            return Span(stamp, stamp, min(skews))
+        if covering := [era for start, end, era in ranges if start <= stamp < end]:
+            return self._unsaved_span(stamp, after=covering[-1]) or Span(stamp, stamp, min(e.skew for e in covering))
         # The wall clock never read this while we watched: it is from before our time, or from a stretch it skipped.
         first_start, _, first = ranges[0]
         below_end, below = max(((end, era) for _, end, era in ranges if end <= stamp), default=(-math.inf, first))
         if below_end + _UNSAVED_SECONDS <= stamp < first_start:
             below = first
+        if unsaved := self._unsaved_span(stamp, after=below):
+            return unsaved
         above = min(((start, era.start) for start, _, era in ranges if start > stamp), default=(0.0, math.inf))
         latest = max(above[1], below.end)
         if self._rebooted is not None and below.end <= self._rebooted and stamp < below_end + _UNSAVED_SECONDS:
             # A reboot lost the time since the last save, but what was stamped in that time came before the reboot.
             latest = min(latest, self._rebooted)
         return Span(stamp, stamp, below.skew, latest)
+
+    def _unsaved_span(self, stamp: float, after: _Era) -> Span | None:
+        """A later era than `after` may have reached the stamp too, between its last save and a reboot."""
+        cut_short = [era for era in self._eras[self._eras.index(after) + 1 :] if era.is_cut_short]
+        skews = [era.skew for era in cut_short if _stamps(era)[1] <= stamp < _stamps(era)[1] + _UNSAVED_SECONDS]
+        return Span(stamp, stamp, min(skews), self._rebooted) if skews and self._rebooted is not None else None
 
 
 def _stamps(era: _Era) -> tuple[float, float]:

@@ -144,3 +144,23 @@ def test_a_stamp_in_the_future_is_no_older_for_a_reboot():
     clock = machine.clock(saved)
     machine.wait(60)
     assert clock.age(stamp) == 120 - 3600
+
+
+@pytest.mark.parametrize("set_back", [5000, 1020])
+def test_what_was_stamped_after_the_last_save_is_not_taken_for_an_earlier_pass(set_back):
+    machine = Machine()
+    clock = machine.clock()
+    machine.wait(5000)
+    clock.check()
+    machine.error = -set_back
+    clock.check()
+    machine.wait(1000)
+    saved = clock.to_json()
+    machine.wait(50)
+    stamp = machine.wall()
+    machine.reboot(off_for=60)
+    machine.error = -30 * DAY
+    clock = machine.clock(saved)
+    machine.wait(3600)
+    assert clock.age(stamp) == machine.clock(clock.to_json()).age(stamp) == 3600
+    assert not any(start <= stamp < end for start, end in clock.older_than(3601))
