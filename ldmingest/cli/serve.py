@@ -20,6 +20,7 @@ from ..config.sections.service import Http
 from ..config.settings import Config
 from ..errors import ConfigError, Error
 from ..runtime import log as logging
+from ..runtime.allocator import keep_heap_small
 from ..runtime.listen import bound_address, listen
 from ..runtime.logformat import unit_asks_for_text
 from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
@@ -67,6 +68,7 @@ def pipe(arguments: Namespace) -> None:
 
 
 def _prepare(loaded: Loaded, stream: TextIO) -> None:
+    keep_heap_small()
     config = loaded.config
     ledger = config.state_path / LEDGER
     has_left_root = become_service_user(ledger, config.data_dir)
