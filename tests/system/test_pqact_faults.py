@@ -230,8 +230,9 @@ def test_adding_renaming_and_removing_a_file_loses_and_repeats_nothing(launch, u
     (launch.folder / "b.conf").write_text("ANY\t^p\tFILE\tb\n")
 
     def config(*names):
+        # The long wait keeps the first table behind, so that products come after its removal and before its end.
         return "assembly.enabled = false\n" + "".join(
-            f'[[pqact]]\nfile = "{n}.conf"\nwait_limit = 0.1\n' for n in names
+            f'[[pqact]]\nfile = "{n}.conf"\nwait_limit = 10\n' for n in names
         )
 
     def reload_and_send(names, numbers):
@@ -246,6 +247,7 @@ def test_adding_renaming_and_removing_a_file_loses_and_repeats_nothing(launch, u
     daemon = launch.daemon(upstream, config=config("a"))
     try:
         reload_and_send("a", range(5))
+        eventually(lambda: "a" in launch.files())
         reload_and_send("ba", range(5, 10))
         (launch.folder / "a.conf").rename(launch.folder / "c.conf")
         reload_and_send("cb", range(10, 15))

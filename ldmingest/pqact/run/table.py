@@ -163,6 +163,8 @@ class Table:
         began, entries = loop.time(), await cursor.read(_ROUND_PRODUCTS)
         sizes = list(accumulate(entry.info.size for entry in entries))
         count = max(1, bisect(sizes, min(_ROUND_BYTES, context.settings.max_backlog // 4)))
+        if self._end is not None:  # what came after a table was removed is not its business
+            count = min(count, sum(entry.seq < self._end for entry in entries))
         if entries[count:]:
             cursor.position = entries[count].seq
         if cursor.missed:
