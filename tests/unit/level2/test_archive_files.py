@@ -48,9 +48,9 @@ def tar_of(members):
 
 
 def replayed(*paths):
-    with mock.patch("ldmingest.cli.replay.files.log") as log:
+    with mock.patch("ldmingest.cli.replay.files._warn") as warn:
         volumes = cut_files(paths)
-    return volumes, [call.args[0] for call in log.warning.call_args_list]
+    return volumes, [call.args[0] for call in warn.call_args_list]
 
 
 def kinds(pieces):
