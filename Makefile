@@ -5,8 +5,9 @@ PYTHON ?= python3
 demo: .venv/installed
 	.venv/bin/ldmingest demo $(ARGS)
 
+# Most tests wait for a daemon, so four workers suit two cores.
 test: .venv-dev/installed
-	.venv-dev/bin/pytest -n 2 $(ARGS)
+	.venv-dev/bin/pytest -n 4 $(ARGS)
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .
