@@ -231,9 +231,7 @@ def test_adding_renaming_and_removing_a_file_loses_and_repeats_nothing(launch, u
 
     def config(*names):
         # The long wait keeps the first table behind, so that products come after its removal and before its end.
-        return "assembly.enabled = false\n" + "".join(
-            f'[[pqact]]\nfile = "{n}.conf"\nwait_limit = 10\n' for n in names
-        )
+        return "assembly.enabled = false\n" + "".join(f'[[pqact]]\nfile = "{n}.conf"\nwait_limit = 10\n' for n in names)
 
     def reload_and_send(names, numbers):
         launch.config(config(*names))
