@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,13 +31,24 @@ class Running(NamedTuple):
     data: Path
 
 
-@contextlib.contextmanager
-def running(name: str, parent: Path, backlog_bytes: int = 0, files: Mapping[str, str] = {}) -> Iterator[Running]:
+def running(
+    name: str, parent: Path, backlog_bytes: int = 0, files: Mapping[str, str] = {}
+) -> contextlib.AbstractContextManager[Running]:
     """`files` are written to its folder first. In a `config.toml` among them, `{upstream}` stands for the feed."""
-    with tempfile.TemporaryDirectory(prefix="bench-", dir=parent) as home, contextlib.closing(Feed()) as feed:
+
+    def start(home: Path, port: int) -> Group:
         for file, text in files.items():
-            Path(home, file).write_text(text.replace("{upstream}", f"127.0.0.1:{feed.port}"))
-        group = _start(name, Path(home).absolute(), feed.port, backlog_bytes)
+            (home / file).write_text(text.replace("{upstream}", f"127.0.0.1:{port}"))
+        return _start(name, home, port, backlog_bytes)
+
+    return on_a_feed(start, parent)
+
+
+@contextlib.contextmanager
+def on_a_feed(start: Callable[[Path, int], Group], parent: Path) -> Iterator[Running]:
+    """`start` is given a new folder and the feed's port."""
+    with tempfile.TemporaryDirectory(prefix="bench-", dir=parent) as home, contextlib.closing(Feed()) as feed:
+        group = start(Path(home).absolute(), feed.port)
         try:
             feed.accept()
             os.sync()  # so that nobody pays for an earlier run's writes

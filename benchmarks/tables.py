@@ -4,16 +4,13 @@ import argparse
 import contextlib
 import hashlib
 import itertools
-import os
 import random
 import re
 import statistics
 import string
 import sys
-import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,8 +23,7 @@ from ldmingest.ldm.product import Info, Product
 from . import unidata
 from .goals import judge
 from .group import Group, unwind_on_signals
-from .receivers import Running
-from .sender import Feed
+from .receivers import Running, on_a_feed
 
 OURS, LDM = "ldmingest", "ldmd + pqact"
 FEED = parse_feedtype("IDS")
@@ -127,19 +123,8 @@ def _wait_for_files(data: Path, files: dict[str, bytes]) -> None:
             time.sleep(0.005)
 
 
-@contextlib.contextmanager
-def running(name: str, workload: Workload, folder: Path) -> Iterator[Running]:
-    with tempfile.TemporaryDirectory(prefix="bench-", dir=folder) as home, contextlib.closing(Feed()) as feed:
-        group = _start(name, Path(home).absolute(), feed.port, workload)
-        try:
-            feed.accept()
-            os.sync()  # so that nobody pays for an earlier run's writes
-            yield Running(feed, group, Path(home, "data"))
-        except BaseException:
-            print(group.log.read_text()[-2000:], file=sys.stderr)
-            raise
-        finally:
-            group.stop()
+def running(name: str, workload: Workload, folder: Path) -> contextlib.AbstractContextManager[Running]:
+    return on_a_feed(lambda home, port: _start(name, home, port, workload), folder)
 
 
 def catch_up(name: str, workload: Workload, folder: Path) -> Result:
