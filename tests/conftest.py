@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from .support.archive import archive  # noqa: F401 - a fixture
 from .support.faults import Faults
+from .support.node import whole_node  # noqa: F401 - a fixture
 from .support.processes import Launcher
 from .support.skips import summarise
 from .support.upstream import Upstream

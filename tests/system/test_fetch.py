@@ -11,7 +11,6 @@ import shutil
 import subprocess
 import tarfile
 from datetime import UTC, datetime, timedelta
-from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -26,52 +25,15 @@ from ldmingest.cli.fetch import command as fetch_command
 from ldmingest.cli.parser import build_parser
 from ldmingest.config.sections.buckets import Archive
 from ldmingest.errors import ConfigError, Error
-from ldmingest.level2.keys import VolumeId
-from ldmingest.level2.records import build_header
 from ldmingest.runtime.gate import Gate
 from ldmingest.store.layout import Layout
-from tests.support.buckets import SLOW_DOWN, FakeBucket, archive_key, files, hasten
+from tests.support.archive import DAY, NOTE, Volume, recent
+from tests.support.buckets import SLOW_DOWN, archive_key, files, hasten
 from tests.support.paths import ROOT
 from tests.support.processes import COMMAND, ENVIRONMENT, eventually, files_in
-from tests.support.radar import Item, content, simulated
+from tests.support.radar import content
 
 LEGACY = ROOT / "tests/data/legacy"
-DAY = ["--sites", "KTLX", "--since", "2026-05-20", "--until", "20260521_0010"]
-NOTE = '[[command]]\nrun = ["sh", "-c", "echo $1 >> ../ran", "sh", "{time}"]\n'
-
-
-@cache
-def sample():
-    return simulated(extras=True)
-
-
-class Volume:
-    """The one simulated volume, under another time and number."""
-
-    def __init__(self, stamp, number=1):
-        self.stamp, self.name, self.key = stamp, f"KTLX/{stamp}.raw", archive_key("KTLX", stamp)
-        self.model = next(item.data for item in sample() if "/M/" in item.identifier)
-        self.items = [
-            Item(item.identifier.replace("20260101154351/154", f"{stamp}/{number}"), item.data)
-            for item in sample()
-            if item.identifier.split("/")[5] in "SIE"
-        ]
-        header = build_header(VolumeId("KTLX", stamp, number), "V06")
-        self.items[0] = self.items[0]._replace(data=header + self.items[0].data[24:])
-        self.whole = content(self.items)
-
-
-def recent(number, minutes_ago):
-    return Volume(f"{datetime.now(UTC) - timedelta(minutes=minutes_ago):%Y%m%d%H%M%S}", number)
-
-
-@pytest.fixture
-def archive():
-    bucket = FakeBucket(page=2)
-    bucket.settings = f'[archive]\nendpoint = "{bucket.endpoint}"\n'
-    bucket.store = lambda *volumes: [bucket.put(volume.key, volume.whole) for volume in volumes]
-    yield bucket
-    bucket.close()
 
 
 def test_it_fetches_every_odd_name_once_and_a_dry_run_only_adds_up(launch, archive):

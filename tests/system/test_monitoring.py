@@ -7,10 +7,7 @@ import subprocess
 import pytest
 
 from ldmingest.runtime.problems import Area
-from tests.support.buckets import FakeBucket
 from tests.support.paths import DATA, ROOT
-from tests.support.processes import eventually, free_port
-from tests.support.radar import Scan
 
 MONITORING = ROOT / "config/monitoring"
 MANUAL = (ROOT / "docs/metrics.md").read_text()
@@ -29,32 +26,8 @@ def promtool(program):
 
 
 @pytest.fixture
-def scrape(launch, upstream):
-    """Of a daemon with every part in use."""
-    (launch.folder / "pqact.conf").write_text("ANY\t.*\tNOOP\n")
-    (launch.folder / "scour.conf").write_text(f"{launch.folder}/decoded 1\n")
-    bucket = FakeBucket()
-    config = f"""
-        sites = ["KTLX"]
-        upstream = [
-            {{address = "{upstream.address}", name = 'a "quoted" \\name'}},
-            {{address = "127.0.0.1:{free_port()}", mode = "standby"}},
-        ]
-        command = [{{run = ["true"]}}]
-        pqact.file = "pqact.conf"
-        scour.file = "scour.conf"
-        queue.max_size = "100MB"
-        server = {{listen = "127.0.0.1:0", allow = ["127.0.0.1"]}}
-        rtstats = {{address = "127.0.0.1:{free_port()}", hostname = "node.example.edu"}}
-        bucket.endpoint = "{bucket.endpoint}"
-        archive = {{endpoint = "{bucket.endpoint}", backfill = true}}
-    """
-    upstream.send(*Scan().items)
-    daemon = launch.daemon(config=config)
-    eventually(lambda: daemon.metric("output_delivered_total", output="command:true"))
-    yield daemon.get("metrics")[1].decode()
-    daemon.stop()
-    bucket.close()
+def scrape(whole_node):
+    return whole_node.get("metrics")[1].decode()
 
 
 def metrics_named_in(text):

@@ -1,9 +1,13 @@
-"""What each release offered to programs still works. tests/data/released lists it, as read from that release."""
+"""What each release offered to programs still works. tests/data/released lists it, as read from that release.
+
+To record this one: RECORD_RELEASE=1 pytest tests/system/test_released_names.py -k record
+"""
 
 import argparse
 import dataclasses
 import inspect
 import json
+import os
 
 import pytest
 
@@ -15,10 +19,15 @@ from tests.support.paths import DATA
 from tests.support.processes import eventually
 from tests.support.radar import Scan
 
+RELEASES = {file.stem: json.loads(file.read_text()) for file in sorted((DATA / "released").glob("*.json"))}
+JSON_ROUTES = ["api/status", "api/volumes", "api/volumes?lost", "api/radars/KTLX", "api/stations"]
+OTHER_ROUTES = ["", "metrics", "healthz", "readyz", "data/", "data/KTLX/20260101154351.raw", "polling/"]
+OTHER_ROUTES += ["polling/config.cfg", "polling/KTLX/dir.list", "polling/KTLX/KTLX_20260101_154351.ar2v"]
 
-@pytest.fixture(params=sorted((DATA / "released").glob("*.json")), ids=lambda file: file.stem)
+
+@pytest.fixture(params=RELEASES)
 def released(request):
-    return json.loads(request.param.read_text())
+    return RELEASES[request.param]
 
 
 def setting_names(section, prefix=""):
@@ -37,10 +46,50 @@ def json_names(value, prefix=""):
             yield from json_names(inner, prefix)
 
 
-def test_commands_and_flags(released):
+def flags_by_command():
     commands = next(action for action in build_parser()._actions if isinstance(action, argparse._SubParsersAction))
+    return {
+        name: sorted(flag for action in command._actions for flag in action.option_strings)
+        for name, command in commands.choices.items()
+    }
+
+
+def members_of(kind):
+    if dataclasses.is_dataclass(kind):
+        return [field.name for field in dataclasses.fields(kind)]
+    return [name for name in (*getattr(kind, "_fields", ()), *vars(kind)) if not name.startswith("_")]
+
+
+def names_of(node):
+    return {
+        "metrics": {sample.name: sorted(sample.labels) for sample in node.samples()},
+        "json": {route: sorted(set(json_names(node.json(route)))) for route in JSON_ROUTES},
+        "routes": [route for route in OTHER_ROUTES if node.get(route)[0] == 200],
+    }
+
+
+if os.environ.get("RECORD_RELEASE"):
+
+    def test_record(whole_node):
+        public = {name: getattr(ldmingest, name) for name in ldmingest.__all__}
+        functions = {name: each for name, each in public.items() if inspect.isfunction(each)}
+        names = {
+            "flags": flags_by_command(),
+            "keys": list(setting_names(Config)),
+            "variables": sorted(environment_names()),
+            "functions": {name: list(inspect.signature(each).parameters) for name, each in functions.items()},
+            "classes": {name: members_of(each) for name, each in public.items() if name not in functions},
+            "node": names_of(whole_node),
+        }
+        assert names["node"]["routes"] == OTHER_ROUTES
+        with (DATA / f"released/{ldmingest.__version__}.json").open("x") as file:
+            print(json.dumps(names, indent=1), file=file)
+
+
+def test_commands_and_flags(released):
+    now = flags_by_command()
     for name, flags in released["flags"].items():
-        assert set(flags) <= {flag for action in commands.choices[name]._actions for flag in action.option_strings}
+        assert set(flags) <= set(now[name])
 
 
 def test_keys_and_variables(released):
@@ -60,7 +109,17 @@ def test_python_names(released):
             assert all(hasattr(kind, member) for member in members)
 
 
-def test_metrics_routes_and_log_fields(released, launch, upstream):
+def test_metrics_routes_and_status_fields_of_a_whole_node(whole_node):
+    now = names_of(whole_node)
+    for then in (release["node"] for version, release in RELEASES.items() if version != "1.0.0"):
+        assert {name: now["metrics"].get(name) for name in then["metrics"]} == then["metrics"]
+        assert set(then["routes"]) <= set(now["routes"])
+        for route, names in then["json"].items():
+            assert set(names) - set(now["json"][route]) == set(), route
+
+
+def test_metrics_routes_and_log_fields_of_the_first_release(launch, upstream):
+    released = RELEASES["1.0.0"]
     upstream.send(*Scan().items, *Scan(stamp="20260101154900", number=155).without(3))
     (launch.folder / "p.conf").write_text("ANY\t.*\tNOOP\n")
     config = '[assembly]\ngap_timeout = 0.2\n[pqact]\nfile = "p.conf"\n[[command]]\nrun = ["true"]'
