@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ctypes
 import gc
 import json
 import os
@@ -213,3 +214,65 @@ def test_a_ledger_that_cannot_be_opened_is_one_error_and_no_traceback(tmp_path, 
         Database.open(tmp_path / "unmounted" / "ledger.db").read("SELECT 1")
     gc.collect()
     assert not [error for error in printed if isinstance(error, sqlite3.Error)]
+
+
+@contextlib.contextmanager
+def hanging(folder):
+    """Every path below the folder leads into a file system that never answers."""
+    if not os.access("/dev/fuse", os.W_OK):
+        pytest.skip("needs /dev/fuse")
+    libc = ctypes.CDLL(None)
+    with open("/dev/fuse", "r+b", buffering=0) as server:
+        options = f"fd={server.fileno()},rootmode=40000,user_id={os.getuid()},group_id={os.getgid()}"
+        if libc.mount(b"hung", bytes(folder), b"fuse", 0, options.encode()):
+            pytest.skip("needs the right to mount")
+        try:
+            yield
+        finally:
+            libc.umount2(bytes(folder), 2)
+
+
+@pytest.mark.parametrize("is_fed_meanwhile", [False, True])
+@pytest.mark.parametrize("config", ["", 'queue.always = true\n[[command]]\nrun = ["true"]'], ids=["plain", "queue"])
+def test_the_status_answers_and_names_a_hung_disk(launch, upstream, config, is_fed_meanwhile):
+    def named():
+        return [problem for problem in daemon.problems("disk") if str(launch.data) in problem["what"]]
+
+    daemon = launch.daemon(upstream, config=config)
+    eventually(lambda: daemon.get("readyz")[0] == 200)
+    with hanging(launch.data):
+        upstream.send(*ITEMS if is_fed_meanwhile else ())
+        assert eventually(lambda: [problem for problem in named() if problem["pauses_reading"]])
+        shown = launch.run("status", "--http", daemon.http_address, "--data-dir", "elsewhere")
+        assert (shown.returncode, daemon.get("readyz")[0]) == (1, 503) and "NOT READY" in shown.stdout
+    upstream.send(*ITEMS)
+    launch.wait_for_files(EXPECTED)
+    eventually(lambda: not named())
+
+
+@pytest.mark.parametrize("has_run", [False, True])
+def test_scour_frees_inodes_for_the_start(launch, upstream, small_disk, program, has_run):
+    subprocess.run([program("mount"), "-o", "remount,nr_inodes=200", small_disk], check=True)
+    if has_run:
+        assert launch.daemon(upstream).stop() == 0
+    (small_disk / "old").mkdir()
+    with pytest.raises(OSError, match="No space"):
+        for number in range(200):
+            (small_disk / f"old/{number}").touch()
+            os.utime(small_disk / f"old/{number}", (1, 1))
+    (launch.folder / "scour.conf").write_text(f"{small_disk}/old 1\n")
+    upstream.send(*ITEMS)
+    launch.daemon(upstream, config='scour.file = "scour.conf"')
+    launch.wait_for_files(EXPECTED)
+
+
+def test_a_start_with_no_inodes_says_so_and_waits(launch, upstream, small_disk, program):
+    subprocess.run([program("mount"), "-o", "remount,nr_inodes=50", small_disk], check=True)
+    with pytest.raises(OSError, match="No space"):
+        for number in range(50):
+            (small_disk / str(number)).touch()
+    daemon = launch.start("run", "--upstream", upstream.address, "--http", "127.0.0.1:0")
+    assert "no free inodes" in daemon.wait_for("starting over")["detail"]
+    for file in small_disk.iterdir():
+        file.unlink()
+    daemon.wait_for("started")

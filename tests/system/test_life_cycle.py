@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -252,3 +253,19 @@ def test_a_relay_whose_last_upstream_is_removed_stays_ready(launch, upstream):
     launch.config(server)
     daemon.reload()
     assert daemon.get("readyz")[0] == 200
+
+
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2])
+def test_ldms_signals_do_not_end_a_daemon_that_is_still_being_imported(launch, upstream, number):
+    hook = f"""
+import os, sys
+def interrupt(event, what):
+    if event == "import" and what[0] in ("argparse", "asyncio"):
+        os.kill(os.getpid(), {number})
+sys.addaudithook(interrupt)
+from ldmingest.cli import main
+main()
+"""
+    daemon = launch.spawn(sys.executable, "-c", hook, "run", "--upstream", upstream.address, "--http", "127.0.0.1:0")
+    daemon.wait_for("upstream connected")
+    assert daemon.stop() == 0

@@ -4,6 +4,7 @@ import ctypes
 import fcntl
 import os
 import random
+import resource
 import shutil
 import signal
 import sqlite3
@@ -320,3 +321,48 @@ def write_old_archive(launch, old_source):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         write_old_archive(Launcher(Path(temporary)), sys.argv[1])
+
+
+@pytest.mark.parametrize(
+    ("tables", "labels"),
+    [
+        ('[{file = "a/pqact.conf"}, {file = "b/pqact.conf"}]', ["a/pqact.conf:1", "b/pqact.conf:1"]),
+        ('[{file = "a/pqact.conf"}, {file = "a/pqact.conf", directory = "b"}]', ["pqact.conf:1", "pqact.conf#2:1"]),
+    ],
+)
+def test_a_healthy_entry_does_not_hide_its_twin_in_another_table(launch, upstream, tables, labels):
+    for folder, test in (("a", "test ! -e pqact.conf"), ("b", "false")):
+        (launch.folder / folder).mkdir()
+        (launch.folder / folder / "pqact.conf").write_text(f"ANY\t^p\tEXEC\t-wait {test}\n")
+    daemon = launch.daemon(upstream, config=f"pqact = {tables}")
+    upstream.send(*lines(range(5)))
+    eventually(lambda: daemon.metric("pqact_failures_total", entry=labels[1]) == 5, 10)
+    entries = [table["entries"][0] for table in daemon.json("api/status")["pqact"]]
+    assert [(entry["entry"], entry["matches"], entry["failures"]) for entry in entries] == [
+        (labels[0], 5, 0),
+        (labels[1], 5, 5),
+    ]
+    assert [problem["subject"] for problem in daemon.problems("pqact")] == [labels[1]]
+
+
+@pytest.mark.parametrize(("option", "descriptors", "count"), [("", 1024, 500), ("", 128, 150), ("-close", 64, 150)])
+def test_decoders_wait_for_descriptors(launch, upstream, option, descriptors, count):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (descriptors, descriptors))
+
+    entries = [f'ANY | ^p{n}$ | PIPE | {option} sh -c "exec cat >>out{n}"' for n in range(count)]
+    upstream.send(*lines(range(count)))
+    daemon = launch.daemon(upstream, config=table(launch, *entries), preexec_fn=limit)
+    launch.wait_for_files({f"out{n}": b"line %d\n" % n for n in range(count)})
+    assert daemon.metric("pqact_dropped_total") == daemon.metric("pqact_failures_total") == 0
+
+
+def test_a_loss_stays_a_problem_after_the_decoder_is_mended(launch, upstream):
+    daemon = launch.daemon(upstream, config=table(launch, f"ANY | ^p | PIPE | -close {launch.folder}/decoder"))
+    upstream.send(*lines(range(5)))
+    eventually(lambda: daemon.metric("pqact_dropped_total") == 5)
+    (launch.folder / "decoder").write_text("#!/bin/sh\ncat >decoded\n")
+    (launch.folder / "decoder").chmod(0o755)
+    upstream.send(*lines([5]))
+    eventually(lambda: not daemon.json("api/status")["pqact"][0]["entries"][0]["failures_in_a_row"])
+    assert [problem["what"] for problem in daemon.problems("pqact")] == ["pqact's pqact.conf:1 has missed 5 products"]

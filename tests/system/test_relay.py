@@ -102,3 +102,11 @@ def test_a_port_that_is_in_use_can_be_a_problem_until_a_reload(launch, upstream,
     daemon.reload()
     assert len(connect(daemon).subscribe().take(5)) == 5
     eventually(lambda: not daemon.problems("relay"))
+
+
+def test_control_characters_in_a_downstreams_pattern_are_spelled_out_in_the_metrics(whole_node):
+    with contextlib.closing(Client(whole_node.wait_for("serving downstreams")["address"])) as downstream:
+        downstream.subscribe("a\x1b[2J]\r\x07")
+        eventually(lambda: whole_node.metric("downstream_connected") == 2)
+        scrape = whole_node.get("metrics")[1].decode()
+    assert r"a\\x1b[2J]\\r\\x07" in scrape and scrape.replace("\n", "").isprintable()
