@@ -14,9 +14,8 @@ import urllib.request
 from pathlib import Path
 from typing import Any
 
-from ldmingest.buckets.gaps import stamp_at
-from ldmingest.level2.chunks import chunk_name
-from ldmingest.level2.keys import Key, Kind, VolumeId
+from ldmingest.level2.keys import Key, Kind, VolumeId, chunk_name
+from ldmingest.sources.archive.gaps import stamp_at
 
 from .bucket_server import LoopbackBucket
 from .group import unwind_on_signals

@@ -7,14 +7,14 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from ldmingest.assembly.assembler import Rules
 from ldmingest.ingest.engine import Engine
 from ldmingest.ingest.stats import Stats
+from ldmingest.level2.assembly.assembler import Rules
 from ldmingest.level2.records import Record
 from ldmingest.runtime import log
 from ldmingest.store.committer import Committer
 from ldmingest.store.layout import Layout
-from ldmingest.store.statedir import StateDirectory
+from ldmingest.store.state import StateDirectory
 
 from .group import unwind_on_signals
 from .workload import Item, Volume, noise_records, side_by_side

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ldmingest.ldm.feedtypes import parse_feedtype
 from ldmingest.ldm.product import Info, Product
-from ldmingest.queue import FOLDER, Limits, ProductQueue, QueueDisk
+from ldmingest.store.queue import FOLDER, Limits, ProductQueue, QueueDisk
 
 from .group import Group, unwind_on_signals
 

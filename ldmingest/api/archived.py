@@ -6,13 +6,13 @@ from collections.abc import AsyncGenerator
 from datetime import UTC, datetime
 from pathlib import Path
 
-from ..buckets.destination import Folder
-from ..buckets.fetch import Fetch, Outcome, Result
 from ..config.settings import Config
 from ..errors import ConfigError, Error
 from ..level2.records import HEADER_SIZE, FramingError, parse_header
 from ..runtime.log import log
-from ..runtime.times import parse_time
+from ..runtime.units import parse_time
+from ..sources.archive.destination import Folder
+from ..sources.archive.fetch import Fetch, Outcome, Result
 from .results import Volume
 
 #: Nothing is left out in silence, however much else was.

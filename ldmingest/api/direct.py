@@ -11,7 +11,7 @@ from ..level2.keys import parse_key
 from ..level2.records import FramingError, Record, check_record
 from ..runtime.gate import Gate
 from ..runtime.log import log
-from ..sources.subscriber import Subscriber
+from ..sources.ldm.subscriber import Subscriber
 from .mailbox import Mailbox, running
 
 

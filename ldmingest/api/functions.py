@@ -11,7 +11,7 @@ from typing import TypeVar
 from ..ldm.product import Product
 from ..level2.records import Record
 from . import archived, direct, embedded, remote, sweeping
-from .client import RemoteDaemon
+from .remote import RemoteDaemon
 from .results import Sweep, Volume
 from .source import Source, configure
 from .stream import Stream

@@ -12,16 +12,14 @@ from ..runtime.control import ControlServer
 from ..runtime.listen import Listeners, bound_address
 from ..runtime.log import log
 from ..runtime.problems import Area
-from ..store.loan import lock_for_daemon
-from ..store.statedir import StateDirectory, require_writable
+from ..store.state import StateDirectory, lock_for_daemon, require_writable
 from ..version import __version__
 from .node import Node
 from .opening import open_node
 from .parts import PARTS
 from .parts.assembly import AssemblyPart
 from .parts.pipe import PipePart
-from .stop import stop_parts
-from .tasks import Tasks
+from .stop import Tasks, stop_parts
 
 _PULSE_SECONDS = 0.05
 _REQUEST_ENVELOPE = 4096

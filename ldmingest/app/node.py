@@ -16,7 +16,7 @@ from ..runtime.listen import Listeners
 from ..runtime.problems import Problems
 from ..store.events import Event
 from ..store.places import Store
-from ..store.statedir import StateDirectory
+from ..store.state import StateDirectory
 from .part import Part
 
 P = TypeVar("P", bound=Part)

@@ -9,11 +9,11 @@ from functools import partial
 from ..runtime.clock import Clock
 from ..runtime.control import ControlServer
 from ..runtime.problems import Problems
-from ..store.database import Database
 from ..store.disk import Disk
-from ..store.ledger import Ledger
+from ..store.ledger.database import Database
+from ..store.ledger.volumes import Ledger
 from ..store.places import Store
-from ..store.statedir import LEDGER
+from ..store.state import LEDGER
 from .node import Node
 from .part import Part
 from .parts.clock import ClockPart

@@ -1,13 +1,12 @@
 """The command line. A command's module is imported only when it runs, so `--help` is instant.
 
-`flags/` declares each command and names the function that runs it, and `parser` joins them. `common` turns the file,
-the environment and the flags into a configuration. Most other modules are one command each.
+`parser` lists the commands, and `common` turns the file, the environment and the flags into a configuration. Most other
+modules are one command each, with its flags.
 """
 
 import os
 import sys
 import threading
-from importlib import import_module
 from typing import NoReturn
 
 from ..errors import ConfigError, Error, describe
@@ -15,14 +14,13 @@ from .parser import build_parser
 
 
 def main() -> NoReturn:
-    parser = build_parser()
+    parser = build_parser(with_flags_of=sys.argv[1:2])
     arguments = parser.parse_args()
     if arguments.command is None:
         parser.print_help(sys.stderr)
         sys.exit(2)
-    module, function = arguments.handler.rsplit(".", 1)
     try:
-        status = getattr(import_module(f".{module}", __name__), function)(arguments) or 0
+        status = arguments.handler(arguments) or 0
         sys.stdout.flush()
     except KeyboardInterrupt:
         status = 130

@@ -1,30 +1,54 @@
 """`check`: reads a configuration and all that it names, without running it."""
 
 import os
+import pwd
+import shlex
 import shutil
+import stat
+import subprocess
 import sys
-from argparse import Namespace
+import time
+from argparse import ArgumentParser, Namespace
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
+from pathlib import Path
 
+from ..config import values
 from ..config.ldmd import translate
 from ..config.ldmd.summary import sum_up
 from ..config.load import Loaded
+from ..config.sections import Pqact
 from ..config.settings import Config
 from ..errors import ConfigError
-from ..ldm.feedtypes import format_feedtype
+from ..ldm.feedtypes import NEXRAD2, format_feedtype
+from ..ldm.messages import Spec
+from ..ldm.posix import Selector
+from ..ldm.product import WIRE_TEXT, Info
+from ..level2.keys import parse_key
 from ..outputs.build import build_outputs, doubts_about
-from ..pqact.language.conf import Conf
+from ..pqact.language.conf import FILE_ACTIONS, Action, Conf, Match
 from ..pqact.language.load import load_conf
-from ..runtime.findings import summarize
-from ..runtime.log import printable
-from ..scour.conf import read_scour_conf
-from ..scour.preview import Preview, preview
-from ..sources.requests import requests_for
-from .check_match import explain_identifier
-from .check_sandbox import closed_to_service, read_unit
-from .common import config_file, is_service_config, load_config
+from ..pqact.language.plan import Planner
+from ..pqact.scour.conf import read_scour_conf
+from ..pqact.scour.preview import Preview, preview
+from ..runtime.logformat import printable
+from ..runtime.systemd import HOME_FOLDERS, TEMPORARY_FOLDERS, how_to_open_sandbox, is_below
+from ..runtime.textfile import summarize
+from ..sources.ldm.requests import requests_for
+from .common import add_site_flags, add_source_flags, config_file, is_service_config, load_config, read_flag
+
+_PROPERTIES = "User,ProtectSystem,ProtectHome,PrivateTmp,ReadWritePaths,StateDirectory,BindPaths"
+
+
+def add_check_flags(parser: ArgumentParser) -> None:
+    add_site_flags(parser)
+    add_source_flags(parser)
+    parser.add_argument(
+        "--match", metavar="IDENT", help="show what each pqact rule would do with the product of this name"
+    )
+    parser.add_argument("--feed", default="ANY", help="that product's feed (default: every rule's own)")
+    parser.add_argument("--list-scoured", action="store_true", help="name every file that scour would remove now")
 
 
 def check(arguments: Namespace) -> None:
@@ -129,3 +153,82 @@ def _unusable(loaded: Loaded) -> Iterator[str]:
         for name, file in (("ca_file", broker.ca_file), ("password_file", broker.password_file)):
             if file and not os.access(file, os.R_OK):
                 yield f"{where(('mqtt', place, name))}: {name}: {file} cannot be read"
+
+
+def explain_identifier(arguments: Namespace, config: Config, confs: list[Conf]) -> Iterator[str]:
+    if not confs:
+        raise ConfigError("--match needs a pqact file; give --pqact FILE, or [pqact] in the configuration")
+    feed = read_flag("--feed", values.feedtype, arguments.feed)
+    identifier = os.fsencode(arguments.match).decode(WIRE_TEXT)
+    feed = NEXRAD2 if arguments.feed == "ANY" and parse_key(identifier) else feed
+    info = Info(int(time.time()), 0, bytes(16), "localhost", feed, 0, identifier, 0)
+    for settings, conf in zip(config.pqact, confs, strict=True):
+        yield from _explain_table(settings, conf, config, info)
+
+
+def _explain_table(settings: Pqact, conf: Conf, config: Config, info: Info) -> Iterator[str]:
+    if not Selector([Spec(settings.feed, settings.pattern)]).selects(info):
+        yield f"{settings.file}: the table's own feed or pattern leaves it out"
+        return
+    planner = Planner.for_table(settings, config)
+    matches = {match.entry: match for match in conf.matches(info)}
+    for entry in conf.entries:
+        if entry in matches:
+            options = [f"-{option}" for option in sorted(entry.options)]
+            yield " ".join(
+                [f"{entry.where}:", entry.action, *options, _outcome(matches[entry], planner, info)]
+            ).rstrip()
+        else:
+            yield f"{entry.where}: no match" + ("" if entry.feed & info.feedtype else " (another feedtype)")
+
+
+def _outcome(match: Match, planner: Planner, info: Info) -> str:
+    try:
+        words = [] if match.entry.action is Action.NOOP else planner.plan(match, info)
+    except ValueError as error:
+        return f"is refused: {error}"
+    is_served = match.entry.action in FILE_ACTIONS and planner.assembly_serves(words[0], info)
+    shown = shlex.join(os.fsdecode(word.encode(WIRE_TEXT)) for word in words)
+    return f"{shown} is served by assembly" if is_served else shown
+
+
+def read_unit() -> dict[str, str]:
+    """Empty where no systemd runs."""
+    command = ["systemctl", "show", f"--property={_PROPERTIES}", "ldmingest.service"]
+    try:
+        shown = subprocess.run(command, capture_output=True, text=True, timeout=5, check=True).stdout
+    except (OSError, subprocess.SubprocessError):
+        return {}
+    return dict(line.split("=", 1) for line in shown.splitlines() if "=" in line)
+
+
+def closed_to_service(config: Config, unit: dict[str, str]) -> Iterator[str]:
+    is_confined = unit.get("ProtectSystem") == "strict" and not unit.get("BindPaths")
+    user, made_by_systemd = (
+        unit.get("User"),
+        tuple(f"/var/lib/{name}" for name in unit.get("StateDirectory", "").split()),
+    )
+    named = [path.lstrip("-+") for path in shlex.split(unit.get("ReadWritePaths", ""))]
+    writable = tuple(os.path.realpath(path) for path in (*named, *made_by_systemd))
+    folders: dict[Path | None, str] = {table.directory: "pqact's directory" for table in config.pqact}
+    for folder, name in (folders | {config.state_dir: "state_dir", config.data_dir: "data_dir"}).items():
+        if folder is None:
+            continue
+        is_hidden = is_below(folder, HOME_FOLDERS) and unit.get("ProtectHome") == "yes"
+        if user and not is_below(folder, made_by_systemd) and not _may_write(user, folder):
+            yield f"{name} {folder}: the user {user} cannot write there; run: install -d -o {user} {folder}"
+        if is_below(folder, TEMPORARY_FOLDERS) and unit.get("PrivateTmp") == "yes":
+            yield f"{name} {folder}: the service has a /tmp of its own, which is emptied at each stop; choose another"
+        elif is_hidden or (is_confined and not is_below(folder, writable)):
+            yield f"{name} {folder}: systemd does not let the service write there; {how_to_open_sandbox(folder)}"
+
+
+def _may_write(user: str, folder: Path) -> bool:
+    """By owner and mode. An access list shows in the group's bits, so a folder that has those is given the benefit."""
+    existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    try:
+        uid = int(user) if user.isdecimal() else pwd.getpwnam(user).pw_uid
+    except KeyError:
+        return True  # systemd will say that there is no such user
+    found = existing.stat()
+    return uid in (0, found.st_uid) or bool(found.st_mode & (stat.S_IWGRP | stat.S_IWOTH))

@@ -4,7 +4,7 @@ import asyncio
 import os
 import signal
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,10 +15,12 @@ from ..config.load import PREFIX, Loaded, Override, load
 from ..config.settings import Config
 from ..errors import ConfigError
 from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
-from ..store.statedir import LEDGER
+from ..store.state import LEDGER
 from . import installed
 
 T = TypeVar("T")
+
+FILES_HELP = "Level II files of any age, plain or compressed; folders; tar files"
 #: Beside the daemon itself, these may write in its folders.
 _WRITING_COMMANDS = ("fetch", "rerun")
 _SIMPLE_FLAGS = {
@@ -110,3 +112,47 @@ async def until(stop: asyncio.Event, *work: Coroutine[Any, Any, None]) -> None:
     for result in await asyncio.gather(*tasks, return_exceptions=True):
         if isinstance(result, Exception):
             raise result
+
+
+def add_sites_flag(
+    parser: ArgumentParser, text: str = "only these radars, by their four-letter names (default: all)"
+) -> None:
+    """`arguments.sites` is None, or a list whose items may each name several."""
+    parser.add_argument("--sites", "--site", metavar="KTLX,KFWS", action="append", help=text)
+
+
+def add_config_flags(parser: ArgumentParser, data_default: str = "data") -> None:
+    parser.add_argument("-c", "--config", metavar="FILE", type=Path, help="read the settings from this TOML file")
+    parser.add_argument("--data-dir", metavar="DIR", help=f"where volumes go (default: {data_default})")
+    parser.add_argument(
+        "--state-dir", metavar="DIR", help="where unfinished work is kept (default: .ldmingest in the data directory)"
+    )
+
+
+def add_http_flag(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--http", metavar="ADDR:PORT", help='the address of the status page (default: 127.0.0.1:9388); "" for none'
+    )
+
+
+def add_site_flags(parser: ArgumentParser) -> None:
+    add_config_flags(parser)
+    add_http_flag(parser)
+    add_sites_flag(parser)
+    parser.add_argument(
+        "--layout",
+        help="how files are named: icd (KTLX/20260101154351.raw, the default), aws, thredds, gr or a template",
+    )
+    parser.add_argument(
+        "--pqact", metavar="FILE", action="append", help="also follow the pqact rules in this file; may be repeated"
+    )
+
+
+def add_source_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--upstream", metavar="HOST[:PORT]", action="append", help="receive from this LDM server; may be repeated"
+    )
+    parser.add_argument(
+        "--bucket", action="store_true", help="receive from the public bucket, with no account; needs --sites"
+    )
+    parser.add_argument("--ldmd-conf", metavar="FILE", type=Path, help="do what the ldmd.conf of an existing LDM says")

@@ -1,12 +1,16 @@
 """`completion`: prints the script by which a shell completes our commands and flags."""
 
-from argparse import Namespace, _SubParsersAction
+from argparse import ArgumentParser, Namespace, _SubParsersAction
 
 import shtab
 
 from .parser import build_parser
 
 _PATHS = {"FILE": shtab.FILE, "LDMD_CONF": shtab.FILE, "PNG_OR_FOLDER": shtab.FILE, "DIR": shtab.DIRECTORY}
+
+
+def add_completion_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("shell", choices=["bash", "zsh", "fish"], help="the shell that will read it")
 
 
 def completion(arguments: Namespace) -> None:

@@ -2,7 +2,7 @@
 
 import sys
 import textwrap
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +13,11 @@ from ..config.ldmd.summary import sum_up
 from ..config.ldmd.translation import Table, Translation, translate
 from ..config.load import Override, load
 from ..errors import ConfigError
-from ..runtime.log import printable
+from ..runtime.logformat import printable
+
+
+def add_import_ldm_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("ldmd_conf", metavar="LDMD_CONF", type=Path, help="the file to read; it is not changed")
 
 
 def import_ldm(arguments: Namespace) -> None:

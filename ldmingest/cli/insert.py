@@ -6,7 +6,7 @@ import os
 import socket
 import sys
 import time
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -15,10 +15,10 @@ from ..errors import ConfigError, describe
 from ..ldm.metadata import pack_product
 from ..ldm.product import WIRE_TEXT, Info, Product
 from ..runtime.control import ControlClient
-from ..runtime.log import printable
-from ..runtime.words import say_count, say_size
+from ..runtime.logformat import printable
+from ..runtime.units import say_count, say_size
 from ..sources.push_client import PushClient
-from .common import load_config, read_flag
+from .common import add_config_flags, load_config, read_flag
 
 _MAX_IDENTIFIER = 255
 _LARGEST_ON_THE_WIRE = (1 << 31) - 1024
@@ -85,6 +85,19 @@ class _OtherLdm:
 
     def close(self) -> None:
         self._client.close()
+
+
+def add_insert_flags(parser: ArgumentParser) -> None:
+    add_config_flags(parser)
+    parser.add_argument("files", metavar="FILE", nargs="*", help="one product each (default: standard input)")
+    parser.add_argument("-f", "--feed", default="EXP", help="their feed (default: EXP)")
+    parser.add_argument("-p", "--id", metavar="ID", help="the identifier (default: the path); several files get ID.N")
+    parser.add_argument("-s", "--sequence", metavar="N", default="0", help="the first sequence number (default: 0)")
+    parser.add_argument(
+        "-i", "--sign-id", action="store_true", help="tell duplicates by their identifier, and not by their data"
+    )
+    parser.add_argument("--to", metavar="HOST[:PORT]", help="push them to that LDM, as ldmsend does")
+    parser.add_argument("--timeout", default="60", help="with --to, how long it may stay silent (default: 60 s)")
 
 
 def insert(arguments: Namespace) -> int:

@@ -1,23 +1,39 @@
 """`inspect`."""
 
 import json
-from argparse import Namespace
+import re
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..errors import ConfigError
+from ..errors import ConfigError, Error, describe
 from ..level2 import inspection
 from ..level2.files import Level2File, read_files
 from ..level2.inspection import Report
 from ..level2.stations import STATIONS
 from ..level2.wrapping import Wrapping
-from ..picture.orders import NoPicture
-from ..runtime.log import printable
-from ..runtime.words import say_size
-from .flags.files import HERE
-from .pictures import PictureWriter, is_png
+from ..runtime.logformat import printable
+from ..runtime.units import say_size
+from ..web.picture.orders import HOW_TO_INSTALL, NoPicture, Order, can_draw
+from .common import FILES_HELP
+
+#: Where `--picture` writes when it is given no value.
+HERE = Path()
+
+
+def add_inspect_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("files", metavar="FILE", nargs="*", type=Path, help=FILES_HELP)
+    parser.add_argument(
+        "--picture",
+        metavar="PNG_OR_FOLDER",
+        nargs="?",
+        const=HERE,
+        type=Path,
+        help="also draw the lowest sweep (default: NAME.png in the current folder)",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def inspect(arguments: Namespace) -> int:
@@ -80,3 +96,46 @@ def _lines(file: Level2File, report: Report) -> Iterator[str]:
         yield f"    {ltr.radials} x {ltr.bins} bins, {ltr.bins_with_data} with data, at most {ltr.max_dbz} dBZ"
     yield from (f"  damage at byte {damage.offset}: {damage.problem}" for damage in report.damage)
     yield from (f"  incomplete: {reason}" for reason in report.incomplete)
+
+
+def is_png(path: Path) -> bool:
+    return path.suffix.lower() == ".png"
+
+
+class PictureWriter:
+    """`target` is one PNG file, or a folder for any number of them."""
+
+    def __init__(self, target: Path) -> None:
+        if not can_draw():
+            raise ConfigError(HOW_TO_INSTALL)
+        self._target = target
+        self._written: set[Path] = set()
+
+    def write(self, file: Level2File, site: str | None) -> Path | NoPicture:
+        from ..web.picture.making import make_picture
+
+        picture = make_picture(Order(file.name), file.data)
+        if isinstance(picture, NoPicture):
+            return picture
+        path = self._path_for(file, site)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(picture.png)
+        except OSError as error:
+            raise Error(f"the picture cannot be written: {describe(error)}") from None
+        self._written.add(path)
+        return path
+
+    def _path_for(self, file: Level2File, site: str | None) -> Path:
+        if is_png(self._target):
+            if self._written:
+                raise ConfigError(f"there are several volumes, so --picture needs a folder, not {self._target}")
+            return self._target
+        stem = re.sub(r"\.(gz|bz2|Z)$", "", re.split("[/:]", file.name)[-1])
+        if site and stem[:1].isdigit():  # as in the default layout, where the folder names the radar
+            stem = f"{site}_{stem}"
+        path, copy = self._target / f"{stem}.png", 1
+        while path in self._written:
+            copy += 1
+            path = self._target / f"{stem}-{copy}.png"
+        return path

@@ -1,14 +1,36 @@
-"""The parser that the commands of `cli.flags` are added to."""
+"""The list of commands, and their parser."""
 
 import argparse
 import difflib
 import shutil
 import textwrap
+from collections.abc import Container
+from importlib import import_module
 from typing import Any, NoReturn
 
 from ..version import __version__
 from .explanations import EXAMPLES, INTRODUCTION, words_used_in
-from .flags import archive, daemon, files, outputs, probes, queue, shell, site, volumes
+
+#: Each command's module, and what it does. The module has a function of that name, and `add_NAME_flags`.
+COMMANDS = {
+    "run": ("serve", "receive radar data and write whole volumes, until stopped"),
+    "demo": ("serve", "run on simulated radars; needs no network and no data"),
+    "pipe": ("serve", "like run, but fed on standard input by an LDM's pqact (PIPE -metadata)"),
+    "status": ("status", "show what the running daemon is doing, and any problems"),
+    "reload": ("reload", "have the running daemon read its configuration again"),
+    "fetch": ("fetch.command", "download past volumes from the public archive, with no account"),
+    "volumes": ("volumes", "list volumes: finished, open and lost"),
+    "inspect": ("inspect", "describe and verify Level II files"),
+    "replay": ("replay.command", "serve Level II files as a live LDM upstream"),
+    "check": ("check", "look for mistakes in a configuration and the files that it names"),
+    "import-ldm": ("import_ldm", "turn LDM's ldmd.conf into a configuration for ldmingest"),
+    "ping": ("probe", "ask whether an LDM answers"),
+    "watch": ("probe", "list what an upstream would send, without taking the data"),
+    "queue": ("queue", "say how full the product queue is, or list or print its products"),
+    "insert": ("insert", "hand files to the running daemon, or to another LDM, as products"),
+    "rerun": ("rerun", "deliver stored volumes to the outputs again"),
+    "completion": ("completion", "print a script that lets Tab complete these commands"),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,16 +60,16 @@ class _Parser(argparse.ArgumentParser):
         return text + "".join(f"{line}\n" for line in lines)
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(with_flags_of: Container[str] = COMMANDS) -> argparse.ArgumentParser:
+    """A command's module is imported for its flags, so ask only for those that are needed."""
     parser = _Parser(prog="ldmingest", description=INTRODUCTION)
     parser.add_argument("--version", action="version", version=f"ldmingest {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
-
-    def command(name: str, handler: str, text: str) -> argparse.ArgumentParser:
-        added = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
-        added.set_defaults(handler=handler)
-        return added
-
-    for group in (daemon, archive, volumes, files, site, probes, queue, outputs, shell):
-        group.add_commands(command)
+    for name, (module_name, text) in COMMANDS.items():
+        command = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+        if name in with_flags_of:
+            module = import_module(f".{module_name}", __package__)
+            function = name.replace("-", "_")
+            getattr(module, f"add_{function}_flags")(command)
+            command.set_defaults(handler=getattr(module, function))
     return parser

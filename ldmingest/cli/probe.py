@@ -3,10 +3,10 @@
 import asyncio
 import sys
 import time
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 
 from ..config import values
-from ..config.sections.upstream import Upstream
+from ..config.sections import Upstream
 from ..errors import Error
 from ..ldm.downstream import Ping, Subscription
 from ..ldm.feedtypes import format_feedtype
@@ -14,12 +14,17 @@ from ..ldm.messages import ProductClass, describe_specs
 from ..ldm.product import Info, Product
 from ..level2.keys import parse_key
 from ..runtime.gate import Gate
-from ..runtime.log import printable
-from ..sources.link import Link
-from ..sources.requests import Request, requests_for
-from .common import read_flag, run_until_signal, until
+from ..runtime.logformat import printable
+from ..sources.ldm.link import Link
+from ..sources.ldm.requests import Request, requests_for
+from .common import add_sites_flag, read_flag, run_until_signal, until
 
 _SILENCE_SECONDS = 120.0
+
+
+def add_ping_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("address", metavar="HOST[:PORT]", help="the LDM server (default port: 388)")
+    parser.add_argument("--timeout", default="10", help="how long to wait for an answer (default: 10 s)")
 
 
 def ping(arguments: Namespace) -> None:
@@ -60,6 +65,18 @@ class _Lister:
 
     def too_large(self, info: Info) -> None:
         self.wants(info)
+
+
+def add_watch_flags(parser: ArgumentParser) -> None:
+    add_ping_flags(parser)
+    parser.add_argument("--feed", default="NEXRAD2", help="the feed to ask for (default: NEXRAD2)")
+    parser.add_argument(
+        "--pattern", default=".*", help="only products whose names fit this POSIX extended regular expression"
+    )
+    add_sites_flag(parser)
+    parser.add_argument("--backlog", default="1m", help="how far back to start (default: 1m)")
+    parser.add_argument("--count", metavar="N", help="stop after this many products")
+    parser.add_argument("--seconds", metavar="N", help="stop after this long")
 
 
 def watch(arguments: Namespace) -> None:

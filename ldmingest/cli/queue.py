@@ -4,7 +4,7 @@ import contextlib
 import json
 import sys
 import time
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,16 +13,14 @@ from typing import Any
 from ..config import values
 from ..config.settings import Config
 from ..errors import ConfigError, Error
-from ..ldm.feednames import name_feed
-from ..ldm.feedtypes import ANY
+from ..ldm.feedtypes import ANY, name_feed
 from ..ldm.messages import Spec
 from ..ldm.posix import Selector
-from ..queue import FOLDER, Entry, ProductQueue
 from ..runtime.control import ControlClient
-from ..runtime.log import printable
-from ..runtime.times import parse_time
-from ..runtime.words import say_count, say_duration, say_size
-from .common import load_config, read_flag
+from ..runtime.logformat import printable
+from ..runtime.units import parse_time, say_count, say_duration, say_size
+from ..store.queue import FOLDER, Entry, ProductQueue
+from .common import add_config_flags, load_config, read_flag
 
 _CAT_BYTES = 4 << 20
 
@@ -44,6 +42,19 @@ class _Selection:
         while entries := cursor.read_now():
             yield from (entry for entry in entries if self._selector.selects(entry.info))
         self.missed += cursor.missed
+
+
+def add_queue_flags(parser: ArgumentParser) -> None:
+    add_config_flags(parser)
+    output = parser.add_mutually_exclusive_group()
+    output.add_argument("--list", action="store_true", help="print a line for each product")
+    output.add_argument("--cat", action="store_true", help="write the products' data to standard output")
+    parser.add_argument("-f", "--feed", help="only products of this feed, such as NEXRAD2 or 'IDS|DDPLUS'")
+    parser.add_argument("-p", "--pattern", help="only identifiers that fit this POSIX extended regular expression")
+    parser.add_argument(
+        "--since", metavar="T", help="only products inserted from this UTC time, or this long ago (10m)"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON; with --list, one object on each line")
 
 
 def queue(arguments: Namespace) -> None:

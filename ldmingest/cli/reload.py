@@ -4,17 +4,21 @@ import contextlib
 import os
 import signal
 import time
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..errors import ConfigError, Error
 from ..runtime.control import ControlClient, NotRunning
-from ..runtime.words import say_duration
-from ..store.statedir import require_writable
-from .common import load_config
+from ..runtime.units import say_duration
+from ..store.state import require_writable
+from .common import add_config_flags, load_config
 
 #: A stop may take 25 seconds, and the start comes after it.
 _PATIENCE_SECONDS = 45.0
+
+
+def add_reload_flags(parser: ArgumentParser) -> None:
+    add_config_flags(parser)
 
 
 def reload(arguments: Namespace) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -18,16 +18,15 @@ from ..outputs.base import Output
 from ..outputs.build import build_outputs
 from ..outputs.rerun import Outcome, Result, choose, deliver_again
 from ..runtime.control import ControlClient, NotRunning
-from ..runtime.times import parse_time
-from ..runtime.words import say_count, say_size
-from ..store.database import Database
+from ..runtime.units import parse_time, say_count, say_size
 from ..store.disk import Disk
 from ..store.events import Event, FileEvent, VolumeEvent
-from ..store.ledger import Ledger
+from ..store.ledger.database import Database
+from ..store.ledger.volumes import Ledger
 from ..store.places import Store
-from ..store.statedir import LEDGER
+from ..store.state import LEDGER
 from ..store.stored import Selection, find_stored
-from .common import load_config, read_flag
+from .common import add_config_flags, add_sites_flag, load_config, read_flag
 
 #: Few enough for live events to take turns with them, and for Ctrl-C to end it soon.
 _BATCH = 16
@@ -70,6 +69,16 @@ class _InThisProcess:
 
     def close(self) -> None:
         self._runner.close()
+
+
+def add_rerun_flags(parser: ArgumentParser) -> None:
+    parser.epilog = "Times are UTC, and may be written as 2026-05-20T18:00, 20260520_1800, yesterday or 2h."
+    add_config_flags(parser)
+    parser.add_argument("--since", metavar="T", required=True, help="volumes from this time, or this long ago")
+    parser.add_argument("--until", metavar="T", help="volumes up to this time (default: the newest)")
+    add_sites_flag(parser)
+    parser.add_argument("--output", metavar="NAME", action="append", help="only this output; may be repeated")
+    parser.add_argument("--dry-run", action="store_true", help="list the files, and deliver nothing")
 
 
 def rerun(arguments: Namespace) -> int:

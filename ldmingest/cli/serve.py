@@ -6,26 +6,33 @@ import resource
 import signal
 import socket
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
+from ..app.process import Service, keep_heap_small
 from ..app.reexec import reexec, take_handover
-from ..app.service import Service
 from ..config import values
 from ..config.load import Loaded
-from ..config.sections.service import Http
+from ..config.sections import Http
 from ..config.settings import Config
 from ..errors import ConfigError, Error
 from ..runtime import log as logging
-from ..runtime.allocator import keep_heap_small
 from ..runtime.listen import bound_address, listen
 from ..runtime.logformat import unit_asks_for_text
 from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
-from ..store.statedir import LEDGER
-from .common import load_config, read_flag, run_until_signal
+from ..store.state import LEDGER
+from .common import (
+    add_config_flags,
+    add_http_flag,
+    add_site_flags,
+    add_source_flags,
+    load_config,
+    read_flag,
+    run_until_signal,
+)
 
 _WANTED_DESCRIPTORS = 4096
 _DEMO_INTRODUCTION = """\
@@ -40,6 +47,11 @@ a partial volume, then its repair. Times are UTC. Ctrl-C stops.
 """
 
 
+def add_run_flags(parser: ArgumentParser) -> None:
+    add_site_flags(parser)
+    add_source_flags(parser)
+
+
 def run(arguments: Namespace) -> None:
     def read_config() -> Loaded:
         loaded = load_config(arguments)
@@ -52,6 +64,10 @@ def run(arguments: Namespace) -> None:
         return loaded
 
     _serve(read_config, sys.stdout, None)
+
+
+def add_pipe_flags(parser: ArgumentParser) -> None:
+    add_site_flags(parser)
 
 
 def pipe(arguments: Namespace) -> None:
@@ -103,6 +119,12 @@ def _serve(read_config: Callable[[], Loaded], log_stream: TextIO, products: Bina
     service = Service(read_config, take_handover(), products)
     if handover := run_until_signal(lambda stop: service.run(stop, prepare)):
         reexec(handover)
+
+
+def add_demo_flags(parser: ArgumentParser) -> None:
+    add_config_flags(parser, data_default="demo-data")
+    add_http_flag(parser)
+    parser.add_argument("--seconds", metavar="N", help="stop after this long (default: run until Ctrl-C)")
 
 
 def demo(arguments: Namespace) -> None:

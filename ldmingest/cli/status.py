@@ -5,17 +5,17 @@ import json
 import os
 import re
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from ..config import values
 from ..config.load import PREFIX
-from ..config.sections.service import Http
+from ..config.sections import Http
 from ..errors import ConfigError, Error, describe
 from ..runtime.address import Address
-from ..runtime.log import printable
-from .common import config_file, load_config, read_flag
+from ..runtime.logformat import printable
+from .common import add_config_flags, add_http_flag, config_file, load_config, read_flag
 from .status_text import print_status
 
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -25,6 +25,13 @@ _LISTEN = re.compile(
     r"""listen[ \t]*=[ \t]*["']?([^"'\s#}]*)""",
     re.MULTILINE,
 )
+
+
+def add_status_flags(parser: ArgumentParser) -> None:
+    add_config_flags(parser)
+    add_http_flag(parser)
+    parser.add_argument("--alive", action="store_true", help="print nothing; succeed if it answers, ready or not")
+    parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def status(arguments: Namespace) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..runtime.words import say_count, say_duration, say_roughly, say_size
+from ..runtime.units import say_count, say_duration, say_roughly, say_size
 from ..store.events import say_lacking
 from .tables import print_paragraph, print_table
 

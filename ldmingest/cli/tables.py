@@ -4,7 +4,7 @@ import shutil
 import textwrap
 from collections.abc import Sequence
 
-from ..runtime.log import printable
+from ..runtime.logformat import printable
 
 _GAP = "  "
 _NARROWEST_COLUMN = 12

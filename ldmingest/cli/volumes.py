@@ -2,7 +2,7 @@
 
 import json
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -10,17 +10,29 @@ from typing import Any
 
 from ..config import values
 from ..errors import ConfigError, Error
-from ..runtime.times import parse_time
-from ..runtime.words import say_size
+from ..runtime.units import parse_time, say_size
 from ..store import history
-from ..store.database import Database
 from ..store.events import EventKind, format_ranges, say_lacking
-from ..store.ledger import Ledger
-from ..store.statedir import LEDGER
-from .common import load_config, read_flag
+from ..store.ledger.database import Database
+from ..store.ledger.volumes import Ledger
+from ..store.state import LEDGER
+from .common import add_config_flags, add_sites_flag, load_config, read_flag
 from .tables import print_table
 
 _HEADER = ["SITE", "TIME", "NUMBER", "OUTCOME", "RECORDS", "SIZE", "LACKS", "PATH"]
+
+
+def add_volumes_flags(parser: ArgumentParser) -> None:
+    add_config_flags(parser)
+    add_sites_flag(parser)
+    parser.add_argument("--since", metavar="T", help="volumes from this UTC time, or this long ago (2h)")
+    parser.add_argument("--until", metavar="T", help="volumes up to this UTC time, or this long ago")
+    parser.add_argument("--partial", action="store_true", help="only volumes that still have holes")
+    parser.add_argument("--lost", action="store_true", help="only volumes of which nothing came")
+    parser.add_argument("--open", action="store_true", help="only volumes that have no file yet")
+    parser.add_argument("--all", action="store_true", help="with --json: open and lost volumes too")
+    parser.add_argument("--limit", metavar="N", help="only the N that changed last")
+    parser.add_argument("--json", action="store_true", help="print JSON, by default of volumes that have had a file")
 
 
 def volumes(arguments: Namespace) -> None:

@@ -8,9 +8,9 @@ from typing import Any
 
 from ..errors import ConfigError
 from ..level2.stations import suggest_site
-from ..runtime.words import say_duration, say_size
+from ..runtime.units import say_duration, say_size
 from . import values
-from .sections.upstream import Mode, Upstream
+from .sections import Mode, Upstream
 from .settings import Config
 from .tomlfile import KeyPath, read_toml
 

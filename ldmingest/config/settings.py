@@ -4,18 +4,29 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from . import values as v
-from .sections.assembly import Assembly, Limits, VolumeFiles
-from .sections.buckets import Archive, Bucket
-from .sections.fields import setting, table, tables
-from .sections.outputs import S3, Command, Mqtt, Sns
-from .sections.pqact import Pqact
-from .sections.queue import Queue
-from .sections.retention import Retention
-from .sections.rtstats import Rtstats
-from .sections.scour import Scour
-from .sections.server import Server
-from .sections.service import Http, Log
-from .sections.upstream import Upstream
+from .sections import (
+    S3,
+    Archive,
+    Assembly,
+    Bucket,
+    Command,
+    Http,
+    Limits,
+    Log,
+    Mqtt,
+    Pqact,
+    Queue,
+    Retention,
+    Rtstats,
+    Scour,
+    Server,
+    Sns,
+    Upstream,
+    VolumeFiles,
+    setting,
+    table,
+    tables,
+)
 
 
 @dataclass(frozen=True, slots=True)

@@ -16,7 +16,7 @@ from ..ldm.posix import Pattern, check_request_pattern
 from ..level2.keys import SITE
 from ..level2.stations import suggest_site
 from ..runtime.address import Address, parse_address
-from ..runtime.times import SECONDS_IN
+from ..runtime.units import SECONDS_IN
 
 T = TypeVar("T")
 HTTP_PORT = 9388

@@ -8,13 +8,12 @@ from itertools import count
 
 from ..runtime.gate import wait_for_wake
 from ..runtime.threads import Threads
-from ..runtime.words import say_duration
-from ..store.checkpoint import PrepareShare
-from ..store.committer import Batch
+from ..runtime.units import say_duration
+from ..store.committer import Batch, PrepareShare
 from ..store.events import Event
 from .health import DiskHealth
-from .imports import Fetched, Published, describe_published
 from .intake import Intake
+from .publisher import Fetched, Published, describe_published
 
 CHECKPOINT_SECONDS = 1.0
 _TICK_SECONDS = 0.2

@@ -6,27 +6,25 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from ..assembly.assembler import Assembler, Rules
-from ..assembly.radars import RadarId
-from ..assembly.volume import PartId, Stage, WorkingVolume, part_of
 from ..errors import StateLost
+from ..level2.assembly.assembler import Assembler, Rules
+from ..level2.assembly.radars import RadarId
+from ..level2.assembly.volume import PartId, Stage, WorkingVolume, part_of
 from ..level2.keys import UNKNOWN_VERSION, Key, VolumeId
 from ..level2.messages import Contents
 from ..level2.records import FramingError, Record, fingerprint, parse_header
 from ..level2.scan import Scan
 from ..runtime.log import log
-from ..store.checkpoint import Share
-from ..store.committer import Batch, Change, Committer
+from ..store.committer import Batch, Change, Committer, Share
 from ..store.events import Event, EventKind, RecordEvent, SweepEvent
-from ..store.ledger import ResumePoint, Row
+from ..store.ledger.volumes import ResumePoint, Row
 from ..store.obstacles import Scope
 from ..store.places import Store, working_name
 from ..store.recovery import recover_volumes
-from .accounting import account_for
-from .imports import Fetched, adds_to
+from .accounting import account_for, count_refusal
+from .budget import Room
 from .parking import Parking
-from .refusals import count_refusal
-from .room import Room
+from .publisher import Fetched, adds_to
 from .stats import Stats
 
 _FINISHED_IN_MEMORY = 256  # enough for a standby that runs a volume behind

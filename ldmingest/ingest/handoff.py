@@ -7,8 +7,8 @@ in the queue, and those after the saved position are given to assembly again at 
 from collections.abc import AsyncIterator
 
 from ..ldm.product import Product
-from ..queue import ProductQueue
-from ..store.ledger import Ledger, ResumePoint
+from ..store.ledger.volumes import Ledger, ResumePoint
+from ..store.queue import ProductQueue
 
 #: The name under which the position is saved among the sources' resume points.
 RESUME_NAME = "queue"

@@ -4,7 +4,7 @@ from ..errors import describe
 from ..runtime.gate import Gate
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
-from ..runtime.words import say_count, say_size
+from ..runtime.units import say_count, say_size
 from ..store.obstacles import NO_ROOM, Obstacle, Scope, cure_for
 from .parking import Parking
 

@@ -6,17 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from ..config.sections.retention import Retention
+from ..config.sections import Retention
 from ..errors import describe
 from ..runtime.clock import Clock
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
 from ..runtime.threads import Threads
-from ..runtime.words import say_count, say_duration
+from ..runtime.units import say_count, say_duration
 from ..store.places import Store
-from ..store.pruning import prune_ledger
-from ..store.retention import Limits, Purge, Retainer, Visit, reserve_of
+from ..store.retention import Limits, Purge, Retainer, Visit, prune_ledger, reserve_of
 
 T = TypeVar("T")
 _PRUNE_SECONDS = 600.0

@@ -12,11 +12,11 @@ from ..ldm.product import Info, Product
 from ..level2.keys import Key, parse_key
 from ..level2.messages import Contents
 from ..level2.records import FramingError, Record, check_record
-from ..queue import ProductQueue, Protected
 from ..runtime.gate import Gate
 from ..runtime.log import log
-from ..runtime.words import say_size
-from ..store.ledger import ResumePoint
+from ..runtime.units import say_size
+from ..store.ledger.volumes import ResumePoint
+from ..store.queue import ProductQueue, Protected
 from . import handoff
 from .engine import Engine
 from .health import DiskHealth

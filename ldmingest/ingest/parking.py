@@ -3,7 +3,7 @@
 import posixpath
 from dataclasses import dataclass, field
 
-from ..assembly.volume import PartId, WorkingVolume
+from ..level2.assembly.volume import PartId, WorkingVolume
 from ..store.obstacles import Obstacle, Scope
 
 _FIRST_DELAY = 0.5

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..errors import describe
-from ..runtime.folders import FolderCalls
 from ..runtime.gate import wait_for_wake
+from ..runtime.hangs import FolderCalls
 from ..runtime.problems import Area, Problems
 from ..store import polling
 from ..store.events import Event, EventKind

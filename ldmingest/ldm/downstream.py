@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from ..errors import Error
-from ..runtime.words import say_size
+from ..runtime.units import say_size
 from . import rpc
 from .marking import MessageTooLarge
 from .messages import PRIMARY, Procedure, ProductClass, Result, Spec, read_class, read_info, write_class

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from functools import lru_cache
 
 NEXRAD2 = 1 << 28
 ANY = 0xFFFFFFFF
@@ -82,3 +83,18 @@ def format_feedtype(mask: int) -> str:
     if mask >> 31:  # the top bit has no name
         return f"ANY-({format_feedtype(ANY & ~mask)})"
     return "|".join(names[0] for bit, names in enumerate(_NAMES_BY_BIT) if mask >> bit & 1)
+
+
+_PRINTED_SETS = [parse_feedtype(name) for name in ("ANY", "NPORT", "NMC", "FSL", "UNIDATA", "WMO", "DDPLUS")]
+_PRINTED = sorted([*_PRINTED_SETS, *(1 << bit for bit in range(31))], reverse=True)
+
+
+@lru_cache(maxsize=256)
+def name_feed(feedtype: int) -> str:
+    """As LDM's programs print it: the highest feeds first, and a set in place of its members: `IDS|DDPLUS`."""
+    names = []
+    for mask in _PRINTED:
+        if feedtype & mask == mask:
+            names.append(format_feedtype(mask))
+            feedtype &= ~mask
+    return "|".join(names) or "NONE"

@@ -4,7 +4,7 @@ import mmap
 from collections.abc import Iterator
 from struct import Struct
 
-from ..runtime.words import say_size
+from ..runtime.units import say_size
 from .xdr import ProtocolError
 
 _HEADER = Struct(">I")

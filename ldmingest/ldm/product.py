@@ -6,6 +6,8 @@ from ..runtime.buffer import Buffer
 
 #: LDM's strings are bytes of no declared encoding. Latin-1 turns any of them into text and back.
 WIRE_TEXT = "latin-1"
+_VIA = "_v_"
+_MAX_ORIGIN = 64
 
 
 class Info(NamedTuple):
@@ -34,3 +36,14 @@ class Product(NamedTuple):
     def copy(self) -> "Product":
         """The product with bytes of its own, safe to keep."""
         return Product(self.info, bytes(self.data))
+
+
+def received_from(product: Product, sender: str) -> Product:
+    """The product as LDM would store it, with the origin `first_v_sender`.
+
+    `sender` is the upstream's host as the request spells it, or the name or address of a host that pushed.
+    """
+    seconds, microseconds, signature, origin, feedtype, sequence, identifier, size = product.info
+    origin = f"{origin.partition(_VIA)[0]}{_VIA}{sender}"[:_MAX_ORIGIN]
+    # `_replace` takes three times as long, and this runs for every product.
+    return Product(Info(seconds, microseconds, signature, origin, feedtype, sequence, identifier, size), product.data)

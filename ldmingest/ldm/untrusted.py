@@ -9,8 +9,9 @@ from collections.abc import Sequence
 
 import re2
 
+from .ere import tokens
 from .messages import Spec
-from .posix import drop_leading_wildcards, tokens
+from .posix import drop_leading_wildcards
 from .product import WIRE_TEXT, Info
 
 _MEMORY_PER_REQUEST = 192 << 10

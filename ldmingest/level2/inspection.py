@@ -2,14 +2,17 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..errors import Error
 from ..runtime.buffer import Buffer
 from .frames import has_bare_messages, split_frames
+from .keys import VolumeId
 from .ltr import Ltr, decode_ltr
 from .messages import LTR, MODEL_DATA, messages, read_contents
 from .records import HEADER_SIZE, MAX_UNPACKED, FramingError, has_header, parse_header, split_records, unpack_record
 from .scan import Scan
+from .wrapping import Wrapping, is_tar, unwrap
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,3 +144,35 @@ class _Inspector:
         elif not report.size:
             report.damage.append(Damage(0, "the file is empty"))
         return report
+
+
+class CheckedFile(NamedTuple):
+    #: The file with its compression taken off.
+    data: bytes
+    wrappings: tuple[Wrapping, ...]
+    #: None if the file has no sound volume header, as a side file has not.
+    volume: VolumeId | None
+    version: str | None
+    report: Report
+
+    @property
+    def is_whole_volume(self) -> bool:
+        return self.volume is not None and self.report.ok
+
+    @property
+    def problem(self) -> str | None:
+        """The first thing that is wrong with it. A sound side file has none."""
+        return next(iter([damage.problem for damage in self.report.damage] + self.report.incomplete), None)
+
+
+def check_file(fetched: bytes, name: str = "") -> CheckedFile:
+    """Unwrap a file and read all of it, which can take a second. `name` gives the site if the header has none."""
+    try:
+        data, wrappings, damage = unwrap(fetched)
+    except Error as error:
+        return CheckedFile(b"", (), None, None, Report.unreadable(str(error)))
+    if is_tar(data):
+        return CheckedFile(data, wrappings, None, None, Report.unreadable("it is a tar file, not one volume"))
+    report = inspect(data, name, damage)
+    volume, version = parse_header(data, name) if report.site else (None, None)
+    return CheckedFile(data, wrappings, volume, version, report)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..errors import Error
 from ..runtime.buffer import Buffer
-from ..runtime.words import say_size
+from ..runtime.units import say_size
 from .keys import EXTRA_KINDS, SITE, Key, Kind, VolumeId, to_stamp
 
 HEADER_SIZE = 24

@@ -12,7 +12,7 @@ from ..errors import Error, describe
 from ..runtime.boto import ServiceError
 from ..runtime.secrets import redact
 from ..store.events import Event
-from ..store.outbox import Subscriber
+from ..store.ledger.outbox import Subscriber
 from ..store.places import Store
 from ..store.reading import Gone, Removed
 

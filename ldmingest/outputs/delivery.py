@@ -2,21 +2,120 @@
 
 import asyncio
 import contextlib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from itertools import count
 
 from ..errors import describe
-from ..runtime.backoff import Backoff
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
+from ..runtime.retry import Backoff
+from ..runtime.units import say_count
 from ..store.events import Event
-from ..store.outbox import Cursor, Outbox
+from ..store.ledger.outbox import Cursor, Outbox
 from ..store.places import Store
 from .base import Failure, GiveUp, Output
-from .health import Health
-from .progress import Progress
 
+#: Services drop a request now and then, and a decoder may choke on one odd volume.
+_FAILED_ATTEMPTS_FOR_A_PROBLEM = 2
+_DROPS_FOR_A_PROBLEM = 3
 _SAVE_SECONDS = 1.0
 _COUNT_SECONDS = 5.0
+
+
+class Progress:
+    """Events are taken in order, and may be settled in any."""
+
+    def __init__(self, start: Cursor) -> None:
+        self.name = start.name
+        #: Every event up to this one has been taken or passed over.
+        self.taken = self._saved = start.sequence
+        self.in_hand: set[int] = set()
+        #: The events settled since the last save, and whether each was dropped.
+        self.unsaved: dict[int, bool] = {}
+
+    @property
+    def cursor(self) -> Cursor:
+        return Cursor(self.name, min(self.in_hand, default=self.taken + 1) - 1)
+
+    @property
+    def needs_saving(self) -> bool:
+        return bool(self.unsaved) or self.cursor.sequence > self._saved
+
+    def take(self, found: Collection[int], room: int, through: int) -> None:
+        """`found` came from asking for up to `room` events after `taken`, as far as `through`."""
+        self.in_hand.update(found)
+        self.taken = max(found) if len(found) == room else through
+
+    def settle(self, sequence: int, *, dropped: bool) -> None:
+        self.in_hand.remove(sequence)
+        self.unsaved[sequence] = dropped
+
+    def mark_saved(self, cursor: Cursor, settled: Mapping[int, bool]) -> None:
+        self._saved = cursor.sequence
+        for sequence in settled:
+            self.unsaved.pop(sequence, None)
+
+
+@dataclass(slots=True)
+class OutputStats:
+    delivered: int = 0
+    failures: int = 0
+    dropped: int = 0
+    backlog: int = 0
+    #: The last failure, until a delivery succeeds.
+    trouble: str | None = None
+
+
+class Health:
+    def __init__(self) -> None:
+        self.stats = OutputStats()
+        #: The failure to show as a problem, if there is one.
+        self.problem: Failure | None = None
+        self._retrying: dict[int, Failure] = {}
+        self._drops_in_a_row = 0
+
+    @property
+    def is_down(self) -> bool:
+        """Whether an event is waiting for a service to come back."""
+        return any(failure.retries is None for failure in self._retrying.values())
+
+    def describe(self) -> str:
+        """What the problem amounts to."""
+        if self.problem and self.problem.retries is not None:
+            return f"fails every time ({say_count(self._drops_in_a_row, 'event')} in a row given up)"
+        return "cannot deliver, so its events wait"
+
+    def delivered(self) -> None:
+        self.stats.delivered += 1
+        self._drops_in_a_row = 0
+        if not self.is_down:
+            self.problem = self.stats.trouble = None
+
+    def will_retry(self, sequence: int, failure: Failure, attempts: int) -> None:
+        self.stats.failures += 1
+        self.stats.trouble = str(failure)
+        self._retrying[sequence] = failure
+        if failure.retries is None and attempts >= _FAILED_ATTEMPTS_FOR_A_PROBLEM:
+            self.problem = failure
+
+    def gave_up(self, failure: Failure) -> None:
+        self.stats.failures += 1
+        self.stats.dropped += 1
+        if failure.cure and not self.is_down:
+            self._drops_in_a_row += 1
+            self.stats.trouble = str(failure)
+            if self._drops_in_a_row >= _DROPS_FOR_A_PROBLEM or not self.stats.delivered:
+                self.problem = failure
+
+    def forget(self, sequence: int) -> None:
+        """The event no longer waits to be tried again."""
+        self._retrying.pop(sequence, None)
+
+    def start_afresh(self) -> None:
+        """The output was edited, so what went wrong before says nothing of it."""
+        self.problem = self.stats.trouble = None
+        self._drops_in_a_row = 0
 
 
 class Delivery:

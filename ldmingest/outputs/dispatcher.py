@@ -9,9 +9,9 @@ from ..errors import describe
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
-from ..runtime.words import say_count
+from ..runtime.units import say_count
 from ..store.events import Event
-from ..store.outbox import Outbox
+from ..store.ledger.outbox import Outbox
 from ..store.places import Store
 from .base import Output
 from .delivery import Delivery

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from ..config.sections.outputs import Mqtt
+from ..config.sections import Mqtt
 from ..errors import describe
 from ..runtime.address import Address
 from ..runtime.secrets import keep_secret

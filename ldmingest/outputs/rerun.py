@@ -7,7 +7,7 @@ from itertools import count
 from typing import NamedTuple
 
 from ..errors import ConfigError
-from ..runtime.backoff import Backoff
+from ..runtime.retry import Backoff
 from ..store.events import Event
 from ..store.places import Store
 from .base import Failure, Output

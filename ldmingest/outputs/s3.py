@@ -6,9 +6,9 @@ import io
 from itertools import islice
 from typing import BinaryIO
 
-from ..assembly.volume import part_of
-from ..config.sections.outputs import S3
-from ..level2.chunks import chunk_name
+from ..config.sections import S3
+from ..level2.assembly.volume import part_of
+from ..level2.keys import chunk_name
 from ..runtime.boto import BotoClient
 from ..store.events import Event, ExtraEvent, FileEvent, RecordEvent, VolumeEvent, part_of_file
 from ..store.layout import PARTIAL_SUFFIX, Layout

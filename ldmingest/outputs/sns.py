@@ -5,8 +5,8 @@ import time
 from typing import Any
 from urllib.parse import quote_plus
 
-from ..config.sections.outputs import Sns
-from ..level2.chunks import chunk_name
+from ..config.sections import Sns
+from ..level2.keys import chunk_name
 from ..runtime.boto import BotoClient
 from ..store.events import Event, RecordEvent, VolumeEvent
 from ..store.history import iso

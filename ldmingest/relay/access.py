@@ -4,7 +4,7 @@ import ipaddress
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from ..config.sections.server import AllowRule, Server
+from ..config.sections import AllowRule, Server
 from ..ldm.feedtypes import ANY, format_feedtype
 from ..ldm.messages import Spec
 from ..ldm.posix import Pattern, drop_leading_wildcards

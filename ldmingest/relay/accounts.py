@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from prometheus_client.core import Metric
 
-from ..runtime.metrics import family
 from ..runtime.problems import Area, Problems
-from ..runtime.words import say_count, say_duration
+from ..runtime.status import family
+from ..runtime.units import say_count, say_duration
 from .downstream import STUCK_SECONDS, Downstream, State
 
 #: An overrun stays a problem for this long after the last product was missed.

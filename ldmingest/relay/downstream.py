@@ -13,12 +13,11 @@ from typing import Any, Literal, NamedTuple
 
 from ..errors import Error, describe
 from ..ldm.messages import describe_specs
-from ..ldm.upstream import Mode, Sender, notification
-from ..runtime.words import say_duration
+from ..ldm.upstream import Mode, Request, Sender, notification
+from ..runtime.units import say_duration
 from .access import Peer, Rights
 from .outlet import Outlet
-from .supply import NotReady, Reading, Stored, Supply
-from .wanted import Wanted
+from .supply import NotReady, Reading, S, Stored, Supply
 
 #: LDM's `notifyme` gives up after 30 s of silence.
 KEEP_ALIVE_SECONDS = 15.0
@@ -342,3 +341,20 @@ def _first_bytes(products: Iterable[Stored], limit: int) -> list[Stored]:
         if limit <= 0:
             break
     return first
+
+
+class Wanted:
+    def __init__(self, request: Request, rights: Rights) -> None:
+        self._request, self._rights = request, rights
+        self._other_feeds = ~(request.selector.whole_feeds & rights.whole_feeds)
+        self._start, self._end = request.wanted.start[0], request.wanted.end[0]
+
+    def among(self, products: Sequence[S]) -> list[S]:
+        other_feeds, start, end = self._other_feeds, self._start, self._end
+        wanted = []
+        for product in products:
+            info = product.info
+            needs_no_pattern = info.feedtype and not info.feedtype & other_feeds and start < info.seconds < end
+            if needs_no_pattern or (self._request.covers(info) and self._rights.may_have(info)):
+                wanted.append(product)
+        return wanted

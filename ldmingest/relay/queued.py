@@ -9,8 +9,8 @@ from functools import partial
 from itertools import groupby
 
 from ..ldm.upstream import blkdata_start
-from ..queue import Cursor, Entry, ProductQueue
-from ..queue.frames import CALL_START_SIZE
+from ..store.queue import Cursor, Entry, ProductQueue
+from ..store.queue.frames import CALL_START_SIZE
 from .splicing import FileParcel, OpenFile, Splicer, bring_into_cache
 from .supply import NotReady
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from ..config.sections.server import Server
+from ..config.sections import Server
 from ..errors import Error, describe
 from ..ldm.messages import Procedure, Spec, describe_specs
 from ..ldm.session import Session

@@ -1,10 +1,11 @@
-"""The one place that reads configuration files, however an editor saved them."""
+"""Reads configuration files, however an editor saved them, and sums up what is found in their lines."""
 
 import codecs
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import ConfigError
 
@@ -18,6 +19,7 @@ _MARKS = (
 #: The bytes of configuration files by path, as Latin-1 so that they pass through JSON.
 ConfigTexts = dict[str, str]
 _remembered: ContextVar[ConfigTexts | None] = ContextVar("remembered", default=None)
+_LINES_NAMED = 5
 
 
 @contextlib.contextmanager
@@ -58,3 +60,26 @@ def read_config_bytes(path: Path) -> bytes:
         raise ConfigError(f"{path}:{line}: holds a NUL byte (UTF-16 without a mark?); save it as UTF-8")
     raw = raw.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     return raw.replace(b"\r\n", b"\n") if b"\n" in raw else raw.replace(b"\r", b"\n")
+
+
+class Finding(NamedTuple):
+    file: Path
+    line: int
+    cause: str
+    #: It is worth knowing, but no sign of a mistake.
+    is_note: bool = False
+
+
+def summarize(findings: Iterable[Finding]) -> list[str]:
+    """`file:line: cause` for the first line with each cause, and a count of the others."""
+    lines_by_cause: dict[tuple[Path, str], dict[int, None]] = {}
+    for finding in findings:
+        lines_by_cause.setdefault((finding.file, finding.cause), {})[finding.line] = None
+    return [_sentence(file, list(lines), cause) for (file, cause), lines in lines_by_cause.items()]
+
+
+def _sentence(file: Path, lines: list[int], cause: str) -> str:
+    if len(lines) == 1:
+        return f"{file}:{lines[0]}: {cause}"
+    named = ", ".join(map(str, lines[:_LINES_NAMED])) + (", ..." if len(lines) > _LINES_NAMED else "")
+    return f"{file}:{lines[0]}: {cause} ({len(lines)} entries: lines {named})"

@@ -11,7 +11,7 @@ from ..ldm.metadata import unpack_product
 from ..ldm.product import Product
 from ..level2.keys import parse_key
 from ..level2.records import FramingError, check_record
-from ..queue import Protected
+from ..store.queue import Protected
 
 _POLL_SECONDS = 0.01
 #: A full disk gets this long to make room before the command is told.

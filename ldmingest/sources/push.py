@@ -10,11 +10,10 @@ from ..ingest.intake import Intake
 from ..ingest.stats import SourceStats
 from ..ldm.downstream import Push
 from ..ldm.messages import Spec
-from ..ldm.origin import received_from
 from ..ldm.posix import Selector
-from ..ldm.product import Info, Product
+from ..ldm.product import Info, Product, received_from
 from ..runtime.log import log
-from .link import Link, LinkDown
+from .ldm.link import Link, LinkDown
 
 
 class PushTarget(NamedTuple):

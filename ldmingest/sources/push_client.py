@@ -7,7 +7,7 @@ from ..errors import Error, describe
 from ..ldm.product import Product
 from ..ldm.pushing import Pushing
 from ..runtime.address import Address
-from ..runtime.words import say_duration
+from ..runtime.units import say_duration
 
 _SEND_STEP = 1 << 16
 

@@ -14,17 +14,16 @@ working file, has no intent, and starts again at 1 in a later batch. Everything 
 
 import posixpath
 import sqlite3
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ..assembly.volume import PartId
 from ..errors import StateLost
+from ..level2.assembly.volume import PartId
 from ..level2.keys import VolumeId
-from . import outbox
-from .checkpoint import Share
 from .events import Event
-from .ledger import IDENTITY, Custody, Outcome, ResumePoint, Row, save_newest, save_resume_points, save_row
-from .losses import declare_losses, strike_loss
+from .ledger import outbox
+from .ledger.losses import declare_losses, strike_loss
+from .ledger.volumes import IDENTITY, Custody, Outcome, ResumePoint, Row, save_newest, save_resume_points, save_row
 from .obstacles import Obstacle, diagnose
 from .places import Store
 from .placing import Placer
@@ -33,6 +32,26 @@ from .staging import STAGED_SUFFIX, HostIsParked, Intent, Stager
 _PARK = "UPDATE volumes SET parked = coalesce(parked, ?) WHERE row = ?"
 #: Stands for the row of an event whose volume has none.
 _NO_ROW = 0
+
+
+class Share:
+    """One part's share of one checkpoint: a snapshot taken on the event loop. Override the steps that apply.
+
+    After an OSError, reading pauses and the step is tried again. StateLost starts the daemon afresh.
+    """
+
+    def sync(self) -> None:
+        """In the commit thread, before the resume points are saved. Only for files in the state directory."""
+
+    def save(self, transaction: sqlite3.Connection) -> None:
+        """In the commit thread, after every share's `sync`, in the transaction that saves the resume points."""
+
+    def saved(self) -> None:
+        """On the event loop, once the whole checkpoint is on disk."""
+
+
+#: Called on the event loop as each checkpoint begins. None means that there is nothing to save.
+PrepareShare = Callable[[], Share | None]
 
 
 @dataclass(slots=True)

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
 
-from ..assembly.index import Index
-from ..assembly.volume import PartId, Stage
+from ..level2.assembly.index import Index
+from ..level2.assembly.volume import PartId, Stage
 from ..level2.records import HEADER_SIZE, fingerprint
 from .events import EventKind, VolumeEvent
-from .ledger import Row
+from .ledger.volumes import Row
 from .places import Store
 
 

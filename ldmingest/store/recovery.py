@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from ..assembly.index import Index
-from ..assembly.volume import Stage, WorkingVolume
+from ..level2.assembly.index import Index
+from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.records import HEAD_SAMPLE, TAIL_SAMPLE, fingerprint_ends
 from ..runtime.log import log
-from .ledger import Outcome, Row, save_row
+from .ledger.volumes import Outcome, Row, save_row
 from .places import Store
 
 

@@ -10,8 +10,8 @@ from ..errors import describe
 from ..level2.keys import VolumeId
 from ..runtime.clock import Clock
 from .disk import Space
-from .ledger import IDENTITY
-from .outbox import UNDELIVERED
+from .ledger.outbox import UNDELIVERED
+from .ledger.volumes import IDENTITY
 from .places import Store
 
 _STEP = 200
@@ -25,6 +25,9 @@ _PARTS = """FROM volumes AS sibling WHERE (sibling.site, sibling.stamp, sibling.
 IN_PUBLICATION = f"EXISTS (SELECT 1 {_PARTS} AND (parked NOT NULL OR sibling.row IN (SELECT row FROM intents)))"
 #: An output that reads files has yet to deliver an event of its volume.
 PINNED = f"EXISTS (SELECT 1 {_PARTS} AND EXISTS (SELECT 1 {UNDELIVERED} AND outbox.row = sibling.row AND reads_file))"
+#: Rows outlive this at least, or a replay after a restart would not be recognised.
+LEAST_AGE = 3600.0
+_PRUNING_STEP = 2000
 
 
 class Limits(NamedTuple):
@@ -233,3 +236,24 @@ class Retainer:
 def _folders_above(path: str) -> Iterator[str]:
     while path := posixpath.dirname(path):
         yield path
+
+
+def prune_ledger(
+    store: Store, clock: Clock, age: float, *, keep_stored: bool, is_stopping: Callable[[], bool] = lambda: False
+) -> None:
+    """Forget finished and lost volumes of that age. With `keep_stored`, not while we may still have their file."""
+    age = max(age, LEAST_AGE)
+    has_no_file = "custody IS NOT 'ours'"
+    if keep_stored and store.data_dir_is_there():
+        has_no_file += f" OR absent_since < {clock.now() - age}"
+    volumes = f"stage IN ('whole', 'expired') AND NOT {IN_PUBLICATION} AND NOT {PINNED}"
+    volumes += f" AND ({has_no_file})" if keep_stored else ""
+    for table, stamp, condition in [("volumes", "finished", volumes), ("lost", "noticed", "TRUE")]:
+        query = f"SELECT rowid FROM {table} WHERE {stamp} >= ? AND {stamp} < ? AND {condition} LIMIT {_PRUNING_STEP}"
+        while not is_stopping() and (rows := _first_found(store, query, clock.older_than(age))):
+            with store.ledger.database.write() as transaction:
+                transaction.executemany(f"DELETE FROM {table} WHERE rowid = ?", rows)
+
+
+def _first_found(store: Store, query: str, ranges: list[tuple[float, float]]) -> list[tuple[int]]:
+    return next(filter(None, (store.ledger.database.read(query, stamps) for stamps in ranges)), [])

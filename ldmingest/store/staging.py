@@ -7,13 +7,13 @@ from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
-from ..assembly.volume import PartId, Stage, WorkingVolume
+from ..level2.assembly.volume import PartId, Stage, WorkingVolume
 from ..level2.records import HEADER_SIZE, build_header
 from .disk import Extent
 from .events import Event, EventKind, ExtraEvent, FileEvent, VolumeEvent, part_of_file
 from .found import FoundFile, digest_record
 from .layout import partial_names
-from .ledger import Custody, Outcome, Row
+from .ledger.volumes import Custody, Outcome, Row
 from .obstacles import SpoolError
 from .places import Store, working_name
 from .placing import copy_beside

@@ -10,7 +10,7 @@ from ..level2.keys import VolumeId, to_stamp
 from ..level2.records import HEADER_SIZE, FramingError, parse_header, split_records
 from .events import EventKind, ExtraEvent, FileEvent, VolumeEvent
 from .layout import PARTIAL_SUFFIX
-from .ledger import Row
+from .ledger.volumes import Row
 from .places import Store
 
 _STEP = 2000

@@ -9,8 +9,8 @@ from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from ..ingest.stats import LATENCY_BOUNDS, OTHER_SITES
-from ..runtime.metrics import MetricSpec, by_label, counted, family
 from ..runtime.problems import Area
+from ..runtime.status import MetricSpec, by_label, counted, family
 from ..version import __version__
 from .view import View
 

@@ -5,8 +5,8 @@ import contextlib
 import os
 from functools import lru_cache
 
-from ..assembly.volume import Stage, WorkingVolume
 from ..errors import Error
+from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.keys import VolumeId
 from ..level2.messages import read_contents
 from ..level2.records import HEADER_SIZE, unpack_record

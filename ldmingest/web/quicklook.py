@@ -6,15 +6,15 @@ from datetime import UTC, datetime, timedelta
 
 from aiohttp import web
 
-from ..assembly.radars import WILD_FUTURE
-from ..assembly.volume import Stage, WorkingVolume
+from ..level2.assembly.radars import WILD_FUTURE
+from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.keys import SITE, VolumeId, to_stamp
-from ..picture.orders import HOW_TO_INSTALL, NoPicture, Order, Picture, Reason, Size, can_draw
 from ..runtime.threads import Threads
 from ..store.layout import PARTIAL_SUFFIX
-from ..store.ledger import Row
-from .gallery import Gallery
-from .painter import LineIsFull, Painter
+from ..store.ledger.volumes import Row
+from .picture.gallery import Gallery
+from .picture.orders import HOW_TO_INSTALL, NoPicture, Order, Picture, Reason, Size, can_draw
+from .picture.painter import LineIsFull, Painter
 from .sending import has_copy
 from .tree import DataTree, clean_name, disk_errors_as_http
 from .view import View

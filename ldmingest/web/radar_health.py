@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ..level2.stations import STATIONS, is_known_site, suggest_site
-from ..runtime.words import say_count, say_roughly
+from ..runtime.units import say_count, say_roughly
 
 SILENT_SECONDS = 900.0
 #: How long missing records, and lost volumes, count against their radar.

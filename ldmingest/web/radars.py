@@ -7,9 +7,9 @@ import time
 from collections import defaultdict
 from typing import Any
 
-from ..assembly.radars import WILD_FUTURE
-from ..assembly.volume import Stage, WorkingVolume
 from ..ingest.stats import OTHER_SITES
+from ..level2.assembly.radars import WILD_FUTURE
+from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.keys import VolumeId
 from ..level2.stations import STATIONS, is_simulated
 from ..runtime.problems import Area

@@ -14,10 +14,10 @@ from datetime import UTC, datetime
 from aiohttp import web
 
 from ..runtime.threads import Threads
-from ..runtime.times import parse_time
-from ..store.announced import announced_since
+from ..runtime.units import parse_time
 from ..store.events import Event, EventKind
-from ..store.ledger import Ledger
+from ..store.history import announced_since
+from ..store.ledger.volumes import Ledger
 from .status import StatusReport
 
 _MAX_CLIENTS = 100

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 
 from aiohttp import web
 
-from ..runtime.folders import FolderCalls
+from ..runtime.hangs import FolderCalls
 from ..runtime.problems import Area, Problems
 from ..store.places import Store
 

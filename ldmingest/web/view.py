@@ -11,7 +11,7 @@ from ..ingest.engine import Engine
 from ..ingest.health import DiskHealth
 from ..runtime.clock import Clock
 from ..runtime.problems import Problems
-from ..runtime.words import say_count
+from ..runtime.units import say_count
 
 
 class Reporter(Protocol):

@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 
 from aiohttp import web
 
-from ..assembly.radars import WILD_FUTURE
 from ..config import values
+from ..level2.assembly.radars import WILD_FUTURE
 from ..level2.keys import to_stamp
 from ..level2.stations import STATIONS
 from ..runtime.threads import Threads
-from ..runtime.times import parse_time
+from ..runtime.units import parse_time
 from ..store import history
-from ..store.ledger import Ledger
+from ..store.ledger.volumes import Ledger
 from ..store.places import Store
 from .sending import json_text
 from .tree import DataTree, disk_errors_as_http

@@ -8,14 +8,12 @@ import time
 import pytest
 
 from ldmingest.ldm import rpc
-from ldmingest.ldm.feednames import name_feed
-from ldmingest.ldm.feedtypes import parse_feedtype
+from ldmingest.ldm.feedtypes import name_feed, parse_feedtype
 from ldmingest.ldm.marking import frame
 from ldmingest.ldm.messages import read_info
 from ldmingest.ldm.product import Info
 from ldmingest.ldm.pushing import Pushing
-from ldmingest.rtstats.bins import Bins
-from ldmingest.rtstats.report import EXP, report
+from ldmingest.relay.rtstats import EXP, Bins, report
 from tests.support.processes import eventually, files_in
 from tests.support.radar import Scan
 from tests.support.unidata import LOOPBACK

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from ldmingest.config.sections.server import AllowRule
+from ldmingest.config.sections import AllowRule
 from ldmingest.ldm import rpc
 from ldmingest.ldm.messages import read_info
 from ldmingest.ldm.product import Product

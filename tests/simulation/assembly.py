@@ -6,8 +6,8 @@ from collections import Counter
 from ldmingest.level2.keys import parse_key
 from ldmingest.level2.records import build_header
 from ldmingest.store.history import lost_volumes
-from ldmingest.store.ledger import ResumePoint
-from ldmingest.store.outbox import Outbox
+from ldmingest.store.ledger.outbox import Outbox
+from ldmingest.store.ledger.volumes import ResumePoint
 from tests.support.radar import Scan, content
 from tests.support.rig import Rig, record_of
 from tests.support.simdisk import Crash, Fault, SimDisk

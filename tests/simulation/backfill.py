@@ -8,13 +8,13 @@ import random
 import sys
 from collections import Counter
 
-from ldmingest.buckets.catalogue import day_prefix
-from ldmingest.buckets.gaps import stamp_at
-from ldmingest.buckets.planner import Limits, Planner
-from ldmingest.buckets.s3 import Listed
-from ldmingest.ingest.imports import describe_fetched
+from ldmingest.ingest.publisher import describe_fetched
 from ldmingest.level2.keys import VolumeId
 from ldmingest.runtime import log
+from ldmingest.sources.archive.catalogue import day_prefix
+from ldmingest.sources.archive.gaps import stamp_at
+from ldmingest.sources.archive.planner import Limits, Planner
+from ldmingest.sources.s3 import Listed
 from tests.support.buckets import archive_key
 from tests.support.radar import Scan
 from tests.support.rig import WALL, Rig

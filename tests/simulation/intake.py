@@ -14,10 +14,10 @@ from ldmingest.ingest import handoff
 from ldmingest.ingest.health import DiskHealth
 from ldmingest.ingest.intake import Intake
 from ldmingest.ldm.product import Info, Product
-from ldmingest.queue import Limits, ProductQueue
 from ldmingest.runtime.gate import Gate
 from ldmingest.runtime.problems import Problems
-from ldmingest.store.checkpoint import Share
+from ldmingest.store.committer import Share
+from ldmingest.store.queue import Limits, ProductQueue
 from tests.support.queued import entries_of
 from tests.support.radar import Item, Scan
 from tests.support.rig import Rig

@@ -19,24 +19,25 @@ from collections import Counter
 from pathlib import Path
 from unittest import mock
 
-from ldmingest.config.settings import Config, Pqact
+from ldmingest.config.sections import Pqact
+from ldmingest.config.settings import Config
 from ldmingest.errors import StateLost
 from ldmingest.ldm.feedtypes import NEXRAD2
 from ldmingest.ldm.product import Info, Product
 from ldmingest.pqact.language.conf import read_conf
 from ldmingest.pqact.run import mounts
 from ldmingest.pqact.run.accounts import Accounts
-from ldmingest.pqact.run.context import Rules, Services
 from ldmingest.pqact.run.files import Files, Found
+from ldmingest.pqact.run.rules import Rules, Services
 from ldmingest.pqact.run.tables import Tables
-from ldmingest.queue import Limits, ProductQueue
-from ldmingest.queue.ring import Protected
 from ldmingest.runtime import log
 from ldmingest.runtime.problems import Problems
 from ldmingest.runtime.threads import Threads
-from ldmingest.store.database import Database
-from ldmingest.store.ledger import Ledger
+from ldmingest.store.ledger.database import Database
+from ldmingest.store.ledger.volumes import Ledger
 from ldmingest.store.places import Store
+from ldmingest.store.queue import Limits, ProductQueue
+from ldmingest.store.queue.ring import Protected
 from tests.support.simdisk import FOLDER, File, SimDisk
 from tests.support.simqueue import SimQueueDisk
 

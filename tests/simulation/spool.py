@@ -3,7 +3,7 @@
 import random
 from collections import Counter
 
-from ldmingest.store.ledger import ResumePoint
+from ldmingest.store.ledger.volumes import ResumePoint
 from tests.support.radar import Scan
 from tests.support.rig import Rig, record_of
 from tests.support.simdisk import Crash, SimDisk

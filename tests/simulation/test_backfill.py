@@ -2,7 +2,7 @@ from collections import Counter
 
 import pytest
 
-from ldmingest.buckets.planner import Planner
+from ldmingest.sources.archive.planner import Planner
 from tests.simulation.backfill import Simulation
 
 

@@ -2,10 +2,11 @@ from collections import Counter
 
 import pytest
 
-from ldmingest.outputs.progress import Progress
+from ldmingest.outputs.delivery import Progress
 from ldmingest.runtime.clock import Clock
-from ldmingest.store import outbox, retention
-from ldmingest.store.outbox import Cursor
+from ldmingest.store import retention
+from ldmingest.store.ledger import outbox
+from ldmingest.store.ledger.outbox import Cursor
 from ldmingest.store.places import Store
 from ldmingest.store.retention import Retainer
 from tests.simulation.housekeeping import Simulation

@@ -5,18 +5,19 @@ import contextlib
 import random
 from pathlib import Path
 
-from ldmingest.config.settings import Config, Pqact
+from ldmingest.config.sections import Pqact
+from ldmingest.config.settings import Config
 from ldmingest.ldm.feedtypes import NEXRAD2
 from ldmingest.ldm.product import Info, Product
 from ldmingest.pqact.run import mounts, ordering, tables
 from ldmingest.pqact.run.accounts import Accounts
-from ldmingest.pqact.run.context import Rules, Services
-from ldmingest.queue import Limits, ProductQueue
-from ldmingest.queue.ring import Protected
+from ldmingest.pqact.run.rules import Rules, Services
 from ldmingest.runtime.problems import Problems
 from ldmingest.runtime.threads import Threads
-from ldmingest.store.ledger import Ledger
+from ldmingest.store.ledger.volumes import Ledger
 from ldmingest.store.places import Store
+from ldmingest.store.queue import Limits, ProductQueue
+from ldmingest.store.queue.ring import Protected
 from tests.simulation.pqact import Loop, Machine, SimFiles, SimLedger, SimProgram, conf_of
 from tests.support.simqueue import SimQueueDisk
 

@@ -5,7 +5,7 @@ import hashlib
 import random
 
 from ldmingest.ldm.product import Info, Product
-from ldmingest.queue import Limits, ProductQueue, Protected
+from ldmingest.store.queue import Limits, ProductQueue, Protected
 from tests.support.simdisk import Crash, SimDisk
 from tests.support.simqueue import SimQueueDisk
 

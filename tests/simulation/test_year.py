@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from ldmingest.buckets.planner import Limits, Planner
+from ldmingest.sources.archive.planner import Limits, Planner
 from tests.support import site as site_module
 from tests.support.clocks import DAY
 from tests.support.site import VOLUME_KINDS, FakeOutput, Site

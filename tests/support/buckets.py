@@ -10,9 +10,10 @@ from .services import chunk_key
 
 SLOW_DOWN = (503, "<Error><Code>SlowDown</Code><Message>Please reduce your request rate.</Message></Error>")
 _HASTY = """
-from ldmingest.buckets import backfill, gaps, sqs
+from ldmingest.sources.archive import backfill, gaps
+from ldmingest.sources.bucket import sqs
 from ldmingest.cli import main
-from ldmingest.runtime.backoff import Backoff
+from ldmingest.runtime.retry import Backoff
 
 Backoff.next_delay = lambda self: 0.2
 backfill._SURVEY_SECONDS, backfill._IDLE_FACTOR, gaps._SHORTEST_WAIT, sqs._WAIT_SECONDS = 0.1, 1, 0.3, 1

@@ -48,13 +48,9 @@ def call(address, arguments):
 
 
 def serve(address):
-    from importlib import import_module
-
     from ldmingest.cli.parser import build_parser
 
-    (commands,) = build_parser()._subparsers._group_actions
-    for command in commands.choices.values():
-        import_module(f"ldmingest.cli.{command.get_default('handler').rsplit('.', 1)[0]}")
+    build_parser()  # which imports every command
     listener = socket.socket(type=socket.SOCK_SEQPACKET, family=socket.AF_UNIX)
     listener.bind(address)
     listener.listen()

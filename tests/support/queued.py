@@ -1,6 +1,6 @@
 """What a daemon's queue holds."""
 
-from ldmingest.queue import ProductQueue
+from ldmingest.store.queue import ProductQueue
 
 
 def entries_of(queue):

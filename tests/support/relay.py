@@ -9,14 +9,14 @@ import time
 
 import pytest
 
-from ldmingest.config.sections.server import Server
+from ldmingest.config.sections import Server
 from ldmingest.ldm.product import Info, Product
-from ldmingest.queue import Limits, ProductQueue
 from ldmingest.relay import feeder
 from ldmingest.relay.accounts import Accounts
 from ldmingest.relay.queued import QueueSupply
 from ldmingest.relay.server import LdmServer
 from ldmingest.runtime.problems import Problems
+from ldmingest.store.queue import Limits, ProductQueue
 
 from .downstream import NEXRAD2, Client
 

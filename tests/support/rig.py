@@ -2,15 +2,15 @@
 
 import random
 
-from ldmingest.assembly.assembler import Rules
 from ldmingest.ingest.engine import Engine
-from ldmingest.ingest.imports import describe_fetched
+from ldmingest.ingest.publisher import describe_fetched
 from ldmingest.ingest.stats import Stats
+from ldmingest.level2.assembly.assembler import Rules
 from ldmingest.level2.keys import VolumeId, parse_key
 from ldmingest.level2.records import check_record
 from ldmingest.store.committer import Committer
 from ldmingest.store.layout import Layout
-from ldmingest.store.ledger import Ledger
+from ldmingest.store.ledger.volumes import Ledger
 from ldmingest.store.places import Store
 
 from .simdisk import SimDatabase, SimDisk

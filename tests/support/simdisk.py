@@ -6,8 +6,8 @@ import errno
 import posixpath
 import sqlite3
 
-from ldmingest.store.database import Database
 from ldmingest.store.disk import Disk, Extent, Space
+from ldmingest.store.ledger.database import Database
 
 
 class Crash(BaseException):

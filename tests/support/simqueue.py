@@ -1,6 +1,6 @@
 """The queue's disk, on top of a simulated one."""
 
-from ldmingest.queue import QueueDisk
+from ldmingest.store.queue import QueueDisk
 from tests.support.simdisk import File
 
 _SHARED = ["read", "size", "names", "compose", "truncate", "rename", "remove", "make_directory"]

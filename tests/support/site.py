@@ -4,12 +4,11 @@ import random
 from collections import Counter
 from datetime import UTC, datetime
 
+from ldmingest.ingest.clock import restore_clock, save_clock
 from ldmingest.level2.keys import to_stamp
-from ldmingest.outputs.progress import Progress
-from ldmingest.store.clockfile import restore_clock, save_clock
-from ldmingest.store.outbox import Outbox, Subscriber
-from ldmingest.store.pruning import prune_ledger
-from ldmingest.store.retention import Limits, Retainer
+from ldmingest.outputs.delivery import Progress
+from ldmingest.store.ledger.outbox import Outbox, Subscriber
+from ldmingest.store.retention import Limits, Retainer, prune_ledger
 
 from .clocks import DAY, Machine
 from .radar import Scan

@@ -10,7 +10,7 @@ from dataclasses import fields
 import pytest
 
 from ldmingest.cli import installed
-from ldmingest.cli.check_sandbox import closed_to_service
+from ldmingest.cli.check import closed_to_service
 from ldmingest.cli.common import load_config
 from ldmingest.cli.explanations import EXAMPLES
 from ldmingest.cli.parser import build_parser

@@ -15,7 +15,7 @@ from functools import partial
 
 import pytest
 
-from ldmingest.store.statedir import FORMAT_VERSION
+from ldmingest.store.state import FORMAT_VERSION
 from tests.support.processes import eventually, resume_position
 from tests.support.radar import Item, Scan, frame, pipe_stream
 from tests.support.upstream import call, hereis, info, marked, product_class, receive, reply

@@ -20,8 +20,8 @@ from ldmingest.config.load import load
 from ldmingest.errors import Error, StateLost
 from ldmingest.ingest import commits
 from ldmingest.store import syncing
-from ldmingest.store.database import Database
 from ldmingest.store.disk import Disk
+from ldmingest.store.ledger.database import Database
 from tests.support.paths import DATA
 from tests.support.processes import eventually, fetch, files_in, free_port, resume_position
 from tests.support.radar import Scan

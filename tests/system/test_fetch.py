@@ -18,14 +18,14 @@ import pytest
 
 from benchmarks.bucket_server import CUT
 from ldmingest.app.parts import archive as archive_part
-from ldmingest.buckets.destination import Folder
-from ldmingest.buckets.fetch import Fetch, Outcome
-from ldmingest.buckets.s3 import PublicBucket
 from ldmingest.cli.fetch import command as fetch_command
 from ldmingest.cli.parser import build_parser
-from ldmingest.config.sections.buckets import Archive
+from ldmingest.config.sections import Archive
 from ldmingest.errors import ConfigError, Error
 from ldmingest.runtime.gate import Gate
+from ldmingest.sources.archive.destination import Folder
+from ldmingest.sources.archive.fetch import Fetch, Outcome
+from ldmingest.sources.s3 import PublicBucket
 from ldmingest.store.layout import Layout
 from tests.support.archive import DAY, NOTE, Volume, recent
 from tests.support.buckets import SLOW_DOWN, archive_key, files, hasten

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from ldmingest.queue import ProductQueue
-from ldmingest.store.statedir import FORMAT_VERSION
+from ldmingest.store.queue import ProductQueue
+from ldmingest.store.state import FORMAT_VERSION
 from tests.support.paths import DATA
 from tests.support.processes import Launcher, eventually
 from tests.support.queued import entries_of

@@ -7,15 +7,15 @@ from dataclasses import replace
 from unittest.mock import Mock
 
 import ldmingest
-from ldmingest.config.sections.upstream import Mode, Upstream
+from ldmingest.config.sections import Mode, Upstream
 from ldmingest.ingest.stats import Stats
 from ldmingest.ldm.session import Session
 from ldmingest.runtime.address import Address
 from ldmingest.runtime.gate import Gate
 from ldmingest.runtime.problems import Problems
-from ldmingest.sources.link import Link
-from ldmingest.sources.subscriber import Subscriber
-from ldmingest.sources.upstreams import Upstreams
+from ldmingest.sources.ldm.link import Link
+from ldmingest.sources.ldm.subscriber import Subscriber
+from ldmingest.sources.ldm.upstreams import Upstreams
 from tests.support.processes import eventually
 from tests.support.radar import Scan
 
@@ -127,7 +127,7 @@ def test_a_standby_takes_over_without_a_gap_and_lets_go(launch, upstreams):
 
 
 async def test_a_chain_of_standbys_asks_from_where_the_data_stopped_and_a_reload_wakes_none(upstreams, monkeypatch):
-    monkeypatch.setattr("ldmingest.sources.upstreams._LOOK_SECONDS", 0)
+    monkeypatch.setattr("ldmingest.sources.ldm.upstreams._LOOK_SECONDS", 0)
     servers = main, dead, spare = upstreams(), upstreams(), upstreams()
     dead.close()
     first, *standbys = (Upstream(Address("127.0.0.1", server.port), server.address) for server in servers)

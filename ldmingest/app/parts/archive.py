@@ -9,17 +9,17 @@ from typing import Any
 
 from prometheus_client.core import Metric
 
-from ...buckets.backfill import Backfill
-from ...buckets.destination import Kept
-from ...buckets.download import Checked
-from ...buckets.gaps import Gap
-from ...buckets.handover import WORKSPACE, as_fetched, as_kept, from_request
-from ...buckets.planner import Limits, Planner, forget_gaps
 from ...config.settings import Config
 from ...errors import Error
-from ...runtime.metrics import counted, single
 from ...runtime.problems import Area
+from ...runtime.status import counted, single
 from ...runtime.threads import Threads
+from ...sources.archive.backfill import Backfill
+from ...sources.archive.destination import Kept
+from ...sources.archive.download import Checked
+from ...sources.archive.gaps import Gap
+from ...sources.archive.handover import WORKSPACE, as_fetched, as_kept, from_request
+from ...sources.archive.planner import Limits, Planner, forget_gaps
 from ..node import Node
 from ..part import Apply, Part, StopStep
 from .commits import CommitsPart

@@ -8,11 +8,11 @@ from typing import Any
 
 from prometheus_client.core import Metric
 
-from ...assembly.assembler import Rules
 from ...config.settings import Config
 from ...ingest.engine import Engine
 from ...ingest.health import DiskHealth
-from ...runtime.metrics import single
+from ...level2.assembly.assembler import Rules
+from ...runtime.status import single
 from ...store import history
 from ...store.committer import Committer
 from ..part import Apply, NeedsRestart, Part

@@ -7,14 +7,13 @@ from typing import Any
 
 from prometheus_client.core import Metric
 
-from ...buckets.sqs import require_boto3
 from ...config.settings import Config
-from ...runtime.metrics import counted, single
 from ...runtime.problems import Area
-from ...sources.bucket import ChunksBucket
-from ...sources.bucket_problems import BucketProblems
-from ...sources.following import Following
-from ...sources.repair import Repairer
+from ...runtime.status import counted, single
+from ...sources.bucket.chunks import ChunksBucket
+from ...sources.bucket.repair import Repairer
+from ...sources.bucket.service import BucketProblems, Following
+from ...sources.bucket.sqs import require_boto3
 from ..node import Node
 from ..part import Apply, Part, StopStep
 from .commits import CommitsPart

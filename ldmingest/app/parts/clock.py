@@ -8,13 +8,13 @@ from typing import Any
 from prometheus_client.core import Metric
 
 from ...errors import StateLost, describe
+from ...ingest.clock import restore_clock, save_clock
 from ...runtime.clock import Step
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
-from ...runtime.metrics import single
 from ...runtime.problems import Area
-from ...runtime.words import say_duration
-from ...store.clockfile import restore_clock, save_clock
+from ...runtime.status import single
+from ...runtime.units import say_duration
 from ..node import Node
 from ..part import Part
 

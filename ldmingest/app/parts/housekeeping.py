@@ -11,7 +11,7 @@ from ...ingest.diskwatch import DATA_DIR, STATE_DIR, DiskWatch
 from ...ingest.housekeeping import Housekeeping
 from ...ingest.polling import PollingIndex
 from ...runtime.log import log
-from ...runtime.metrics import by_label, single
+from ...runtime.status import by_label, single
 from ...store.events import Event, FileEvent
 from ...store.retention import Purge
 from ..part import Apply, Part, StopStep

@@ -7,7 +7,7 @@ from ...config.settings import Config
 from ...ingest import handoff
 from ...ingest.intake import Intake
 from ...ingest.screening import Screening
-from ...runtime.words import say_count
+from ...runtime.units import say_count
 from ...sources.inserts import Inserts
 from ..part import Apply, Part, StopStep
 from .assembly import AssemblyPart

@@ -7,8 +7,8 @@ from prometheus_client.core import Metric
 
 from ...config.settings import Config
 from ...runtime import log as logging
-from ...runtime.metrics import single
 from ...runtime.problems import Area
+from ...runtime.status import single
 from ..part import Apply, Part
 
 

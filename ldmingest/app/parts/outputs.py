@@ -13,11 +13,11 @@ from ...config.settings import Config
 from ...errors import Error
 from ...outputs.base import Output
 from ...outputs.build import build_outputs, doubts_about
+from ...outputs.delivery import OutputStats
 from ...outputs.dispatcher import Dispatcher
-from ...outputs.health import OutputStats
 from ...outputs.rerun import Outcome, deliver_again
 from ...runtime.log import log
-from ...runtime.metrics import by_label
+from ...runtime.status import by_label
 from ...store.events import Event, FileEvent
 from ..node import Node
 from ..part import Apply, Part, StopStep

@@ -8,12 +8,12 @@ from typing import Any
 
 from ...ingest.stats import SourceStats
 from ...ldm.metadata import unpack_product
-from ...queue import Protected
 from ...runtime.log import log
-from ...sources import second_pipe
-from ...sources.pipe import PipeInput, deliver_pieces
-from ...sources.second_pipe import Answer, SecondPipe
-from ...store.statedir import StateDirectory
+from ...sources.pipe import second as second_pipe
+from ...sources.pipe.input import PipeInput, deliver_pieces
+from ...sources.pipe.second import Answer, SecondPipe
+from ...store.queue import Protected
+from ...store.state import StateDirectory
 from ..node import Node
 from ..part import Part, StopStep
 from .intake import IntakePart

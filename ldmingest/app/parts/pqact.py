@@ -10,14 +10,14 @@ from ...config.settings import Config
 from ...errors import ConfigError, Error, StateLost, describe
 from ...pqact.language.load import load_conf
 from ...pqact.run.accounts import OVERRUN, Accounts, EntryStats
-from ...pqact.run.context import Rules, Services
 from ...pqact.run.journal import boot_name
+from ...pqact.run.rules import Rules, Services
 from ...pqact.run.table import Table
 from ...pqact.run.tables import Tables
 from ...runtime.log import log
-from ...runtime.metrics import by_label
-from ...runtime.words import say_count
-from ...store.statedir import require_writable
+from ...runtime.status import by_label
+from ...runtime.units import say_count
+from ...store.state import require_writable
 from ..node import Node
 from ..part import Apply, Part, StopStep
 from .intake import IntakePart

@@ -10,12 +10,12 @@ from prometheus_client.core import Metric
 
 from ...config.settings import Config
 from ...errors import describe
-from ...queue import FOLDER, Limits, ProductQueue, QueueDisk, Usage
 from ...runtime.log import log
-from ...runtime.metrics import single
 from ...runtime.problems import Area
-from ...runtime.words import say_size
-from ...store.checkpoint import Share
+from ...runtime.status import single
+from ...runtime.units import say_size
+from ...store.committer import Share
+from ...store.queue import FOLDER, Limits, ProductQueue, QueueDisk, Usage
 from ..node import Node
 from ..part import Apply, NeedsRestart, Part
 from .assembly import AssemblyPart

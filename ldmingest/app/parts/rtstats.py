@@ -10,17 +10,16 @@ from typing import Any
 
 from prometheus_client.core import Metric
 
-from ...config.sections.rtstats import Rtstats
+from ...config.sections import Rtstats
 from ...config.settings import Config
 from ...errors import Error
 from ...ldm.messages import Spec
 from ...ldm.posix import Selector
 from ...ldm.product import Info
-from ...rtstats.bins import Bin, BinKey, Bins
-from ...rtstats.report import EXP, report
+from ...relay.rtstats import EXP, Bin, BinKey, Bins, report
 from ...runtime.gate import wait_for_wake
-from ...runtime.metrics import single
 from ...runtime.problems import Area
+from ...runtime.status import single
 from ...runtime.threads import Threads
 from ...sources.push_client import PushClient
 from ..node import Node

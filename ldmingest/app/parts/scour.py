@@ -6,9 +6,9 @@ from typing import Any
 from prometheus_client.core import Metric
 
 from ...config.settings import Config
-from ...runtime.metrics import single
-from ...scour.conf import ScourConf, read_scour_conf
-from ...scour.rounds import Rounds
+from ...pqact.scour.conf import ScourConf, read_scour_conf
+from ...pqact.scour.rounds import Rounds
+from ...runtime.status import single
 from ..node import Node
 from ..part import Apply, Part
 

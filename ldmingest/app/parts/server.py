@@ -10,7 +10,7 @@ from typing import Any
 
 from prometheus_client.core import Metric
 
-from ...config.sections.server import Server
+from ...config.sections import Server
 from ...config.settings import Config
 from ...errors import Error
 from ...relay.accounts import Accounts
@@ -21,8 +21,8 @@ from ...relay.server import LdmServer
 from ...runtime.address import Address
 from ...runtime.listen import bound_address
 from ...runtime.log import log
-from ...runtime.metrics import counted, single
 from ...runtime.problems import Area
+from ...runtime.status import counted, single
 from ...runtime.threads import Threads
 from ...sources.push import PushTarget
 from ..node import Node

@@ -5,11 +5,11 @@ from typing import Any
 
 from prometheus_client.core import Metric
 
-from ...config.sections.upstream import Upstream
+from ...config.sections import Upstream
 from ...config.settings import Config
-from ...runtime.metrics import family
-from ...sources.subscriber import Subscriber
-from ...sources.upstreams import Upstreams
+from ...runtime.status import family
+from ...sources.ldm.subscriber import Subscriber
+from ...sources.ldm.upstreams import Upstreams
 from ..part import Apply, Part, StopStep
 from .intake import IntakePart
 

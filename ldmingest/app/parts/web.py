@@ -6,9 +6,9 @@ from typing import Any
 
 from prometheus_client.core import Metric
 
-from ...picture.orders import HOW_TO_INSTALL
-from ...runtime.metrics import counted, single
+from ...runtime.status import counted, single
 from ...store.events import Event
+from ...web.picture.orders import HOW_TO_INSTALL
 from ...web.server import WebServer
 from ...web.view import View
 from ..part import Part

@@ -2,20 +2,34 @@
 
 import asyncio
 import hashlib
+import itertools
+import random
 import socket
+from collections.abc import Callable
 from dataclasses import replace
+from datetime import UTC, datetime
 
 from ...app.daemon import Daemon
-from ...config.sections.upstream import Upstream
+from ...config.sections import Upstream
 from ...config.settings import Config
+from ...level2.keys import VolumeId, to_stamp
 from ...level2.records import Record
 from ...runtime.address import Address
 from ...runtime.listen import bound_address, listen
+from ...runtime.log import log
 from ..replay.server import Playlist, serve
-from .radars import run_radars
+from .simulator import DEMO_RADARS, FULL_SCAN, Radar, simulate_volume
 
 _GAP_SECONDS = 2.0
 _PLAYLIST_CAPACITY = 1000
+_RECORD_SECONDS = 0.35
+#: The first volume comes as a backlog would, so that there is soon something to see.
+_FIRST_RECORD_SECONDS = 0.06
+_LOSING_SITE = "SIM2"
+#: It lies in the lowest sweep, so that the picture shows the hole.
+_LOST_RECORD = 6
+_LOST_PAST_THE_END_SECONDS = 6.0
+_LOSS_EVERY_VOLUMES = 4
 
 
 async def run_demo(config: Config, http: socket.socket | None, stop: asyncio.Event) -> None:
@@ -32,7 +46,7 @@ async def run_demo(config: Config, http: socket.socket | None, stop: asyncio.Eve
         )
         daemon = Daemon(config, http=http, simulated=True)
         feed = [asyncio.create_task(serve(playlist, listener))]
-        feed.append(asyncio.create_task(_scan(playlist)))
+        feed.append(asyncio.create_task(_fill(playlist)))
         try:
             await daemon.run(stop)
         finally:
@@ -41,7 +55,7 @@ async def run_demo(config: Config, http: socket.socket | None, stop: asyncio.Eve
             await asyncio.gather(*feed, return_exceptions=True)
 
 
-async def _scan(playlist: Playlist) -> None:
+async def _fill(playlist: Playlist) -> None:
     await playlist.subscribed.wait()
     await run_radars(lambda record: _insert(playlist, record))
 
@@ -50,3 +64,29 @@ def _insert(playlist: Playlist, record: Record) -> None:
     data = bytes(record.data)
     signature = hashlib.md5(str(record.key).encode() + data, usedforsecurity=False).digest()
     playlist.insert(record.key, signature, len(data), lambda: data)
+
+
+async def run_radars(send: Callable[[Record], None]) -> None:
+    simulating = asyncio.Lock()  # one at a time, to leave the event loop its share
+    async with asyncio.TaskGroup() as radars:
+        for place, radar in enumerate(DEMO_RADARS):
+            radars.create_task(_scan(radar, place, send, simulating))
+
+
+async def _scan(radar: Radar, place: int, send: Callable[[Record], None], simulating: asyncio.Lock) -> None:
+    chance, loop = random.Random(place), asyncio.get_running_loop()
+    for turn in itertools.count():
+        async with simulating:
+            volume = VolumeId(radar.site, to_stamp(datetime.now(UTC)), (100 * place + turn) % 999 + 1)
+            extras = (turn + place) % 6 == 0
+            records = await asyncio.to_thread(simulate_volume, radar, volume, extras=extras, scan=FULL_SCAN)
+        pause = _RECORD_SECONDS if turn else _FIRST_RECORD_SECONDS
+        is_lossy = radar.site == _LOSING_SITE and turn % _LOSS_EVERY_VOLUMES == 0
+        lost = records.pop(_LOST_RECORD - 1) if is_lossy else None
+        if lost:
+            log.info("demo: losing a record for a while", key=str(lost.key))
+        for record in records:
+            loop.call_later(pause * 1.5 if chance.random() < 0.15 else 0, send, record)
+            await asyncio.sleep(pause)
+        if lost:
+            loop.call_later(_LOST_PAST_THE_END_SECONDS, send, lost)

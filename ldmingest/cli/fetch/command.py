@@ -5,7 +5,7 @@ import contextlib
 import errno
 import shutil
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections import Counter
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,19 +13,18 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-from ...buckets.catalogue import FIRST_DAY
-from ...buckets.fetch import Fetch, Outcome, Plan, Result
-from ...buckets.s3 import BucketError
 from ...config import values
 from ...config.load import Loaded
 from ...errors import ConfigError, Error, describe
 from ...level2.stations import is_known_site, suggest_site
 from ...runtime import log as logging
-from ...runtime.log import printable
-from ...runtime.times import parse_time
-from ...runtime.words import say_count, say_size
-from ...store.statedir import StateInUse
-from ..common import load_config, read_flag, run_until_signal
+from ...runtime.logformat import printable
+from ...runtime.units import parse_time, say_count, say_size
+from ...sources.archive.catalogue import FIRST_DAY
+from ...sources.archive.fetch import Fetch, Outcome, Plan, Result
+from ...sources.s3 import BucketError
+from ...store.state import StateInUse
+from ..common import add_config_flags, add_sites_flag, load_config, read_flag, run_until_signal
 from .ledger import IntoLedger
 
 _MOST_PARALLEL = 64
@@ -39,6 +38,20 @@ class _Request(NamedTuple):
     parallel: int
     extras: bool
     dry_run: bool
+
+
+def add_fetch_flags(parser: ArgumentParser) -> None:
+    parser.epilog = 'For example: ldmingest fetch --sites KTLX --since "2013-05-20 19:30" --until "2013-05-20 20:30"'
+    add_sites_flag(parser, "the radars (default: those of the configuration)")
+    parser.add_argument(
+        "--since", metavar="T", required=True, help="UTC: 2026-05-20T18:00, 20260520_1800, yesterday, 2h"
+    )
+    parser.add_argument("--until", metavar="T", help="the last time at which a volume may begin (default: now)")
+    parser.add_argument("--dry-run", action="store_true", help="list the files and their total size, and fetch none")
+    add_config_flags(parser)
+    parser.add_argument("--layout", help="icd, aws, thredds, gr or a template (default: icd)")
+    parser.add_argument("--no-extras", action="store_true", help="leave out the side files with model data")
+    parser.add_argument("--parallel", metavar="N", default="6", help="downloads at a time (default: 6)")
 
 
 def fetch(arguments: Namespace) -> int:

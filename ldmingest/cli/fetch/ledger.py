@@ -7,16 +7,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ...buckets.destination import Destination, Kept
-from ...buckets.download import Checked
-from ...buckets.handover import WORKSPACE, as_request
-from ...config.sections.buckets import Archive
+from ...config.sections import Archive
 from ...config.settings import Config
 from ...errors import Error
 from ...runtime.control import ControlClient, NotRunning
 from ...runtime.threads import Threads
+from ...sources.archive.destination import Destination, Kept
+from ...sources.archive.download import Checked
+from ...sources.archive.handover import WORKSPACE, as_request
 from ...store.layout import Layout
-from ...store.statedir import StateInUse
+from ...store.state import StateInUse
 from .standin import StandIn
 
 _POLL_SECONDS = 0.2

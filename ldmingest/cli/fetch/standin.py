@@ -5,27 +5,26 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-from ...assembly.assembler import Rules
-from ...buckets.destination import Kept
-from ...buckets.download import Checked
-from ...buckets.handover import as_fetched, as_kept
 from ...config.settings import Config
 from ...ingest.engine import Engine
-from ...ingest.imports import describe_published
 from ...ingest.polling import PollingIndex
+from ...ingest.publisher import describe_published
 from ...ingest.stats import Stats
+from ...level2.assembly.assembler import Rules
 from ...outputs.build import build_outputs
 from ...outputs.rerun import Outcome, deliver_again
 from ...runtime.problems import Problems
 from ...runtime.threads import Threads
+from ...sources.archive.destination import Kept
+from ...sources.archive.download import Checked
+from ...sources.archive.handover import as_fetched, as_kept
 from ...store.committer import Committer
-from ...store.database import Database
 from ...store.disk import Disk
 from ...store.events import VOLUME_KINDS, Event, EventKind
-from ...store.ledger import Ledger
-from ...store.loan import Loan
+from ...store.ledger.database import Database
+from ...store.ledger.volumes import Ledger
 from ...store.places import Store
-from ...store.statedir import LEDGER, require_writable
+from ...store.state import LEDGER, Loan, require_writable
 
 T = TypeVar("T")
 

@@ -1,16 +1,44 @@
 """`replay`."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
 from ...config import values
 from ...errors import ConfigError
 from ...runtime import log as logging
 from ...runtime.address import LDM_PORT, parse_address
 from ...runtime.listen import bound_address, listen
-from ..common import read_flag, run_until_signal, until
+from ..common import FILES_HELP, read_flag, run_until_signal, until
 from .files import cut_files
 from .schedule import Choice, Faults, play, schedule
 from .server import Playlist, serve
+
+
+def add_replay_flags(parser: ArgumentParser) -> None:
+    parser.epilog = (
+        "RECORDS is a number (7), a range (3-9), S (a volume's start), E (its end), M (model data) "
+        "or L (long-term reflectivity), each optionally for one radar as in KTLX:7."
+    )
+    parser.add_argument("files", metavar="FILE", nargs="+", type=Path, help=FILES_HELP)
+    parser.add_argument(
+        "--listen", metavar="ADDR:PORT", default="127.0.0.1:3880", help="where to listen (default: %(default)s)"
+    )
+    parser.add_argument("--speed", metavar="X", type=float, default=1.0, help="times real time; 0 is flat out")
+    parser.add_argument("--shuffle", action="store_true", help="send records out of order")
+    parser.add_argument(
+        "--duplicate",
+        metavar="SHARE",
+        type=float,
+        nargs="?",
+        const=0.2,
+        default=0.0,
+        help="send this share of the records twice (default: 0.2)",
+    )
+    parser.add_argument("--loss", metavar="SHARE", type=float, default=0.0, help="drop this share at random")
+    parser.add_argument("--drop", metavar="RECORDS", action="append", default=[], help="never send these")
+    parser.add_argument("--only", metavar="RECORDS", action="append", default=[], help="send only these")
+    parser.add_argument("--delay", metavar="RECORDS=TIME", action="append", default=[], help="send these late")
+    parser.add_argument("--seed", type=int, default=0, help="for the random choices")
 
 
 def replay(arguments: Namespace) -> None:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ...config.sections.server import Server
+from ...config.sections import Server
 from ...ldm.feedtypes import NEXRAD2
 from ...ldm.messages import write_product
 from ...ldm.product import Info, Product

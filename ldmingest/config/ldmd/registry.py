@@ -6,8 +6,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from ...errors import ConfigError
-from ...runtime.findings import Finding
-from ...runtime.textfile import read_config_bytes
+from ...runtime.textfile import Finding, read_config_bytes
 
 #: Once read, such a file is UTF-8.
 _WIDE_ENCODING = re.compile(rb"encoding=.utf-?(16|32)[a-z]*.", re.IGNORECASE)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from ...runtime.words import say_count
+from ...runtime.units import say_count
 from .translation import Translation
 
 

@@ -11,10 +11,10 @@ from ...errors import ConfigError
 from ...ldm.feedtypes import format_feedtype, parse_feedtype
 from ...ldm.posix import Pattern, check_request_pattern, drop_leading_wildcards
 from ...runtime.address import LDM_PORT, parse_address
-from ...runtime.findings import Finding, summarize
-from ...runtime.words import say_duration
+from ...runtime.textfile import Finding, summarize
+from ...runtime.units import say_duration
 from .. import values
-from ..sections.rtstats import Rtstats
+from ..sections import Rtstats
 from .registry import Registry
 from .syntax import KEYWORDS, Entry, read_entries
 

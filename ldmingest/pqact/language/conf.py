@@ -13,8 +13,7 @@ from ...ldm.ere import Group, parse
 from ...ldm.feedtypes import parse_feedtype
 from ...ldm.posix import Pattern, drop_leading_wildcards
 from ...ldm.product import WIRE_TEXT, Info
-from ...runtime.findings import Finding, summarize
-from ...runtime.textfile import read_config_bytes
+from ...runtime.textfile import Finding, read_config_bytes, summarize
 from .index import Index
 from .safety import Guard
 from .template import Template, split_words

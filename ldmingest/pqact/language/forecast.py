@@ -13,7 +13,7 @@ from ...config.settings import Config
 from ...ldm.ere import Anchor, Characters, Group, Node, Repeat, follow, leaves
 from ...ldm.feedtypes import NEXRAD2
 from ...ldm.product import Info
-from ...runtime.findings import Finding
+from ...runtime.textfile import Finding
 from .conf import ELSE, FILE_ACTIONS, Action, Entry, Match
 from .literals import required, start_of
 from .plan import Planner

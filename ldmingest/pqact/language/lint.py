@@ -12,7 +12,7 @@ from pathlib import Path
 from ...ldm.ere import Anchor, Characters, follow, parse, tokens
 from ...ldm.feedtypes import NEXRAD2
 from ...ldm.product import WIRE_TEXT
-from ...runtime.findings import Finding
+from ...runtime.textfile import Finding
 from .conf import FILE_ACTIONS, Entry
 from .shells import scripts
 from .template import split_words

@@ -1,6 +1,6 @@
 """Reads a table's pqact.conf, with all that can be said of it beforehand."""
 
-from ...config.sections.pqact import Pqact
+from ...config.sections import Pqact
 from ...config.settings import Config
 from .conf import Conf, read_conf
 from .forecast import forecast

@@ -3,10 +3,10 @@
 import posixpath
 from pathlib import Path
 
-from ...config.sections.pqact import Pqact
+from ...config.sections import Pqact
 from ...config.settings import Config
 from ...ldm.product import Info
-from ...store.ledger import Ledger
+from ...store.ledger.volumes import Ledger
 from .assembled import AssembledPaths, wire_path
 from .conf import FILE_ACTIONS, Match
 from .safety import PATH_BOUNDARY, Unsafe

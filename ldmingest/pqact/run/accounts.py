@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ...runtime.log import log
 from ...runtime.problems import Area, Problems
 from ...runtime.secrets import redact
-from ...runtime.words import say_count
+from ...runtime.units import say_count
 from .jobs import Step
 
 _FAILURES_IN_A_ROW = 3

@@ -9,9 +9,8 @@ from ...errors import describe
 from ...ldm.product import WIRE_TEXT
 from ...runtime.buffer import Buffer
 from .accounts import OVERRUN
-from .context import Context
 from .jobs import Job, LaneKind, Step
-from .lanes import Lane
+from .lanes import Context, Lane
 from .payload import payload
 from .programs import Program
 

@@ -16,10 +16,9 @@ from ...runtime.gate import wait_for_wake
 from ...runtime.problems import Area
 from ...runtime.systemd import sandbox_cure
 from .accounts import OVERRUN
-from .context import RETRY_SECONDS, Context
 from .jobs import Job, Source, with_folders
 from .journal import set_offsets
-from .lanes import Lane
+from .lanes import RETRY_SECONDS, Context, Lane
 from .writing import Writing
 
 T = TypeVar("T")

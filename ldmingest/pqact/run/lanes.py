@@ -1,17 +1,105 @@
 """A lane works off its jobs in order. It waits for another lane only where one of its jobs depends on that one."""
 
 import asyncio
+import contextlib
+import json
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable, Coroutine
+from typing import Any
 
+from ...config.sections import Pqact
+from ...errors import describe
+from ...ldm.product import Product
 from ...runtime.gate import wait_for_wake
-from .context import Context
-from .jobs import Job, LaneKind, named_paths, with_folders
+from ...runtime.problems import Area
+from ...store.queue import Entry
+from .format1 import Format1
+from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source, named_paths, with_folders
+from .journal import Change, Journal, Saved
+from .rules import Rules, Services
 
 _IDLE_SECONDS = 6 * 3600.0
 _MOMENT_SECONDS = 0.5
+RETRY_SECONDS = 0.5
 #: The other jobs of a backlog are in the ledger only.
 _JOBS_IN_MEMORY = 8
+
+
+class Context:
+    """What a table and its lanes share."""
+
+    group: asyncio.TaskGroup
+
+    def __init__(self, services: Services, saved: Saved, rules: Rules) -> None:
+        self.services, self.saved, self.rules = services, saved, rules
+        self.queue, self.accounts, self.threads = services.queue, services.accounts, services.threads
+        self.journal = Journal(services.store, saved, services.boot)
+        self.format_1 = Format1(services.store, json.loads(saved.description)["format_1"])
+        #: The least recently used first.
+        self.lanes: dict[str, Lane] = {}
+        self.tasks: set[asyncio.Task[None]] = set()
+        #: The unfinished jobs whose programs have been given their products.
+        self.handed_over: set[int] = set()
+        #: What waits for programs.
+        self.backlog_bytes = 0
+        #: Programs that count against `max_children` and `max_pipes`, and those that are starting or ending.
+        self.children = self.pipes = self.starting = self.ending = 0
+        #: How many `EXEC -wait` jobs the lanes have yet to do.
+        self.open_waits = 0
+        self.is_stopping = False
+        self._changed = asyncio.Event()
+
+    @property
+    def settings(self) -> Pqact:
+        return self.rules.settings
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+        task = self.group.create_task(work)
+        self.tasks.add(task)
+        task.add_done_callback(self.tasks.discard)
+        return task
+
+    def notify(self) -> None:
+        self._changed.set()
+        self._changed.clear()
+
+    async def until(self, is_over: Callable[[], object], seconds: float | None = None) -> bool:
+        """The condition is tried again at each `notify`, which the table also calls ten times a second."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not is_over():
+                    await self._changed.wait()
+        return bool(is_over())
+
+    async def commit(self, changes: list[Change], *, durable: bool) -> None:
+        subject = f"{self.settings.file.name} progress"
+        while True:
+            try:
+                await self.threads.run(self.journal.commit, changes, durable)
+                return self.accounts.problems.clear(Area.PQACT, subject)
+            except OSError as error:
+                if self.is_stopping:
+                    raise
+                what, cure = "pqact cannot save its progress, so it waits", "make room in the state directory"
+                self.accounts.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
+            await asyncio.sleep(RETRY_SECONDS)
+
+    async def load(self, sources: set[Source], job: int | None = None) -> dict[Source, Product]:
+        """Those of the products that are still there."""
+        listed: dict[int, Entry] = {}
+        is_of_lost_queue = job is not None and job <= self.saved.orphaned
+        numbers = [] if is_of_lost_queue else sorted(source for source in sources if isinstance(source, int))
+        for number in numbers:
+            if number not in listed:
+                listed |= {e.seq: e for e in await self.queue.cursor(number).read(min(256, 4 * len(numbers) - 3))}
+        entries = [listed[number] for number in numbers if number in listed]
+        found = zip(entries, await self.queue.load(entries), strict=True)
+        products: dict[Source, Product] = {e.seq: Product(e.info, data) for e, data in found if data is not None}
+        for name in [source for source in sources if isinstance(source, str)]:
+            if product := BEGIN_PRODUCT if name == BEGIN else await self.threads.run(self.format_1.read, name):
+                products[name] = product
+        return products
 
 
 class Lane(ABC):

@@ -9,8 +9,8 @@ from ...level2.keys import Kind, parse_key
 from ...runtime.log import log
 from ..language.conf import FILE_ACTIONS, Entry
 from ..language.plan import Planner
-from .context import Context
 from .jobs import Job, LaneKind, Source, Step
+from .lanes import Context
 from .mounts import Mounts
 
 #: About what a step takes in the ledger. With it, `max_backlog` also bounds a backlog of EXEC or of tiny products.

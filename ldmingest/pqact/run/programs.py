@@ -11,7 +11,7 @@ from ...errors import describe
 from ...ldm.product import WIRE_TEXT
 from ...runtime.buffer import Buffer
 from ...runtime.children import Child
-from ...runtime.words import say_duration
+from ...runtime.units import say_duration
 
 
 class Program:

@@ -21,14 +21,14 @@ from ...ldm.product import Info
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
 from .accounts import OVERRUN
-from .context import Context, Rules, Services
 from .feeding import Decoder, ProgramPerJob
 from .filing import FileLane
 from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source
 from .journal import Change, Saved, add_jobs, forget_jobs, forget_table, set_fields, set_volumes
-from .lanes import Lane
+from .lanes import Context, Lane
 from .ordering import Sequencer
 from .planning import JobMaker
+from .rules import Rules, Services
 
 _ROUND_PRODUCTS, _ROUND_BYTES = 2048, 8 << 20
 #: Each round costs syncs, so on a busy feed it gathers products for this long.

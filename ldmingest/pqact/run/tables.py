@@ -8,17 +8,18 @@ from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
-from ...config.sections.pqact import Pqact
+from ...config.sections import Pqact
 from ...config.settings import Config
 from ...ldm.product import Info
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
 from ..language.conf import Conf
 from .accounts import EntryStats
-from .context import Context, Rules, Services
 from .filing import FileLane
 from .format1 import old_name
 from .journal import Saved
+from .lanes import Context
+from .rules import Rules, Services
 from .table import Table
 
 #: A configured table carries on the saved one that agrees with it in the first of these that any does.

@@ -21,7 +21,7 @@ from ldmingest.level2.keys import Kind, VolumeId, parse_key
 from ldmingest.level2.ltr import MAGIC, decode_ltr
 from ldmingest.level2.messages import read_contents
 from ldmingest.level2.records import FramingError, check_record
-from ldmingest.runtime.backoff import Backoff
+from ldmingest.runtime.retry import Backoff
 from tests.interop.test_transcripts import Collector
 from tests.support.radar import Item, Scan, frame, pipe_stream
 from tests.support.upstream import call, hereis, info, marked, opaque, product_class, reply

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from ldmingest.cli.replay.files import cut_files
 from ldmingest.errors import ConfigError, Error
-from ldmingest.level2.checking import check_file
 from ldmingest.level2.cutting import cut_volume
 from ldmingest.level2.files import read_files
+from ldmingest.level2.inspection import check_file
 from ldmingest.level2.keys import VolumeId
 from ldmingest.level2.records import check_record, split_records, unpack_record
 from ldmingest.level2.wrapping import unwrap

@@ -6,7 +6,7 @@ from ldmingest.config.load import load
 from ldmingest.outputs.build import build_outputs
 from ldmingest.store.events import EventKind, VolumeEvent
 from ldmingest.store.layout import Layout
-from ldmingest.store.statedir import StateDirectory
+from ldmingest.store.state import StateDirectory
 from tests.support.processes import ENVIRONMENT
 from tests.support.radar import Scan
 from tests.support.rig import record_of

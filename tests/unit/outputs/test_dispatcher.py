@@ -8,9 +8,9 @@ import pytest
 
 from ldmingest.outputs import delivery, dispatcher
 from ldmingest.outputs.dispatcher import Dispatcher
-from ldmingest.runtime.backoff import Backoff
 from ldmingest.runtime.problems import Problems
-from ldmingest.store.outbox import post
+from ldmingest.runtime.retry import Backoff
+from ldmingest.store.ledger.outbox import post
 
 
 def command(script, settings=""):

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from ldmingest.config.sections.assembly import Assembly, VolumeFiles
-from ldmingest.config.sections.pqact import Pqact
+from ldmingest.config.sections import Assembly, Pqact, VolumeFiles
 from ldmingest.config.settings import Config
 from ldmingest.errors import ConfigError
 from ldmingest.ldm.feedtypes import ANY

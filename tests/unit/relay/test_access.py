@@ -7,9 +7,9 @@ import tomllib
 
 import pytest
 
-from ldmingest.config.sections.server import AcceptRule, AllowRule, Server
+from ldmingest.config.sections import AcceptRule, AllowRule, Server
 from ldmingest.ldm.messages import Spec
-from ldmingest.ldm.origin import received_from
+from ldmingest.ldm.product import received_from
 from ldmingest.relay import names
 from ldmingest.relay.access import Access, Peer, rule_to_push, rule_to_subscribe, without_overlap
 from tests.support.downstream import ANY, EXP, NEXRAD2

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from ldmingest.config.sections.server import AllowRule
-from ldmingest.queue import reading
+from ldmingest.config.sections import AllowRule
 from ldmingest.relay import accounts, downstream, queued
+from ldmingest.store.queue import reading
 from tests.support.downstream import ALTERNATE, DENIED, EXP, NEXRAD2, NOTIFY, PRIMARY, wanted
 from tests.support.processes import eventually
 from tests.support.relay import product

@@ -9,8 +9,8 @@ import pytest
 import structlog
 
 from ldmingest.runtime import log
+from ldmingest.runtime.log import LogWriter
 from ldmingest.runtime.logformat import renderer
-from ldmingest.runtime.logwriter import LogWriter
 
 
 def test_repeated_warnings_are_held_back_and_then_counted():

@@ -2,8 +2,7 @@ import os
 
 import pytest
 
-from ldmingest.runtime.logformat import as_error, renderer
-from ldmingest.runtime.logwords import as_fields, as_sentence
+from ldmingest.runtime.logformat import as_error, as_fields, as_sentence, renderer
 
 VOLUME = {"event": "volume complete", "site": "KTLX", "path": "KTLX/1.raw", "records": 55, "bytes": 1_762_747}
 

@@ -1,7 +1,7 @@
 import pytest
 
-from ldmingest.sources.failover import Failover, Health
-from ldmingest.sources.rivalry import Rivalry
+from ldmingest.sources.ldm.failover import Failover, Health
+from ldmingest.sources.ldm.requests import Rivalry
 
 WELL = {"is_connected": True, "has_news": True, "is_late": False}
 AILING = {

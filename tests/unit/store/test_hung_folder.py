@@ -3,12 +3,12 @@ import threading
 import time
 from pathlib import Path
 
-from ldmingest.config.sections.retention import Retention
+from ldmingest.config.sections import Retention
 from ldmingest.ingest import housekeeping
 from ldmingest.runtime.clock import Clock
 from ldmingest.runtime.problems import Problems
 from ldmingest.store.layout import Layout
-from ldmingest.store.statedir import StateDirectory
+from ldmingest.store.state import StateDirectory
 from tests.support.processes import files_in
 from tests.support.radar import Scan, pipe_stream
 

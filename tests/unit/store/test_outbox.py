@@ -2,7 +2,7 @@ import pytest
 
 from ldmingest.config.load import load
 from ldmingest.outputs.build import build_outputs
-from ldmingest.store.outbox import Cursor
+from ldmingest.store.ledger.outbox import Cursor
 from tests.support.site import VOLUME_KINDS, FakeOutput, Site
 
 DECODE = '[[command]]\nrun = ["decode", "{path}"]\n'

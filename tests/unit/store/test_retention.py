@@ -3,8 +3,8 @@ import random
 
 import pytest
 
+from ldmingest.ingest.diskwatch import Forecast, Sample, seconds_left
 from ldmingest.store import retention
-from ldmingest.store.forecast import Forecast, Sample, seconds_left
 from ldmingest.store.retention import Limits
 from tests.support.clocks import DAY
 from tests.support.simdisk import SimDisk

@@ -5,15 +5,15 @@ import sys
 
 import pytest
 
-from ldmingest.picture.orders import Order, Reason, Size
 from ldmingest.runtime.problems import Problems
-from ldmingest.web.gallery import Gallery
-from ldmingest.web.painter import LineIsFull, Painter
+from ldmingest.web.picture.gallery import Gallery
+from ldmingest.web.picture.orders import Order, Reason, Size
+from ldmingest.web.picture.painter import LineIsFull, Painter
 
 FRAGILE = """
 import os, time
-from ldmingest.picture import worker
-from ldmingest.picture.orders import Picture
+from ldmingest.web.picture import worker
+from ldmingest.web.picture.orders import Picture
 
 def answer(order):
     if order.path == "dies":

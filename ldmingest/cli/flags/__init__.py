@@ -1,1 +1,0 @@
-"""Every command and flag. These modules import nothing heavy, so that `--help` is instant."""

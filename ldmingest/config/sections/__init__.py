@@ -1,1 +1,0 @@
-"""The tables of the configuration file: each setting, its default and how it is read."""

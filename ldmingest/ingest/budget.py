@@ -1,0 +1,43 @@
+"""Stops the spool just short of filling its disk, since freeing room takes room: for the ledger, and for one copy."""
+
+from collections.abc import Callable, Iterable
+
+from ..level2.assembly.volume import WorkingVolume
+from ..store.places import Store
+
+
+class Room:
+    """It asks the disk only when it is told to, or when its own count says that little is left."""
+
+    def __init__(self, store: Store, unpublished: Callable[[], Iterable[WorkingVolume]]) -> None:
+        self._store = store
+        self._unpublished = unpublished
+        self._free = 0.0
+        self._total = 0
+        self._ledger_room = 0
+        self._largest_volume = 0
+
+    def measure(self) -> None:
+        room = self._store.state_room()
+        self._free, self._total, self._ledger_room = room.free, room.total, room.for_ledger
+
+    def take(self, size: int, volume: WorkingVolume) -> None:
+        self._free -= size
+        self.watch(volume)
+
+    def watch(self, volume: WorkingVolume) -> None:
+        self._largest_volume = max(self._largest_volume, volume.index.size)
+
+    def shortfall(self, size: int) -> int:
+        """How many bytes must be freed before `size` more may be written."""
+        needed = size + 2 * self._ledger_room
+        if self._free >= needed + self._largest_volume + size:
+            return 0
+        self.measure()
+        return int(max(0, needed + max(map(self._copy_size, self._unpublished()), default=0) - self._free))
+
+    def _copy_size(self, volume: WorkingVolume) -> int:
+        """One that has come in order so far will most likely be renamed, so it may use nearly all of a small disk."""
+        index = volume.index
+        is_in_order = index.prefix == index.highest and len(index.extents()) == 1
+        return min(index.size, self._total // 8) if is_in_order else index.size

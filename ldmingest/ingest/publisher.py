@@ -1,0 +1,118 @@
+"""Volumes that are fetched as one file. What is given the store blocks; `Engine.adopt` takes it from there."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ..errors import Error
+from ..level2.assembly.index import Index
+from ..level2.assembly.volume import PartId, Stage, WorkingVolume
+from ..level2.keys import VolumeId, to_stamp
+from ..level2.records import fingerprint
+from ..store.found import records_in
+from ..store.ledger.volumes import Custody, Outcome, Row
+from ..store.places import Store
+
+#: The time in a file's name and that in its records' keys may differ by this much.
+_SAME_VOLUME = timedelta(seconds=60)
+
+
+@dataclass(frozen=True, slots=True)
+class Fetched:
+    #: A checked file on the state directory's disk. It need not be synced.
+    path: str
+    key: PartId
+    version: str
+    index: Index
+    source: str
+    #: False if the file itself has holes, and so is to be published as partial.
+    whole: bool = True
+
+
+class Published(NamedTuple):
+    #: Relative to the data directory. None if the volume has no file of its own there.
+    path: str | None
+    #: False if we had it already.
+    is_new: bool
+    #: Its folder cannot be written. It is safe in the spool, and appears once that is mended.
+    waiting: bool = False
+
+
+class Holding(Enum):
+    """What we have of one volume or side file."""
+
+    NOTHING = auto()
+    REPAIRING = auto()  # it is open, or in its repair window
+    PARTIAL = auto()  # past repair
+    GONE = auto()  # the user or retention removed it
+    WHOLE = auto()  # on disk, or waiting for its folder
+
+
+def describe_fetched(
+    store: Store,
+    path: str,
+    volume: VolumeId,
+    version: str,
+    *,
+    part: str = "",
+    source: str = "archive",
+    whole: bool = True,
+) -> Fetched:
+    """A side file has no header, so its `volume` may have any number."""
+    data = store.disk.read(path, 0, store.disk.size(path) or 0)
+    if not data:
+        raise Error(f"{path} is empty")
+    index = Index()
+    for number, record in enumerate([memoryview(data)] if part else records_in(data), 1):
+        index.add(number, len(record), fingerprint(record))
+    return Fetched(path, (_known_as(store, volume, part), part), version, index, source, whole or bool(part))
+
+
+def _known_as(store: Store, volume: VolumeId, part: str) -> VolumeId:
+    """The identity under which the feed has brought some of it, if it has."""
+    slack = timedelta(0) if part else _SAME_VOLUME
+    near = (volume.site, to_stamp(volume.time - slack), to_stamp(volume.time + slack))
+    rows = store.ledger.select("WHERE site = ? AND stamp BETWEEN ? AND ? AND part IN ('', ?)", (*near, part))
+    known = [row for row in rows if part or row.id.number == volume.number]
+    best = min(known, key=lambda row: (row.part != part, row.id != volume, row.id.testbed), default=None)
+    return best.id if best else volume
+
+
+def adds_to(volume: WorkingVolume, fetched: Fetched, saved: Row | None, *, again: bool) -> bool:
+    """Whether the file is to take the place of what we have. With `again`, also of what was removed."""
+    if not volume.stage.is_final:
+        return fetched.whole
+    if volume.stage is Stage.WHOLE:
+        return fetched.whole and again
+    if saved and saved.custody is Custody.REMOVED and not again:
+        return False
+    return fetched.whole or fetched.index.size > volume.index.size or (again and volume.imported)
+
+
+def holding(store: Store, site: str, stamp: str, part: str = "") -> Holding:
+    """By site and time alone, which is all that a name in the archive tells."""
+    rows = store.ledger.select("WHERE site = ? AND stamp = ? AND part = ?", (site, stamp, part))
+    return max((_holding(store, row) for row in rows), key=lambda held: held.value, default=Holding.NOTHING)
+
+
+def _holding(store: Store, row: Row) -> Holding:
+    if not row.stage.is_final:
+        return Holding.REPAIRING
+    if row.stage is Stage.WHOLE and (row.parked is not None or row.outcome in (None, Outcome.APPENDED)):
+        return Holding.WHOLE
+    if row.custody is Custody.REMOVED:
+        return Holding.GONE
+    if not row.has_whole_file:
+        return Holding.PARTIAL
+    try:
+        return Holding.GONE if store.disk.size(store.in_data(str(row.path))) is None else Holding.WHOLE
+    except OSError:  # its folder cannot be read, which is no reason to think that it is gone
+        return Holding.WHOLE
+
+
+def describe_published(store: Store, key: PartId, *, is_new: bool) -> Published:
+    row = store.ledger.parts(key[0]).get(key[1])
+    if row is None:
+        return Published(None, is_new)
+    return Published(row.path, is_new) if row.parked is None else Published(None, is_new, waiting=True)

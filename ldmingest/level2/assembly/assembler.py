@@ -1,0 +1,190 @@
+"""Decides what becomes of each record, and when a volume is whole, given up or past repair."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+from ..keys import EXTRA_KINDS, Key, Kind, VolumeId
+from .index import Index
+from .radars import Radars
+from .volume import PartId, Stage, WorkingVolume
+
+
+@dataclass(frozen=True, slots=True)
+class Rules:
+    gap_timeout: float = 60.0
+    idle_timeout: float = 900.0
+    repair_window: float = 7200.0
+    max_records: int = 10_000
+    max_open_volumes: int = 5_000
+    #: M and L wait for their volume, because they are to be appended to it.
+    hold_extras: bool = False
+
+
+class Refusal(Enum):
+    """Why a record is not stored. Apart from DUPLICATE, the value is the metric's `reason`."""
+
+    DUPLICATE = "duplicate"
+    CONFLICT = "conflict"
+    TOO_LATE = "too_late"
+    TOO_MANY_RECORDS = "too_many_records"
+    TOO_MANY_VOLUMES = "too_many_volumes"
+
+
+class Decision(NamedTuple):
+    """A volume changed its stage or its file is out of date. `write` says that its file is due."""
+
+    volume: WorkingVolume
+    write: bool
+
+
+class Assembler:
+    """Holds the volumes that can still change. The caller remembers the finished ones."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        self.radars = Radars()
+        self.open: dict[PartId, WorkingVolume] = {}
+        self.given_up: dict[PartId, WorkingVolume] = {}
+        self._not_superseded: dict[tuple[str, int], set[WorkingVolume]] = {}
+        self._decisions: list[Decision] = []
+
+    def find(self, key: PartId) -> WorkingVolume | None:
+        return self.open.get(key) or self.given_up.get(key)
+
+    def take_decisions(self) -> list[Decision]:
+        decisions, self._decisions = self._decisions, []
+        return decisions
+
+    def refusal(self, volume: WorkingVolume | None, number: int, kind: Kind, fingerprint: int) -> Refusal | None:
+        """Judge a record without changing anything. None means that it should be stored."""
+        if number > self.rules.max_records:
+            return Refusal.TOO_MANY_RECORDS
+        if volume is None:
+            return Refusal.TOO_MANY_VOLUMES if len(self.open) >= self.rules.max_open_volumes else None
+        if volume.imported:  # its file need not be cut into records as the feed cuts it
+            return Refusal.DUPLICATE if volume.stage is Stage.WHOLE else Refusal.TOO_LATE
+        if number in volume.index:
+            return Refusal.DUPLICATE if volume.index.fingerprint(number) == fingerprint else Refusal.CONFLICT
+        if volume.end is not None and (number > volume.end or kind is Kind.END):
+            return Refusal.CONFLICT
+        if volume.stage is Stage.WHOLE:  # its whole file was found on disk
+            return Refusal.DUPLICATE
+        return Refusal.TOO_LATE if volume.stage is Stage.EXPIRED else None
+
+    def begin(self, key: Key, part: str, name: str, now: float, wall: float) -> WorkingVolume:
+        volume = WorkingVolume(key.volume, part, key.version, name, first_arrival=wall, end=1 if part else None)
+        if not part:
+            volume.joined_late = self.radars.note(volume.id, now, wall)
+        self.restore(volume, now)
+        return volume
+
+    def restore(self, volume: WorkingVolume, now: float) -> None:
+        """Take up a volume, new or from an earlier run. Its deadlines start now."""
+        volume.quiet_since = volume.given_up_at = now
+        if volume.stage is Stage.GIVEN_UP:
+            self.given_up[volume.key] = volume
+            return
+        self.open[volume.key] = volume
+        if not volume.part:
+            newest = self.radars.newest(volume.id)
+            volume.superseded = newest is not None and _follows(newest, volume.id)
+            peers = self._not_superseded.setdefault((volume.id.site, volume.id.testbed), set())
+            for earlier in [peer for peer in peers if _follows(volume.id, peer.id)]:
+                earlier.superseded = True
+                peers.remove(earlier)
+            if not volume.superseded:
+                peers.add(volume)
+
+    def add(self, volume: WorkingVolume, number: int, kind: Kind, size: int, fingerprint: int, now: float) -> int:
+        """Count in a stored record. Return how many held records it shows to lie past the end."""
+        strays = 0
+        volume.index.add(number, size, fingerprint)
+        volume.quiet_since = now
+        if kind is Kind.END:
+            volume.end = number
+            strays = volume.index.drop_after(number)
+        if volume.is_complete:
+            if not (volume.part and self.rules.hold_extras):
+                self.finish(volume)
+        elif volume.stage is Stage.GIVEN_UP:
+            volume.unwritten = True
+        return strays
+
+    def finish(self, volume: WorkingVolume, *, write: bool = True) -> None:
+        """Declare it whole, and release the extras that waited for it."""
+        self._leave(volume, Stage.WHOLE, write)
+        if not volume.part:
+            for kind in EXTRA_KINDS:
+                if extra := self.open.get((volume.id, kind.value)):
+                    self.finish(extra)
+
+    def replace(self, volume: WorkingVolume, index: Index, *, whole: bool) -> None:
+        """A fetched file takes the place of the records that a volume has."""
+        volume.index, volume.end = index, len(index) if whole else None
+        volume.imported, volume.joined_late, volume.scan = True, False, None
+        if whole:
+            self.finish(volume)
+        else:
+            self._leave(volume, Stage.EXPIRED, True)
+
+    def expire(self, volume: WorkingVolume) -> None:
+        """Close its repair window."""
+        self._leave(volume, Stage.EXPIRED, volume.unwritten)
+
+    def tick(self, now: float) -> None:
+        """Act on every deadline that has passed."""
+        rules = self.rules
+        soonest = now - min(rules.gap_timeout, rules.idle_timeout)
+        for volume in [v for v in self.open.values() if v.quiet_since <= soonest]:
+            if now - volume.quiet_since < (rules.gap_timeout if volume.is_ending else rules.idle_timeout):
+                continue
+            if not volume.part:
+                self._leave(volume, Stage.GIVEN_UP, True)
+                volume.given_up_at = now
+                self.given_up[volume.key] = volume
+            elif self.find((volume.id, "")) is None:
+                self.finish(volume)
+        excess = len(self.given_up) - rules.max_open_volumes
+        for place, volume in enumerate(list(self.given_up.values())):
+            if place < excess or now - volume.given_up_at >= rules.repair_window:
+                self.expire(volume)
+            elif volume.unwritten and now - volume.quiet_since >= rules.gap_timeout:
+                volume.unwritten = False
+                self._decisions.append(Decision(volume, True))
+
+    def postpone(self, seconds: float, now: float) -> None:
+        """Discount time in which we were not reading: a radar is not to blame for our pause."""
+        for volume in (*self.open.values(), *self.given_up.values()):
+            volume.quiet_since = min(volume.quiet_since + seconds, now)
+        self.postpone_expiry(seconds, now)
+        self.radars.postpone(seconds)
+
+    def postpone_sound_volumes(self, seconds: float, now: float) -> None:
+        """Discount a pause for lack of room. The deadlines of volumes with holes run on, since they free room."""
+        for volume in self.open.values():
+            if not (volume.is_ending or volume.index.prefix < volume.index.highest):
+                volume.quiet_since = min(volume.quiet_since + seconds, now)
+        self.radars.postpone(seconds)
+
+    def postpone_expiry(self, seconds: float, now: float) -> None:
+        """Discount time in which no straggler could have come."""
+        for volume in self.given_up.values():
+            volume.given_up_at = min(volume.given_up_at + seconds, now)
+
+    def _leave(self, volume: WorkingVolume, stage: Stage, write: bool) -> None:
+        self.open.pop(volume.key, None)
+        self.given_up.pop(volume.key, None)
+        radar = (volume.id.site, volume.id.testbed)
+        if (peers := self._not_superseded.get(radar)) is not None:
+            peers.discard(volume)
+            if not peers:
+                del self._not_superseded[radar]
+        volume.stage, volume.unwritten = stage, False
+        self._decisions.append(Decision(volume, write))
+
+
+def _follows(later: VolumeId, earlier: VolumeId) -> bool:
+    if later.stamp == earlier.stamp and abs(later.number - earlier.number) > 500:
+        return later.number < earlier.number  # restarted within a second, across the wrap
+    return later > earlier

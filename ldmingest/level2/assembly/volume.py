@@ -1,0 +1,92 @@
+"""The state of one file in the making: a volume, or one of its M and L records."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from ..keys import EXTRA_KINDS, Key, VolumeId
+from ..scan import Scan
+from .index import Index
+
+#: A volume and which part of it: "" for the volume proper, "M" or "L" for an extra.
+PartId = tuple[VolumeId, str]
+
+_MAX_SOURCES = 8
+
+
+def part_of(key: Key) -> tuple[PartId, int]:
+    """The part that a record belongs to, and its number there. An extra is a part of one record."""
+    if key.kind in EXTRA_KINDS:
+        return (key.volume, key.kind.value), 1
+    return (key.volume, ""), key.number
+
+
+class Stage(StrEnum):
+    OPEN = "open"
+    GIVEN_UP = "given_up"  # written as partial; stragglers still count
+    WHOLE = "whole"
+    EXPIRED = "expired"  # the repair window has closed
+
+    @property
+    def is_final(self) -> bool:
+        return self in (Stage.WHOLE, Stage.EXPIRED)
+
+
+@dataclass(slots=True, eq=False)
+class WorkingVolume:
+    id: VolumeId
+    part: str
+    version: str
+    #: The file name reserved for the volume, relative to the data directory.
+    name: str
+    stage: Stage = Stage.OPEN
+    index: Index = field(default_factory=Index)
+    end: int | None = None
+    #: It was under way before we first subscribed, so its first records were never ours to miss.
+    joined_late: bool = False
+    #: The radar's next volume has been seen.
+    superseded: bool = False
+    #: It holds records that its `.partial` file lacks.
+    unwritten: bool = False
+    scan: Scan | None = None
+    #: How many records each source delivered first.
+    sources: dict[str, int] = field(default_factory=dict)
+    #: It was fetched as one file, which took the place of whatever had come from a feed.
+    imported: bool = False
+    # On the wall clock, for the ledger.
+    first_arrival: float = 0.0
+    last_arrival: float = 0.0
+    # On the monotonic clock, for the deadlines.
+    quiet_since: float = 0.0
+    given_up_at: float = 0.0
+
+    @property
+    def key(self) -> PartId:
+        return self.id, self.part
+
+    def credit(self, source: str, records: int = 1) -> None:
+        if source and (source in self.sources or len(self.sources) < _MAX_SOURCES):
+            self.sources[source] = self.sources.get(source, 0) + records
+
+    @property
+    def is_ending(self) -> bool:
+        """Its radar has done with it, so whatever it lacks is overdue."""
+        return self.superseded or (self.end is not None and not self.part)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.index.prefix == self.end
+
+    @property
+    def lacks_excused_start(self) -> bool:
+        return self.joined_late and self.index.lowest > 1
+
+    @property
+    def awaited(self) -> int:
+        """Holes below the highest number seen, less those from before we subscribed."""
+        excused = self.index.lowest - 1 if self.lacks_excused_start else 0
+        return self.index.highest - len(self.index) - excused
+
+    @property
+    def missing(self) -> int:
+        """What giving it up would count: its holes, and one for a missing E."""
+        return self.awaited + (self.end is None)

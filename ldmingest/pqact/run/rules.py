@@ -1,0 +1,58 @@
+"""What a table is given: its rules, and all that it touches outside itself."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from ...config.sections import Pqact
+from ...config.settings import Config
+from ...ldm.messages import Spec
+from ...ldm.posix import Selector
+from ...ldm.product import Info
+from ...level2.keys import parse_key
+from ...runtime.threads import Threads
+from ...store.places import Store
+from ...store.queue import ProductQueue
+from ..language.conf import Conf
+from ..language.plan import Planner
+from .accounts import Accounts
+from .files import Files
+from .programs import Program
+
+
+@dataclass
+class Services:
+    """All that the tables touch outside themselves, so that a simulation can stand in for it."""
+
+    queue: ProductQueue
+    store: Store
+    accounts: Accounts
+    boot: bytes
+    open_files: Callable[[], Files] = Files
+    start_program: Callable[[list[str], Path, bool], Awaitable[Program]] = Program.start
+    #: The time of this start, if no earlier work was on record then.
+    began_afresh: float | None = None
+    threads: Threads = field(default_factory=lambda: Threads("pqact"))
+
+
+class Rules(NamedTuple):
+    """What a reload replaces."""
+
+    settings: Pqact
+    conf: Conf
+    planner: Planner
+    selector: Selector
+    directory: Path
+    sites: frozenset[str]
+    gap_timeout: float
+
+    @classmethod
+    def of(cls, settings: Pqact, conf: Conf, config: Config) -> "Rules":
+        planner, selector = Planner.for_table(settings, config), Selector([Spec(settings.feed, settings.pattern)])
+        directory = settings.directory or config.data_dir
+        return cls(settings, conf, planner, selector, directory, frozenset(config.sites), config.assembly.gap_timeout)
+
+    def selects(self, info: Info) -> bool:
+        key = parse_key(info.identifier) if self.sites else None
+        return self.selector.selects(info) and not (key and key.volume.site not in self.sites)

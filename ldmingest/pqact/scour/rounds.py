@@ -1,0 +1,149 @@
+"""Runs the rules of a scour.conf in rounds, and keeps the accounts and the problems."""
+
+import asyncio
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...runtime.clock import Clock
+from ...runtime.log import log
+from ...runtime.problems import Area, Problems
+from ...runtime.textfile import summarize
+from ...runtime.threads import Threads
+from ...runtime.units import say_count, say_duration, say_size
+from .conf import Rule, ScourConf
+from .walk import Pass, Tally
+
+PATIENCE_SECONDS = 60.0
+
+
+@dataclass(slots=True)
+class Totals:
+    rounds: int = 0
+    removed_files: int = 0
+    removed_bytes: int = 0
+    failures: int = 0
+    #: When the last round ended, by the wall clock.
+    last_round: float | None = None
+    last_tallies: dict[Rule, Tally] = field(default_factory=dict)
+
+
+class Rounds:
+    def __init__(self, clock: Clock, problems: Problems) -> None:
+        self.totals = Totals()
+        self._clock, self._problems = clock, problems
+        self._threads = Threads("scour")
+        self._conf: ScourConf | None = None
+        self._changed = asyncio.Event()
+        self._pass: Pass | None = None
+        self._hung: dict[str, asyncio.Future[None]] = {}
+
+    def use(self, conf: ScourConf | None) -> None:
+        """A changed file takes effect at once, even in the middle of a round."""
+        if conf == self._conf:
+            return
+        self._conf = conf
+        self._changed.set()
+        if self._pass:
+            self._pass.stopped.set()
+        self.totals.last_tallies = {}
+        self._problems.keep_only(Area.SCOUR, ())
+        if conf and conf.skipped:
+            self._problems.report(
+                Area.SCOUR,
+                str(conf.settings.file),
+                what=f"scour skips {say_count(len(conf.skipped), 'line')} of {conf.settings.file}",
+                cause=summarize(conf.skipped)[0],
+                cure="Mend the file and reload. `ldmingest check` names each such line.",
+            )
+
+    async def run(self) -> None:
+        while True:
+            self._changed.clear()
+            if conf := self._conf:
+                await self.run_round(conf)
+            try:
+                await asyncio.wait_for(self._changed.wait(), conf.settings.interval if conf else None)
+            except TimeoutError:
+                continue
+
+    async def run_round(self, conf: ScourConf) -> None:
+        totals, before = self.totals, (self.totals.removed_files, self.totals.removed_bytes)
+        for rule in conf.rules:
+            tally = await self._apply(rule, conf)
+            totals.removed_files += tally.removed
+            totals.removed_bytes += tally.removed_bytes
+            totals.failures += tally.failures
+            if conf is not self._conf:
+                return
+            self._report(rule, conf, tally)
+            totals.last_tallies[rule] = tally
+        totals.rounds += 1
+        totals.last_round = self._clock.wall()
+        log.info("scoured", removed=totals.removed_files - before[0], freed=say_size(totals.removed_bytes - before[1]))
+
+    async def _apply(self, rule: Rule, conf: ScourConf) -> Tally:
+        """A directory that does not answer keeps its thread, and is passed over until that has come back."""
+        silence = f"it has not answered for {say_duration(PATIENCE_SECONDS)} or more"
+        self._hung = {directory: work for directory, work in self._hung.items() if not work.done()}
+        if str(rule.directory) in self._hung:
+            return Tally(failures=1, first_failure=silence)
+        self._pass = current = Pass(rule, conf, self._clock.age)
+        work, examined = self._threads.run(current.run), -1
+        try:
+            while not work.done() and examined != current.tally.examined:
+                examined = current.tally.examined
+                await asyncio.wait([work], timeout=PATIENCE_SECONDS)
+        finally:
+            current.stopped.set()
+        if not work.done():
+            self._hung[str(rule.directory)] = work
+            current.tally.failures += 1
+            current.tally.first_failure = silence
+        else:
+            work.result()
+        return current.tally
+
+    def _report(self, rule: Rule, conf: ScourConf, tally: Tally) -> None:
+        where = f"{conf.settings.file}:{rule.line}"
+        # At the first look it may be that pqact has just not made it yet.
+        stays_missing = tally.is_missing and self.totals.last_tallies.get(rule, Tally()).is_missing
+        if tally.first_failure:
+            cause = tally.first_failure + (f" (and {tally.failures - 1:,} more)" if tally.failures > 1 else "")
+            cure = "See that its disk is there and that this user may write to it; under systemd add ReadWritePaths=."
+        elif stays_missing:
+            cause, cure = "the directory does not exist", f"Mount or create it, or take out {where} and reload."
+        elif tally.is_protected:
+            cause, cure = "it lies in a state directory or in an excluded one", f"Take out {where} and reload."
+        else:
+            self._problems.clear(Area.SCOUR, where)
+            return
+        self._problems.report(Area.SCOUR, where, what=f"scour cannot clean {rule.directory}", cause=cause, cure=cure)
+
+    def status(self) -> dict[str, Any] | None:
+        if not self._conf:
+            return None
+        totals = self.totals
+        return {
+            "file": str(self._conf.settings.file),
+            "interval": self._conf.settings.interval,
+            "rounds": totals.rounds,
+            "last_round": totals.last_round,
+            "removed_files": totals.removed_files,
+            "removed_bytes": totals.removed_bytes,
+            "failures": totals.failures,
+            "rules": [_rule_status(rule, totals.last_tallies.get(rule, Tally())) for rule in self._conf.rules],
+        }
+
+
+def _rule_status(rule: Rule, tally: Tally) -> dict[str, Any]:
+    return {
+        "line": rule.line,
+        "directory": str(rule.directory),
+        "max_age": rule.max_age,
+        "pattern": rule.glob,
+        "missing": tally.is_missing,
+        "examined": tally.examined,
+        "removed_files": tally.removed,
+        "removed_bytes": tally.removed_bytes,
+        "error": tally.first_failure,
+    }

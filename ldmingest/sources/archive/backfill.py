@@ -1,0 +1,210 @@
+"""Backfill: asks the archive what the planner wants to know, and publishes what was missing."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+from ...config.sections import Archive
+from ...errors import describe
+from ...ingest.stats import Stats
+from ...runtime.clock import Clock
+from ...runtime.gate import Gate
+from ...runtime.log import log
+from ...runtime.problems import Area, Problems
+from ...runtime.retry import Backoff
+from ...runtime.threads import Threads
+from ..s3 import BucketError, PublicBucket, SlowDown, Unavailable
+from .catalogue import ArchivedVolume, day_prefix
+from .destination import Kept
+from .download import Checked, Damaged, Downloader, remove_abandoned
+from .planner import Planner, Question, Survey
+
+_SURVEY_SECONDS = 1.0
+#: Surveys take no more than a hundredth of the time.
+_IDLE_FACTOR = 100
+#: One downloads while the other checks.
+_WORKERS = 2
+#: After so many volumes, other radars have their turn.
+_VOLUMES_PER_TURN = 12
+#: A feed whose products are this late, and still coming, is catching up.
+_LATE_SECONDS = 30.0
+_LONGEST_YIELD = 5.0
+_PARKED_REST = 300.0
+_FLAW_SHOWS_FOR = 3600.0
+_RESULTS = ("fetched", "incomplete", "damaged", "failed")
+
+
+class Backfill:
+    def __init__(
+        self,
+        settings: Archive,
+        planner: Planner,
+        workspace: Path,
+        publish: Callable[[Checked], Awaitable[Kept]],
+        *,
+        clock: Clock,
+        gate: Gate,
+        feeds: Stats,
+        problems: Problems,
+    ) -> None:
+        self.bucket = PublicBucket(settings.endpoint, settings.name, "archive", settings.max_requests_per_second)
+        self.survey = Survey()
+        self.results = Counter(dict.fromkeys(_RESULTS, 0))
+        self.fetched_bytes = 0
+        #: The radars that it is asking about or fetching for now.
+        self.busy: set[str] = set()
+        self._planner, self._workspace, self._publish = planner, workspace, publish
+        self._clock, self._gate, self._feeds, self._problems = clock, gate, feeds, problems
+        self._threads = Threads("backfill")
+        self._downloader = Downloader(self.bucket, workspace, self._threads, checks_at_once=1)
+        self._planning = asyncio.Lock()
+        self._questions: dict[str, Question] = {}
+        self._resting_until: dict[str, float] = {}
+        #: For each radar's problem with a single volume, when it was last seen.
+        self._flaws: dict[str, float] = {}
+
+    async def run(self) -> None:
+        try:
+            async with asyncio.TaskGroup() as workers:
+                for _ in range(_WORKERS):
+                    workers.create_task(self._work())
+                await self._keep_surveying()
+        finally:
+            await self.bucket.close()
+
+    async def _keep_surveying(self) -> None:
+        tidied_at = None
+        while True:
+            began = time.monotonic()
+            try:
+                await self.survey_now()
+                if tidied_at is None or began - tidied_at > 3600:
+                    tidied_at = began
+                    await self._threads.run(remove_abandoned, self._workspace)
+                self._problems.clear(Area.ARCHIVE, "ledger")
+            except OSError as error:
+                self._report_disk("ledger", error)
+            if not self.survey.questions and not self.busy:
+                self._problems.clear(Area.ARCHIVE, "access")
+                self._problems.clear(Area.ARCHIVE, "files")
+            for site in [site for site, seen in self._flaws.items() if began - seen > _FLAW_SHOWS_FOR]:
+                self._clear_flaw(site)
+            await asyncio.sleep(min(max(_SURVEY_SECONDS, _IDLE_FACTOR * (time.monotonic() - began)), 10))
+
+    async def survey_now(self) -> None:
+        async with self._planning:
+            times = (time.monotonic(), self._clock.wall(), self._clock.age)
+            self.survey = await self._threads.run(self._planner.survey, *times)
+        # Radars keep their place in the line, so each has its turn.
+        asked = {question.site: question for question in self.survey.questions if question.site not in self.busy}
+        self._questions = {site: asked[site] for site in (*self._questions, *asked) if site in asked}
+
+    async def _work(self) -> None:
+        backoff = Backoff(1, 120)
+        while True:
+            now = time.monotonic()
+            site = next((site for site in self._questions if self._resting_until.get(site, now) <= now), None)
+            if site is None:
+                await asyncio.sleep(_SURVEY_SECONDS / 2)
+                continue
+            self.busy.add(site)
+            try:
+                await self._answer(self._questions.pop(site))
+            except BucketError as error:
+                what = "is limiting backfill" if isinstance(error, SlowDown) else "cannot be read, so backfill waits"
+                what = f"the archive {self.bucket.name} {what}"
+                self._problems.report(Area.ARCHIVE, "access", what=what, cause=error.cause, cure=error.cure)
+                await asyncio.sleep(backoff.next_delay())
+            except OSError as error:
+                self._report_disk("files", error)
+                await asyncio.sleep(backoff.next_delay())
+            else:
+                backoff.reset()
+                self._problems.clear(Area.ARCHIVE, "files")
+            finally:
+                self.busy.discard(site)
+
+    async def _answer(self, question: Question) -> None:
+        fetched = 0
+        for day in question.days:
+            objects = (await self.bucket.listing(day_prefix(question.site, day))).objects
+            self._problems.clear(Area.ARCHIVE, "access")
+            async with self._planning:
+                wanted = await self._threads.run(self._planner.wanted, question, objects)
+            for volume in wanted:
+                fetched += await self._bring(volume)
+                if fetched >= _VOLUMES_PER_TURN or self._resting_until.get(question.site, 0) > time.monotonic():
+                    return
+        async with self._planning:
+            self._planner.note_asked(question, time.monotonic())
+
+    async def _bring(self, volume: ArchivedVolume) -> bool:
+        """Return whether a whole volume came of it."""
+        await self._let_the_feed_go_first()
+        if not await self._threads.run(self._planner.is_lacking, volume):
+            return False
+        try:
+            checked = await self._downloader.best_copy(volume, "")
+        except (Damaged, BucketError) as error:
+            is_flawed = isinstance(error, Damaged | Unavailable)
+            self.results["damaged" if isinstance(error, Damaged) else "failed"] += 1
+            if isinstance(error, Damaged):
+                async with self._planning:
+                    self._planner.note_fruitless(volume, is_damaged=True)
+            self._report_flaw(volume, error.cause if isinstance(error, BucketError) else str(error))
+            if not is_flawed:  # if it is the whole bucket that fails, this listing will too
+                await self.bucket.listing(volume.copies[""][0].key)
+            return False
+        is_new = await self._keep(checked)
+        if checked.lack or not is_new:
+            async with self._planning:
+                self._planner.note_fruitless(volume, is_damaged=False)
+        if checked.lack:
+            self.results["incomplete"] += 1
+            log.warning("the archive's copy is incomplete too", key=volume.copies[""][0].key, detail=checked.lack)
+        elif is_new:
+            self.results["fetched"] += 1
+            self._clear_flaw(volume.site)
+        for part in sorted(volume.copies.keys() - {""}):
+            try:
+                await self._keep(await self._downloader.best_copy(volume, part))
+            except (Damaged, BucketError) as error:
+                log.warning("backfill leaves out a side file", detail=str(error))
+        return is_new and not checked.lack
+
+    async def _keep(self, checked: Checked) -> bool:
+        try:
+            kept = await self._publish(checked)
+        except OSError:
+            await self._downloader.discard(checked)
+            raise
+        self.fetched_bytes += checked.size
+        if kept.is_waiting:  # more would only fill the state directory
+            self._resting_until[checked.volume.site] = time.monotonic() + _PARKED_REST
+        return kept.is_new
+
+    async def _let_the_feed_go_first(self) -> None:
+        """Not for ever, since a feed whose clock is wrong always looks late."""
+        patience = time.monotonic() + _LONGEST_YIELD
+        while time.monotonic() < patience and any(
+            (source.latency or 0) > _LATE_SECONDS and time.time() - (source.last_product or 0) < 1
+            for source in self._feeds.sources.values()
+        ):
+            await asyncio.sleep(0.25)
+        await self._gate.opened()
+
+    def _report_flaw(self, volume: ArchivedVolume, cause: str) -> None:
+        self._flaws[volume.site] = time.monotonic()
+        cure = "nothing, if the archive mends it; `ldmingest fetch` tries again at any time"
+        what = f"backfill cannot bring a volume of {volume.site}"
+        self._problems.report(Area.ARCHIVE, volume.site, what=what, cause=cause, cure=cure)
+
+    def _clear_flaw(self, site: str) -> None:
+        self._flaws.pop(site, None)
+        self._problems.clear(Area.ARCHIVE, site)
+
+    def _report_disk(self, subject: str, error: OSError) -> None:
+        cure = "make room in the state directory, or make it writable"
+        self._problems.report(Area.ARCHIVE, subject, what="backfill cannot write", cause=describe(error), cure=cure)

@@ -1,0 +1,187 @@
+"""Brings an object of the archive to a working folder, resuming where an earlier attempt ended, and checks it."""
+
+import asyncio
+import contextlib
+import fcntl
+import hashlib
+import os
+import secrets
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
+from typing import BinaryIO, NamedTuple, TypeVar
+
+from ...errors import Error
+from ...level2.inspection import check_file
+from ...level2.keys import VolumeId
+from ...level2.wrapping import MAX_SIZE
+from ...runtime.retry import Backoff
+from ...runtime.threads import Threads
+from ..s3 import BucketError, Listed, PublicBucket, Unavailable
+from .catalogue import ArchivedVolume
+
+T = TypeVar("T")
+_WRITE_SIZE = 1 << 20
+_TRIES = 6
+_ABANDONED_AFTER = 7 * 86_400
+
+
+class Damaged(Error):
+    """What the archive holds under a name is not a sound Level II file."""
+
+
+class Checked(NamedTuple):
+    """A sound file in the working folder, with its wrapping taken off. Whoever is given it moves or removes it."""
+
+    file: Path
+    volume: VolumeId
+    version: str
+    #: "" for the volume, "M" or "L" for a side file.
+    part: str
+    size: int
+    #: Why it is not whole, if it is not.
+    lack: str | None
+
+
+async def persevere(attempt: Callable[[], Awaitable[T]], progress: Callable[[], int] = lambda: 0) -> T:
+    """Try a request again for about ten seconds, and for as long as each attempt gets further."""
+    backoff, failures, reached = Backoff(0.4, 5), 0, progress()
+    while True:
+        try:
+            return await attempt()
+        except BucketError as error:
+            if progress() > reached:
+                backoff.reset()
+                failures, reached = 0, progress()
+            failures += 1
+            if failures >= _TRIES or isinstance(error, Unavailable):
+                raise
+        await asyncio.sleep(backoff.next_delay())
+
+
+class Downloader:
+    def __init__(self, bucket: PublicBucket, folder: Path, threads: Threads, checks_at_once: int) -> None:
+        #: Called with each object's key and how many of its bytes are here.
+        self.on_progress: Callable[[str, int], None] = lambda key, size: None
+        self._bucket = bucket
+        self._folder = folder
+        self._threads = threads
+        self._checking = asyncio.Semaphore(checks_at_once)
+
+    async def best_copy(self, volume: ArchivedVolume, part: str) -> Checked:
+        """The first copy that is whole, or else the fullest. Raises Damaged, BucketError or OSError."""
+        best: Checked | None = None
+        failure: Error | None = None
+        try:
+            for listed in volume.copies[part]:
+                try:
+                    copy = await self._copy(volume, part, listed)
+                except (Damaged, BucketError) as error:
+                    failure = failure if isinstance(failure, BucketError) else error
+                    continue
+                if best and best.size >= copy.size and copy.lack:
+                    await self.discard(copy)
+                    continue
+                best, worse = copy, best
+                await self.discard(worse)
+                if not best.lack:
+                    break
+            # The copy that did not come may be the whole one.
+            if best is None or (best.lack and isinstance(failure, BucketError)):
+                raise failure or Damaged("the archive lists no copy")
+        except (Error, OSError):
+            await self.discard(best)
+            raise
+        return best
+
+    async def discard(self, checked: Checked | None) -> None:
+        if checked:
+            await self._threads.run(lambda: checked.file.unlink(missing_ok=True))
+
+    async def _copy(self, volume: ArchivedVolume, part: str, listed: Listed) -> Checked:
+        if listed.size > MAX_SIZE:
+            raise Damaged(f"{listed.key} is far larger than any volume")
+        async with self.downloaded(listed) as file:
+            return await self.check(lambda: os.pread(file.fileno(), listed.size, 0), listed.key, volume, part)
+
+    async def check(self, read: Callable[[], bytes], name: str, volume: ArchivedVolume, part: str) -> Checked:
+        async with self._checking:
+            return await self._threads.run(lambda: self._check(read(), name, volume, part))
+
+    def _check(self, fetched: bytes, name: str, volume: ArchivedVolume, part: str) -> Checked:
+        checked = check_file(fetched, name)
+        if checked.report.damage or (checked.problem if part else checked.volume is None):
+            raise Damaged(f"{name} is damaged: {checked.problem or 'it has no volume header'}")
+        # The name's time counts: in old files that of the header can be some seconds off.
+        identity = VolumeId(volume.site, volume.stamp, checked.volume.number if checked.volume else 0)
+        file = self._folder / f"{secrets.token_hex(8)}.checked"
+        try:
+            file.write_bytes(checked.data)
+        except OSError:
+            file.unlink(missing_ok=True)
+            raise
+        version = volume.version or checked.version or "V06"
+        return Checked(file, identity, version, part, len(checked.data), checked.problem)
+
+    @contextlib.asynccontextmanager
+    async def downloaded(self, listed: Listed) -> AsyncIterator[BinaryIO]:
+        """The whole object, which is removed after use. After an interruption it stays, for the next attempt."""
+        identity = f"{listed.key} {listed.size} {listed.etag or listed.written}"
+        path = self._folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.part"
+        with await self._threads.run(lambda: _open(path)) as file:
+            while not _try_lock(file):  # another fetch is at the same object
+                await asyncio.sleep(0.2)
+            await persevere(lambda: self._fill(file, listed), file.tell)
+            try:
+                yield file
+            except Damaged:
+                await self._threads.run(lambda: path.unlink(missing_ok=True))
+                raise
+            await self._threads.run(lambda: path.unlink(missing_ok=True))
+
+    async def _fill(self, file: BinaryIO, listed: Listed) -> None:
+        size = await self._threads.run(lambda: file.seek(0, os.SEEK_END))
+        self.on_progress(listed.key, size)
+        if size >= listed.size:
+            return
+        unwritten = bytearray()
+
+        def write() -> None:
+            file.seek(size - len(unwritten))
+            file.write(unwritten)
+            file.flush()
+            unwritten.clear()
+
+        try:
+            async with contextlib.aclosing(self._bucket.stream(listed, size)) as blocks:
+                async for offset, block in blocks:
+                    unwritten.extend(block)
+                    size = offset + len(block)
+                    self.on_progress(listed.key, size)
+                    if len(unwritten) >= _WRITE_SIZE:
+                        await self._threads.run(write)
+        except BucketError:
+            await self._threads.run(write)
+            raise
+        await self._threads.run(write)
+
+
+def _open(path: Path) -> BinaryIO:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return open(path, "r+b", opener=lambda name, flags: os.open(name, flags | os.O_CREAT, 0o666))
+
+
+def _try_lock(file: BinaryIO) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def remove_abandoned(folder: Path) -> None:
+    """What interrupted downloads left and nobody came back for."""
+    for file in (*folder.glob("*.part"), *folder.glob("*.checked")):
+        with contextlib.suppress(OSError):
+            if time.time() - file.stat().st_mtime > (_ABANDONED_AFTER if file.suffix == ".part" else 3600):
+                file.unlink()

@@ -1,0 +1,133 @@
+"""The public chunks bucket in the daemon, as a source or as a cure for holes."""
+
+import asyncio
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ...level2.stations import is_known_site, suggest_site
+from ...runtime.problems import Area, Problems
+from ...runtime.units import say_count, say_duration
+from ..s3 import SlowDown
+from .chunks import ChunksBucket
+from .follower import Follower
+from .notifications import Durable, Notifications
+
+#: Notifications may name any radar, and each costs a task.
+_MAX_UNLISTED_SITES = 1000
+_SLOW_DOWN_SHOWS_FOR = 30.0
+_TOPIC = "arn:aws:sns:us-east-1:684042711724:NewNEXRADLevel2ObjectFilterable"
+
+
+class Following:
+    def __init__(self, bucket: ChunksBucket, sites: tuple[str, ...], durable: Durable) -> None:
+        """With no sites, it follows each radar from its first notification on."""
+        url = bucket.settings.queue_url
+        self.followers: dict[str, Follower] = {}
+        self.notifications = Notifications(bucket, url, durable, self._follower_of) if url else None
+        self._bucket = bucket
+        self._sites = sites
+        self._workers = asyncio.TaskGroup()
+
+    async def run(self) -> None:
+        async with self._workers:
+            for site in self._sites:
+                self._add(site)
+            if self.notifications:
+                await self.notifications.run()
+
+    def seconds_behind(self) -> dict[str, float]:
+        now = time.monotonic()
+        return {site: follower.seconds_behind(now) for site, follower in dict(self.followers).items()}
+
+    def is_notified(self) -> bool:
+        return self.notifications is not None and self.notifications.is_working()
+
+    def _follower_of(self, site: str) -> Follower | None:
+        if not self._sites and site not in self.followers and len(self.followers) < _MAX_UNLISTED_SITES:
+            self._add(site)
+        return self.followers.get(site)
+
+    def _add(self, site: str) -> None:
+        self.followers[site] = Follower(self._bucket, site, self.is_notified)
+        self._workers.create_task(self.followers[site].run())
+
+
+class _Trouble(NamedTuple):
+    subject: str
+    what: str
+    cause: str
+    cure: str
+
+
+class BucketProblems:
+    def __init__(self, problems: Problems, bucket: ChunksBucket, following: Following | None) -> None:
+        self._problems = problems
+        self._bucket = bucket
+        self._following = following
+
+    def review(self, now: float) -> None:
+        troubles = list(self._troubles(now))
+        for subject, what, cause, cure in troubles:
+            self._problems.report(Area.BUCKET, subject, what=what, cause=cause, cure=cure)
+        self._problems.keep_only(Area.BUCKET, {trouble.subject for trouble in troubles})
+
+    def _troubles(self, now: float) -> Iterator[_Trouble]:
+        s3, following = self._bucket.s3, self._following
+        is_slowed = s3.slowed_at is not None and now - s3.slowed_at < _SLOW_DOWN_SHOWS_FOR
+        if s3.slow_down and (is_slowed or s3.failure is s3.slow_down):
+            yield _Trouble("slow down", f"the bucket {s3.name} is limiting us", s3.slow_down.cause, s3.slow_down.cure)
+        if s3.failure and s3.is_down(now) and not isinstance(s3.failure, SlowDown):
+            yield _Trouble("access", f"the bucket {s3.name} cannot be read", s3.failure.cause, s3.failure.cure)
+        elif following:
+            yield from self._lag(following, is_slowed)
+        if following:
+            yield from _queue_troubles(following, self._bucket.settings.max_lag)
+            yield from (_unknown(site) for site, follower in following.followers.items() if follower.is_unknown)
+
+    def _lag(self, following: Following, is_slowed: bool) -> Iterator[_Trouble]:
+        settings = self._bucket.settings
+        late = {site: seconds for site, seconds in following.seconds_behind().items() if seconds > settings.max_lag}
+        if late:
+            which = ", ".join(sorted(late)) if len(late) <= 5 else say_count(len(late), "radar")
+            what = f"following the bucket is falling behind: {which}, by up to {say_duration(max(late.values()))}"
+        elif following.notifications and (waited := following.notifications.seconds_behind) > settings.max_lag:
+            what = f"following the bucket is falling behind: notifications wait {say_duration(waited)} in the queue"
+        else:
+            return
+        needed = len(following.followers) * (1 / settings.poll_interval + 0.5)
+        if not self._bucket.intake.gate.is_open:
+            cause, cure = "reading is paused", "mend the problem that pauses it"
+        elif is_slowed:
+            cause, cure = "the bucket answers 503 SlowDown", "wait, or follow fewer radars"
+        elif settings.max_requests_per_second and settings.max_requests_per_second < 2 * needed:
+            cause = f"bucket.max_requests_per_second = {settings.max_requests_per_second} is too few for these radars"
+            cure = "raise it, or remove it so that it follows the number of radars"
+        else:
+            cause = "it is catching up after a break, or the link or the bucket is too slow"
+            cure = "if the delay does not shrink, follow fewer radars or get a faster link; all radars take 4 MB/s"
+        yield _Trouble("behind", what, cause, cure)
+
+
+def _queue_troubles(following: Following, max_lag: float) -> Iterator[_Trouble]:
+    if (notifications := following.notifications) is None:
+        return
+    polled_at = max((follower.polled_a_record_at or 0.0 for follower in following.followers.values()), default=0.0)
+    if failure := notifications.receive_failure:
+        instead = ", so the bucket is polled" if following.followers else ""
+        yield _Trouble("queue", f"the SQS queue cannot be read{instead}", failure.cause, failure.cure)
+    elif failure := notifications.delete_failure:
+        yield _Trouble("queue", "messages stay in the SQS queue", failure.cause, failure.cure)
+    # A queue that is silent because our radars are down is sound. Polling that finds records shows that it is not.
+    elif not notifications.is_working() and (polled_at > notifications.heard_at + max_lag or not following.followers):
+        cure = f"subscribe the queue to {_TOPIC}, let that topic send to it, and check the subscription's filter"
+        yield _Trouble("queue", "the SQS queue is silent", "no notification of our radars reaches it", cure)
+
+
+def _unknown(site: str) -> _Trouble:
+    what = f"the bucket has no volumes of {site}"
+    if is_known_site(site):
+        return _Trouble(site, what, "the radar has been down for days, or is not in this bucket", "wait for it")
+    guess = suggest_site(site)
+    cure = f"did you mean {guess.site}?" if guess else "check the name in sites"
+    return _Trouble(site, what, "no radar that we know of has this name", cure)

@@ -1,0 +1,156 @@
+"""The socket under an LDM session: receives into the session's own buffer, and obeys the gate."""
+
+import asyncio
+import os
+import socket
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import cast
+
+from aiohappyeyeballs import start_connection
+
+from ...errors import Error, describe
+from ...ldm.session import Session
+from ...runtime.address import Address
+from ...runtime.gate import Gate
+from ...runtime.units import say_duration
+
+CONNECT_TIMEOUT = 20.0
+_NEXT_ADDRESS_SECONDS = 0.25
+# Their own threads, so that slow name servers and slow disks do not hold each other up.
+_RESOLVERS = ThreadPoolExecutor(8, "resolver")
+# A peer that drips bytes without ever finishing a message is as good as silent.
+_PROGRESS_BYTES = 1 << 16
+
+
+class LinkDown(Error):
+    """The connection could not be made, or has ended."""
+
+
+class ClosedByPeer(LinkDown):
+    """The peer closed the connection in good order, between two messages."""
+
+
+class Link(asyncio.BufferedProtocol):
+    def __init__(self, session: Session, gate: Gate, timeout: float) -> None:
+        self.timeout = timeout
+        #: Called after each piece of input has been handled.
+        self.on_input: Callable[[], None] = lambda: None
+        #: Called about once a second. An Error that it raises ends the link.
+        self.on_second: Callable[[], None] = lambda: None
+        self._session = session
+        self._gate = gate
+        self._loop = asyncio.get_running_loop()
+        self._transport: asyncio.Transport | None = None
+        self._ended = asyncio.Event()
+        self._failure: BaseException | None = None
+        self._peer_is_deaf = False
+        self._progress_at = self._loop.time()
+        self._messages = self._bytes = 0
+
+    async def connect(self, address: Address) -> None:
+        """The name is resolved anew each time, and an address that does not answer holds up no other."""
+        try:
+            async with asyncio.timeout(min(self.timeout, CONNECT_TIMEOUT)):
+                look_up = partial(socket.getaddrinfo, *address, type=socket.SOCK_STREAM)
+                addresses = await self._loop.run_in_executor(_RESOLVERS, look_up)
+                peer = await start_connection(addresses, happy_eyeballs_delay=_NEXT_ADDRESS_SECONDS)
+                await self._loop.create_connection(lambda: self, sock=peer)
+        except OSError as error:
+            raise LinkDown(_explain(error, address)) from None
+
+    async def run(self) -> None:
+        """Return when the session is finished; raise an Error with the reason if it ends otherwise."""
+        try:
+            while not self._ended.is_set():
+                self.on_second()
+                left = self._progress_at + self.timeout - self._loop.time()
+                if left <= 0 and self._gate.is_open:  # our own pause is not the peer's silence
+                    where = " in the middle of a message" if self._session.reader.pending else ""
+                    raise LinkDown(f"the peer went silent{where} for {say_duration(self.timeout)}")
+                alarm = asyncio.ensure_future(self._ended.wait())
+                try:
+                    await asyncio.wait([alarm], timeout=min(max(left, 0.05), 1.0))
+                finally:
+                    alarm.cancel()
+            if self._failure:
+                raise self._failure
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        self._gate.listeners.discard(self._on_gate)
+        if self._transport:
+            self._transport.abort()
+
+    def _end(self, failure: BaseException | None) -> None:
+        if not self._ended.is_set():
+            self._failure = failure
+            self._ended.set()
+        self.close()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._gate.listeners.add(self._on_gate)
+        self._on_gate(self._gate.is_open)
+        self._transport.write(self._session.take_outgoing())
+
+    def _on_gate(self, _is_open: bool) -> None:
+        self._progress_at = self._loop.time()
+        self._steer()
+
+    def _steer(self) -> None:
+        if self._transport and self._gate.is_open and not self._peer_is_deaf:
+            self._transport.resume_reading()
+        elif self._transport:
+            self._transport.pause_reading()
+
+    def pause_writing(self) -> None:
+        self._peer_is_deaf = True  # it calls, but does not read our replies
+        self._steer()
+
+    def resume_writing(self) -> None:
+        self._peer_is_deaf = False
+        self._steer()
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._session.reader.space()
+
+    def buffer_updated(self, nbytes: int) -> None:
+        session = self._session
+        session.reader.filled(nbytes)
+        try:
+            try:
+                session.advance()
+            finally:
+                self.on_input()
+        except Exception as error:  # raised again by run(), in the task that owns the link
+            self._end(error)
+            return
+        self._bytes += nbytes
+        if session.messages_received != self._messages or self._bytes >= _PROGRESS_BYTES:
+            self._messages, self._bytes, self._progress_at = session.messages_received, 0, self._loop.time()
+        if self._transport and (output := session.take_outgoing()):
+            self._transport.write(output)
+        if session.finished:
+            self._end(None)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        reason = f"the link broke: {describe(exc)}" if exc else "the peer closed the connection"
+        if self._session.reader.pending:
+            reason += " in the middle of a message"
+        elif not self._session.messages_received:
+            reason += " without a word; check that it is an LDM and that it ALLOWs this host"
+        is_orderly = exc is None and not self._session.reader.pending
+        self._end(ClosedByPeer(reason) if is_orderly else LinkDown(reason))
+
+
+def _explain(error: OSError, address: Address) -> str:
+    if isinstance(error, socket.gaierror):
+        return f"the name {address.host} does not resolve ({error.strerror}); check its spelling and DNS"
+    if isinstance(error, TimeoutError):
+        return f"no answer from {address}; check that firewalls let TCP port {address.port} through"
+    if isinstance(error, ConnectionRefusedError) or "[Errno 111]" in str(error):
+        return f"connection refused by {address}; check that an LDM is running there, on that port"
+    return f"cannot connect to {address}: {os.strerror(error.errno) if error.errno else error}"

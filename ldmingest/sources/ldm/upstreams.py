@@ -1,0 +1,154 @@
+"""All the upstreams together: which of them are connected now, and how each is doing."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...config.sections import Mode, Upstream
+from ...ingest.stats import Stats
+from ...ldm.feedtypes import NEXRAD2
+from ...runtime.gate import Gate, wait_for_wake
+from ...runtime.log import log
+from ...runtime.problems import Area, Problems
+from ...runtime.units import say_duration
+from .failover import Ailment, Failover, Health
+from .requests import requests_for
+from .subscriber import Subscriber, Trouble
+
+_LOOK_SECONDS = 0.25
+#: How long an upstream is late, or its radars are all silent, before that is a problem.
+_PATIENCE_SECONDS = 900.0
+
+
+@dataclass
+class _Member:
+    subscriber: Subscriber
+    health: Health
+    failover: Failover | None
+    task: asyncio.Task[None] | None = None
+    products_seen: int = 0
+    changed_at: float = field(default_factory=time.time)
+
+
+class Upstreams:
+    def __init__(
+        self,
+        subscribe: Callable[[Upstream, tuple[str, ...]], Subscriber],
+        stats: Stats,
+        gate: Gate,
+        problems: Problems,
+        *,
+        raise_refusal: bool,
+    ) -> None:
+        self._subscribe = subscribe
+        self._stats, self._gate, self._problems = stats, gate, problems
+        self._raise_refusal = raise_refusal
+        self._members: list[_Member] = []
+        self._wake = asyncio.Event()
+        self._changing = asyncio.Lock()
+
+    async def use(self, upstreams: Sequence[Upstream], sites: tuple[str, ...]) -> None:
+        """Make these the upstreams. A link whose settings and request are unchanged stays up."""
+        wanted = {(upstream, tuple(requests_for(upstream, sites))): upstream for upstream in upstreams}
+        had = {(m.subscriber.upstream, tuple(m.subscriber.requests)): m for m in self._members}
+        async with self._changing:  # or a standby would find nothing before it, and take over
+            # First, because a new link would be an equal request beside the old one.
+            await self._disconnect([member for key, member in had.items() if key not in wanted])
+            self._members = [had.get(key) or self._new_member(upstream, sites) for key, upstream in wanted.items()]
+        names = {upstream.name for upstream in upstreams}
+        for name in {member.health.name for member in had.values()} - names:
+            self._stats.sources.pop(name, None)
+        self._problems.keep_only(Area.UPSTREAM, names)
+        self._wake.set()
+
+    def _new_member(self, upstream: Upstream, sites: tuple[str, ...]) -> _Member:
+        failover = Failover(upstream.failover_after, upstream.hold_down) if upstream.mode is Mode.STANDBY else None
+        subscriber = self._subscribe(upstream, sites)
+        return _Member(subscriber, Health(upstream.name), failover, products_seen=_products(subscriber))
+
+    async def run(self) -> None:
+        looked = time.monotonic()
+        try:
+            while True:
+                async with self._changing:
+                    now = time.monotonic()
+                    for place, member in enumerate(self._members):
+                        self._observe(member, now, now - looked)
+                        self._steer(member, self._members[:place], now)
+                        self._report(member, now)
+                looked = now
+                await wait_for_wake(self._wake, _LOOK_SECONDS if self._members else 60.0)
+        finally:
+            await self._disconnect(self._members)
+
+    async def _disconnect(self, members: Sequence[_Member]) -> None:
+        await asyncio.gather(*(m.task for m in members if m.task and m.task.cancel()), return_exceptions=True)
+
+    def _observe(self, member: _Member, now: float, elapsed: float) -> None:
+        subscriber = member.subscriber
+        if member.task and member.task.done():
+            member.task.result()
+        if not self._gate.is_open:
+            member.health.excuse(elapsed)
+        products, member.products_seen = member.products_seen, _products(subscriber)
+        # With one of several connections down, some radars are not coming.
+        has_news = member.products_seen > products and subscriber.is_whole
+        is_late = (subscriber.stats.latency or 0.0) > subscriber.upstream.late_after
+        member.health.observe(now, is_connected=subscriber.is_whole, has_news=has_news, is_late=is_late)
+
+    def _steer(self, member: _Member, before: Sequence[_Member], now: float) -> None:
+        subscriber, failover = member.subscriber, member.failover
+        earlier = [other for other in before if other.subscriber.upstream.feed & subscriber.upstream.feed]
+        is_wanted = failover is None or failover.decide([other.health for other in earlier], now)
+        if is_wanted and member.task is None:
+            since = min((other.subscriber.reached for other in earlier), default=0.0) if failover else 0.0
+            member.task = asyncio.create_task(subscriber.run(since=since, raise_refusal=self._raise_refusal))
+            member.health.begin(now)
+            member.changed_at = time.time()
+            if failover:
+                log.warning("a standby takes over", upstream=member.health.name, detail=failover.reason)
+        elif failover and not is_wanted:
+            if member.task:
+                member.task.cancel()
+                member.task, member.health.in_use_since, member.changed_at = None, None, time.time()
+                log.info("a standby lets go", upstream=member.health.name, detail=failover.reason)
+            subscriber.stats.detail = f"standing by: {failover.reason}"
+
+    def _report(self, member: _Member, now: float) -> None:
+        name = member.health.name
+        if member.task and (trouble := member.subscriber.trouble or self._ailing(member, now)):
+            self._problems.report(Area.UPSTREAM, name, what=trouble.what, cause=trouble.cause, cure=trouble.cure)
+        else:
+            self._problems.clear(Area.UPSTREAM, name)
+
+    def _ailing(self, member: _Member, now: float) -> Trouble | None:
+        upstream, health = member.subscriber.upstream, member.health
+        waits = [m.subscriber.upstream.failover_after for m in self._members if m.failover and m.failover.is_active]
+        ailment = health.ailment(now, min([_PATIENCE_SECONDS, *waits]))
+        if ailment is Ailment.LATE:
+            return Trouble(
+                f"The upstream {health.name} is late.",
+                f"its last product was {say_duration(member.subscriber.stats.latency or 0)} old when it came",
+                "Check this machine's clock and the link's bandwidth, or ask for fewer sites.",
+            )
+        # Other feeds, and patterns of the user's own, may well be quiet for hours.
+        if ailment is Ailment.SILENT and (waits or (upstream.feed & NEXRAD2 and upstream.pattern == ".*")):
+            return Trouble(
+                f"The upstream {health.name} is connected, but sends nothing.",
+                f"no product has come for {say_duration(now - health.heard)}",
+                "Check that this machine's clock is right, and ask the upstream's operator whether it has the data.",
+            )
+        return None
+
+    def standbys(self) -> list[dict[str, Any]]:
+        return [
+            {"name": m.health.name, "active": m.failover.is_active, "reason": m.failover.reason, "since": m.changed_at}
+            for m in self._members
+            if m.failover
+        ]
+
+
+def _products(subscriber: Subscriber) -> int:
+    return subscriber.stats.products + subscriber.stats.declined

@@ -1,0 +1,92 @@
+"""What a `pipe` does while another holds the state directory.
+
+LDM's pqact starts the next `pipe` while the last may still be finishing, and gives up on one that does not read.
+So the second keeps reading, and hands its products to the first through the control socket, until the lock is free.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+
+from ...errors import Error
+from ...ldm.metadata import pack_product
+from ...ldm.product import Product
+from ...runtime.control import ControlClient
+from ...runtime.log import log
+from ...runtime.threads import Threads
+from ...store.state import StateDirectory, StateInUse
+from .input import PipeInput
+
+COMMAND = "pipe"
+_POLL_SECONDS = 0.05
+#: How long a holder may take nothing before this `pipe` gives up: one that says it is `run`, and any other.
+_RUN_PATIENCE_SECONDS, _PATIENCE_SECONDS = 10.0, 600.0
+
+
+class Answer(StrEnum):
+    TAKEN = "taken"
+    #: The first is past acting on them. They are safe in the queue, for whoever has the lock next.
+    QUEUED = "queued"
+    #: Not now: its settings differ, or its queue is full.
+    WAIT = "wait"
+    NOT_A_PIPE = "not a pipe"
+
+
+class SecondPipe:
+    def __init__(self, source: PipeInput, state_dir: Path, settings: str) -> None:
+        """`settings` tells whether the first would do with a product what this one would."""
+        self._source, self._state_dir, self._settings = source, state_dir, settings
+        self._threads = Threads("second-pipe")
+        self._client: ControlClient | None = None
+        self._has_left_work = False
+
+    async def wait_for_lock(self, lock: Callable[[], StateDirectory], stop: asyncio.Event) -> StateDirectory | None:
+        """None if nothing is left to do, because the other has taken all the input."""
+        source, progress_at = self._source, time.monotonic()
+        try:
+            while True:
+                try:
+                    return await self._threads.run(lock)
+                except StateInUse as error:
+                    in_use = error
+                while (answer := await self._hand_over()) in (Answer.TAKEN, Answer.QUEUED):
+                    progress_at = time.monotonic()
+                    if (stop.is_set() or source.has_ended) and not source.pieces:
+                        if stop.is_set() or not self._has_left_work:
+                            return None
+                        break
+                    if not source.pieces:
+                        await source.read(4 * _POLL_SECONDS)
+                patience = _RUN_PATIENCE_SECONDS if answer is Answer.NOT_A_PIPE else _PATIENCE_SECONDS
+                if stop.is_set() or time.monotonic() - progress_at > patience:
+                    raise in_use
+                await asyncio.sleep(_POLL_SECONDS)
+        finally:
+            self._disconnect()
+
+    async def _hand_over(self) -> Answer:
+        """The first piece, or with none, only ask. One that may have been taken is offered again, which is harmless."""
+        pieces = self._source.pieces
+        while pieces and not isinstance(piece := pieces[0], Product):
+            log.warning("product rejected", reason="too_large", key=piece.identifier)
+            del pieces[0]
+        payload = pack_product(pieces[0]) if pieces and isinstance(pieces[0], Product) else b""
+        try:
+            client = self._client = self._client or await self._threads.run(ControlClient, self._state_dir)
+            reply = await self._threads.run(partial(client.ask, COMMAND, payload, settings=self._settings))
+        except Error:
+            self._disconnect()
+            return Answer.WAIT
+        answer = Answer(reply["answer"])
+        if answer is Answer.TAKEN or (answer is Answer.QUEUED and payload):
+            self._has_left_work = answer is Answer.QUEUED
+            del pieces[:1]
+        return answer
+
+    def _disconnect(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            client.close()

@@ -1,0 +1,1 @@
+"""The ledger: an SQLite database, and all the SQL."""

@@ -1,0 +1,383 @@
+"""The queue as its users see it."""
+
+import asyncio
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
+
+from ...errors import StateLost
+from ...ldm.product import Info, Product
+from ...runtime.threads import Threads
+from . import frames, reading, recovery
+from .cursor import Cursor, Listing
+from .disk import QueueDisk
+from .durability import Durability
+from .frames import HEADER_SIZE, PADDING, Entry, Numbering, make_seq, ordinal_of
+from .ring import Limits, Protected, Ring
+from .signatures import digest_of, make_rows
+from .usage import Usage
+
+_RECENT = 4096
+#: Products within this many bytes of the end are taken to be in the page cache.
+_RECENT_BYTES = 64 << 20
+_READERS = 4
+# The room is reserved a step at a time, so that a start is quick on any file system and a short run takes little.
+_FIRST_RESERVE, _RESERVE_STEP = 64 << 20, 16 << 20
+_DROPS_PER_STEP = 4
+_RETRY_SECONDS = 0.5
+
+T = TypeVar("T")
+
+
+class ProductQueue:
+    """Use it from one thread, except where a method says otherwise."""
+
+    @classmethod
+    def open(
+        cls,
+        folder: str,
+        limits: Limits = Limits(),  # noqa: B008 - immutable
+        disk: QueueDisk | None = None,
+        steady: Callable[[], float] = time.time,
+        wall: Callable[[], float] = lambda: time.time(),  # noqa: PLW0108 - a test may replace time.time later
+    ) -> "ProductQueue":
+        """Make the queue, or go on with it. This blocks. Ages count by `steady`."""
+        disk = disk or QueueDisk()
+        found = recovery.recover(folder, disk)
+        queue = cls(folder, found, disk, steady, wall)
+        queue.resize(limits)
+        if queue._may_resume:
+            queue._ring.resume()
+        with contextlib.suppress(OSError):
+            queue._ring.reserve(_FIRST_RESERVE)
+        queue._ring.name_first_segment()
+        return queue
+
+    @classmethod
+    def look(cls, folder: str) -> "ProductQueue | None":
+        """The queue as it is now, only to be read, while a daemon may be writing it. None if there is none."""
+        disk = QueueDisk()
+        found = recovery.look(folder, disk, with_signatures=False)
+        return found and cls(folder, found._replace(run=found.run + 1), disk, time.time, time.time)
+
+    def __init__(
+        self,
+        folder: str,
+        found: recovery.Found,
+        disk: QueueDisk,
+        steady: Callable[[], float],
+        wall: Callable[[], float],
+    ) -> None:
+        self.folder = folder
+        #: Sequence numbers mean nothing to a queue with another identity.
+        self.identity = found.identity
+        self.limits = Limits()
+        #: Called after each product that is appended.
+        self.listeners: set[Callable[[], None]] = set()
+        #: Called when a product has to wait for a position that is protected.
+        self.pressure_listeners: set[Callable[[], None]] = set()
+        self._disk, self._steady, self._wall = disk, steady, wall
+        self._seed = recovery.seed_of(found.identity)
+        self._signatures, log, now = found.signatures, found.log, steady()
+        log.date_no_later_than(now)
+        for segment in found.segments:
+            segment.oldest, segment.newest = min(segment.oldest, now), min(segment.newest, now)
+        self.end_ordinal = max([log.end, *(segment.end for segment in found.segments[-1:])])
+        self._run_base = make_seq(found.run, 0)
+        self._numbering = Numbering([*(s for segment in found.segments for s in segment.run_starts), self.end])
+        self._ring = Ring(folder, disk, found.segments, found.next_number)
+        self._ring.protected = lambda: min(self._protected.values(), default=None)
+        self._ring.awaited = lambda: None if self.limits.max_size else min(self._needed.values(), default=None)
+        self._durability = Durability(folder, disk, self._seed, self._ring, log, self.end_ordinal)
+        # Not once its signatures are logged, since those of later products would then be passed over.
+        self._may_resume = bool(found.segments) and found.segments[-1].end > log.end
+        self._protected: dict[str, int] = {}
+        self._needed: dict[str, int] = {}
+        self._opened_at = self.end_ordinal
+        self._recent: list[Entry] = []
+        self._waiters: set[asyncio.Future[None]] = set()
+        self._threads = Threads("queue")
+        self._readers = asyncio.Semaphore(_READERS)
+        self._syncing = asyncio.Lock()
+
+    # Positions. A position is a sequence number; it stands before the first product that has it or a higher one.
+
+    @property
+    def start(self) -> int:
+        return self.seq(self._start_ordinal)
+
+    @property
+    def end(self) -> int:
+        return self._run_base + self.end_ordinal
+
+    @property
+    def durable(self) -> int:
+        """Every product before this position survives a power cut."""
+        return self.seq(self._durability.end)
+
+    @property
+    def _start_ordinal(self) -> int:
+        segments = self._ring.segments
+        return segments[0].first if segments else self.end_ordinal
+
+    def seq(self, ordinal: int) -> int:
+        return self._numbering.seq(ordinal)
+
+    def ordinal(self, position: int) -> int:
+        return min(self._numbering.ordinal(position), self.end_ordinal) if position else self._start_ordinal
+
+    def count(self, start: int, end: int | None = None) -> int:
+        """How many products came between two positions, whether or not the queue still has them."""
+        return max(0, (self.end_ordinal if end is None else self.ordinal(end)) - self.ordinal(start))
+
+    def has(self, info: Info) -> bool:
+        """Whether it has had a product with that signature and that identifier."""
+        return self._signatures.find(digest_of(info.signature, info.identifier)) is not None
+
+    def has_signature(self, signature: bytes) -> bool:
+        return self._signatures.find_signature(signature) is not None
+
+    def after_signature(self, signature: bytes) -> int | None:
+        """The position after that product. It lies before `start` if the product's data is gone."""
+        ordinal = self._signatures.find_signature(signature)
+        return None if ordinal is None else self.seq(ordinal + 1)
+
+    def _search_since(self, wall: float) -> Callable[[], int]:
+        segment = next((segment for segment in self._ring.segments if segment.latest_wall >= wall), None)
+        if segment is None:
+            return partial(int, self.end)
+        first, end = segment.first, segment.end
+
+        def search() -> int:
+            # In order unless the clock went back within the segment, and then it may start a little late or early.
+            low, high = first, end - 1
+            while low < high:
+                middle = (low + high) // 2
+                entries = segment.entries(self._disk, self._seed, middle, middle + 1)
+                low, high = (middle + 1, high) if entries and entries[0].inserted < wall else (low, middle)
+            return self.seq(low)
+
+        return search
+
+    async def inserted_since(self, wall: float) -> int:
+        """The position of the first product that was inserted at or after that time."""
+        return await self.in_thread(self._search_since(wall))
+
+    def inserted_since_now(self, wall: float) -> int:
+        """Like `inserted_since`, but it blocks."""
+        return self._search_since(wall)()
+
+    # Writing.
+
+    def append(self, product: Product, mark: bytes = b"", *, once: bool = False) -> Entry | None:
+        """None for a duplicate: by its `mark` of 16 bytes if it has one, or else by its signature and identifier.
+
+        After an OSError or `Protected` nothing has changed; offer it again.
+        """
+        info = product.info
+        if not frames.fits_wire(info):
+            info = frames.fit_for_wire(info)
+        digest, mark_digest = digest_of(info.signature, info.identifier), mark and digest_of(mark)
+        if self._signatures.find(mark_digest or digest) is not None:
+            return None
+        packed_info, padding, ordinal = frames.pack_info(info), PADDING[info.size & 3], self.end_ordinal
+        wire_size = len(packed_info) + info.size + len(padding)
+        frame_size, seq, times = HEADER_SIZE + wire_size, self._run_base + ordinal, (self._wall(), self._steady())
+        segment = self._ring.head
+        needed = frame_size + HEADER_SIZE + len(packed_info) + 4  # with its share of the index
+        try:
+            if segment is None or not segment.has_room_for(needed):
+                self._give_way()
+                segment = self._ring.advance(needed)
+            offset = segment.size
+            head = frames.pack_head(product, packed_info, seq, times, offset, once, mark, self._seed)
+            while True:
+                try:
+                    self._disk.write(segment.path, offset, (head, product.data, padding), frame_size)
+                    break
+                except OSError as error:  # on a file system that cannot reserve room
+                    if not self._ring.make_room(error, frame_size):
+                        raise
+        except FileNotFoundError as error:
+            raise StateLost(f"{error.filename} or its folder has vanished") from None
+        except Protected:
+            for listener in list(self.pressure_listeners):
+                listener()
+            raise
+        rows = make_rows(digest, mark_digest, ordinal)
+        segment.add(seq, head, frame_size, *times, rows)
+        if not offset:
+            self._ring.segments.append(segment)
+            self._durability.note(segment)
+        self._signatures.add(rows)
+        entry = Entry(seq, info, times[0], segment.path, offset + HEADER_SIZE, wire_size, once)
+        self._recent.append(entry)
+        if len(self._recent) >= 2 * _RECENT:
+            del self._recent[:_RECENT]
+        self.end_ordinal = ordinal + 1
+        if self._waiters or self.listeners:
+            self._wake()
+        return entry
+
+    def _wake(self) -> None:
+        while self._waiters:
+            waiter = self._waiters.pop()
+            if not waiter.done():
+                waiter.set_result(None)
+        for listener in list(self.listeners):
+            listener()
+
+    async def appended(self) -> None:
+        """Until the next product."""
+        waiter = asyncio.get_running_loop().create_future()
+        self._waiters.add(waiter)
+        try:
+            await waiter
+        finally:
+            self._waiters.discard(waiter)
+
+    def protect(self, name: str, position: int | None) -> None:
+        """Have `append` refuse a product rather than drop one at or after `position`. None takes that back."""
+        if position is None:
+            self._protected.pop(name, None)
+        else:
+            self._protected[name] = self.ordinal(position)
+
+    def protect_signatures(self) -> None:
+        """Have `append` refuse a product rather than drop signatures that are not logged yet, as any `protect` does."""
+        self._protected["signatures"] = sys.maxsize
+
+    def still_needs(self, name: str, position: int | None) -> None:
+        """Say where a reader's oldest work is. It may be overrun, but a default size stretches for it first."""
+        if position is None:
+            self._needed.pop(name, None)
+        else:
+            self._needed[name] = self.ordinal(position)
+
+    @property
+    def needs_sync(self) -> bool:
+        return self._durability.has_work(self.end_ordinal, self._steady())
+
+    def prepare_sync(self) -> Callable[[], None]:
+        """What it returns makes all that is in the queue now durable. That blocks, and may run in any thread."""
+        self._signatures.forget_before(self._durability.forgotten)
+        return self._durability.prepare(self._start_ordinal, self.end_ordinal, self._steady(), self.limits.remember)
+
+    def sync_now(self) -> None:
+        self.prepare_sync()()
+
+    async def sync(self) -> None:
+        """Callers that wait at the same time share a sync. It waits out disk trouble, which checkpoints report."""
+        wanted = self.end_ordinal
+        if self._durability.end >= wanted and not self._durability.has_unlogged:
+            return
+        async with self._syncing:
+            while self._durability.end < wanted or self._durability.has_unlogged:
+                try:
+                    await self._threads.run(self.prepare_sync())
+                    return
+                except OSError:
+                    await asyncio.sleep(_RETRY_SECONDS)
+
+    # Room.
+
+    def resize(self, limits: Limits) -> None:
+        """`tend` then drops what no longer fits."""
+        self.limits = limits
+        self._ring.resize(limits.max_size)
+
+    def tend(self, *, is_disk_full: bool = False) -> None:
+        """Take a short step towards the limits. Call it about once a second."""
+        ring = self._ring
+        is_tight = self._give_way(is_disk_full=is_disk_full)
+        if not is_tight:
+            ring.regrow(self.limits.max_size)
+        ring.shrink(_DROPS_PER_STEP)
+        if self.limits.max_age is not None:
+            ring.expire(self._steady(), self.limits.max_age, _DROPS_PER_STEP)
+        if not is_tight:
+            ring.reserve(_RESERVE_STEP)
+
+    def _give_way(self, *, is_disk_full: bool = False) -> bool:
+        """Nobody asked for a default size, so it must not be what keeps volumes and files off the disk."""
+        keep_from = min([self.end_ordinal, *self._protected.values(), *self._needed.values()])
+        try:
+            return self.limits.max_size is None and self._ring.give_way(keep_from, is_disk_full=is_disk_full)
+        except Protected:
+            return True
+
+    @property
+    def inserted(self) -> int:
+        """How many products have been appended since it was opened."""
+        return self.end_ordinal - self._opened_at
+
+    @property
+    def max_size(self) -> int:
+        return self._ring.max_size
+
+    def usage(self) -> Usage:
+        ring, now = self._ring, self._steady()
+        return Usage(
+            products=sum(segment.count for segment in ring.segments),
+            used=ring.used,
+            reserved=ring.room,
+            max_size=ring.max_size,
+            max_age=self.limits.max_age,
+            seconds_held=max(0.0, now - ring.segments[0].oldest) if ring.segments else 0.0,
+            newest_age=max(0.0, now - ring.segments[-1].newest) if ring.segments else None,
+            is_cramped=ring.is_cramped or ring.max_size < (self.limits.max_size or 0),
+            trouble=self._durability.trouble,
+        )
+
+    def close(self) -> None:
+        """Give back the room that is not used. It does not sync."""
+        with contextlib.suppress(OSError):
+            self._ring.release_spares()
+            self._ring.close_head()
+
+    # Reading.
+
+    def cursor(self, position: int | None = None) -> Cursor:
+        """None is the end of the queue, and 0 its start."""
+        return Cursor(self, self.end if position is None else position)
+
+    def recent(self, ordinal: int, limit: int) -> list[Entry] | None:
+        at = len(self._recent) - (self.end_ordinal - ordinal)
+        return self._recent[at : at + limit] if at >= 0 and ordinal >= self._start_ordinal else None
+
+    def listing(self, ordinal: int, limit: int) -> Listing:
+        """From that ordinal on, or from the next product that the queue still has."""
+        segment = self._ring.find(ordinal)
+        if segment is None:
+            return Listing(list, self.end_ordinal)
+        first = max(ordinal, segment.first)
+        end = min(first + limit, segment.end)
+        return Listing(partial(segment.entries, self._disk, self._seed, first, end), end)
+
+    def read(self, entries: Sequence[Entry]) -> list[memoryview | None]:
+        """Each product's data, or None if it is gone or damaged. It blocks, and any thread may call it."""
+        return reading.read_data(self._disk, entries)
+
+    def is_recent(self, entry: Entry) -> bool:
+        """Whether it can be read without waiting for the disk."""
+        ordinal, size = ordinal_of(entry.seq), 0
+        if self.end_ordinal - ordinal > len(self._recent):
+            return False
+        for segment in reversed(self._ring.segments):
+            size += segment.size
+            if segment.first <= ordinal or size > _RECENT_BYTES:
+                break
+        return size <= _RECENT_BYTES
+
+    async def load(self, entries: Sequence[Entry]) -> list[memoryview | None]:
+        """Like `read`, but it never keeps the event loop waiting for the disk."""
+        if not entries or self.is_recent(entries[0]):
+            return self.read(entries)
+        return await self.in_thread(partial(self.read, entries))
+
+    async def in_thread(self, work: Callable[[], T]) -> T:
+        async with self._readers:
+            return await self._threads.run(work)

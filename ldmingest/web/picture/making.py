@@ -1,0 +1,62 @@
+"""From an order, or the bytes of a file, to a picture."""
+
+import contextlib
+import os
+
+from ...errors import Error
+from ...level2.keys import SITE
+from ...level2.records import UNNAMED_SITE, parse_header
+from ...level2.stations import is_simulated
+from ...level2.wrapping import unwrap
+from .drawing import draw_png
+from .orders import NoPicture, Order, Picture, Reason
+from .sweeps import Sweep, find_lowest_sweep
+from .volume import LazyVolume
+
+_MAX_FILE_SIZE = 256 << 20
+#: Twice what a turn of the antenna gives. A file with more is damaged, and could take any amount of memory.
+_MAX_RADIALS = 1500
+
+
+def fill_order(order: Order) -> Picture | NoPicture:
+    try:
+        with open(order.path, "rb") as file:
+            if os.fstat(file.fileno()).st_size > _MAX_FILE_SIZE:
+                return NoPicture(Reason.UNREADABLE, "the file is far larger than any volume")
+            data = file.read()
+        return make_picture(order, data if order.records else unwrap(data, _MAX_FILE_SIZE).data)
+    except FileNotFoundError:
+        return NoPicture(Reason.GONE, "the file is not there")
+    except OSError as error:
+        return NoPicture(Reason.UNREADABLE, f"the file cannot be read: {error.strerror}")
+    except Error as error:
+        return NoPicture(Reason.UNREADABLE, str(error))
+
+
+def make_picture(order: Order, data: bytes) -> Picture | NoPicture:
+    """`data` is the unwrapped content of the order's file."""
+    if order.records:
+        volume = LazyVolume([memoryview(data)[offset : offset + size] for offset, size in order.records])
+    else:
+        volume = LazyVolume.of_file(data)
+    sweep = find_lowest_sweep(volume, newest=order.newest, is_growing=order.is_growing, after=order.after_sweep)
+    if sweep is None:
+        return NoPicture(Reason.NO_SWEEP, "there is no sweep to draw")
+    if len(sweep.radials) > _MAX_RADIALS:
+        return NoPicture(Reason.UNREADABLE, f"sweep {sweep.number} has more radials than any radar makes")
+    site = order.site or _site(data, order.path, sweep)
+    return Picture(
+        draw_png(sweep, site, order.size, simulated=order.simulated or is_simulated(site)),
+        sweep.number,
+        round(sweep.angle, 2),
+        f"{sweep.time:%Y-%m-%dT%H:%M:%S}Z",
+        has_holes=not sweep.is_whole,
+        is_settled=sweep.is_whole and sweep.number in sweep.lowest,
+        is_last=sweep.number == sweep.lowest[-1],
+    )
+
+
+def _site(data: bytes, name: str, sweep: Sweep) -> str:
+    with contextlib.suppress(Error):
+        return parse_header(data, name).volume.site
+    return sweep.radials[0].site if SITE.fullmatch(sweep.radials[0].site) else UNNAMED_SITE
