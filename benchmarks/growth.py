@@ -47,9 +47,9 @@ def microseconds_per_record(items: Iterable[Item], folder: Path, old_rows: int =
             engine.accept(record, 0.0, 0.0)
             if count % _RECORDS_PER_CHECKPOINT == 0 or count == len(records):
                 engine.tick(0.0)
-                batch = engine.take_batch({})
+                batch = engine.take_checkpoint({})
                 engine.committer.commit(batch, 0.0)
-                engine.settle(batch, 0.0)
+                engine.apply_commit(batch, 0.0)
         spent = time.process_time() - began
         if engine.stats.volume_totals()["complete"] != len({record.key.volume for record in records}):
             raise SystemExit("not every volume was completed")

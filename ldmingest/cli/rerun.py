@@ -22,10 +22,10 @@ from ..runtime.units import parse_time, say_count, say_size
 from ..store.disk import Disk
 from ..store.events import Event, FileEvent, VolumeEvent
 from ..store.ledger.database import Database
-from ..store.ledger.volumes import Ledger
+from ..store.ledger.volumes import Ledger, Selection
 from ..store.places import Store
 from ..store.state import LEDGER
-from ..store.stored import Selection, find_stored
+from ..store.stored import find_stored
 from .common import add_config_flags, add_sites_flag, load_config, read_flag
 
 #: Few enough for live events to take turns with them, and for Ctrl-C to end it soon.
@@ -112,7 +112,7 @@ def _read_selection(arguments: Namespace) -> Selection:
     until = read_flag("--until", lambda text: parse_time(text, now), arguments.until) if arguments.until else None
     if until and until < since:
         raise ConfigError(f"--until ({until:%Y-%m-%d %H:%M:%S}) is before --since ({since:%Y-%m-%d %H:%M:%S})")
-    return Selection(since, until, read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ())))
+    return Selection(read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ())), since, until)
 
 
 def _open_for_reading(config: Config) -> Store:

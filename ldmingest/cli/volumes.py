@@ -6,7 +6,6 @@ from argparse import ArgumentParser, Namespace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ..config import values
 from ..errors import ConfigError, Error
@@ -14,7 +13,7 @@ from ..runtime.units import parse_time, say_size
 from ..store import history
 from ..store.events import EventKind, format_ranges, say_lacking
 from ..store.ledger.database import Database
-from ..store.ledger.volumes import Ledger
+from ..store.ledger.volumes import Ledger, Selection
 from ..store.state import LEDGER
 from .common import add_config_flags, add_sites_flag, load_config, read_flag
 from .tables import print_table
@@ -48,34 +47,34 @@ def volumes(arguments: Namespace) -> None:
         print_table(_HEADER, [_cells(volume) for volume in sorted(found, key=lambda v: (v["time"], v["site"]))])
 
 
-def _read_selection(arguments: Namespace) -> dict[str, Any]:
+def _read_selection(arguments: Namespace) -> Selection:
     time = partial(parse_time, now=datetime.now(UTC))
     since = None if arguments.since is None else read_flag("--since", time, arguments.since)
     until = None if arguments.until is None else read_flag("--until", time, arguments.until)
     if since and until and until < since:
         raise ConfigError(f"--until ({until:%Y-%m-%d %H:%M}) lies before --since ({since:%Y-%m-%d %H:%M})")
-    return {
-        "sites": read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ())),
-        "since": since,
-        "until": until,
-        "limit": read_flag("--limit", values.count, arguments.limit) if arguments.limit else None,
-    }
+    return Selection(
+        read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ())),
+        since,
+        until,
+        read_flag("--limit", values.count, arguments.limit) if arguments.limit else None,
+    )
 
 
-def _find(ledger: Ledger, data_dir: Path, selection: dict[str, Any], arguments: Namespace) -> list[history.Entry]:
+def _find(ledger: Ledger, data_dir: Path, selection: Selection, arguments: Namespace) -> list[history.Entry]:
     """The one that changed last comes last. JSON has only volumes with a file, unless others are asked for."""
     is_narrowed = arguments.partial or arguments.lost or arguments.open
     wants_all = arguments.all or not (is_narrowed or arguments.json)
     found = []
     if wants_all or arguments.partial or not is_narrowed:
         only_partial = arguments.partial and not arguments.all
-        found += history.finished_volumes(ledger, **selection, partial=only_partial, data_dir=_if_there(data_dir))
+        found += history.finished_volumes(ledger, selection, partial=only_partial, data_dir=_if_there(data_dir))
     if wants_all or arguments.lost or (arguments.partial and not arguments.json):
-        found += history.lost_volumes(ledger, **selection)
+        found += history.lost_volumes(ledger, selection)
     if wants_all or arguments.open:
-        found += history.unfinished_volumes(ledger, **selection)
+        found += history.unfinished_volumes(ledger, selection)
     found.sort(key=lambda v: v.get("finished") or v.get("noticed") or v["last_arrival"], reverse=True)
-    return found[: selection["limit"]][::-1]
+    return found[: selection.limit][::-1]
 
 
 def _if_there(data_dir: Path) -> str | None:

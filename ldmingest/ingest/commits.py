@@ -9,7 +9,7 @@ from itertools import count
 from ..runtime.gate import wait_for_wake
 from ..runtime.threads import Threads
 from ..runtime.units import say_duration
-from ..store.committer import Batch, PrepareShare
+from ..store.committer import Batch
 from ..store.events import Event
 from .health import DiskHealth
 from .intake import Intake
@@ -36,7 +36,6 @@ class Commits:
         self._health = health
         self._wake = asyncio.Event()
         self._stopping = False
-        self._participants: list[PrepareShare] = []
         self._tickets = count(1)
         self._waiters: deque[tuple[int, asyncio.Future[None]]] = deque()
         self._threads = Threads("commit")
@@ -48,10 +47,6 @@ class Commits:
         self._paused_seconds = 0.0
         intake.on_stored = self._on_stored
         intake.gate.listeners.add(self._on_gate)
-
-    def join(self, prepare: PrepareShare) -> None:
-        """Take part in every checkpoint from now on."""
-        self._participants.append(prepare)
 
     def durable(self) -> asyncio.Future[None]:
         """Bring a checkpoint forward. The future is done once all that was delivered before the call is on disk."""
@@ -125,14 +120,15 @@ class Commits:
                 last_checkpoint = now
                 await self._checkpoint()
             elif engine.urgent or self._next_batch:
-                await self._commit(engine.take_batch(None))
+                await self._commit(engine.take_urgent_batch())
         await self._checkpoint()
 
     async def _checkpoint(self) -> None:
-        shares = [share for prepare in self._participants if (share := prepare()) is not None]
+        queue = self._intake.queue
+        sync_queue = queue.prepare_sync() if queue and queue.needs_sync else None
         points = self._intake.take_resume_points()
         reached = int(points.pop(_WAITERS).position) if _WAITERS in points else 0
-        await self._commit(self._engine.take_batch(points, shares))
+        await self._commit(self._engine.take_checkpoint(points, sync_queue))
         while self._waiters and self._waiters[0][0] <= reached:
             if not (done := self._waiters.popleft()[1]).done():
                 done.set_result(None)
@@ -147,7 +143,7 @@ class Commits:
         committed, self._next_batch = self._next_batch, None
         if not batch.is_empty:
             await self._commit_until_done(batch)
-        events = self._engine.settle(batch, time.time())
+        events = self._engine.apply_commit(batch, time.time())
         self._health.report_parked(self._engine.parking)
         self._health.clear("commit")
         for count_so_far, event in enumerate(events, 1):

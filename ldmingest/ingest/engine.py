@@ -3,7 +3,7 @@
 import errno
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from ..errors import StateLost
@@ -15,7 +15,7 @@ from ..level2.messages import Contents
 from ..level2.records import FramingError, Record, fingerprint, parse_header
 from ..level2.scan import Scan
 from ..runtime.log import log
-from ..store.committer import Batch, Change, Committer, Share
+from ..store.committer import Batch, Change, Committer
 from ..store.events import Event, EventKind, RecordEvent, SweepEvent
 from ..store.ledger.volumes import ResumePoint, Row
 from ..store.obstacles import Scope
@@ -40,7 +40,7 @@ class _Unsaved:
 
 
 class Engine:
-    """Use from one thread, with one batch at a time between `take_batch` and `settle`."""
+    """Use from one thread, with one batch at a time between taking it and `apply_commit`."""
 
     def __init__(self, store: Store, committer: Committer, rules: Rules, stats: Stats) -> None:
         self.store = store
@@ -82,7 +82,7 @@ class Engine:
         for extra in (volume for volume in recovered.unfinished if volume.part):
             self._release_extra(extra)
         self._note_decisions()
-        return self.settle(batch, wall)
+        return self.apply_commit(batch, wall)
 
     @property
     def urgent(self) -> int:
@@ -301,10 +301,25 @@ class Engine:
         self._urgent[key] = None
         self.store.disk.release(unsaved.path)
 
-    def take_batch(self, resume_points: dict[str, ResumePoint] | None, shares: Sequence[Share] = ()) -> Batch:
-        """With resume points, everything so far. With None, only what someone is waiting for."""
-        batch = Batch([], resume_points or {}, self._has_new_files, self.unsaved_bytes, shares)
-        for key in list(self._urgent if resume_points is None else self._unsaved):
+    def take_urgent_batch(self) -> Batch:
+        """Only what someone is waiting for."""
+        return self._take_batch(list(self._urgent))
+
+    def take_checkpoint(
+        self, resume_points: dict[str, ResumePoint], sync_queue: Callable[[], None] | None = None
+    ) -> Batch:
+        """Everything so far."""
+        batch = self._take_batch(list(self._unsaved))
+        batch.resume_points = resume_points
+        batch.sync_queue = sync_queue
+        batch.search_through = list(self._search_through.values())
+        self._search_through = {}
+        self.unsaved_bytes = 0
+        return batch
+
+    def _take_batch(self, keys: list[PartId]) -> Batch:
+        batch = Batch(has_new_files=self._has_new_files, written=self.unsaved_bytes)
+        for key in keys:
             unsaved = self._unsaved.pop(key)
             volume = self._in_flight[key] = unsaved.volume
             # The working file of a finished volume goes, so one that is parked gets its last chance or stays parked.
@@ -313,16 +328,11 @@ class Engine:
             batch.changes.append(Change(Row.of(volume), write, unsaved.is_new, is_newest, unsaved.events))
         self._urgent.clear()
         self._has_new_files = False
-        if resume_points is not None:
-            self.unsaved_bytes = 0
-            batch.search_through, self._search_through = list(self._search_through.values()), {}
         return batch
 
-    def settle(self, batch: Batch, wall: float) -> list[Event]:
+    def apply_commit(self, batch: Batch, wall: float) -> list[Event]:
         """Take note of a committed batch, and return its events."""
         self._has_new_files |= batch.has_new_files
-        for share in batch.shares:
-            share.saved()
         for change in batch.changes:
             if change.write and change.row.key not in batch.parked:
                 self.parking.note_published(self._in_flight[change.row.key])
@@ -350,8 +360,8 @@ class Engine:
         """Commit everything in this thread, for a caller with no event loop."""
         events = []
         while True:
-            batch = self.take_batch({})
+            batch = self.take_checkpoint({})
             self.committer.commit(batch, wall)
-            events += self.settle(batch, wall)
+            events += self.apply_commit(batch, wall)
             if not self.urgent:
                 return events

@@ -73,7 +73,7 @@ def _known_as(store: Store, volume: VolumeId, part: str) -> VolumeId:
     """The identity under which the feed has brought some of it, if it has."""
     slack = timedelta(0) if part else _SAME_VOLUME
     near = (volume.site, to_stamp(volume.time - slack), to_stamp(volume.time + slack))
-    rows = store.ledger.select("WHERE site = ? AND stamp BETWEEN ? AND ? AND part IN ('', ?)", (*near, part))
+    rows = [row for row in store.ledger.between(*near) if row.part in ("", part)]
     known = [row for row in rows if part or row.id.number == volume.number]
     best = min(known, key=lambda row: (row.part != part, row.id != volume, row.id.testbed), default=None)
     return best.id if best else volume
@@ -92,7 +92,7 @@ def adds_to(volume: WorkingVolume, fetched: Fetched, saved: Row | None, *, again
 
 def holding(store: Store, site: str, stamp: str, part: str = "") -> Holding:
     """By site and time alone, which is all that a name in the archive tells."""
-    rows = store.ledger.select("WHERE site = ? AND stamp = ? AND part = ?", (site, stamp, part))
+    rows = [row for row in store.ledger.between(site, stamp, stamp) if row.part == part]
     return max((_holding(store, row) for row in rows), key=lambda held: held.value, default=Holding.NOTHING)
 
 

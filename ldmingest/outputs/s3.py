@@ -25,7 +25,7 @@ _DIRECTORY_BUCKET_SUFFIX = "--x-s3"
 def archive_key(event: FileEvent, store: Store) -> str:
     """The later of two volumes that start in the same second gets a suffix, as its file does."""
     volume = event.volume
-    twins = store.ledger.select("WHERE site = ? AND stamp = ? AND part = '' ORDER BY row", volume[:2])
+    twins = [row for row in store.ledger.between(volume.site, volume.stamp, volume.stamp) if not row.part]
     place = next((n for n, row in enumerate(twins) if row.id == volume), 0)
     name = next(islice(_ARCHIVE.names(volume, event.version), place, None))
     return _ARCHIVE.part_name(name, part_of_file(event)) + (PARTIAL_SUFFIX if event.kind == "partial" else "")

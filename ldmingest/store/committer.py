@@ -4,7 +4,7 @@
 2. In one transaction, save the rows of the files to publish, with the intent to rename each.
 3. Rename, and sync the folders.
 4. In one transaction, mark those done and post their events.
-5. Sync the other working files and the other parts' shares; in one transaction, save their rows, the lost volumes and
+5. Sync the other working files and the product queue; in one transaction, save their rows, the lost volumes and
    the resume points.
 6. Remove the working files that are no longer needed.
 
@@ -13,7 +13,6 @@ working file, has no intent, and starts again at 1 in a later batch. Everything 
 """
 
 import posixpath
-import sqlite3
 from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -22,36 +21,17 @@ from ..level2.assembly.volume import PartId
 from ..level2.keys import VolumeId
 from .events import Event
 from .ledger import outbox
+from .ledger.database import Transaction
 from .ledger.losses import declare_losses, strike_loss
-from .ledger.volumes import IDENTITY, Custody, Outcome, ResumePoint, Row, save_newest, save_resume_points, save_row
+from .ledger.publication import forget_intents, park, read_intents, record_file, save_intent, unpark
+from .ledger.volumes import Custody, Outcome, ResumePoint, Row, save_newest, save_resume_points, save_row
 from .obstacles import Obstacle, diagnose
 from .places import Store
 from .placing import Placer
 from .staging import STAGED_SUFFIX, HostIsParked, Intent, Stager
 
-_PARK = "UPDATE volumes SET parked = coalesce(parked, ?) WHERE row = ?"
 #: Stands for the row of an event whose volume has none.
 _NO_ROW = 0
-
-
-class Share:
-    """One part's share of one checkpoint: a snapshot taken on the event loop. Override the steps that apply.
-
-    After an OSError, reading pauses and the step is tried again. StateLost starts the daemon afresh.
-    """
-
-    def sync(self) -> None:
-        """In the commit thread, before the resume points are saved. Only for files in the state directory."""
-
-    def save(self, transaction: sqlite3.Connection) -> None:
-        """In the commit thread, after every share's `sync`, in the transaction that saves the resume points."""
-
-    def saved(self) -> None:
-        """On the event loop, once the whole checkpoint is on disk."""
-
-
-#: Called on the event loop as each checkpoint begins. None means that there is nothing to save.
-PrepareShare = Callable[[], Share | None]
 
 
 @dataclass(slots=True)
@@ -74,7 +54,8 @@ class Batch:
     has_new_files: bool = False
     #: Bytes written since the last full batch.
     written: int = 0
-    shares: Sequence[Share] = ()
+    #: Makes the product queue durable, before the resume points are saved.
+    sync_queue: Callable[[], None] | None = None
     #: For each of these volumes, its radar's lost volumes up to it are to be named.
     search_through: Sequence[VolumeId] = ()
     is_saved: bool = False
@@ -89,7 +70,7 @@ class Batch:
 
     @property
     def is_empty(self) -> bool:
-        return not (self.changes or self.resume_points or self.shares or self.search_through)
+        return not (self.changes or self.resume_points or self.sync_queue or self.search_through)
 
 
 class Committer:
@@ -120,7 +101,7 @@ class Committer:
             if str(error.filename).startswith(self._store.spool):
                 raise StateLost(f"the working file {error.filename} has vanished") from None
             raise
-        if not batch.is_saved and (rest or batch.resume_points or batch.shares or batch.search_through):
+        if not batch.is_saved and (rest or batch.resume_points or batch.sync_queue or batch.search_through):
             self._save_the_rest(rest, batch, wall)
         for row in (change.row for change in batch.changes):
             if row.imported:  # what the feed had brought of it
@@ -144,11 +125,11 @@ class Committer:
             for change, intent in zip(changes, intents, strict=True):
                 row = self._save(transaction, change, batch)
                 if intent:
-                    transaction.execute("REPLACE INTO intents VALUES (?, ?)", (row, intent.to_json()))
+                    save_intent(transaction, row, intent.to_json())
                 elif change.row.key in batch.parked:
-                    transaction.execute(_PARK, (wall, row))
+                    park(transaction, row, wall)
                 else:
-                    transaction.execute("UPDATE volumes SET parked = NULL WHERE row = ?", (row,))
+                    unpark(transaction, row)
         self._mark_saved(changes, batch)
 
     def _stage(self, row: Row, claimed: set[str], batch: Batch) -> Intent | None:
@@ -170,21 +151,19 @@ class Committer:
         return None
 
     def _save_the_rest(self, rest: list[Change], batch: Batch, wall: float) -> None:
-        for share in batch.shares:
-            share.sync()
+        if batch.sync_queue:
+            batch.sync_queue()
         with self._database.write() as transaction:
             for change in rest:
                 self._save(transaction, change, batch)
             losses = [loss for volume in batch.search_through for loss in declare_losses(transaction, volume, wall)]
             self._post(transaction, _NO_ROW, losses)
-            for share in batch.shares:
-                share.save(transaction)
             save_resume_points(transaction, batch.resume_points)
         self._mark_saved(rest, batch)
         batch.events += losses
         batch.is_saved = True
 
-    def _save(self, transaction: sqlite3.Connection, change: Change, batch: Batch) -> int:
+    def _save(self, transaction: Transaction, change: Change, batch: Batch) -> int:
         row = save_row(transaction, change.row)
         if change.is_newest:
             save_newest(transaction, change.row.id)
@@ -193,7 +172,7 @@ class Committer:
         self._post(transaction, row, change.events)
         return row
 
-    def _post(self, transaction: sqlite3.Connection, row: int, events: Sequence[Event]) -> None:
+    def _post(self, transaction: Transaction, row: int, events: Sequence[Event]) -> None:
         for event in events:
             if event.kind in self.posted:
                 outbox.post(transaction, row, event)
@@ -205,8 +184,7 @@ class Committer:
             batch.events += change.events
 
     def finish_intents(self, batch: Batch, wall: float) -> None:
-        found = self._database.read("SELECT row, body FROM intents ORDER BY row")
-        intents = {row: Intent.from_json(body) for row, body in found}
+        intents = {row: Intent.from_json(body) for row, body in read_intents(self._database).items()}
         if not intents:
             return
         with self._store.tree_lock:
@@ -220,10 +198,10 @@ class Committer:
             with self._database.write() as transaction:
                 for row, intent in fresh.items():
                     if row in blocked:
-                        transaction.execute(_PARK, (wall, row))
+                        park(transaction, row, wall)
                     else:
                         self._record_outcome(transaction, row, intent, wall, is_done=row in done)
-                transaction.executemany("DELETE FROM intents WHERE row = ?", zip([*done, *blocked]))
+                forget_intents(transaction, [*done, *blocked])
         for row, intent in fresh.items():
             if row in blocked:
                 batch.parked[intent.key] = blocked[row]
@@ -252,22 +230,12 @@ class Committer:
         return True
 
     def _record_outcome(
-        self, transaction: sqlite3.Connection, row: int, intent: Intent, wall: float, *, is_done: bool
+        self, transaction: Transaction, row: int, intent: Intent, wall: float, *, is_done: bool
     ) -> None:
         event = intent.event
-        is_ours = intent.source or intent.is_ours_already
-        file: tuple[object, ...] = (event.path, event.size, Custody.OURS if is_ours else Custody.FOUND)
-        if intent.outcome is Outcome.APPENDED:
-            query = f"UPDATE volumes SET size = ? WHERE {IDENTITY} AND part = ''"
-            transaction.execute(query, (event.size, *event.volume))
-            file = (None, None, None)
-        transaction.execute(
-            "UPDATE volumes SET name = ?, outcome = ?, finished = ?, path = ?, size = ?, custody = ?, "
-            "parked = NULL, absent_since = NULL WHERE row = ?",
-            (intent.name, intent.outcome, wall, *file, row),
-        )
+        custody = Custody.OURS if intent.source or intent.is_ours_already else Custody.FOUND
+        record_file(transaction, row, event, intent.name, intent.outcome, custody, wall)
         if intent.announce:
             self._post(transaction, row, [event])
         if not is_done:  # the intent stays until its partial files can be removed
-            body = intent._replace(is_recorded=True).to_json()
-            transaction.execute("UPDATE intents SET body = ? WHERE row = ?", (body, row))
+            save_intent(transaction, row, intent._replace(is_recorded=True).to_json())

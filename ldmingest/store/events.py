@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import StrEnum
 from itertools import groupby
 from typing import Any
 
+from ..level2.assembly.volume import WorkingVolume
 from ..level2.keys import Key, Kind, VolumeId
 
 
@@ -64,6 +65,15 @@ class VolumeEvent(Event):
     lost: int = 0
     #: It was fetched as one file, and did not come from a feed.
     imported: bool = False
+
+    def with_holes_of(self, volume: WorkingVolume) -> "VolumeEvent":
+        return replace(
+            self,
+            missing=tuple(volume.index.holes()),
+            end_missing=volume.end is None,
+            joined_late=volume.lacks_excused_start,
+            lost=volume.missing,
+        )
 
     def public(self) -> dict[str, Any]:
         return Event.public(self) | {

@@ -11,7 +11,6 @@ from typing import NamedTuple
 from ..level2.assembly.volume import PartId
 from .disk import Disk
 from .layout import Layout
-from .ledger.database import Database
 from .ledger.volumes import Ledger, Row
 
 SPOOL = "spool"
@@ -29,19 +28,16 @@ class DataMount:
         #: Where the data directory's file system belongs. None until `learn`.
         self.point: str | None = None
 
-    def learn(self, disk: Disk, database: Database, data_dir: str) -> None:
+    def learn(self, disk: Disk, ledger: Ledger, data_dir: str) -> None:
         """At start. An empty directory on which an earlier run saw a disk is taken for a mount that is still due."""
-        found = database.read("SELECT mount_point FROM data_mount WHERE data_dir = ?", (data_dir,))
-        self.point = before = found[0][0] if found else None
+        self.point = before = ledger.mount_point(data_dir)
         if before and not disk.is_mount_point(before) and not disk.names(data_dir):
             return
         self.point = data_dir
         while self.point != "/" and not disk.is_mount_point(self.point):
             self.point = posixpath.dirname(self.point)
         if self.point != before:
-            with database.write() as transaction:
-                transaction.execute("DELETE FROM data_mount")
-                transaction.execute("INSERT INTO data_mount VALUES (?, ?)", (data_dir, self.point))
+            ledger.save_mount_point(data_dir, self.point)
 
     def is_mounted(self, disk: Disk) -> bool:
         return self.point in (None, "/") or disk.is_mount_point(str(self.point))
@@ -80,7 +76,7 @@ class Store:
 
     def survey(self) -> None:
         """At start, learn which disks we are on."""
-        self.mount.learn(self.disk, self.ledger.database, self.data_dir)
+        self.mount.learn(self.disk, self.ledger, self.data_dir)
         self.ledger.database.limit_log(_log_limit(self.disk.space(self.state_dir).total))
 
     def state_room(self) -> StateRoom:

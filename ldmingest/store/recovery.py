@@ -6,6 +6,7 @@ from ..level2.assembly.index import Index
 from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.records import HEAD_SAMPLE, TAIL_SAMPLE, fingerprint_ends
 from ..runtime.log import log
+from .ledger.publication import forget_resume_points, forget_row, mark_expired, unpark
 from .ledger.volumes import Outcome, Row, save_row
 from .places import Store
 
@@ -64,16 +65,16 @@ def _cut_back(volume: WorkingVolume, sound: Index, row: Row) -> None:
 
 def _save_changes(store: Store, damaged: dict[int, WorkingVolume], closed: list[int]) -> None:
     with store.ledger.database.write() as transaction:
-        transaction.executemany("UPDATE volumes SET stage = 'expired' WHERE row = ?", zip(closed))
+        mark_expired(transaction, closed)
         if damaged:
             log.warning("working files are damaged or gone; asking for the whole backlog again", count=len(damaged))
-            transaction.execute("DELETE FROM resume")
+            forget_resume_points(transaction)
         for number, volume in damaged.items():
             if len(volume.index):
                 save_row(transaction, Row.of(volume))
-                transaction.execute("UPDATE volumes SET parked = NULL WHERE row = ?", (number,))
+                unpark(transaction, number)
             else:
-                transaction.execute("DELETE FROM volumes WHERE row = ?", (number,))
+                forget_row(transaction, number)
 
 
 def _sound_part(store: Store, path: str, row: Row) -> Index:

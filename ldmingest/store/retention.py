@@ -1,30 +1,23 @@
-"""Removes old files. It works from the ledger and never walks the tree. Everything here blocks."""
+"""Removes old files and rows. It works from the ledger and never walks the tree. Everything here blocks."""
 
 import contextlib
+import math
 import posixpath
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from ..errors import describe
-from ..level2.keys import VolumeId
 from ..runtime.clock import Clock
 from .disk import Space
-from .ledger.outbox import UNDELIVERED
-from .ledger.volumes import IDENTITY
+from .ledger.retention import Candidate, KeptFile, KeptFiles, forget_losses, forget_volumes
 from .places import Store
 
 _STEP = 200
 _CENSUS_STEP = 2000
 _LARGEST_RESERVE = 1_000_000_000
 
-_KEPT = "custody = 'ours' AND absent_since IS NULL"
-_PARTS = """FROM volumes AS sibling WHERE (sibling.site, sibling.stamp, sibling.number, sibling.testbed)
-    = (volumes.site, volumes.stamp, volumes.number, volumes.testbed)"""
-#: Conditions on a row of `volumes`. Some part of its volume is on its way into the data directory.
-IN_PUBLICATION = f"EXISTS (SELECT 1 {_PARTS} AND (parked NOT NULL OR sibling.row IN (SELECT row FROM intents)))"
-#: An output that reads files has yet to deliver an event of its volume.
-PINNED = f"EXISTS (SELECT 1 {_PARTS} AND EXISTS (SELECT 1 {UNDELIVERED} AND outbox.row = sibling.row AND reads_file))"
 #: Rows outlive this at least, or a replay after a restart would not be recognised.
 LEAST_AGE = 3600.0
 _PRUNING_STEP = 2000
@@ -50,13 +43,6 @@ class Purge:
     refusal: str | None = None
 
 
-class _File(NamedTuple):
-    row: int
-    path: str
-    size: int
-    finished: float
-
-
 class Visit(NamedTuple):
     """A look at one file, which may hang if its folder lies on a file server that has gone."""
 
@@ -79,25 +65,25 @@ class Retainer:
         #: The one that is under way. Any thread may read it.
         self.visit: Visit | None = None
         self._skipped = skipped
-        self._store, self._disk, self._database = store, store.disk, store.ledger.database
+        self._store = store
+        self._disk = store.disk
+        self._files = KeptFiles(store.ledger.database)
         self._clock, self._is_stopping = clock, is_stopping
         #: The size of each missing file that a full disk kept us from marking, by its row.
         self._unmarked: dict[int, int] = {}
 
     def take_census(self) -> None:
         """Note which of our files have gone and which are back. A missing file is never taken for removed."""
-        query = "SELECT row, path, size, finished, site, absent_since FROM volumes WHERE row > ? AND +custody = 'ours'"
         last, self._unmarked = 0, {}
         while not self._is_stopping() and self._store.data_dir_is_there():
-            if not (rows := self._database.read(f"{query} ORDER BY row LIMIT {_CENSUS_STEP}", (last,))):
+            if not (rows := self._files.after_row(last, _CENSUS_STEP)):
                 return
-            last = rows[-1][0]
-            gone, back = list[_File](), list[_File]()
-            for *columns, site, absent_since in rows:
-                file = _File(*columns)
+            last = rows[-1][0].row
+            gone, back = list[KeptFile](), list[KeptFile]()
+            for file, site, is_marked_absent in rows:
                 with contextlib.suppress(OSError):  # a folder that cannot be read tells nothing
                     is_missing = self._is_missing(site, file.path)
-                    if is_missing != (absent_since is not None):
+                    if is_missing != is_marked_absent:
                         (gone if is_missing else back).append(file)
             try:
                 self._mark(absent=gone, back=back)
@@ -125,8 +111,7 @@ class Retainer:
         """Remove our files, oldest first, until none is too old and together they are small enough."""
         if not self._store.data_dir_is_there():
             return Purge()
-        written = self._database.read(f"SELECT coalesce(sum(size), 0) FROM volumes WHERE {_KEPT}")[0][0]
-        result = Purge(kept=written - sum(self._unmarked.values()))
+        result = Purge(kept=self._files.total_size() - sum(self._unmarked.values()))
         space, counted_spool = self._disk.space(self._store.data_dir), 0
         if limits.max_size and space.device == self._disk.space(self._store.state_dir).device:
             # Working files must not crowd out the volumes that they are there to make.
@@ -150,17 +135,15 @@ class Retainer:
         return result
 
     def _remove_oldest(self, is_due: Callable[[float], bool], result: Purge, *, spare_pinned: bool) -> None:
-        condition = f"{_KEPT} AND NOT {IN_PUBLICATION}" + (f" AND NOT {PINNED}" if spare_pinned else "")
         for oldest in self._oldest_first(is_due, spare_pinned=spare_pinned):
-            removed, missing = list[_File](), list[_File]()
-            for volume, path, finished in oldest:
-                if not is_due(finished) or not self._answers(volume.site, path):
+            removed, missing = list[KeptFile](), list[KeptFile]()
+            for volume, file, is_pinned in oldest:
+                if is_pinned or not is_due(file.finished) or not self._answers(volume.site, file.path):
                     continue
                 with self._store.tree_lock:
                     # Read again under the lock: it may have been repaired since.
-                    query = f"SELECT row, path, size, finished, {PINNED} FROM volumes WHERE {IDENTITY} AND {condition}"
-                    parts = {_File(*columns): pinned for *columns, pinned in self._database.read(query, volume)}
-                    if any(part.finished == finished for part in parts):
+                    parts = self._files.removable(volume, spare_pinned=spare_pinned)
+                    if any(part.finished == file.finished for part in parts):
                         for part in sorted(parts.keys() - {*removed, *missing}):
                             self._remove(part, result, removed, missing, is_pinned=parts[part])
                         result.sites.add(volume.site)
@@ -171,25 +154,19 @@ class Retainer:
             except OSError:  # the next batch may make the room that this one did not
                 self._unmarked |= {file.row: file.size for file in (*removed, *missing)}
 
-    def _oldest_first(
-        self, is_due: Callable[[float], bool], *, spare_pinned: bool
-    ) -> Iterator[list[tuple[VolumeId, str, float]]]:
-        """Batches of volumes with a file that may be due, with that file's path and when it was finished."""
-        query = (
-            f"SELECT site, stamp, number, testbed, finished, row, path, {PINNED if spare_pinned else 0} FROM volumes "
-            f"WHERE {_KEPT} AND finished < ? AND (finished, row) > (?, ?) ORDER BY finished, row LIMIT {_STEP}"
-        )
+    def _oldest_first(self, is_due: Callable[[float], bool], *, spare_pinned: bool) -> Iterator[list[Candidate]]:
+        """Batches of files that may be due."""
         for span in self._clock.spans():
             position = (span.start, -1)
             while not self._is_stopping():
-                rows = self._database.read(query, (span.end, *position))
-                if not rows or not is_due(rows[0][4]):
+                found = self._files.oldest(position, span.end, _STEP, with_pins=spare_pinned)
+                if not found or not is_due(found[0].file.finished):
                     break
-                position = rows[-1][4:6]
-                yield [(VolumeId(*volume), path, at) for *volume, at, _, path, pinned in rows if not pinned]
+                position = (found[-1].file.finished, found[-1].file.row)
+                yield found
 
     def _remove(
-        self, file: _File, result: Purge, removed: list[_File], missing: list[_File], *, is_pinned: bool
+        self, file: KeptFile, result: Purge, removed: list[KeptFile], missing: list[KeptFile], *, is_pinned: bool
     ) -> None:
         path = self._store.in_data(file.path)
         try:
@@ -209,7 +186,7 @@ class Retainer:
             for folder in _folders_above(file.path):
                 self._disk.remove_directory(self._store.in_data(folder))
 
-    def _sync_folders_of(self, files: list[_File]) -> None:
+    def _sync_folders_of(self, files: list[KeptFile]) -> None:
         """Otherwise a power cut could bring back a file that the ledger has let go, to stay for good."""
         nearest = set()
         for file in files:
@@ -219,18 +196,11 @@ class Retainer:
             with contextlib.suppress(FileNotFoundError):
                 self._disk.sync_directory(folder)
 
-    def _mark(self, *, removed: Sequence[_File] = (), absent: Sequence[_File] = (), back: Sequence[_File] = ()) -> None:
-        """A row that has got another file meanwhile is left as it is."""
-        changes = [
-            ("custody = ?", "removed", removed),
-            ("absent_since = ?", self._clock.now(), absent),
-            ("absent_since = ?", None, back),
-        ]
+    def _mark(
+        self, *, removed: Sequence[KeptFile] = (), absent: Sequence[KeptFile] = (), back: Sequence[KeptFile] = ()
+    ) -> None:
         if removed or absent or back:
-            with self._database.write() as transaction:
-                for assignment, value, files in changes:
-                    query = f"UPDATE volumes SET {assignment} WHERE (row, path, size, finished) = (?, ?, ?, ?)"
-                    transaction.executemany(query, [(value, *file) for file in files])
+            self._files.mark(removed, absent, back, self._clock.now())
 
 
 def _folders_above(path: str) -> Iterator[str]:
@@ -243,17 +213,10 @@ def prune_ledger(
 ) -> None:
     """Forget finished and lost volumes of that age. With `keep_stored`, not while we may still have their file."""
     age = max(age, LEAST_AGE)
-    has_no_file = "custody IS NOT 'ours'"
-    if keep_stored and store.data_dir_is_there():
-        has_no_file += f" OR absent_since < {clock.now() - age}"
-    volumes = f"stage IN ('whole', 'expired') AND NOT {IN_PUBLICATION} AND NOT {PINNED}"
-    volumes += f" AND ({has_no_file})" if keep_stored else ""
-    for table, stamp, condition in [("volumes", "finished", volumes), ("lost", "noticed", "TRUE")]:
-        query = f"SELECT rowid FROM {table} WHERE {stamp} >= ? AND {stamp} < ? AND {condition} LIMIT {_PRUNING_STEP}"
-        while not is_stopping() and (rows := _first_found(store, query, clock.older_than(age))):
-            with store.ledger.database.write() as transaction:
-                transaction.executemany(f"DELETE FROM {table} WHERE rowid = ?", rows)
-
-
-def _first_found(store: Store, query: str, ranges: list[tuple[float, float]]) -> list[tuple[int]]:
-    return next(filter(None, (store.ledger.database.read(query, stamps) for stamps in ranges)), [])
+    database = store.ledger.database
+    present_since = None
+    if keep_stored:
+        present_since = clock.now() - age if store.data_dir_is_there() else -math.inf
+    for forget in (partial(forget_volumes, keep_present_since=present_since), forget_losses):
+        while not is_stopping() and any(forget(database, times, _PRUNING_STEP) for times in clock.older_than(age)):
+            pass

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
@@ -185,15 +184,7 @@ class Stager:
         event = VolumeEvent(
             EventKind(outcome), volume.id, volume.version, path, size, len(volume.index), imported=volume.imported
         )
-        if outcome is not Outcome.PARTIAL:
-            return event
-        return replace(
-            event,
-            missing=tuple(volume.index.holes()),
-            end_missing=volume.end is None,
-            joined_late=volume.lacks_excused_start,
-            lost=volume.missing,
-        )
+        return event.with_holes_of(volume) if outcome is Outcome.PARTIAL else event
 
     def _pieces(self) -> list[Extent]:
         return [Extent(self._working, *extent) for extent in self._volume.index.extents()]

@@ -3,31 +3,19 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import NamedTuple
 
-from ..level2.keys import VolumeId, to_stamp
+from ..level2.keys import to_stamp
 from ..level2.records import HEADER_SIZE, FramingError, parse_header, split_records
 from .events import EventKind, ExtraEvent, FileEvent, VolumeEvent
 from .layout import PARTIAL_SUFFIX
-from .ledger.volumes import Row
+from .ledger.volumes import Selection
 from .places import Store
 
-_STEP = 2000
 #: A file is named for the time in its records' keys, which may be a little off the time in its header.
 _HEADER_OFFSETS = sorted(range(-60, 61), key=abs)
 _LARGEST_VOLUME = 1 << 29
-
-
-class Selection(NamedTuple):
-    since: datetime
-    #: Included.
-    until: datetime | None = None
-    sites: tuple[str, ...] = ()
-
-    def has(self, volume: VolumeId) -> bool:
-        is_in_time = self.since <= volume.time and (self.until is None or volume.time <= self.until)
-        return is_in_time and (not self.sites or volume.site in self.sites)
 
 
 class Stored(NamedTuple):
@@ -38,34 +26,16 @@ class Stored(NamedTuple):
 
 
 def find_stored(store: Store, selection: Selection) -> Stored:
-    listed = list(_from_ledger(store, selection))
+    listed = [row.event() for row in store.ledger.with_files_since(selection.since) if selection.has(row.id)]
     events = [event for event in listed if store.disk.size(store.in_data(event.path)) is not None]
     gone = sum(isinstance(e, VolumeEvent) for e in listed) - sum(isinstance(e, VolumeEvent) for e in events)
     events += _forgotten(store, selection)
     return Stored(sorted(events, key=lambda e: (e.volume.stamp, e.volume, isinstance(e, ExtraEvent))), gone)
 
 
-def _from_ledger(store: Store, selection: Selection) -> Iterator[FileEvent]:
-    clauses, last = f"WHERE row > ? AND stamp >= ? AND path IS NOT NULL ORDER BY row LIMIT {_STEP}", 0
-    while rows := store.ledger.select(clauses, (last, to_stamp(selection.since))):
-        yield from (_event_of(row) for row in rows if selection.has(row.id))
-        last = rows[-1].row
-
-
-def _event_of(row: Row) -> FileEvent:
-    where = (row.id, row.version, str(row.path), row.size or 0)
-    if row.part:
-        return ExtraEvent(EventKind.EXTRA, *where, status=row.part)
-    volume, kind = row.volume(), EventKind(str(row.outcome))
-    if kind is not EventKind.PARTIAL:
-        return VolumeEvent(kind, *where, len(volume.index))
-    holes = tuple(volume.index.holes())
-    return VolumeEvent(kind, *where, len(volume.index), holes, volume.end is None, volume.lacks_excused_start)
-
-
 def _forgotten(store: Store, selection: Selection) -> Iterator[VolumeEvent]:
     """Files outlive their rows in the ledger. A whole volume is known by having the name that we would give it."""
-    known = {path for (path,) in store.ledger.database.read("SELECT path FROM volumes WHERE path IS NOT NULL")}
+    known = store.ledger.paths()
     for path in _walk(store):
         if path not in known and not path.endswith(PARTIAL_SUFFIX):
             with contextlib.suppress(OSError, FramingError):

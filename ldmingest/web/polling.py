@@ -21,14 +21,6 @@ from .tree import DataTree, clean_name, disk_errors_as_http
 #: About two days of one radar.
 _MAX_LISTED = 600
 _VOLUME = re.compile(r"([A-Z0-9]{4})/\1_([0-9]{8})_([0-9]{6})\.ar2v")
-# It hops from each site to the next, where DISTINCT would walk every row.
-_SITES = """
-    WITH RECURSIVE sites(name) AS (
-        SELECT MIN(site) FROM volumes
-        UNION ALL SELECT (SELECT MIN(site) FROM volumes WHERE site > sites.name) FROM sites WHERE name IS NOT NULL
-    )
-    SELECT name FROM sites WHERE name IS NOT NULL
-"""
 _WHAT_THIS_IS = "This is a polling root for GR2Analyst, GRLevel2 and Supercell Wx. Give them this address.\n"
 
 
@@ -45,8 +37,8 @@ class PollingRoot:
             if not name:
                 return web.Response(text=_WHAT_THIS_IS)
             if name in polling.SITE_FILES:
-                sites = await self._threads.run(self._store.ledger.database.read, _SITES)
-                return web.Response(text=polling.format_sites(site for (site,) in sites), headers=FRESH)
+                sites = await self._threads.run(self._store.ledger.sites)
+                return web.Response(text=polling.format_sites(sites), headers=FRESH)
             if SITE.fullmatch(site) and file == polling.LIST_FILE:
                 return web.Response(text=await self._listing(site), headers=FRESH)
             if volume := _VOLUME.fullmatch(name):
@@ -61,8 +53,12 @@ class PollingRoot:
 
     def _whole_volumes(self, site: str, stamp: str | None) -> dict[str, str]:
         """The path for each polling name. Of two volumes that began in one second, the later has the name."""
-        clauses = "WHERE site = ? AND stamp BETWEEN ? AND ? AND part = '' ORDER BY stamp DESC, row DESC LIMIT ?"
-        rows = self._store.ledger.select(clauses, (site, stamp or "0", stamp or "9" * 14, _MAX_LISTED))
+        ledger = self._store.ledger
+        rows = (
+            ledger.newest_of(site, _MAX_LISTED, first=stamp, last=stamp)
+            if stamp
+            else ledger.newest_of(site, _MAX_LISTED)
+        )
         return {
             f"{site}_{row.id.stamp[:8]}_{row.id.stamp[8:]}.ar2v": row.path
             for row in reversed(rows)

@@ -66,8 +66,7 @@ class Quicklook:
         # A volume with a wild date would otherwise stay the newest for good.
         latest = to_stamp(datetime.now(UTC) + timedelta(seconds=WILD_FUTURE))
         working = [*self._engine.assembler.open.values(), *self._engine.live_volumes()]
-        clauses = "WHERE site = ? AND stamp <= ? AND part = '' ORDER BY stamp DESC LIMIT ?"
-        rows = await self._threads.run(self._store.ledger.select, clauses, (site, latest, _SEARCHED))
+        rows = await self._threads.run(lambda: self._store.ledger.newest_of(site, _SEARCHED, last=latest))
         volumes: dict[VolumeId, WorkingVolume | Row] = {row.id: row for row in rows}
         volumes |= {v.id: v for v in working if v.id.site == site and not v.part and v.id.stamp <= latest}
         return [volumes[newest] for newest in sorted(volumes, reverse=True)[:_SEARCHED]]

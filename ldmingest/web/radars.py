@@ -14,8 +14,8 @@ from ..level2.keys import VolumeId
 from ..level2.stations import STATIONS, is_simulated
 from ..runtime.problems import Area
 from ..runtime.threads import Threads
-from ..store import history
 from ..store.events import Event, LostEvent, VolumeEvent
+from ..store.ledger.losses import count_lost
 from .patterns import ScanPatterns
 from .radar_health import HOLES_SECONDS, LOSS_SECONDS, RadarState, Signs, judge, loss_troubles, silence_troubles
 from .view import View
@@ -45,7 +45,7 @@ class Radars:
         """Take up each radar's last volume from the ledger, so that no tile is blank after a restart."""
         rows = {}
         with contextlib.suppress(OSError):  # the commits report trouble with the ledger
-            rows = await self._threads.run(history.latest_volumes, self._engine.store.ledger)
+            rows = await self._threads.run(self._engine.store.ledger.newest_finished)
         await self._count_losses()
         for site, row in rows.items():
             if self._view.follows(site):
@@ -102,7 +102,7 @@ class Radars:
         if changes != self._lost_changes or is_ageing:
             with contextlib.suppress(OSError):  # the commits report trouble with the ledger
                 ledger = self._engine.store.ledger
-                self._lost = await self._threads.run(history.count_lost, ledger, time.time() - LOSS_SECONDS)
+                self._lost = await self._threads.run(count_lost, ledger, time.time() - LOSS_SECONDS)
                 self._lost_changes, self._lost_counted_at = changes, now
 
     async def describe(self) -> list[dict[str, Any]]:

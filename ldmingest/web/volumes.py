@@ -19,7 +19,7 @@ from ..level2.stations import STATIONS
 from ..runtime.threads import Threads
 from ..runtime.units import parse_time
 from ..store import history
-from ..store.ledger.volumes import Ledger
+from ..store.ledger.volumes import Ledger, Selection
 from ..store.places import Store
 from .sending import json_text
 from .tree import DataTree, disk_errors_as_http
@@ -99,13 +99,13 @@ def _read_query(query: Mapping[str, str]) -> Callable[[Ledger], list[history.Ent
     limit = min(read("limit", values.count, 100), _MAX_VOLUMES)
     every_site: tuple[str, ...] = ()
     sites = read("site", site_list, every_site) + read("sites", site_list, every_site)
-    selection: dict[str, Any] = {"sites": sites, "since": since, "until": until, "limit": limit}
+    selection = Selection(sites, since, until, limit)
     only_partial, wants_lost = read("partial", switch, False), read("lost", switch, False)
 
     def find(ledger: Ledger) -> list[history.Entry]:
-        found = history.lost_volumes(ledger, **selection) if wants_lost else []
+        found = history.lost_volumes(ledger, selection) if wants_lost else []
         if only_partial or not wants_lost:
-            found += history.finished_volumes(ledger, **selection, partial=only_partial)
+            found += history.finished_volumes(ledger, selection, partial=only_partial)
         return sorted(found, key=lambda entry: entry.get("finished") or entry["noticed"], reverse=True)[:limit]
 
     return find
@@ -115,7 +115,7 @@ def _last_day(ledger: Ledger, site: str) -> dict[str, Any]:
     """The past 24 hours; or, if they hold nothing of this radar, the 24 hours up to its newest volume."""
     until = now = datetime.now(UTC)
     latest = to_stamp(now + timedelta(seconds=WILD_FUTURE))
-    newest = ledger.select("WHERE site = ? AND stamp <= ? AND part = '' ORDER BY stamp DESC LIMIT 1", (site, latest))
+    newest = ledger.newest_of(site, 1, last=latest)
     if newest and not now - _DAY < newest[0].id.time < now:
         until = newest[0].id.time
     since, last = until - _DAY, f"{until:%Y-%m-%dT%H:%M:%SZ}"

@@ -7,7 +7,7 @@ from ldmingest.level2.keys import parse_key
 from ldmingest.level2.records import build_header
 from ldmingest.store.history import lost_volumes
 from ldmingest.store.ledger.outbox import Outbox
-from ldmingest.store.ledger.volumes import ResumePoint
+from ldmingest.store.ledger.volumes import ResumePoint, Selection
 from tests.support.radar import Scan, content
 from tests.support.rig import Rig, record_of
 from tests.support.simdisk import Crash, Fault, SimDisk
@@ -107,11 +107,11 @@ class Simulation:
 
         def take(full):
             points = {str(n): ResumePoint(b"%d" % position, 0) for n, position in enumerate(positions)}
-            return engine.take_batch(points if full else None)
+            return engine.take_checkpoint(points) if full else engine.take_urgent_batch()
 
         def commit(batch):
             self._retry(engine.committer.commit, batch, rig.wall)
-            engine.settle(batch, rig.wall)
+            engine.apply_commit(batch, rig.wall)
             self.counts["parked"] += len(batch.parked)
             self._check_obstacles(batch)
 
@@ -225,7 +225,7 @@ class Simulation:
 
     def _check_losses(self):
         ledger = self.rig.store.ledger
-        rows = {(row["site"], row["number"]): row for row in lost_volumes(ledger)}
+        rows = {(row["site"], row["number"]): row for row in lost_volumes(ledger, Selection())}
         events = [event.volume for _, event in Outbox(ledger.database).between("", 0, 10**9, ["lost"], -1)]
         announced = Counter((volume.site, volume.number) for volume in events)
         assert set(rows) <= set(announced), "a loss had no event"

@@ -16,7 +16,6 @@ from ldmingest.ingest.intake import Intake
 from ldmingest.ldm.product import Info, Product
 from ldmingest.runtime.gate import Gate
 from ldmingest.runtime.problems import Problems
-from ldmingest.store.committer import Share
 from ldmingest.store.queue import Limits, ProductQueue
 from tests.support.queued import entries_of
 from tests.support.radar import Item, Scan
@@ -86,17 +85,15 @@ class Simulation:
                 intake.deliver(product, stats, position, once=position is None)
                 self.sent[source] += 1
             elif dice < 0.9:
-                self._commit(rig.engine.take_batch(None))
+                self._commit(rig.engine.take_urgent_batch())
             else:
                 self._checkpoint(intake, queue)
         self._checkpoint(intake, queue)
 
     def _checkpoint(self, intake, queue):
-        share = Share()
-        share.sync = queue.prepare_sync()
-        self._commit(self.rig.engine.take_batch(intake.take_resume_points(), [share]))
+        self._commit(self.rig.engine.take_checkpoint(intake.take_resume_points(), queue.prepare_sync()))
         self.safe = dict(self.sent)
 
     def _commit(self, batch):
         self.rig.engine.committer.commit(batch, self.rig.wall)
-        self.rig.engine.settle(batch, self.rig.wall)
+        self.rig.engine.apply_commit(batch, self.rig.wall)

@@ -47,9 +47,9 @@ class Simulation:
         for position in range(int(saved.position) if saved else 0, len(self.feed)):
             self._deliver(self.feed[position])
             if self.chance.random() < 0.3:
-                batch = rig.engine.take_batch({"feed": ResumePoint(b"%d" % (position + 1), 0)})
+                batch = rig.engine.take_checkpoint({"feed": ResumePoint(b"%d" % (position + 1), 0)})
                 rig.engine.committer.commit(batch, rig.wall)
-                rig.engine.settle(batch, rig.wall)
+                rig.engine.apply_commit(batch, rig.wall)
             if self.chance.random() < 0.03:
                 self._wait(GAP_TIMEOUT)
         assert not rig.stats.rejected, "a volume was closed while its radar was still sending it"

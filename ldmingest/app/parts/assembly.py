@@ -15,6 +15,8 @@ from ...level2.assembly.assembler import Rules
 from ...runtime.status import single
 from ...store import history
 from ...store.committer import Committer
+from ...store.ledger.losses import count_lost
+from ...store.ledger.volumes import Selection
 from ..part import Apply, NeedsRestart, Part
 from .outputs import OutputsPart
 
@@ -62,9 +64,9 @@ class AssemblyPart(Part):
 
     def _read_losses(self) -> dict[str, Any]:
         ledger, since = self.node.store.ledger, time.time() - _LOST_WINDOW_SECONDS
-        by_site = history.count_lost(ledger, since)
+        by_site = count_lost(ledger, since)
         count = sum(by_site.values())
-        newest = history.lost_volumes(ledger, limit=min(count, _MAX_LISTED_LOST)) if count else []
+        newest = history.lost_volumes(ledger, Selection(limit=min(count, _MAX_LISTED_LOST))) if count else []
         return {"window": _LOST_WINDOW_SECONDS, "count": count, "by_site": by_site, "newest": newest}
 
     def prepare_reload(self, config: Config) -> Apply:

@@ -2,8 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from prometheus_client.core import Metric
@@ -14,7 +13,6 @@ from ...runtime.log import log
 from ...runtime.problems import Area
 from ...runtime.status import single
 from ...runtime.units import say_size
-from ...store.committer import Share
 from ...store.queue import FOLDER, Limits, ProductQueue, QueueDisk, Usage
 from ..node import Node
 from ..part import Apply, NeedsRestart, Part
@@ -28,14 +26,6 @@ def _limits(config: Config) -> Limits:
     backlogs = [source.backlog for source in (*config.upstream, config.bucket) if source]
     remember = max(_LEAST_MEMORY_SECONDS, 2 * max(backlogs, default=0))
     return Limits(config.queue.max_size, config.queue.max_age, remember)
-
-
-class _Sync(Share):
-    def __init__(self, work: Callable[[], None]) -> None:
-        self._work = work
-
-    def sync(self) -> None:
-        self._work()
 
 
 class QueuePart(Part):
@@ -64,18 +54,12 @@ class QueuePart(Part):
             log.info("the queue is no longer used, so its folder may be deleted", folder=folder)
 
     async def run(self) -> None:
-        from .commits import CommitsPart  # which opens after this part, and imports it
-
         if (queue := self.queue) is None:
             return
-        self.node.part(CommitsPart).commits.join(partial(self._share, queue))
         with contextlib.closing(queue):
             while True:
                 self._tend(queue)
                 await asyncio.sleep(_TEND_SECONDS)
-
-    def _share(self, queue: ProductQueue) -> Share | None:
-        return _Sync(queue.prepare_sync()) if queue.needs_sync else None
 
     def _tend(self, queue: ProductQueue) -> None:
         problems, failure = self.node.problems, None

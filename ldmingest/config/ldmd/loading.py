@@ -3,13 +3,15 @@
 import contextlib
 import json
 import os
-import sqlite3
 from collections.abc import Iterator, Mapping
 from enum import Enum, auto
 from pathlib import Path
 
+from ...errors import Error
 from ...ldm.feedtypes import NEXRAD2
 from ...runtime.address import LDM_PORT
+from ...store.ledger.database import Database
+from ...store.ledger.volumes import Ledger
 from ..load import Loaded, Override, load
 from ..settings import Config
 from ..tomlfile import read_toml
@@ -104,7 +106,7 @@ def _has_assembled(config: Config) -> bool:
     if not os.path.exists(ledger):
         return os.path.exists(config.state_path) and not os.access(config.state_path, os.X_OK)
     try:
-        with contextlib.closing(sqlite3.connect(f"{ledger.as_uri()}?mode=ro", uri=True)) as database:
-            return database.execute("SELECT 1 FROM volumes UNION ALL SELECT 1 FROM radars").fetchone() is not None
-    except sqlite3.Error:
+        with contextlib.closing(Database.open_read_only(ledger)) as database:
+            return Ledger(database).has_assembled()
+    except (Error, OSError):
         return True

@@ -36,7 +36,7 @@ class Planner:
             raise Unsafe("the path lies in the state directory")
         if ledger and self.assembled and (name := self.assembled.name_of(path)):
             is_stranger = not self.assembled.key(info.identifier)
-            if is_stranger and ledger.select("WHERE name = ? LIMIT 1", (name,)):
+            if is_stranger and ledger.has_name(name):
                 raise Unsafe("the path is that of an assembled volume, and this product is none of its records")
         return [path]
 

@@ -15,9 +15,9 @@ from ...ldm.product import WIRE_TEXT, Product
 from ...runtime.gate import wait_for_wake
 from ...runtime.problems import Area
 from ...runtime.systemd import sandbox_cure
+from ...store.ledger.pqact import set_offsets
 from .accounts import OVERRUN
 from .jobs import Job, Source, with_folders
-from .journal import set_offsets
 from .lanes import RETRY_SECONDS, Context, Lane
 from .writing import Writing
 
@@ -118,7 +118,7 @@ class FileLane(Lane):
         while True:
             try:
                 if await self._watch(writing, partial(self._prepare, writing, products)):
-                    await context.commit([set_offsets(job)], durable=True)
+                    await context.commit([set_offsets(job.number, job.offsets)], durable=True)
                 await self._watch(writing, writing.write)
                 break
             except OSError as error:

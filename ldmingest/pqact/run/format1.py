@@ -16,9 +16,9 @@ from pathlib import Path
 from ...errors import Error
 from ...ldm.metadata import unpack_product
 from ...ldm.product import WIRE_TEXT, Info, Product
+from ...store.ledger.pqact import JournalChange, TableRows, add_acted, has_acted, has_any_acted
 from ...store.places import Store
 from .jobs import BEGIN_PRODUCT, Step
-from .journal import Change
 
 _ITEM = struct.Struct("<II")  # size and checksum
 _BOOKMARK = struct.Struct("<qQQ")  # segment, offset and size of the next item
@@ -36,15 +36,15 @@ class Format1:
         self._folder = Path(store.state_dir, "pqact", name)
         self.is_taken_over = False
         self.has_files = self._folder.is_dir()
-        self.is_in_use = self.has_files or bool(self._database.read("SELECT 1 FROM acted LIMIT 1"))
+        self.is_in_use = self.has_files or has_any_acted(self._database)
         self._unsaved: set[bytes] = set()
 
     def _is_known(self, text: str, signature: bytes = b"", *, add: bool = False) -> bool:
         digest = hashlib.blake2b(self._salt + signature + text.encode(WIRE_TEXT), digest_size=16).digest()
-        is_known = digest in self._unsaved or self._database.read("SELECT 1 FROM acted WHERE digest = ?", (digest,))
+        is_known = digest in self._unsaved or has_acted(self._database, digest)
         if add and not is_known:
             self._unsaved.add(digest)
-        return bool(is_known)
+        return is_known
 
     def has_acted(self, info: Info) -> bool:
         return self._is_known(info.identifier, info.signature)
@@ -52,9 +52,9 @@ class Format1:
     def had_turn(self, volume: str, record: int | str) -> bool:
         return self.is_in_use and self._is_known(f"turn {volume} {record}")
 
-    def take_changes(self) -> Change:
+    def take_changes(self) -> JournalChange:
         unsaved, self._unsaved = self._unsaved, set()
-        return "INSERT OR IGNORE INTO acted (digest, at) VALUES (?2, 0)", [(digest,) for digest in unsaved]
+        return add_acted(unsaved)
 
     def jobs(self) -> Iterator[tuple[str, Step]]:
         for lane in sorted(self._folder.glob("lanes/*")):
@@ -90,10 +90,8 @@ class Format1:
         except (FileNotFoundError, Error):
             return None
 
-    def remove_spent_files(self, table: int) -> None:
-        query = "SELECT 1 FROM pqact_volumes WHERE id = ?1 AND instr(turns, ?2) UNION ALL "
-        query += "SELECT 1 FROM pqact_jobs WHERE id = ?1 AND instr(body, ?2) LIMIT 1"
-        if not self._database.read(query, (table, f'"{_PREFIX}')):
+    def remove_spent_files(self, rows: TableRows) -> None:
+        if not rows.mentions(f'"{_PREFIX}'):
             shutil.rmtree(self._folder, ignore_errors=True)
             self.has_files = False
 

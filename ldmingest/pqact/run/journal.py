@@ -9,31 +9,14 @@ import json
 import os
 import struct
 import uuid
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
+from ...store.ledger.pqact import JournalChange, SavedTable, TableRows, insert_jobs
 from ...store.places import Store
 from .jobs import Job, LaneKind, Step, named_paths
 
 _MARK = struct.Struct("<q")  # a job's number; negative if its sync has failed
 _MAX_MARKS_BYTES = 1 << 18
-
-#: A statement, and the rows to run it with.
-Change = tuple[str, Sequence[Sequence[object]]]
-
-
-class Saved(NamedTuple):
-    """A row of `pqact_tables`."""
-
-    id: int
-    description: str
-    queue: str
-    position: int
-    last_job: int
-    released: int
-    orphaned: int
-    is_running: bool
 
 
 def boot_name(state_dir: str) -> bytes:
@@ -48,9 +31,10 @@ def boot_name(state_dir: str) -> bytes:
 class Journal:
     """`mark` and `trim_marks` belong to the event loop. Whatever uses the ledger blocks."""
 
-    def __init__(self, store: Store, saved: Saved, boot: bytes) -> None:
-        self.id = saved.id
-        self.database, self._disk, self._boot = store.ledger.database, store.disk, boot
+    def __init__(self, store: Store, saved: SavedTable, boot: bytes) -> None:
+        self.rows = TableRows(store.ledger.database, saved.id)
+        self._disk = store.disk
+        self._boot = boot
         #: Jobs that have been carried out and are still in the ledger. False for one whose sync has failed.
         self.done: dict[int, bool] = {}
         #: Those of them that the next save may forget, each with the oldest product that it needs until then.
@@ -62,7 +46,7 @@ class Journal:
         marks = self._disk.read(self._path, 0, size - size % _MARK.size) if size else b""
         for (number,) in _MARK.iter_unpack(marks[len(boot) :] if marks.startswith(boot) else b""):
             self.done[abs(number)] = number > 0
-        self.done = {n: self.done[n] for (n,) in self._select("number FROM pqact_jobs", "number", list(self.done))}
+        self.done = {n: self.done[n] for n in self.rows.jobs_among(list(self.done))}
         self._marks_size = len(marks) if self.done else 0
 
     def mark(self, number: int, *, done: bool = True) -> None:
@@ -93,64 +77,16 @@ class Journal:
         self._disk.release(self._path)
         self._disk.remove(self._path)
 
-    def commit(self, changes: Sequence[Change], durable: bool) -> None:
-        """Each statement takes the table's id as its first parameter."""
-        with self.database.write(durable=durable) as transaction:
-            for statement, rows in changes:
-                transaction.executemany(statement, [(self.id, *row) for row in rows])
-
-    def _select(self, what: str, column: str, values: Sequence[object], rest: str = "") -> list[Any]:
-        query = f"SELECT {what} WHERE id = ? AND {column} IN (SELECT value FROM json_each(?)) {rest}"
-        return self.database.read(query, (self.id, json.dumps(values)))
-
     def jobs(self, after: int, limit: int, lane: str | None = None) -> list[Job]:
-        query = "SELECT number, lane, body, offsets FROM pqact_jobs WHERE id = ? AND number > ?"
-        query += f"{' AND lane = ?' if lane else ''} ORDER BY number LIMIT {limit}"
         jobs = []
-        for number, name, body, offsets in self.database.read(query, (self.id, after, *([lane] if lane else []))):
+        for number, name, body, offsets in self.rows.jobs(after, limit, lane):
             steps, earlier, volume = json.loads(body)
             jobs.append(Job(number, name, list(map(Step._make, steps)), earlier, volume, json.loads(offsets or "{}")))
         return jobs
 
-    def waits_naming(self, paths: set[str], before: int) -> dict[str, int]:
-        """For each lane, its last `EXEC -wait` before that job whose arguments name one of the paths."""
-        what = "lane, max(number) FROM pqact_paths INDEXED BY pqact_paths_by_path"
-        return dict(self._select(what, "path", list(paths), f"AND number < {before} GROUP BY lane"))
 
-    def volumes(self) -> list[tuple[str, str]]:
-        return self.database.read("SELECT volume, turns FROM pqact_volumes WHERE id = ? ORDER BY rowid", (self.id,))
-
-
-def set_fields(**fields: object) -> Change:
-    assignments = "".join(f", {name} = ?" for name in fields)
-    return f"UPDATE pqact_tables SET id = ?1{assignments} WHERE id = ?1", [list(fields.values())]
-
-
-def add_jobs(jobs: list[Job], directory: str) -> list[Change]:
+def add_jobs(jobs: list[Job], directory: str) -> list[JournalChange]:
     rows = [(job.number, job.lane, json.dumps([job.steps, job.after, job.volume])) for job in jobs]
     waits = [job for job in jobs if LaneKind.of(job.lane) is LaneKind.WAIT]
     paths = [(job.number, job.lane, path) for job in waits for path in named_paths(job.steps[0].words, directory)]
-    return [
-        ("INSERT INTO pqact_jobs VALUES (?, ?, ?, ?, NULL)", rows),
-        ("INSERT INTO pqact_paths VALUES (?, ?, ?, ?)", paths),
-    ]
-
-
-def set_offsets(job: Job) -> Change:
-    return "UPDATE pqact_jobs SET offsets = ?3 WHERE id = ?1 AND number = ?2", [(job.number, json.dumps(job.offsets))]
-
-
-def forget_jobs(numbers: list[int]) -> list[Change]:
-    rows = [(number,) for number in numbers]
-    return [(f"DELETE FROM {name} WHERE id = ? AND number = ?", rows) for name in ("pqact_jobs", "pqact_paths")]
-
-
-def set_volumes(volumes: Mapping[str, str | None]) -> list[Change]:
-    return [
-        ("DELETE FROM pqact_volumes WHERE id = ? AND volume = ?", [(volume,) for volume in volumes]),
-        ("INSERT INTO pqact_volumes VALUES (?, ?, ?)", [row for row in volumes.items() if row[1]]),
-    ]
-
-
-def forget_table() -> list[Change]:
-    return [(f"DELETE FROM pqact_{name} WHERE id = ?", [()]) for name in ("tables", "jobs", "paths", "volumes")]
+    return insert_jobs(rows, paths)

@@ -13,10 +13,11 @@ from ...errors import describe
 from ...ldm.product import Product
 from ...runtime.gate import wait_for_wake
 from ...runtime.problems import Area
+from ...store.ledger.pqact import JournalChange, SavedTable
 from ...store.queue import Entry
 from .format1 import Format1
 from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source, named_paths, with_folders
-from .journal import Change, Journal, Saved
+from .journal import Journal
 from .rules import Rules, Services
 
 _IDLE_SECONDS = 6 * 3600.0
@@ -31,7 +32,7 @@ class Context:
 
     group: asyncio.TaskGroup
 
-    def __init__(self, services: Services, saved: Saved, rules: Rules) -> None:
+    def __init__(self, services: Services, saved: SavedTable, rules: Rules) -> None:
         self.services, self.saved, self.rules = services, saved, rules
         self.queue, self.accounts, self.threads = services.queue, services.accounts, services.threads
         self.journal = Journal(services.store, saved, services.boot)
@@ -72,11 +73,11 @@ class Context:
                     await self._changed.wait()
         return bool(is_over())
 
-    async def commit(self, changes: list[Change], *, durable: bool) -> None:
+    async def commit(self, changes: list[JournalChange], *, durable: bool) -> None:
         subject = f"{self.settings.file.name} progress"
         while True:
             try:
-                await self.threads.run(self.journal.commit, changes, durable)
+                await self.threads.run(self.journal.rows.commit, changes, durable)
                 return self.accounts.problems.clear(Area.PQACT, subject)
             except OSError as error:
                 if self.is_stopping:
@@ -201,7 +202,9 @@ class Lane(ABC):
         if writes and context.open_waits:
             paths = {step.words[0] for step in job.steps if self.kind is LaneKind.FILES}
             paths = paths or named_paths(job.steps[0].words, context.rules.planner.directory, holding="/")
-            earlier = earlier | await context.threads.run(context.journal.waits_naming, with_folders(paths), job.number)
+            earlier = earlier | await context.threads.run(
+                context.journal.rows.waits_naming, with_folders(paths), job.number
+            )
 
         def has_turn() -> bool:
             ahead = [lane for name, n in earlier.items() if (lane := context.lanes.get(name)) and lane._has_yet(n)]

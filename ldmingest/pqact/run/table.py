@@ -20,11 +20,12 @@ from ...errors import StateLost, describe
 from ...ldm.product import Info
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
+from ...store.ledger.pqact import JournalChange, SavedTable, forget_jobs, forget_table, set_fields, set_volumes
 from .accounts import OVERRUN
 from .feeding import Decoder, ProgramPerJob
 from .filing import FileLane
 from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source
-from .journal import Change, Saved, add_jobs, forget_jobs, forget_table, set_fields, set_volumes
+from .journal import add_jobs
 from .lanes import Context, Lane
 from .ordering import Sequencer
 from .planning import JobMaker
@@ -52,12 +53,12 @@ def _next_round(items: Iterator[T]) -> list[T]:
 
 
 class Table:
-    def __init__(self, services: Services, saved: Saved, rules: Rules) -> None:
+    def __init__(self, services: Services, saved: SavedTable, rules: Rules) -> None:
         """It blocks."""
         self.saved, self._name = saved, f"pqact {saved.id}"
         self.context = Context(services, saved, rules)
         self._maker = JobMaker(self.context, saved.last_job)
-        self._sequencer = Sequencer(self.context.journal.volumes())
+        self._sequencer = Sequencer(self.context.journal.rows.volumes())
         self._released = saved.released
         self._cursor = services.queue.cursor(saved.position)
         #: The oldest product that a job which is not yet released may name. 0 is the start of the queue.
@@ -199,7 +200,7 @@ class Table:
         if due or self._cursor.position != self._needed or products:
             await self._finish_round([])
 
-    async def _finish_round(self, jobs: list[Job], *more: Change) -> None:
+    async def _finish_round(self, jobs: list[Job], *more: JournalChange) -> None:
         context, volumes = self.context, self._sequencer.take_changes()
         jobs += await self._maker.take_jobs(asyncio.get_running_loop().time())
         if (jobs or volumes) and context.queue.durable < self._cursor.position:
@@ -279,11 +280,11 @@ class Table:
             with contextlib.suppress(OSError):
                 context.journal.trim_marks()
 
-    async def _save(self, *more: Change) -> None:
+    async def _save(self, *more: JournalChange) -> None:
         context, journal = self.context, self.context.journal
         numbers = list(journal.finished)
         await context.commit([*forget_jobs(numbers), set_fields(released=self._released), *more], durable=True)
         for number in numbers:
             del journal.finished[number], journal.done[number]
         if context.format_1.has_files and context.format_1.is_taken_over:
-            await context.threads.run(context.format_1.remove_spent_files, journal.id)
+            await context.threads.run(context.format_1.remove_spent_files, journal.rows)

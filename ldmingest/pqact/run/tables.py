@@ -13,11 +13,19 @@ from ...config.settings import Config
 from ...ldm.product import Info
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
+from ...store.ledger.pqact import (
+    SavedTable,
+    add_table,
+    describe_table,
+    forget_acted,
+    has_any_acted,
+    move_to_queue,
+    saved_tables,
+)
 from ..language.conf import Conf
 from .accounts import EntryStats
 from .filing import FileLane
 from .format1 import old_name
-from .journal import Saved
 from .lanes import Context
 from .rules import Rules, Services
 from .table import Table
@@ -64,11 +72,11 @@ class Tables:
 
     def _register(
         self, configured: Sequence[Rules], position: int, leaving: set[int]
-    ) -> list[tuple[Saved, Rules | None]]:
+    ) -> list[tuple[SavedTable, Rules | None]]:
         queue, wanted = self._services.queue, [_describe(rules, configured) for rules in configured]
+        was_used_by_format_1 = has_any_acted(self._database)
         with self._database.write() as transaction:
-            rows = [Saved(*row) for row in transaction.execute("SELECT * FROM pqact_tables") if row[0] not in leaving]
-            was_used_by_format_1 = transaction.execute("SELECT 1 FROM acted LIMIT 1").fetchone()
+            rows = [row for row in saved_tables(transaction) if row.id not in leaving]
             if wanted and not (rows or self.running or was_used_by_format_1):
                 self._services.began_afresh = time.time() - 0.1  # the clock of file times is coarse
                 log.info("pqact has no record of earlier work, and begins with the next product")
@@ -76,21 +84,17 @@ class Tables:
             saved_for = _pair(wanted, described)
             for place, description in enumerate(wanted):
                 if place not in saved_for:
-                    insert = "INSERT INTO pqact_tables (description, queue, position) VALUES ('', ?, ?)"
-                    saved_for[place] = transaction.execute(insert, (queue.identity, position)).lastrowid or 0
+                    saved_for[place] = add_table(transaction, queue.identity, position)
                 else:
                     description["format_1"] = described[saved_for[place]]["format_1"]
-                update = "UPDATE pqact_tables SET description = ?1 WHERE id = ?2 AND description != ?1"
-                transaction.execute(update, (json.dumps(description), saved_for[place]))
+                describe_table(transaction, saved_for[place], json.dumps(description))
             for row in (row for row in rows if row.queue != queue.identity):
-                update = "UPDATE pqact_tables SET queue = ?, position = 0, orphaned = last_job WHERE id = ?"
-                transaction.execute(update, (queue.identity, row.id))
-                transaction.execute("DELETE FROM pqact_volumes WHERE id = ?", (row.id,))
+                move_to_queue(transaction, row.id, queue.identity)
                 what = "pqact has lost its place: it may have missed products, and may act on some again"
                 self._services.accounts.notice(
                     "queue", what, "the product queue was lost", "check its files for repeats"
                 )
-            rows = [Saved(*row) for row in transaction.execute("SELECT * FROM pqact_tables") if row[0] not in leaving]
+            rows = [row for row in saved_tables(transaction) if row.id not in leaving]
         rules_of = {number: configured[place] for place, number in saved_for.items()}
         return [(row, rules_of.get(row.id)) for row in rows]
 
@@ -126,7 +130,7 @@ class Tables:
 
     async def _forget_format_1(self, contexts: list[Context]) -> None:
         if any(c.format_1.is_in_use for c in contexts) and not any(c.format_1.has_files for c in contexts):
-            await contexts[0].commit([("DELETE FROM acted WHERE ?", [()])], durable=False)
+            await contexts[0].commit([forget_acted()], durable=False)
             for context in contexts:
                 context.format_1.is_in_use = False
 
@@ -160,6 +164,6 @@ def _pair(wanted: list[Description], saved: dict[int, Description]) -> dict[int,
     return pairs
 
 
-def _without_entries(saved: Saved, config: Config) -> Rules:
+def _without_entries(saved: SavedTable, config: Config) -> Rules:
     description = json.loads(saved.description)
     return Rules.of(Pqact(Path(description["file"]), directory=Path(description["directory"])), Conf(), config)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from ...ingest.publisher import Holding, holding
 from ...level2.assembly.radars import CLOCK_SLACK
 from ...level2.stations import is_simulated
+from ...store.ledger.gaps import GapRow, GapTable
 from ...store.places import Store
 from ..s3 import Listed
 from .catalogue import ArchivedVolume, catalogue, days_between
@@ -57,16 +58,21 @@ class Survey:
 
 def forget_gaps(store: Store) -> None:
     """With backfill off nobody narrows them, so later they would cover volumes that came and were removed."""
-    if store.ledger.database.read("SELECT 1 FROM backfill_gaps LIMIT 1"):
-        with store.ledger.database.write() as transaction:
-            transaction.execute("DELETE FROM backfill_gaps")
+    table = GapTable(store.ledger.database)
+    if rows := table.read():
+        table.change(gone=rows, new=())
+
+
+def _as_row(gap: Gap) -> GapRow:
+    before = gap.before or (None, None)
+    return gap.site, gap.after.stamp, gap.after.number, before[0], before[1]
 
 
 class Planner:
     def __init__(self, store: Store, limits: Limits) -> None:
         self.limits = limits
         self._store = store
-        self._database = store.ledger.database
+        self._table = GapTable(store.ledger.database)
         self._schedule = Schedule()
         self._downloads: Counter[tuple[str, Listed]] = Counter()
 
@@ -94,41 +100,29 @@ class Planner:
         return Survey(list(questions.values()), closed, sum(gap.volumes_missing for gap in closed))
 
     def _load(self) -> set[Gap]:
-        query = "SELECT site, after_stamp, after_number, before_stamp, before_number FROM backfill_gaps"
         return {
             Gap(site, Edge(after, after_number), Edge(before, before_number) if before else None)
-            for site, after, after_number, before, before_number in self._database.read(query)
+            for site, after, after_number, before, before_number in self._table.read()
         }
 
     def _save(self, saved: set[Gap], gaps: set[Gap]) -> None:
-        if saved == gaps:
-            return
-        with self._database.write() as transaction:
-            gone = [(gap.site, gap.after.stamp) for gap in saved - gaps]
-            transaction.executemany("DELETE FROM backfill_gaps WHERE site = ? AND after_stamp = ?", gone)
-            new = [(gap.site, *gap.after, *(gap.before or (None, None))) for gap in gaps - saved]
-            transaction.executemany("REPLACE INTO backfill_gaps VALUES (?, ?, ?, ?, ?)", new)
+        if saved != gaps:
+            self._table.change(map(_as_row, saved - gaps), map(_as_row, gaps - saved))
 
     def _with_new_radars(self, saved: set[Gap], wall: float) -> list[Gap]:
         """A radar's record begins with the first volume that the feed brought and that the ledger must remember."""
         limits = self.limits
         sites = set(limits.sites) or {volume.site for volume in self._store.ledger.newest_volumes()}
         gaps = [gap for gap in saved if not limits.sites or gap.site in sites]
-        query = "SELECT min(stamp) FROM volumes WHERE site = ? AND stamp > ? AND last_arrival > ? AND NOT imported"
         for site in sorted(sites - {gap.site for gap in gaps}):
-            ((first,),) = self._database.read(query, (site, stamp_at(wall - limits.max_age), wall - limits.ledger_age))
+            first = self._table.first_from_feed(site, stamp_at(wall - limits.max_age), wall - limits.ledger_age)
             if first and first <= stamp_at(wall + CLOCK_SLACK) and not is_simulated(site):
                 gaps.append(Gap(site, Edge(stamp_at(Edge(first).time.timestamp() - 1))))
         return gaps
 
     def _volumes_in(self, gap: Gap, latest: str) -> tuple[list[Edge], list[Edge]]:
         """Those that need nothing more, and those that the feed may yet complete."""
-        query = (
-            "SELECT stamp, number, stage IN ('open', 'given_up') FROM volumes "
-            "WHERE site = ? AND stamp > ? AND stamp < ? AND part = '' "
-            "AND (stage != 'expired' OR outcome != 'partial' OR custody = 'removed')"
-        )
-        rows = self._database.read(query, (gap.site, gap.after.stamp, gap.before.stamp if gap.before else latest))
+        rows = self._table.volumes_between(gap.site, gap.after.stamp, gap.before.stamp if gap.before else latest)
         settled = [Edge(stamp, number) for stamp, number, is_awaited in rows if not is_awaited]
         return settled, [Edge(stamp, number) for stamp, number, is_awaited in rows if is_awaited]
 

@@ -1,9 +1,10 @@
-"""The SQLite file behind the ledger: its schema, one writer at a time, and a reader per thread."""
+"""The SQLite file behind the ledger: its schema, one writer at a time, and a connection for each reader."""
 
 import errno
 import re
 import sqlite3
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -24,6 +25,9 @@ _FORMAT_1_AS_2 = """
     CREATE TEMP TABLE lost (site, testbed, stamp, number, after_stamp, before_stamp, noticed);
 """
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+_MOST_IDLE_READERS = 4
+
+Transaction = sqlite3.Connection
 
 
 class LedgerDamaged(StateLost):
@@ -56,7 +60,7 @@ class Database:
         self._closed = False
         self._lock = threading.Lock()
         self._writer: sqlite3.Connection | None = None
-        self._readers: dict[int, sqlite3.Connection] = {}
+        self._idle_readers: deque[sqlite3.Connection] = deque(maxlen=_MOST_IDLE_READERS)
 
     @classmethod
     def open(cls, path: Path, *, sync: bool = True) -> "Database":
@@ -72,11 +76,13 @@ class Database:
         def connect() -> sqlite3.Connection:
             uri = path.absolute().as_uri()
             try:
-                connection = sqlite3.connect(f"{uri}?mode=ro", uri=True)
+                connection = sqlite3.connect(f"{uri}?mode=ro", uri=True, check_same_thread=False, factory=_Connection)
                 connection.execute("PRAGMA user_version")
             except sqlite3.OperationalError:
                 # With the daemon stopped, a user who may not write here cannot make the WAL's index.
-                connection = sqlite3.connect(f"{uri}?immutable=1", uri=True)
+                connection = sqlite3.connect(
+                    f"{uri}?immutable=1", uri=True, check_same_thread=False, factory=_Connection
+                )
             if connection.execute("PRAGMA user_version").fetchone()[0] == 1:
                 connection.executescript(_FORMAT_1_AS_2)
             return connection
@@ -126,16 +132,24 @@ class Database:
 
     def read(self, query: str, parameters: Sequence[object] = ()) -> list[Any]:
         try:
-            reader = self._readers.get(threading.get_ident())
-            if reader is None:
-                reader = self._readers[threading.get_ident()] = self._connection()
-                reader.execute("PRAGMA cache_size = -512")
-            return reader.execute(query, parameters).fetchall()
+            reader = self._take_reader()
+            rows = reader.execute(query, parameters).fetchall()
         except sqlite3.DatabaseError as error:
             raise _translated(error, self._where) from None
+        if not self._closed:
+            self._idle_readers.append(reader)
+        return rows
+
+    def _take_reader(self) -> sqlite3.Connection:
+        try:
+            return self._idle_readers.pop()
+        except IndexError:
+            reader = self._connection()
+            reader.execute("PRAGMA cache_size = -512")
+            return reader
 
     @contextmanager
-    def write(self, *, durable: bool = True) -> Iterator[sqlite3.Connection]:
+    def write(self, *, durable: bool = True) -> Iterator[Transaction]:
         """One transaction, on disk when the block ends. Not for the event loop's thread.
 
         Without `durable` it survives a kill at once, but a power cut only after the next durable one.
@@ -174,5 +188,5 @@ class Database:
     def close(self) -> None:
         """A connection that another thread is still using closes when that thread lets go of it."""
         self._closed = True
-        self._readers.clear()
+        self._idle_readers.clear()
         self._writer = None

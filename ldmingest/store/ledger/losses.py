@@ -5,15 +5,16 @@ names one twice.
 """
 
 import math
-import sqlite3
 from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
 from ...level2.assembly.radars import HIGHEST_NUMBER, numbers_between
 from ...level2.keys import UNKNOWN_VERSION, VolumeId, to_stamp
 from ..events import EventKind, LostEvent
-from .volumes import IDENTITY
+from .database import Transaction
+from .volumes import IDENTITY, Ledger, Selection
 
 _OF_RADAR = "site = ? AND testbed = ?"
 _INSERT = (
@@ -22,13 +23,22 @@ _INSERT = (
 )
 
 
+#: How far from its estimate a lost volume is still taken to lie, when volumes are chosen by time.
+_ESTIMATE_SLACK = timedelta(minutes=30)
+
+
+class Loss(NamedTuple):
+    event: LostEvent
+    noticed: float
+
+
 class _Seen(NamedTuple):
     volume: VolumeId
     first_arrival: float
     imported: bool = False
 
 
-def declare_losses(transaction: sqlite3.Connection, through: VolumeId, wall: float) -> list[LostEvent]:
+def declare_losses(transaction: Transaction, through: VolumeId, wall: float) -> list[LostEvent]:
     """Give a row to each volume that is missing between the end of this radar's last search and `through`."""
     run = _unsearched(transaction, through)
     events = []
@@ -45,7 +55,7 @@ def declare_losses(transaction: sqlite3.Connection, through: VolumeId, wall: flo
     return events
 
 
-def _unsearched(transaction: sqlite3.Connection, through: VolumeId) -> list[_Seen]:
+def _unsearched(transaction: Transaction, through: VolumeId) -> list[_Seen]:
     """The volumes in order of time, from the last that was searched."""
     site, testbed = radar = through.site, through.testbed
     saved = transaction.execute(f"SELECT checked_stamp, checked_number FROM radars WHERE {_OF_RADAR}", radar).fetchone()
@@ -66,13 +76,13 @@ def _unsearched(transaction: sqlite3.Connection, through: VolumeId) -> list[_See
     return run
 
 
-def _seen(transaction: sqlite3.Connection, volume: VolumeId) -> _Seen:
+def _seen(transaction: Transaction, volume: VolumeId) -> _Seen:
     query = f"SELECT first_arrival FROM volumes WHERE {IDENTITY} AND part = ''"
     found = transaction.execute(query, volume).fetchone()
     return _Seen(volume, found[0] if found else -math.inf)
 
 
-def _numbers_out_of_place(transaction: sqlite3.Connection, earlier: _Seen, later: _Seen) -> set[int]:
+def _numbers_out_of_place(transaction: Transaction, earlier: _Seen, later: _Seen) -> set[int]:
     """Of volumes that came between the two with a wrong time, or that share a second with one of them."""
     site, stamp, _, testbed = earlier.volume
     until = -math.inf if earlier.imported or later.imported else later.first_arrival
@@ -92,11 +102,11 @@ def _spread(numbers: Sequence[int], earlier: VolumeId, later: VolumeId) -> Itera
         yield LostEvent(EventKind.LOST, volume, UNKNOWN_VERSION, earlier.stamp, later.stamp)
 
 
-def _insert(transaction: sqlite3.Connection, event: LostEvent, wall: float) -> bool:
+def _insert(transaction: Transaction, event: LostEvent, wall: float) -> bool:
     return bool(transaction.execute(_INSERT, (*event.volume, event.after, event.before, wall)).rowcount)
 
 
-def strike_loss(transaction: sqlite3.Connection, volume: VolumeId) -> bool:
+def strike_loss(transaction: Transaction, volume: VolumeId) -> bool:
     """A volume has come. If it was lost, remove that row and narrow the times of its lost neighbours."""
     radar = (volume.site, volume.testbed)
     gap = transaction.execute(
@@ -123,3 +133,37 @@ def _in_turn(numbers: list[int]) -> list[int]:
     steps = [later - earlier for earlier, later in pairwise([numbers[-1] - HIGHEST_NUMBER, *numbers])]
     first = steps.index(max(steps))
     return numbers[first:] + numbers[:first]
+
+
+def find_losses(ledger: Ledger, selection: Selection) -> list[Loss]:
+    """The most recently noticed first."""
+    in_gap, gap_parameters = selection.as_sql(first="after_stamp", last="before_stamp")
+    widened = Selection((), _shifted(selection.since, -_ESTIMATE_SLACK), _shifted(selection.until, _ESTIMATE_SLACK))
+    near, near_parameters = widened.as_sql()
+    clauses = f"WHERE {in_gap} AND {near} ORDER BY noticed DESC, stamp DESC LIMIT ?"
+    return _select(ledger, clauses, [*gap_parameters, *near_parameters, selection.limit or -1])
+
+
+def losses_noticed(ledger: Ledger, after: float, until: float) -> list[Loss]:
+    return _select(ledger, "WHERE noticed > ? AND noticed <= ?", (after, until))
+
+
+def count_lost(ledger: Ledger, noticed_since: float) -> dict[str, int]:
+    """By site."""
+    query = "SELECT site, count(*) FROM lost WHERE noticed >= ? GROUP BY site"
+    return dict(ledger.database.read(query, (noticed_since,)))
+
+
+def _select(ledger: Ledger, clauses: str, parameters: Sequence[object]) -> list[Loss]:
+    query = f"SELECT site, stamp, number, testbed, after_stamp, before_stamp, noticed FROM lost {clauses}"
+    return [
+        Loss(LostEvent(EventKind.LOST, VolumeId(*volume), "", after, before), noticed)
+        for *volume, after, before, noticed in ledger.database.read(query, parameters)
+    ]
+
+
+def _shifted(time: datetime | None, by: timedelta) -> datetime | None:
+    try:
+        return time and time + by
+    except OverflowError:
+        return None

@@ -1,14 +1,13 @@
 """Events that wait in the ledger until every output that wants them has delivered them."""
 
 import json
-import sqlite3
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from itertools import count
 from typing import NamedTuple
 
 from ..events import Event, EventKind
-from .database import Database
+from .database import Database, Transaction
 
 _TRIM_STEP = 5000
 _NEWEST = "SELECT coalesce((SELECT seq FROM sqlite_sequence WHERE name = 'outbox'), 0)"
@@ -40,7 +39,7 @@ class Cursor(NamedTuple):
     sequence: int
 
 
-def post(transaction: sqlite3.Connection, row: int, event: Event) -> None:
+def post(transaction: Transaction, row: int, event: Event) -> None:
     query = "INSERT INTO outbox (row, kind, body) VALUES (?, ?, ?)"
     transaction.execute(query, (row, event.kind, event.to_json()))
 
@@ -160,7 +159,7 @@ def _waiting(kinds: Collection[str]) -> str:
     )
 
 
-def _forget_delivered(transaction: sqlite3.Connection) -> None:
+def _forget_delivered(transaction: Transaction) -> None:
     """Kind by kind, so that an output which is down holds back only the events that it wants."""
     query = "SELECT kind, min(sequence) FROM subscriptions JOIN cursors USING (output) GROUP BY kind"
     slowest, newest = dict(transaction.execute(query)), transaction.execute(_NEWEST).fetchone()[0]
@@ -168,7 +167,7 @@ def _forget_delivered(transaction: sqlite3.Connection) -> None:
         _forget(transaction, kind, slowest.get(kind, newest))
 
 
-def _forget(transaction: sqlite3.Connection, kind: str, through: int) -> None:
+def _forget(transaction: Transaction, kind: str, through: int) -> None:
     events = "FROM outbox WHERE kind = ? AND sequence <= ?"
     transaction.execute(f"DELETE FROM settled WHERE sequence IN (SELECT sequence {events})", (kind, through))
     transaction.execute(f"DELETE {events}", (kind, through))

@@ -1,18 +1,29 @@
-"""The ledger: a row for each volume and side file, and where each source resumes."""
+"""A row for each volume and side file, and where each source resumes."""
 
 import json
-import sqlite3
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
 from enum import StrEnum
 from typing import Any, NamedTuple
 
 from ...level2.assembly.index import Index
 from ...level2.assembly.volume import PartId, Stage, WorkingVolume
-from ...level2.keys import VolumeId
+from ...level2.keys import VolumeId, to_stamp
 from ...level2.scan import Scan
-from .database import Database
+from ..events import EventKind, ExtraEvent, FileEvent, VolumeEvent
+from .database import Database, Transaction
 
 IDENTITY = "site = ? AND stamp = ? AND number = ? AND testbed = ?"
+
+_STEP = 2000
+# It hops from each site to the next, where DISTINCT would walk every row.
+_SITES = """
+    WITH RECURSIVE sites(name) AS (
+        SELECT MIN(site) FROM volumes
+        UNION ALL SELECT (SELECT MIN(site) FROM volumes WHERE site > sites.name) FROM sites WHERE name IS NOT NULL
+    )
+    SELECT name FROM sites WHERE name IS NOT NULL
+"""
 
 
 class Outcome(StrEnum):
@@ -104,11 +115,43 @@ class Row(NamedTuple):
             last_arrival=self.last_arrival,
         )
 
+    def event(self) -> FileEvent:
+        """The one that announced its file."""
+        file = (self.id, self.version, str(self.path), self.size or 0)
+        if self.part:
+            return ExtraEvent(EventKind.EXTRA, *file, self.part)
+        volume = self.volume()
+        event = VolumeEvent(EventKind(str(self.outcome)), *file, len(volume.index))
+        return event.with_holes_of(volume) if self.outcome is Outcome.PARTIAL else event
+
 
 class ResumePoint(NamedTuple):
     position: bytes
     #: When we took the product, by our own clock.
     heard: float
+
+
+class Selection(NamedTuple):
+    """Which volumes someone asks about. Both times are included."""
+
+    sites: tuple[str, ...] = ()
+    since: datetime | None = None
+    until: datetime | None = None
+    limit: int | None = None
+
+    def has(self, volume: VolumeId) -> bool:
+        is_in_time = (self.since or volume.time) <= volume.time <= (self.until or volume.time)
+        return is_in_time and (not self.sites or volume.site in self.sites)
+
+    def as_sql(self, first: str = "stamp", last: str = "stamp") -> tuple[str, list[object]]:
+        """A condition and its parameters, for rows that last from the column `first` to the column `last`."""
+        conditions = [f"site IN ({', '.join('?' * len(self.sites))})" if self.sites else "TRUE"]
+        parameters: list[object] = [*self.sites]
+        for time, condition in ((self.since, f"{last} >= ?"), (self.until, f"{first} <= ?")):
+            if time:
+                conditions.append(condition)
+                parameters.append(to_stamp(time))
+        return " AND ".join(conditions), parameters
 
 
 _COLUMNS = (*VolumeId._fields, *(name for name in Row._fields if name != "id"))
@@ -146,18 +189,78 @@ class Ledger:
     def __init__(self, database: Database) -> None:
         self.database = database
 
-    def select(self, clauses: str, parameters: Sequence[object] = ()) -> list[Row]:
+    def _select(self, clauses: str, parameters: Sequence[object] = ()) -> list[Row]:
         found = self.database.read(f"SELECT {', '.join(_COLUMNS)} FROM volumes {clauses}", parameters)
         return [_read_row(values) for values in found]
 
     def parts(self, volume: VolumeId) -> dict[str, Row]:
-        return {row.part: row for row in self.select(f"WHERE {IDENTITY}", volume)}
+        return {row.part: row for row in self._select(f"WHERE {IDENTITY}", volume)}
 
     def active(self) -> list[Row]:
-        return self.select("WHERE stage IN ('open', 'given_up') ORDER BY row")
+        return self._select("WHERE stage IN ('open', 'given_up') ORDER BY row")
 
     def parked(self) -> list[Row]:
-        return self.select("WHERE parked IS NOT NULL ORDER BY row")
+        return self._select("WHERE parked IS NOT NULL ORDER BY row")
+
+    def finished(self, selection: Selection, *, only_partial: bool = False) -> list[Row]:
+        """Volumes that have had a file, the most recently finished first."""
+        chosen, parameters = selection.as_sql()
+        chosen += " AND outcome = 'partial'" if only_partial else ""
+        clauses = f"WHERE finished IS NOT NULL AND part = '' AND {chosen} ORDER BY finished DESC, row DESC LIMIT ?"
+        return self._select(clauses, [*parameters, selection.limit or -1])
+
+    def unfinished(self, selection: Selection) -> list[Row]:
+        """Volumes that have no file yet, the most recently heard first."""
+        chosen, parameters = selection.as_sql()
+        without_file = "SELECT row FROM volumes WHERE stage IN ('open', 'given_up') "
+        without_file += "UNION SELECT row FROM volumes WHERE parked IS NOT NULL"
+        clauses = f"WHERE row IN ({without_file}) AND finished IS NULL AND part = '' AND {chosen}"
+        return self._select(f"{clauses} ORDER BY last_arrival DESC LIMIT ?", [*parameters, selection.limit or -1])
+
+    def announced_after(self, finished: float, row: int, limit: int) -> list[Row]:
+        """Our own files, in the order in which they appeared."""
+        clauses = "WHERE (finished, row) > (?, ?) AND finished IS NOT NULL AND custody = 'ours'"
+        return self._select(f"{clauses} ORDER BY finished, row LIMIT ?", (finished, row, limit))
+
+    def with_files_since(self, since: datetime | None) -> Iterator[Row]:
+        """Volumes and side files from that time on, a step at a time."""
+        clauses = f"WHERE row > ? AND stamp >= ? AND path IS NOT NULL ORDER BY row LIMIT {_STEP}"
+        last = 0
+        while rows := self._select(clauses, (last, to_stamp(since) if since else "")):
+            yield from rows
+            last = rows[-1].row
+
+    def newest_of(self, site: str, limit: int, *, first: str = "", last: str = "9" * 14) -> list[Row]:
+        """One radar's volumes between two times, the newest first."""
+        clauses = "WHERE site = ? AND stamp BETWEEN ? AND ? AND part = '' ORDER BY stamp DESC, row DESC LIMIT ?"
+        return self._select(clauses, (site, first, last, limit))
+
+    def newest_finished(self) -> dict[str, Row]:
+        """For each site that a feed has brought, its newest volume that has had a file."""
+        latest: dict[str, Row] = {}
+        clauses = "WHERE site = ? AND stamp <= ? AND part = '' AND finished IS NOT NULL ORDER BY stamp DESC LIMIT 1"
+        for newest in sorted(self.newest_volumes()):
+            latest |= {row.id.site: row for row in self._select(clauses, (newest.site, newest.stamp))}
+        return latest
+
+    def between(self, site: str, first: str, last: str) -> list[Row]:
+        """One radar's volumes and side files between two times, in the order in which they came."""
+        return self._select("WHERE site = ? AND stamp BETWEEN ? AND ? ORDER BY row", (site, first, last))
+
+    def last_begun(self) -> Row | None:
+        return next(iter(self._select("WHERE part = '' ORDER BY row DESC LIMIT 1")), None)
+
+    def sites(self) -> list[str]:
+        return [site for (site,) in self.database.read(_SITES)]
+
+    def paths(self) -> set[str]:
+        return {path for (path,) in self.database.read("SELECT path FROM volumes WHERE path IS NOT NULL")}
+
+    def has_assembled(self) -> bool:
+        return bool(self.database.read("SELECT 1 FROM volumes UNION ALL SELECT 1 FROM radars LIMIT 1"))
+
+    def has_name(self, name: str) -> bool:
+        return bool(self.database.read("SELECT 1 FROM volumes WHERE name = ? LIMIT 1", (name,)))
 
     def name_is_taken(self, name: str, claimant: VolumeId) -> bool:
         # A fetched side file has no header, so the number in its row may be a guess.
@@ -171,8 +274,18 @@ class Ledger:
         found = self.database.read("SELECT position, heard FROM resume WHERE source = ?", (source,))
         return ResumePoint(*found[0]) if found else None
 
+    def mount_point(self, data_dir: str) -> str | None:
+        """Where the data directory's file system was mounted when we last saw it."""
+        found = self.database.read("SELECT mount_point FROM data_mount WHERE data_dir = ?", (data_dir,))
+        return found[0][0] if found else None
 
-def save_row(transaction: sqlite3.Connection, row: Row) -> int:
+    def save_mount_point(self, data_dir: str, point: str) -> None:
+        with self.database.write() as transaction:
+            transaction.execute("DELETE FROM data_mount")
+            transaction.execute("INSERT INTO data_mount VALUES (?, ?)", (data_dir, point))
+
+
+def save_row(transaction: Transaction, row: Row) -> int:
     """Write assembly's columns, and return the row's number."""
     transaction.execute(_UPSERT, (*row.id, *(getattr(row, column) for column in _SAVED)))
     query = f"SELECT row FROM volumes WHERE {IDENTITY} AND part = ?"
@@ -180,7 +293,7 @@ def save_row(transaction: sqlite3.Connection, row: Row) -> int:
     return int(found[0])
 
 
-def save_newest(transaction: sqlite3.Connection, volume: VolumeId) -> None:
+def save_newest(transaction: Transaction, volume: VolumeId) -> None:
     transaction.execute(
         "INSERT INTO radars (site, stamp, number, testbed) VALUES (?, ?, ?, ?) "
         "ON CONFLICT (site, testbed) DO UPDATE SET stamp = excluded.stamp, number = excluded.number",
@@ -188,5 +301,5 @@ def save_newest(transaction: sqlite3.Connection, volume: VolumeId) -> None:
     )
 
 
-def save_resume_points(transaction: sqlite3.Connection, points: Mapping[str, ResumePoint]) -> None:
+def save_resume_points(transaction: Transaction, points: Mapping[str, ResumePoint]) -> None:
     transaction.executemany("REPLACE INTO resume VALUES (?, ?, ?)", [(s, *p) for s, p in points.items()])

@@ -21,7 +21,7 @@ def test_after_a_restart_each_radar_has_its_newest_volume_that_has_a_file():
     rig.feed(*Scan().items, *Scan(stamp="20260101150000", number=140).items, *Scan(stamp="20990101000000").items)
     rig.feed(Scan(stamp="20260101154900", number=155)[1], Scan("KFWS")[1])
     rig.restart()
-    assert {site: row.path for site, row in history.latest_volumes(rig.store.ledger).items()} == {"KTLX": Scan().name}
+    assert {site: row.path for site, row in rig.store.ledger.newest_finished().items()} == {"KTLX": Scan().name}
 
 
 def test_the_scan_pattern_is_read_from_the_first_record(tmp_path):

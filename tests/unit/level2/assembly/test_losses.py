@@ -8,6 +8,7 @@ from ldmingest.level2.assembly.radars import Radars, numbers_between
 from ldmingest.level2.keys import VolumeId, to_stamp
 from ldmingest.store.events import Event
 from ldmingest.store.history import finished_volumes, lost_volumes, timeline
+from ldmingest.store.ledger.volumes import Selection
 from tests.support.radar import Scan
 from tests.support.rig import WALL, Rig
 
@@ -26,7 +27,7 @@ def send(rig, *volumes):
 
 
 def lost(rig):
-    rows = sorted(lost_volumes(rig.store.ledger), key=lambda row: row["time"])
+    rows = sorted(lost_volumes(rig.store.ledger, Selection()), key=lambda row: row["time"])
     return [(row["number"], row["after"][11:16], row["before"][11:16]) for row in rows]
 
 
@@ -56,7 +57,7 @@ def test_a_volume_that_never_came_gets_one_row_and_one_event(restart):
         "before": "2026-01-02T00:05:00Z",
     }
     assert Event.from_json(event.to_json()) == event
-    assert len(finished_volumes(rig.store.ledger)) == 4
+    assert len(finished_volumes(rig.store.ledger, Selection())) == 4
 
 
 def test_a_volume_is_not_lost_until_its_gap_timeout_has_passed():
@@ -131,7 +132,7 @@ def test_lost_volumes_are_chosen_by_the_times_between_which_they_lay():
     rig.wait(60)
     spans = [(8, 9), (1, 2), (11, 20), (-9, -1)]
     times = [[START + timedelta(minutes=minutes) for minutes in span] for span in spans]
-    assert [len(lost_volumes(rig.store.ledger, since=since, until=until)) for since, until in times] == [1, 1, 0, 0]
+    assert [len(lost_volumes(rig.store.ledger, Selection((), since, until))) for since, until in times] == [1, 1, 0, 0]
 
 
 def volume_at(seconds, number):

@@ -9,7 +9,6 @@ import pytest
 from ldmingest.ingest.health import DiskHealth
 from ldmingest.runtime.gate import Gate
 from ldmingest.runtime.problems import Problems
-from ldmingest.store.committer import Share
 from ldmingest.store.ledger.volumes import ResumePoint
 from tests.support.radar import Scan
 from tests.support.rig import Rig, record_of
@@ -123,25 +122,18 @@ def test_the_spool_leaves_room_for_the_ledger():
     assert 150_000 < rig.disk.space("/state").free < 350_000
 
 
-def test_a_share_is_synced_before_the_resume_point_and_saved_with_it():
+def test_the_queue_is_synced_before_the_resume_point_is_saved():
     rig, steps = Rig(), []
 
-    class Noting(Share):
-        def sync(self):
-            steps.append(("sync", rig.store.ledger.resume_point("feed")))
-            if len(steps) == 1:
-                raise OSError("not yet")
-
-        def save(self, transaction):
-            steps.append(("save", transaction.in_transaction))
-
-        def saved(self):
-            steps.append(("saved", rig.store.ledger.resume_point("feed")))
+    def sync_queue():
+        steps.append(rig.store.ledger.resume_point("feed"))
+        if len(steps) == 1:
+            raise OSError("not yet")
 
     rig.engine.accept(record_of(SCAN[1]), 0, rig.wall)
-    batch = rig.engine.take_batch({"feed": ResumePoint(b"1", 0)}, [Noting()])
+    batch = rig.engine.take_checkpoint({"feed": ResumePoint(b"1", 0)}, sync_queue)
     with pytest.raises(OSError, match="not yet"):
         rig.engine.committer.commit(batch, rig.wall)
     rig.engine.committer.commit(batch, rig.wall)
-    rig.engine.settle(batch, rig.wall)
-    assert steps == [("sync", None), ("sync", None), ("save", True), ("saved", (b"1", 0))]
+    rig.engine.apply_commit(batch, rig.wall)
+    assert (steps, rig.store.ledger.resume_point("feed")) == ([None, None], (b"1", 0))

@@ -8,6 +8,7 @@ from ldmingest.level2.assembly.radars import numbers_between
 from ldmingest.level2.keys import VolumeId
 from ldmingest.level2.records import parse_header
 from ldmingest.store.history import finished_volumes
+from ldmingest.store.ledger.volumes import Selection
 from tests.support.radar import Scan, content, frame
 from tests.support.rig import Rig
 
@@ -102,7 +103,7 @@ def test_a_straggler_reaches_the_partial_file_and_one_after_the_window_changes_n
     assert rig.files == {PARTIAL: SCAN.joined(1, 3, 4, 5)}
     assert (rig.outcomes, rig.site().late, rig.site().duplicate) == (["partial"], 2, 1)
     assert rig.stats.rejected == {"too_late": 1}
-    assert finished_volumes(rig.store.ledger)[0]["missing"] == [2]
+    assert finished_volumes(rig.store.ledger, Selection())[0]["missing"] == [2]
 
 
 def test_a_replay_makes_no_second_file_or_event():

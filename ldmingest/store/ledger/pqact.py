@@ -1,0 +1,137 @@
+"""The journal of pqact: each table's place in the queue, and its unfinished work."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from .database import Database, Transaction
+
+#: A job's number, its lane, its steps as JSON, and its offsets as JSON if it has any yet.
+JobRow = tuple[int, str, str, str | None]
+#: A statement whose first parameter is the table's id, and the rows to run it with.
+JournalChange = tuple[str, Sequence[Sequence[object]]]
+
+
+class SavedTable(NamedTuple):
+    """A row of `pqact_tables`."""
+
+    id: int
+    description: str
+    queue: str
+    position: int
+    last_job: int
+    released: int
+    orphaned: int
+    is_running: bool
+
+
+class TableRows:
+    """Those of one table."""
+
+    def __init__(self, database: Database, table: int) -> None:
+        self._database = database
+        self._id = table
+
+    def commit(self, changes: Sequence[JournalChange], durable: bool) -> None:
+        with self._database.write(durable=durable) as transaction:
+            for statement, rows in changes:
+                transaction.executemany(statement, [(self._id, *row) for row in rows])
+
+    def jobs(self, after: int, limit: int, lane: str | None) -> list[JobRow]:
+        query = "SELECT number, lane, body, offsets FROM pqact_jobs WHERE id = ? AND number > ?"
+        query += f"{' AND lane = ?' if lane else ''} ORDER BY number LIMIT {limit}"
+        return self._database.read(query, (self._id, after, *([lane] if lane else [])))
+
+    def jobs_among(self, numbers: list[int]) -> list[int]:
+        return [number for (number,) in self._select("number FROM pqact_jobs", "number", numbers)]
+
+    def waits_naming(self, paths: set[str], before: int) -> dict[str, int]:
+        """For each lane, its last `EXEC -wait` before that job whose arguments name one of the paths."""
+        what = "lane, max(number) FROM pqact_paths INDEXED BY pqact_paths_by_path"
+        return dict(self._select(what, "path", list(paths), f"AND number < {before} GROUP BY lane"))
+
+    def volumes(self) -> list[tuple[str, str]]:
+        return self._database.read("SELECT volume, turns FROM pqact_volumes WHERE id = ? ORDER BY rowid", (self._id,))
+
+    def mentions(self, text: str) -> bool:
+        """Whether any unfinished job or early record holds the text."""
+        query = "SELECT 1 FROM pqact_volumes WHERE id = ?1 AND instr(turns, ?2) UNION ALL "
+        query += "SELECT 1 FROM pqact_jobs WHERE id = ?1 AND instr(body, ?2) LIMIT 1"
+        return bool(self._database.read(query, (self._id, text)))
+
+    def _select(self, what: str, column: str, values: Sequence[object], rest: str = "") -> list[Any]:
+        query = f"SELECT {what} WHERE id = ? AND {column} IN (SELECT value FROM json_each(?)) {rest}"
+        return self._database.read(query, (self._id, json.dumps(values)))
+
+
+def saved_tables(transaction: Transaction) -> list[SavedTable]:
+    return [SavedTable(*row) for row in transaction.execute("SELECT * FROM pqact_tables")]
+
+
+def add_table(transaction: Transaction, queue: str, position: int) -> int:
+    insert = "INSERT INTO pqact_tables (description, queue, position) VALUES ('', ?, ?)"
+    return transaction.execute(insert, (queue, position)).lastrowid or 0
+
+
+def describe_table(transaction: Transaction, table: int, description: str) -> None:
+    update = "UPDATE pqact_tables SET description = ?1 WHERE id = ?2 AND description != ?1"
+    transaction.execute(update, (description, table))
+
+
+def move_to_queue(transaction: Transaction, table: int, queue: str) -> None:
+    """Its earlier queue was lost, so it begins at the start of this one."""
+    update = "UPDATE pqact_tables SET queue = ?, position = 0, orphaned = last_job WHERE id = ?"
+    transaction.execute(update, (queue, table))
+    transaction.execute("DELETE FROM pqact_volumes WHERE id = ?", (table,))
+
+
+def insert_jobs(jobs: list[tuple[int, str, str]], paths: list[tuple[int, str, str]]) -> list[JournalChange]:
+    """Each is a job's number and lane, with its steps or with a path that it names."""
+    return [
+        ("INSERT INTO pqact_jobs VALUES (?, ?, ?, ?, NULL)", jobs),
+        ("INSERT INTO pqact_paths VALUES (?, ?, ?, ?)", paths),
+    ]
+
+
+def set_offsets(job: int, offsets: Mapping[str, list[int]]) -> JournalChange:
+    return "UPDATE pqact_jobs SET offsets = ?3 WHERE id = ?1 AND number = ?2", [(job, json.dumps(offsets))]
+
+
+def set_fields(**fields: object) -> JournalChange:
+    assignments = "".join(f", {name} = ?" for name in fields)
+    return f"UPDATE pqact_tables SET id = ?1{assignments} WHERE id = ?1", [list(fields.values())]
+
+
+def forget_jobs(numbers: list[int]) -> list[JournalChange]:
+    rows = [(number,) for number in numbers]
+    return [(f"DELETE FROM {name} WHERE id = ? AND number = ?", rows) for name in ("pqact_jobs", "pqact_paths")]
+
+
+def set_volumes(volumes: Mapping[str, str | None]) -> list[JournalChange]:
+    return [
+        ("DELETE FROM pqact_volumes WHERE id = ? AND volume = ?", [(volume,) for volume in volumes]),
+        ("INSERT INTO pqact_volumes VALUES (?, ?, ?)", [row for row in volumes.items() if row[1]]),
+    ]
+
+
+def forget_table() -> list[JournalChange]:
+    return [(f"DELETE FROM pqact_{name} WHERE id = ?", [()]) for name in ("tables", "jobs", "paths", "volumes")]
+
+
+# Format 1 kept a digest of each product that was acted on, for all tables together.
+
+
+def has_any_acted(database: Database) -> bool:
+    return bool(database.read("SELECT 1 FROM acted LIMIT 1"))
+
+
+def has_acted(database: Database, digest: bytes) -> bool:
+    return bool(database.read("SELECT 1 FROM acted WHERE digest = ?", (digest,)))
+
+
+def add_acted(digests: Iterable[bytes]) -> JournalChange:
+    return "INSERT OR IGNORE INTO acted (digest, at) VALUES (?2, 0)", [(digest,) for digest in digests]
+
+
+def forget_acted() -> JournalChange:
+    return "DELETE FROM acted WHERE ?", [()]
