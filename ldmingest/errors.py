@@ -1,8 +1,13 @@
-"""Expected failures. Each message names the cause, and the cure where there is one."""
+"""Expected failures. Each has a cause, and a cure where there is one."""
 
 
 class Error(Exception):
     """A failure at run time; the command exits with status 1."""
+
+    def __init__(self, cause: object = "", cure: str | None = None) -> None:
+        super().__init__(cause if cure is None else f"{cause}; {cure}")
+        self.cause = str(cause)
+        self.cure = cure
 
 
 class ConfigError(Error):

@@ -1,6 +1,5 @@
 """Volumes and records from a daemon that runs elsewhere, over its HTTP port. It keeps trying while that is away."""
 
-import asyncio
 import contextlib
 import json
 from collections.abc import AsyncGenerator, Awaitable, Callable
@@ -16,7 +15,7 @@ from ..errors import Error, describe
 from ..level2.keys import Key, Kind, VolumeId, to_stamp
 from ..level2.records import HEADER_SIZE, FramingError, Record, parse_header, split_records
 from ..runtime.log import log
-from ..runtime.retry import Backoff
+from ..runtime.retry import Backoff, retry
 from ..store.events import VOLUME_KINDS
 from .results import Volume
 
@@ -48,40 +47,63 @@ class RemoteDaemon:
         """The name and content of each event, from `backlog` ago. After a broken link it goes on where it was."""
         query = {"since": f"{self._backlog:.3f}s", "status": "1" if with_status else "0"}
         headers: dict[str, str] = {}
-        backoff = Backoff(0.2, 30)
-        while True:
+        response: aiohttp.ClientResponse | None = None
+
+        async def next_message() -> dict[str, str]:
+            nonlocal response
             try:
-                async with self._session.get(f"{self._url}/events", params=query, headers=headers) as response:
-                    if response.status < 500 and response.content_type != "text/event-stream":
-                        raise Error(f"what answers at {self._url} is not ldmingest; give the address of its page")
-                    response.raise_for_status()
-                    fields: dict[str, str] = {}
-                    async for raw in response.content:
-                        if line := raw.decode(errors="replace").rstrip("\r\n"):
-                            name, _, fields[name] = line.partition(": ")
-                            continue
-                        backoff.reset()
-                        if "data" in fields:
-                            yield fields.get("event", ""), json.loads(fields["data"])
-                        headers |= {"Last-Event-ID": fields["id"]} if "id" in fields else {}
-                        fields = {}
-            except _TROUBLE as error:
-                log.warning("the daemon does not answer", reason=self._url, detail=describe(error))
-            await asyncio.sleep(backoff.next_delay())
+                response = response or await self._open_events(query, headers)
+                return await _read_message(response)
+            except BaseException:
+                if response:
+                    response.close()
+                response = None
+                raise
+
+        try:
+            while True:
+                fields = await retry(next_message, _TROUBLE, Backoff(0.2, 30), self._warn)
+                if "data" in fields:
+                    yield fields.get("event", ""), json.loads(fields["data"])
+                if "id" in fields:
+                    headers["Last-Event-ID"] = fields["id"]
+        finally:
+            if response:
+                response.close()
+
+    async def _open_events(self, query: dict[str, str], headers: dict[str, str]) -> aiohttp.ClientResponse:
+        response = await self._session.get(f"{self._url}/events", params=query, headers=headers)
+        if response.status < 500 and response.content_type != "text/event-stream":
+            response.close()
+            raise Error(f"what answers at {self._url} is not ldmingest", "give the address of its page")
+        response.raise_for_status()
+        return response
+
+    def _warn(self, error: Exception) -> None:
+        log.warning("the daemon does not answer", reason=self._url, detail=describe(error))
 
     async def get(self, name: str, start: int, take: Callable[[aiohttp.ClientResponse], Awaitable[T]]) -> T | None:
         """What `take` makes of a file from that byte on, or None if there is nothing."""
-        backoff, headers = Backoff(0.2, 30), {"Range": f"bytes={start}-"} if start else {}
-        while True:
-            try:
-                async with self._session.get(f"{self._url}/data/{quote(name)}", headers=headers) as response:
-                    if 400 <= response.status < 500:
-                        return None
-                    response.raise_for_status()
-                    return await take(response)
-            except (aiohttp.ClientError, TimeoutError) as error:
-                log.warning("the daemon does not answer", reason=self._url, detail=describe(error))
-            await asyncio.sleep(backoff.next_delay())
+        headers = {"Range": f"bytes={start}-"} if start else {}
+
+        async def attempt() -> T | None:
+            async with self._session.get(f"{self._url}/data/{quote(name)}", headers=headers) as response:
+                if 400 <= response.status < 500:
+                    return None
+                response.raise_for_status()
+                return await take(response)
+
+        return await retry(attempt, (aiohttp.ClientError, TimeoutError), Backoff(0.2, 30), self._warn)
+
+
+async def _read_message(response: aiohttp.ClientResponse) -> dict[str, str]:
+    fields: dict[str, str] = {}
+    async for raw in response.content:
+        if not (line := raw.decode(errors="replace").rstrip("\r\n")):
+            return fields
+        name, _, value = line.partition(": ")
+        fields[name] = value
+    raise ConnectionError("it has ended the stream of events")
 
 
 def _volume_id(site: str, told: dict[str, Any]) -> VolumeId:

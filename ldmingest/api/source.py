@@ -7,6 +7,7 @@ from ..config import values
 from ..config.load import Override, load
 from ..config.settings import Config
 from ..errors import ConfigError
+from ..runtime.units import parse_duration
 
 Settings = Mapping[tuple[str, ...], object]
 #: Longer than the bucket keeps anything, so that a slow loop has nothing passed over.
@@ -43,7 +44,7 @@ class Source:
     @property
     def backlog_seconds(self) -> float:
         try:
-            return values.duration(self.backlog)
+            return parse_duration(self.backlog)
         except ValueError as error:
             raise ConfigError(f"argument: backlog: {error}") from None
 

@@ -1,6 +1,5 @@
 """Makes sweeps of records: each volume grows in a file, which is handed out whenever a sweep in it is whole."""
 
-import asyncio
 import contextlib
 import shutil
 from collections.abc import AsyncGenerator
@@ -11,6 +10,7 @@ from ..level2.messages import DecodeError, read_contents
 from ..level2.records import MAX_UNPACKED, FramingError, Record, unpack_record
 from ..level2.scan import Scan
 from ..runtime.log import log
+from ..runtime.threads import in_thread
 from .results import Sweep
 
 #: A radar's older volumes are forgotten, with whatever holes they still had.
@@ -74,7 +74,7 @@ async def sweeps(records: AsyncGenerator[Record, None], root: Path) -> AsyncGene
             if len(known) > _VOLUMES_FOR_EACH_RADAR:
                 known.pop(next(iter(known))).discard()
             if not volume.is_over:
-                await asyncio.to_thread(volume.add, record)
-                while whole := await asyncio.to_thread(volume.grow):
+                await in_thread("sweeps", volume.add, record)
+                while whole := await in_thread("sweeps", volume.grow):
                     for sweep in whole:
                         yield sweep

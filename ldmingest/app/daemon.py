@@ -12,6 +12,7 @@ from ..runtime.control import ControlServer
 from ..runtime.listen import Listeners, bound_address
 from ..runtime.log import log
 from ..runtime.problems import Area
+from ..runtime.threads import in_thread
 from ..store.state import StateDirectory, lock_for_daemon, require_writable
 from ..version import __version__
 from .node import Node
@@ -55,7 +56,7 @@ class Daemon:
             if node.pipe:
                 state = await node.part(PipePart).wait_for_lock(self._lock_state, stop)
             else:
-                state = await asyncio.to_thread(self._lock_state)
+                state = await in_thread("state", self._lock_state)
             if state is None:
                 return
             node.state = stack.enter_context(contextlib.closing(state))
@@ -92,7 +93,7 @@ class Daemon:
         node.is_stopping = True
         await stop_parts(running, tasks, stop)
         with contextlib.suppress(OSError):  # everything is saved; this only tidies
-            await asyncio.to_thread(node.store.ledger.database.fold_in_log)
+            await in_thread("state", node.store.ledger.database.fold_in_log)
         log.info("stopped", open_volumes=len(node.part(AssemblyPart).engine.assembler.open))
 
     async def _serve_commands(self) -> None:
@@ -111,7 +112,7 @@ class Daemon:
                 await asyncio.sleep(10)
 
     async def _watch_state(self) -> None:
-        while await asyncio.to_thread(self.node.state.is_intact):
+        while await in_thread("state", self.node.state.is_intact):
             await asyncio.sleep(1.0)
         raise StateLost(f"the state directory {self.node.config.state_path} was deleted or replaced")
 

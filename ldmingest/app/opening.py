@@ -1,6 +1,5 @@
 """Opens the store and the parts. That takes room, so on a full disk retention and scour go first."""
 
-import asyncio
 import errno
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
@@ -9,6 +8,7 @@ from functools import partial
 from ..runtime.clock import Clock
 from ..runtime.control import ControlServer
 from ..runtime.problems import Problems
+from ..runtime.threads import in_thread
 from ..store.disk import Disk
 from ..store.ledger.database import Database
 from ..store.ledger.volumes import Ledger
@@ -27,8 +27,8 @@ async def open_node(node: Node, *, is_ledger_suspect: bool) -> None:
 
     async def open_store() -> None:
         data_dir, output = node.config.data_dir, node.config.output
-        node.store = await asyncio.to_thread(
-            node.state.open, data_dir, output.layout, sync=output.fsync, suspect=is_ledger_suspect
+        node.store = await in_thread(
+            "state", partial(node.state.open, data_dir, output.layout, sync=output.fsync, suspect=is_ledger_suspect)
         )
 
     await _with_room(open_store, partial(_make_room_to_migrate, node))
@@ -57,7 +57,7 @@ async def _make_room_to_migrate(node: Node) -> None:
     The real ledger learns afterwards that the files have gone, as it does of those that a user moves away.
     """
     config = node.config
-    copy = await asyncio.to_thread(Database.migrated_in_memory, config.state_path / LEDGER)
+    copy = await in_thread("state", Database.migrated_in_memory, config.state_path / LEDGER)
     stand_in = replace(node, parts=[], control=ControlServer(0), problems=Problems(), clock=Clock())
     folders = str(config.data_dir.resolve()), str(config.state_path.resolve())
     stand_in.store = Store(*folders, config.output.layout, Disk(sync=config.output.fsync), Ledger(copy))

@@ -20,7 +20,7 @@ from ..store.ledger.database import LedgerDamaged
 from ..web.waiting import serve_while_waiting
 from .daemon import Daemon
 from .parts.web import WebPart
-from .reexec import Handover, hold_signals, release_signals
+from .reexec import Handover, hold_signals, reap_inherited_children, release_signals
 from .reload import Closed, Reloader
 from .stop import Unsaved, exit_at_the_latest
 
@@ -49,6 +49,8 @@ class Service:
         """Return None to exit, or what to re-exec with. `prepare` sets the process up for its configuration."""
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hangup.set)
         release_signals()
+        if self._handover.has_run:
+            reap_inherited_children()  # only now: its thread may start programs, which inherit its signal mask
         pulse = asyncio.create_task(self._tell_systemd())
         try:
             following = await self._live(stop, prepare)

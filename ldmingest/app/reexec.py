@@ -6,13 +6,13 @@ import os
 import signal
 import sys
 import tempfile
-import threading
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
 from ..runtime import log as logging
 from ..runtime.textfile import ConfigTexts
+from ..runtime.threads import start_in_thread
 
 _VARIABLE = "_LDMINGEST_HANDOVER"
 #: These wait while the new process has no handlers yet.
@@ -42,9 +42,7 @@ def take_handover() -> Handover:
     if (descriptor := os.environ.pop(_VARIABLE, None)) is None:
         return Handover()
     with open(int(descriptor), "rb") as file:
-        handover = Handover(**json.load(file))
-    _reap_inherited_children()
-    return handover
+        return Handover(**json.load(file))
 
 
 def hold_signals() -> None:
@@ -86,7 +84,7 @@ def _environment_at_start() -> dict[bytes, bytes]:
     return {name: value for name, _, value in pairs if name}
 
 
-def _reap_inherited_children() -> None:
+def reap_inherited_children() -> None:
     """The programs that the last life started are still our children, and nobody else waits for them."""
 
     def reap(children: list[int]) -> None:
@@ -96,4 +94,4 @@ def _reap_inherited_children() -> None:
 
     with contextlib.suppress(OSError):
         if children := Path(f"/proc/self/task/{os.getpid()}/children").read_text().split():
-            threading.Thread(target=reap, args=(list(map(int, children)),), name="reaper", daemon=True).start()
+            start_in_thread("reaper", reap, list(map(int, children)))

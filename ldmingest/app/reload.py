@@ -11,6 +11,7 @@ from ..errors import ConfigError, Error, describe
 from ..runtime.log import log
 from ..runtime.problems import Area
 from ..runtime.textfile import ConfigTexts, remembering
+from ..runtime.threads import in_thread
 from .node import Node
 from .part import Apply, NeedsRestart
 
@@ -71,7 +72,7 @@ class Reloader:
 
     async def _plan_or_refuse(self) -> _Plan:
         try:
-            return await asyncio.to_thread(self._plan)
+            return await in_thread("reload", self._plan)
         except Exception as error:  # nothing has changed yet, so even a fault of ours need not end the daemon
             cause = describe(error) if isinstance(error, Error | OSError) else repr(error)
             self.refuse(cause)

@@ -2,12 +2,13 @@
 
 import asyncio
 import os
-import threading
+import time
 from collections.abc import Callable, Coroutine
 from typing import Any
 
 from ..errors import Error, describe
 from ..runtime import log as logging
+from ..runtime.threads import start_in_thread
 from ..runtime.units import say_duration
 from .part import Part, StopStep
 
@@ -63,13 +64,12 @@ def exit_at_the_latest() -> None:
     """For a process that has been told to stop."""
 
     def give_up() -> None:
+        time.sleep(LAST_RESORT_SECONDS)
         logging.log.error("the stop has not ended, so the process exits as in a crash; is a disk hung?")
         logging.flush()
         os._exit(1)
 
-    timer = threading.Timer(LAST_RESORT_SECONDS, give_up)
-    timer.daemon = True
-    timer.start()
+    start_in_thread("last resort", give_up)
 
 
 async def stop_parts(running: dict[Part, asyncio.Task[None]], tasks: Tasks, hurry: asyncio.Event) -> None:

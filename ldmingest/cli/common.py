@@ -6,7 +6,6 @@ import signal
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Coroutine
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -92,7 +91,6 @@ def run_until_signal(work: Callable[[asyncio.Event], Coroutine[Any, Any, T]], se
     """Run `work(stop)`. SIGTERM, Ctrl-C and the end of `seconds` set `stop`."""
     # Not asyncio.run, which at the end waits for every worker thread, however stuck.
     loop = asyncio.new_event_loop()
-    loop.set_default_executor(ThreadPoolExecutor(24))
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)

@@ -16,7 +16,7 @@ from ..ldm.metadata import pack_product
 from ..ldm.product import WIRE_TEXT, Info, Product
 from ..runtime.control import ControlClient
 from ..runtime.logformat import printable
-from ..runtime.units import say_count, say_size
+from ..runtime.units import parse_positive_duration, say_count, say_size
 from ..sources.push_client import PushClient
 from .common import add_config_flags, load_config, read_flag
 
@@ -72,7 +72,7 @@ class _OtherLdm:
 
     def __init__(self, arguments: Namespace, feedtype: int) -> None:
         self._address = read_flag("--to", values.address, arguments.to)
-        timeout = read_flag("--timeout", values.positive_duration, arguments.timeout)
+        timeout = read_flag("--timeout", parse_positive_duration, arguments.timeout)
         self._client = PushClient(self._address, feedtype, timeout)
 
     def send(self, product: Product) -> _Refusal | None:

@@ -15,6 +15,7 @@ from ..ldm.product import Info, Product
 from ..level2.keys import parse_key
 from ..runtime.gate import Gate
 from ..runtime.logformat import printable
+from ..runtime.units import parse_duration, parse_positive_duration
 from ..sources.ldm.link import Link
 from ..sources.ldm.requests import Request, requests_for
 from .common import add_sites_flag, read_flag, run_until_signal, until
@@ -29,7 +30,7 @@ def add_ping_flags(parser: ArgumentParser) -> None:
 
 def ping(arguments: Namespace) -> None:
     address = read_flag("HOST", values.address, arguments.address)
-    timeout = read_flag("--timeout", values.positive_duration, arguments.timeout)
+    timeout = read_flag("--timeout", parse_positive_duration, arguments.timeout)
 
     async def ask(stop: asyncio.Event) -> None:
         link, began = Link(Ping(), Gate(), timeout), time.monotonic()
@@ -84,12 +85,12 @@ def watch(arguments: Namespace) -> None:
         read_flag("HOST", values.address, arguments.address),
         feed=read_flag("--feed", values.feedtype, arguments.feed),
         pattern=read_flag("--pattern", values.request_pattern, arguments.pattern),
-        backlog=read_flag("--backlog", values.duration, arguments.backlog),
-        timeout=read_flag("--timeout", values.positive_duration, arguments.timeout),
+        backlog=read_flag("--backlog", parse_duration, arguments.backlog),
+        timeout=read_flag("--timeout", parse_positive_duration, arguments.timeout),
     )
     sites = read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ()))
     count = read_flag("--count", values.count, arguments.count) if arguments.count else None
-    seconds = read_flag("--seconds", values.positive_duration, arguments.seconds) if arguments.seconds else None
+    seconds = read_flag("--seconds", parse_positive_duration, arguments.seconds) if arguments.seconds else None
     granted = False
 
     async def listen(request: Request, lister: _Lister) -> None:

@@ -6,7 +6,6 @@ import sys
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..ldm.messages import Spec
 from ..ldm.posix import Selector
 from ..runtime.control import ControlClient
 from ..runtime.logformat import printable
-from ..runtime.units import parse_time, say_count, say_duration, say_size
+from ..runtime.units import parse_span, say_count, say_duration, say_size
 from ..store.queue import FOLDER, Entry, ProductQueue
 from .common import add_config_flags, load_config, read_flag
 
@@ -29,16 +28,13 @@ class _Selection:
     def __init__(self, arguments: Namespace) -> None:
         feed = read_flag("--feed", values.feedtype, arguments.feed) if arguments.feed is not None else ANY
         self._selector = Selector([Spec(feed, read_flag("--pattern", values.pattern, arguments.pattern or ".*"))])
-        self._since = None
-        if arguments.since is not None:
-            since = read_flag("--since", lambda text: parse_time(text, datetime.now(UTC)), arguments.since)
-            self._since = since.timestamp()
+        self._since, _ = parse_span(arguments.since, None, prefix="--")
         self.is_narrowed = any(flag is not None for flag in (arguments.feed, arguments.pattern, arguments.since))
         #: Products that a running daemon dropped before they could be read, or that are damaged.
         self.missed = 0
 
     def entries(self, held: ProductQueue) -> Iterator[Entry]:
-        cursor = held.cursor(0 if self._since is None else held.inserted_since_now(self._since))
+        cursor = held.cursor(0 if self._since is None else held.inserted_since_now(self._since.timestamp()))
         while entries := cursor.read_now():
             yield from (entry for entry in entries if self._selector.selects(entry.info))
         self.missed += cursor.missed

@@ -6,19 +6,18 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
 from typing import Protocol
 
 from tqdm import tqdm
 
 from ..config import values
 from ..config.settings import Config
-from ..errors import ConfigError, Error
+from ..errors import Error
 from ..outputs.base import Output
 from ..outputs.build import build_outputs
 from ..outputs.rerun import Outcome, Result, choose, deliver_again
 from ..runtime.control import ControlClient, NotRunning
-from ..runtime.units import parse_time, say_count, say_size
+from ..runtime.units import parse_span, say_count, say_size
 from ..store.disk import Disk
 from ..store.events import Event, FileEvent, VolumeEvent
 from ..store.ledger.database import Database
@@ -107,11 +106,7 @@ def rerun(arguments: Namespace) -> int:
 
 
 def _read_selection(arguments: Namespace) -> Selection:
-    now = datetime.now(UTC)
-    since = read_flag("--since", lambda text: parse_time(text, now), arguments.since)
-    until = read_flag("--until", lambda text: parse_time(text, now), arguments.until) if arguments.until else None
-    if until and until < since:
-        raise ConfigError(f"--until ({until:%Y-%m-%d %H:%M:%S}) is before --since ({since:%Y-%m-%d %H:%M:%S})")
+    since, until = parse_span(arguments.since, arguments.until or None, prefix="--")
     return Selection(read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ())), since, until)
 
 

@@ -14,7 +14,6 @@ from typing import BinaryIO, TextIO
 
 from ..app.process import Service, keep_heap_small
 from ..app.reexec import reexec, take_handover
-from ..config import values
 from ..config.load import Loaded
 from ..config.sections import Http
 from ..config.settings import Config
@@ -23,6 +22,7 @@ from ..runtime import log as logging
 from ..runtime.listen import bound_address, listen
 from ..runtime.logformat import unit_asks_for_text
 from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
+from ..runtime.units import parse_positive_duration
 from ..store.state import LEDGER
 from .common import (
     add_config_flags,
@@ -130,7 +130,7 @@ def add_demo_flags(parser: ArgumentParser) -> None:
 def demo(arguments: Namespace) -> None:
     from .demo.feed import run_demo
 
-    seconds = read_flag("--seconds", values.positive_duration, arguments.seconds) if arguments.seconds else None
+    seconds = read_flag("--seconds", parse_positive_duration, arguments.seconds) if arguments.seconds else None
     loaded = load_config(arguments)
     config = loaded.config
     if "data_dir" not in loaded.stated:

@@ -3,13 +3,11 @@
 import json
 import sys
 from argparse import ArgumentParser, Namespace
-from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 
 from ..config import values
-from ..errors import ConfigError, Error
-from ..runtime.units import parse_time, say_size
+from ..errors import Error
+from ..runtime.units import parse_span, say_size
 from ..store import history
 from ..store.events import EventKind, format_ranges, say_lacking
 from ..store.ledger.database import Database
@@ -48,11 +46,7 @@ def volumes(arguments: Namespace) -> None:
 
 
 def _read_selection(arguments: Namespace) -> Selection:
-    time = partial(parse_time, now=datetime.now(UTC))
-    since = None if arguments.since is None else read_flag("--since", time, arguments.since)
-    until = None if arguments.until is None else read_flag("--until", time, arguments.until)
-    if since and until and until < since:
-        raise ConfigError(f"--until ({until:%Y-%m-%d %H:%M}) lies before --since ({since:%Y-%m-%d %H:%M})")
+    since, until = parse_span(arguments.since, arguments.until, prefix="--")
     return Selection(
         read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ())),
         since,

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from ..ldm.feedtypes import ANY, NEXRAD2
 from ..runtime.address import LDM_PORT, Address, parse_address
-from ..runtime.units import say_duration, say_size
+from ..runtime.units import parse_duration, parse_positive_duration, parse_size, say_duration, say_size
 from ..store.layout import Layout
 from . import values as v
 
@@ -54,28 +54,28 @@ class Upstream:
     feed: int = setting(v.feedtype, NEXRAD2)
     pattern: str = setting(v.request_pattern, ".*")
     mode: Mode = setting(lambda value: Mode(v.choice(*Mode)(value)), Mode.PRIMARY)
-    backlog: float = setting(v.duration, 3600.0)
-    timeout: float = setting(v.positive_duration, 120.0)
-    late_after: float = setting(v.positive_duration, 300.0)
-    failover_after: float = setting(v.positive_duration, 120.0)
-    hold_down: float = setting(v.duration, 600.0)
+    backlog: float = setting(parse_duration, 3600.0)
+    timeout: float = setting(parse_positive_duration, 120.0)
+    late_after: float = setting(parse_positive_duration, 300.0)
+    failover_after: float = setting(parse_positive_duration, 120.0)
+    hold_down: float = setting(parse_duration, 600.0)
 
 
 @dataclass(frozen=True, slots=True)
 class Assembly:
     enabled: bool = setting(v.boolean, True)
-    gap_timeout: float = setting(v.positive_duration, 60.0)
-    idle_timeout: float = setting(v.positive_duration, 900.0)
-    repair_window: float = setting(v.duration, 7200.0)
+    gap_timeout: float = setting(parse_positive_duration, 60.0)
+    idle_timeout: float = setting(parse_positive_duration, 900.0)
+    repair_window: float = setting(parse_duration, 7200.0)
     verify: str = setting(v.choice("framing", "full"), "framing")
 
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    max_product_size: int = setting(v.size, 64 << 20)
+    max_product_size: int = setting(parse_size, 64 << 20)
     max_records: int = setting(v.count, 10_000)
     max_open_volumes: int = setting(v.count, 5_000)
-    max_decompressed_size: int = setting(v.size, 64 << 20)
+    max_decompressed_size: int = setting(parse_size, 64 << 20)
     max_site_labels: int = setting(v.count, 500)
 
 
@@ -88,9 +88,9 @@ class VolumeFiles:
 
 @dataclass(frozen=True, slots=True)
 class Retention:
-    max_age: float | None = setting(v.positive_duration, None)
-    max_size: int | None = setting(v.size, None)
-    ledger_age: float = setting(v.positive_duration, 7 * 86_400.0)
+    max_age: float | None = setting(parse_positive_duration, None)
+    max_size: int | None = setting(parse_size, None)
+    ledger_age: float = setting(parse_positive_duration, 7 * 86_400.0)
     max_outbox_events: int = setting(v.count, 1_000_000)
 
     @property
@@ -121,12 +121,12 @@ class Pqact:
     pattern: str = setting(v.pattern, ".*")
     directory: Path | None = setting(v.path, None)
     order: str = setting(v.choice("arrival", "record"), "arrival")
-    pipe_timeout: float = setting(v.positive_duration, 60.0)
-    exec_timeout: float = setting(v.positive_duration, 600.0)
-    wait_limit: float = setting(v.positive_duration, 5.0)
+    pipe_timeout: float = setting(parse_positive_duration, 60.0)
+    exec_timeout: float = setting(parse_positive_duration, 600.0)
+    wait_limit: float = setting(parse_positive_duration, 5.0)
     max_children: int = setting(v.count, 256)
     max_pipes: int = setting(v.count, 400)
-    max_backlog: int = setting(v.size, 1 << 30)
+    max_backlog: int = setting(parse_size, 1 << 30)
 
 
 @dataclass(frozen=True, slots=True)
@@ -135,7 +135,7 @@ class Scour:
     #: Where the file's relative directories start, if not in `data_dir`.
     directory: Path | None = setting(v.path, None)
     exclude_file: Path | None = setting(v.path, None)
-    interval: float = setting(v.positive_duration, 3600.0)
+    interval: float = setting(parse_positive_duration, 3600.0)
     remove_empty_directories: bool = setting(v.boolean, False)
 
 
@@ -171,7 +171,7 @@ class Server:
     max_connections: int = setting(v.count, 32)
     max_downstreams: int = setting(v.count, 256)
     overlap_rule: bool = setting(v.boolean, True)
-    idle_timeout: float = setting(v.positive_duration, 300.0)
+    idle_timeout: float = setting(parse_positive_duration, 300.0)
 
     def __post_init__(self) -> None:
         if self.listen and not self.takes_pushes and not self.feeds_downstreams:
@@ -190,7 +190,7 @@ class Server:
 
 
 def _size(value: object) -> int:
-    if (size := v.size(value)) < _SMALLEST:
+    if (size := parse_size(value)) < _SMALLEST:
         raise ValueError(f'{value!r} is too small to hold products; write "64KiB" at the least, or a size like "4GB"')
     return size
 
@@ -200,13 +200,13 @@ class Queue:
     #: Keep a queue even though neither pqact, `pipe` nor `[server]` needs one.
     always: bool = setting(v.boolean, False)
     max_size: int | None = setting(_size, None)
-    max_age: float | None = setting(v.positive_duration, None)
+    max_age: float | None = setting(parse_positive_duration, None)
 
 
 @dataclass(frozen=True, slots=True)
 class Rtstats:
     address: Address = setting(v.address)
-    interval: float = setting(v.positive_duration, 60.0)
+    interval: float = setting(parse_positive_duration, 60.0)
     #: Our name in the reports. None is this machine's.
     hostname: str | None = setting(_host_name, None)
     feed: int = setting(v.feedtype, ANY)
@@ -224,11 +224,11 @@ class Bucket:
     endpoint: str = setting(v.url, _S3)
     name: str = setting(v.bucket_name, "unidata-nexrad-level2-chunks")
     role: str = setting(v.choice("source", "repair"), "source")
-    poll_interval: float = setting(v.positive_duration, 3.0)
-    repair_after: float = setting(v.positive_duration, 5.0)
-    backlog: float = setting(v.duration, 3600.0)
-    backlog_at_start: float | None = setting(v.duration, None)
-    max_lag: float = setting(v.positive_duration, 60.0)
+    poll_interval: float = setting(parse_positive_duration, 3.0)
+    repair_after: float = setting(parse_positive_duration, 5.0)
+    backlog: float = setting(parse_duration, 3600.0)
+    backlog_at_start: float | None = setting(parse_duration, None)
+    max_lag: float = setting(parse_positive_duration, 60.0)
     max_requests_per_second: int | None = setting(v.count, None)
     queue_url: str | None = setting(_queue_url, None)
 
@@ -249,7 +249,7 @@ class Archive:
     endpoint: str = setting(v.url, _S3)
     name: str = setting(v.bucket_name, "unidata-nexrad-level2")
     backfill: bool = setting(v.boolean, False)
-    max_age: float = setting(v.positive_duration, 7 * 86_400.0)
+    max_age: float = setting(parse_positive_duration, 7 * 86_400.0)
     max_requests_per_second: int = setting(v.count, 50)
 
 
@@ -265,7 +265,7 @@ class Command:
     on: tuple[str, ...] = setting(
         v.several(v.choice("complete", "partial", "repaired", "sweep", "lost")), ("complete", "repaired")
     )
-    timeout: float = setting(v.positive_duration, 300.0)
+    timeout: float = setting(parse_positive_duration, 300.0)
     max_running: int = setting(v.count, 4)
     retries: int = setting(_retries, 0)
 

@@ -4,7 +4,6 @@ Each also takes the value as text, since that is all that an environment variabl
 """
 
 import ipaddress
-import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -16,18 +15,9 @@ from ..ldm.posix import Pattern, check_request_pattern
 from ..level2.keys import SITE
 from ..level2.stations import suggest_site
 from ..runtime.address import Address, parse_address
-from ..runtime.units import SECONDS_IN
 
 T = TypeVar("T")
 HTTP_PORT = 9388
-_SECONDS = {"ms": 0.001, **SECONDS_IN}
-_BYTES = {"": 1, "b": 1} | {
-    f"{prefix}{unit}": base**power
-    for power, prefix in enumerate("kmgtp", 1)
-    for unit, base in (("", 1000), ("b", 1000), ("i", 1024), ("ib", 1024))
-}
-_NUMBER = r"[0-9]+(?:\.[0-9]+)?"
-_LONGEST = 100 * 365 * 86_400
 _WORDS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
@@ -53,36 +43,6 @@ def count(value: object) -> int:
     if not re.fullmatch("[0-9]{1,9}", str(value).strip()) or not int(str(value)):
         raise ValueError(f"{value!r} must be a whole number, 1 or more")
     return int(str(value))
-
-
-def duration(value: object) -> float:
-    """Seconds, or text such as `10m` or `1h30m`."""
-    if re.search(r"[0-9] *M(?![A-Za-z])", str(value)):
-        raise ValueError(f'{value!r} could be minutes or months; write "3m" or "90d"')
-    written = "".join(str(value).lower().split())
-    parts = re.findall(f"({_NUMBER})([a-z]+)", written)
-    if re.fullmatch(_NUMBER, written):
-        seconds = float(written)
-    elif parts and "".join(map("".join, parts)) == written and all(unit in _SECONDS for _, unit in parts):
-        seconds = math.fsum(float(number) * _SECONDS[unit] for number, unit in parts)
-    else:
-        raise ValueError(f'{value!r} is not a duration; write seconds, or "90s", "10m", "2h" or "7d"')
-    if seconds > _LONGEST:
-        raise ValueError(f"{value!r} is longer than a hundred years")
-    return seconds
-
-
-def positive_duration(value: object) -> float:
-    if not (seconds := duration(value)):
-        raise ValueError("must be longer than zero")
-    return seconds
-
-
-def size(value: object) -> int:
-    match = re.fullmatch(f"({_NUMBER}) *([a-z]*)", str(value).strip().lower())
-    if not match or match[2] not in _BYTES or not 1 <= float(match[1]) * _BYTES[match[2]] < 1 << 63:
-        raise ValueError(f'{value!r} is not a size; write bytes, or "500GB" or "64MiB"')
-    return int(float(match[1]) * _BYTES[match[2]])
 
 
 def choice(*options: str) -> Callable[[object], str]:

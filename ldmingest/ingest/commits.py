@@ -7,7 +7,9 @@ from collections.abc import Callable
 from itertools import count
 
 from ..runtime.gate import wait_for_wake
-from ..runtime.threads import Threads
+from ..runtime.hangs import wait_out
+from ..runtime.retry import Backoff, retry
+from ..runtime.threads import in_thread
 from ..runtime.units import say_duration
 from ..store.committer import Batch
 from ..store.events import Event
@@ -17,7 +19,6 @@ from .publisher import Fetched, Published, describe_published
 
 CHECKPOINT_SECONDS = 1.0
 _TICK_SECONDS = 0.2
-_RETRY_SECONDS = 0.5
 _SLOW_SECONDS = 10.0
 # Below the kernel's own limit on dirty pages, where it would block our writes and so the event loop.
 _CHECKPOINT_BYTES = 96 << 20
@@ -38,7 +39,6 @@ class Commits:
         self._stopping = False
         self._tickets = count(1)
         self._waiters: deque[tuple[int, asyncio.Future[None]]] = deque()
-        self._threads = Threads("commit")
         self._commit_in_thread: asyncio.Future[None] | None = None
         #: Done once the next batch is committed.
         self._next_batch: asyncio.Future[None] | None = None
@@ -156,20 +156,16 @@ class Commits:
         self._check_load()
 
     async def _commit_until_done(self, batch: Batch) -> None:
-        while True:
-            alarm = asyncio.get_running_loop().call_later(_SLOW_SECONDS, self._report_slow)
-            self._commit_in_thread = self._threads.run(self._engine.committer.commit, batch, time.time())
-            try:
-                await asyncio.shield(self._commit_in_thread)
-            except OSError as error:
-                self._health.failed("commit", error)
-                if self._stopping:
-                    raise
-            else:
-                return
-            finally:
-                alarm.cancel()
-            await asyncio.sleep(_RETRY_SECONDS)
+        async def attempt() -> None:
+            self._commit_in_thread = in_thread("commit", self._engine.committer.commit, batch, time.time())
+            await wait_out(self._commit_in_thread, _SLOW_SECONDS, self._report_slow)
+
+        def report(error: OSError) -> None:
+            self._health.failed("commit", error)
+            if self._stopping:
+                raise error
+
+        await retry(attempt, OSError, Backoff(), report)
 
     def _report_slow(self) -> None:
         store = self._engine.store

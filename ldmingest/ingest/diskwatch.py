@@ -1,7 +1,6 @@
 """Measures each disk that we write to, works out when it will be full, and warns if that is soon."""
 
 import asyncio
-import contextlib
 import math
 from collections import deque
 from collections.abc import Mapping
@@ -9,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..runtime.clock import Clock
+from ..runtime.hangs import FolderCalls, FolderHangs
 from ..runtime.problems import Area, Problems
-from ..runtime.threads import Threads
 from ..runtime.units import say_roughly, say_size
 from ..store.disk import Disk, Space
 from ..store.events import Event, ExtraEvent, VolumeEvent
@@ -109,8 +108,7 @@ class DiskWatch:
         self.folders: Mapping[str, str] = {}
         self.disks: list[DiskUse] = []
         self._disk, self._clock, self._problems, self._housekeeping = disk, clock, problems, housekeeping
-        self._threads = Threads("disk use")
-        self._measuring: dict[str, asyncio.Future[Space]] = {}
+        self._calls = FolderCalls("disk use")
         self._spaces: dict[str, Space] = {}
         self._forecasts: dict[int, Forecast] = {}
         self._warned: set[str] = set()
@@ -130,14 +128,7 @@ class DiskWatch:
             await asyncio.sleep(_MEASURE_SECONDS)
 
     async def measure(self) -> None:
-        """A disk that hangs keeps its last figures, and holds up no other."""
-        for path in set(self.folders.values()) - self._measuring.keys():
-            self._measuring[path] = self._threads.run(self._disk.space, path)
-        await asyncio.wait(self._measuring.values(), timeout=_MEASURE_SECONDS / 2)
-        for path in [path for path, answer in self._measuring.items() if answer.done()]:
-            self._spaces.pop(path, None)
-            with contextlib.suppress(OSError):  # whoever writes there reports a folder that is gone
-                self._spaces[path] = self._measuring.pop(path).result()
+        await asyncio.gather(*map(self._measure, set(self.folders.values())))
         by_device: dict[int, list[str]] = {}
         for name, path in self.folders.items():
             if (space := self._spaces.get(path)) and space.total:
@@ -145,6 +136,14 @@ class DiskWatch:
         self._forecasts = {device: self._forecasts.get(device) or Forecast() for device in by_device}
         self.disks = [self._assess(tuple(names)) for names in by_device.values()]
         self._warn()
+
+    async def _measure(self, path: str) -> None:
+        try:
+            self._spaces[path] = await self._calls.run(path, self._disk.space, path)
+        except FolderHangs:
+            pass  # it keeps its last figures
+        except OSError:  # whoever writes there reports a folder that is gone
+            self._spaces.pop(path, None)
 
     def _assess(self, holds: tuple[str, ...]) -> DiskUse:
         path, chores = self.folders[holds[0]], self._housekeeping

@@ -10,9 +10,10 @@ from ..config.sections import Retention
 from ..errors import describe
 from ..runtime.clock import Clock
 from ..runtime.gate import wait_for_wake
+from ..runtime.hangs import FolderCalls, has_returned
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
-from ..runtime.threads import Threads
+from ..runtime.threads import in_thread
 from ..runtime.units import say_count, say_duration
 from ..store.places import Store
 from ..store.retention import Limits, Purge, Retainer, Visit, prune_ledger, reserve_of
@@ -48,9 +49,8 @@ class Housekeeping:
         self.listeners: list[Callable[[Purge], object]] = []
         self.spool_size: Callable[[], int] = lambda: 0
         self._store, self._settings, self._clock, self._problems = store, settings, clock, problems
-        self._hung_sites: set[str] = set()
+        self._hung_sites = FolderCalls("housekeeping", on_change=self._note_hang)
         self._retainer = self._make_retainer()
-        self._threads = Threads("housekeeping")
         self._wake = asyncio.Event()
         self._is_interrupted = False
         self._census_due = self._purge_due = self._urgent_purge_due = self._prune_due = 0.0
@@ -97,11 +97,13 @@ class Housekeeping:
         now = time.monotonic()
         if not self._settings.is_on:
             self._problems.clear(Area.RETENTION, _REFUSED)
-        elif now >= self._purge_due or (now >= self._urgent_purge_due and await self._threads.run(self._lacks_room)):
+        elif now >= self._purge_due or (
+            now >= self._urgent_purge_due and await in_thread("housekeeping", self._lacks_room)
+        ):
             await self.purge()
         if now >= self._prune_due:
             self._prune_due = now + _PRUNE_SECONDS
-            await self._threads.run(self._prune, self._settings)
+            await in_thread("housekeeping", self._prune, self._settings)
 
     def _lacks_room(self) -> bool:
         if not self._store.data_dir_is_there():
@@ -124,24 +126,20 @@ class Housekeeping:
 
     async def _with_retainer(self, work: Callable[[Retainer], T]) -> T:
         """If a radar's folder hangs, the work begins again in another thread, without that radar."""
-        call, last_visit = self._threads.run(work, self._retainer), None
-        while not (await asyncio.wait([call], timeout=_HUNG_SECONDS))[0]:
-            visit = self._retainer.visit
-            if visit and visit is last_visit:
+        call = in_thread("housekeeping", work, self._retainer)
+        while not await has_returned(call, _HUNG_SECONDS, lambda: self._retainer.visit):
+            if visit := self._retainer.visit:
                 self._leave_behind(call, visit)
-                call = self._threads.run(work, self._retainer)
-            last_visit = visit
+                call = in_thread("housekeeping", work, self._retainer)
         return call.result()
 
-    def _leave_behind(self, call: "asyncio.Future[T]", visit: Visit) -> None:
-        def note_return(_call: object) -> None:
-            call.exception()  # nobody wants it any more, but asyncio would log it as lost
-            self._hung_sites.discard(visit.site)
-            self._problems.clear(Area.RETENTION, visit.site)
+    def _note_hang(self, site: str, hangs: bool) -> None:
+        if not hangs:
+            self._problems.clear(Area.RETENTION, site)
 
-        self._hung_sites.add(visit.site)
+    def _leave_behind(self, call: "asyncio.Future[T]", visit: Visit) -> None:
         self._retainer = self._make_retainer()
-        call.add_done_callback(note_return)
+        self._hung_sites.leave_behind(visit.site, call)
         self._problems.report(
             Area.RETENTION,
             visit.site,

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 
 from ..config.settings import Config
 from ..errors import StateLost
@@ -14,6 +15,7 @@ from ..level2.messages import Contents
 from ..level2.records import FramingError, Record, check_record
 from ..runtime.gate import Gate
 from ..runtime.log import log
+from ..runtime.retry import Backoff, retry
 from ..runtime.units import say_size
 from ..store.ledger.volumes import ResumePoint
 from ..store.queue import ProductQueue, Protected
@@ -27,7 +29,6 @@ from .verifying import Verdict, Verifier
 _MAX_WAITING_BYTES = 8 << 20
 # Reading waits for the queue's disk before the kernel's limit on dirty pages would block the event loop.
 _SYNC_BYTES, _MAX_SYNCS_AWAITED = 96 << 20, 4
-_RETRY_SECONDS = 0.5
 _READER_POLL_SECONDS = 0.002
 
 #: A source's name in the ledger, and the position that it has reached.
@@ -315,13 +316,12 @@ class Intake:
         await asyncio.sleep(_READER_POLL_SECONDS)
 
     async def _persist(self, who: str, write: Callable[[], None]) -> None:
-        while True:
-            try:
-                write()
-                break
-            except Protected:
-                await self._wait_for_room()
-            except OSError as error:
-                self._health.failed(who, error)
-                await asyncio.sleep(_RETRY_SECONDS)
+        async def attempt() -> None:
+            while True:
+                try:
+                    return write()
+                except Protected:
+                    await self._wait_for_room()
+
+        await retry(attempt, OSError, Backoff(), partial(self._health.failed, who))
         self._health.clear(who)

@@ -6,6 +6,7 @@ from ..errors import StateLost
 from ..level2.messages import Contents, DecodeError, read_contents
 from ..level2.records import FramingError, Record, unpack_record
 from ..runtime.log import log
+from ..runtime.threads import in_thread
 from .engine import Engine
 
 _MAX_AT_ONCE = 4
@@ -27,7 +28,7 @@ class Verifier:
             except (OSError, StateLost):
                 pass
             try:
-                return await asyncio.to_thread(lambda: read_contents(unpack_record(record.data, self._max_unpacked)))
+                return await in_thread("verify", lambda: read_contents(unpack_record(record.data, self._max_unpacked)))
             except FramingError as error:
                 return error
             except DecodeError as error:

@@ -3,20 +3,19 @@
 import asyncio
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any
 
 from ..errors import Error, describe
 from ..runtime.boto import ServiceError
+from ..runtime.retry import Backoff, retry
 from ..runtime.secrets import redact
 from ..store.events import Event
 from ..store.ledger.outbox import Subscriber
 from ..store.places import Store
 from ..store.reading import Gone, Removed
 
-T = TypeVar("T")
 _MOVING_SECONDS = 0.05
 
 
@@ -24,8 +23,7 @@ class Failure(Error):
     """A delivery has failed. Without a cure it is no fault of this output's, and so no problem of its own."""
 
     def __init__(self, cause: str, cure: str | None = None, *, retries: int | None = None) -> None:
-        super().__init__(redact(cause))
-        self.cure = cure
+        super().__init__(redact(cause), cure)
         #: How often the event may be tried again in all. None is without end.
         self.retries = retries
 
@@ -58,8 +56,6 @@ class Output(ABC):
         # How the digest is made is part of the stored format.
         self._identity = f"{label.partition(':')[0]} {_digest(destination)}"
         self._slots = asyncio.Semaphore(concurrency)
-        # Its own, so that a dead service cannot use up the threads that ingest needs.
-        self._threads = ThreadPoolExecutor(concurrency, "output")
 
     @property
     def subscriber(self) -> Subscriber:
@@ -71,21 +67,14 @@ class Output(ABC):
     @abstractmethod
     async def deliver(self, event: Event, store: Store) -> None: ...
 
-    async def attempt(self, event: Event, store: Store) -> Failure | None:
-        """Try once. Whatever a service or its library comes up with is a failure of this output alone."""
+    async def attempt(self, event: Event, store: Store) -> None:
+        """Try once. Whatever a service or its library comes up with is a Failure of this output alone."""
         async with self._slots:
-            while True:
-                try:
-                    await self.deliver(event, store)
-                except BlockingIOError:  # its volume is being moved into place
-                    await asyncio.sleep(_MOVING_SECONDS)
-                except Exception as error:
-                    return _as_failure(error)
-                else:
-                    return None
-
-    async def in_thread(self, work: Callable[[], T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._threads, work)
+            try:
+                # BlockingIOError says that the event's volume is being moved into place.
+                await retry(lambda: self.deliver(event, store), BlockingIOError, Backoff(_MOVING_SECONDS))
+            except Exception as error:
+                raise _as_failure(error) from None
 
 
 def _as_failure(error: Exception) -> Failure:

@@ -5,14 +5,15 @@ import contextlib
 import os
 import signal
 import tempfile
-import threading
 from pathlib import Path
 from typing import Self
 
 from ..config.sections import Command
 from ..runtime.children import Child
+from ..runtime.hangs import has_returned
 from ..runtime.logformat import printable
 from ..runtime.secrets import redact
+from ..runtime.threads import in_thread, start_in_thread
 from ..store.disk import write_all
 from ..store.events import Event, SweepEvent, VolumeEvent
 from ..store.places import Store
@@ -38,7 +39,7 @@ class CommandOutput(Output):
 
     async def deliver(self, event: Event, store: Store) -> None:
         if isinstance(event, VolumeEvent):
-            await self.in_thread(lambda: _check_file(event, store))
+            await in_thread("output", lambda: _check_file(event, store))
         if not isinstance(event, SweepEvent) or "{path}" not in self.settings.run:
             await self._run(
                 event, store.in_data(event.path) if isinstance(event, VolumeEvent | SweepEvent) else "", store
@@ -50,7 +51,7 @@ class CommandOutput(Output):
         os.close(descriptor)
         try:
             records = read_records(store, (event.volume, ""), range(1, event.record + 1))
-            await self.in_thread(lambda: store.disk.compose(path, records))
+            await in_thread("output", lambda: store.disk.compose(path, records))
             await self._run(event, path, store)
         finally:
             with contextlib.suppress(OSError):
@@ -97,11 +98,10 @@ class ErrorOutput:
     def __init__(self) -> None:
         self._reading, self.descriptor = os.pipe()
         self._tail = b""
-        # A thread, so that a log which nobody reads holds up this program and nothing else.
-        self._thread = threading.Thread(target=self._copy, name="error output", daemon=True)
 
     def __enter__(self) -> Self:
-        self._thread.start()
+        # In a thread, so that a log which nobody reads holds up this program and nothing else.
+        self._copying = start_in_thread("error output", self._copy)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -119,9 +119,7 @@ class ErrorOutput:
 
     async def wait_for_end(self) -> None:
         """Call it once the program has ended, so that its last words are not lost if we end too."""
-        deadline = asyncio.get_running_loop().time() + _END_SECONDS
-        while self._thread.is_alive() and asyncio.get_running_loop().time() < deadline:
-            await asyncio.sleep(0.005)
+        await has_returned(asyncio.wrap_future(self._copying), _END_SECONDS)
 
     def last_lines(self) -> str:
         """On one line, and safe to show."""

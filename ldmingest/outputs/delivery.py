@@ -4,12 +4,12 @@ import asyncio
 import contextlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from itertools import count
 
 from ..errors import describe
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
-from ..runtime.retry import Backoff
+from ..runtime.retry import Backoff, retry
+from ..runtime.threads import in_thread
 from ..runtime.units import say_count
 from ..store.events import Event
 from ..store.ledger.outbox import Cursor, Outbox
@@ -47,7 +47,7 @@ class Progress:
         self.in_hand.update(found)
         self.taken = max(found) if len(found) == room else through
 
-    def settle(self, sequence: int, *, dropped: bool) -> None:
+    def acknowledge(self, sequence: int, *, dropped: bool) -> None:
         self.in_hand.remove(sequence)
         self.unsaved[sequence] = dropped
 
@@ -94,7 +94,7 @@ class Health:
 
     def will_retry(self, sequence: int, failure: Failure, attempts: int) -> None:
         self.stats.failures += 1
-        self.stats.trouble = str(failure)
+        self.stats.trouble = failure.cause
         self._retrying[sequence] = failure
         if failure.retries is None and attempts >= _FAILED_ATTEMPTS_FOR_A_PROBLEM:
             self.problem = failure
@@ -104,7 +104,7 @@ class Health:
         self.stats.dropped += 1
         if failure.cure and not self.is_down:
             self._drops_in_a_row += 1
-            self.stats.trouble = str(failure)
+            self.stats.trouble = failure.cause
             if self._drops_in_a_row >= _DROPS_FOR_A_PROBLEM or not self.stats.delivered:
                 self.problem = failure
 
@@ -130,7 +130,7 @@ class Delivery:
         self._store = store
         self._outbox = Outbox(store.ledger.database)
         self._wake = asyncio.Event()
-        self._interrupted = asyncio.Event()
+        self._waiting_to_retry: dict[int, asyncio.Event] = {}
         self._is_draining = self._is_stopping = False
         self._saved_at = self._counted_at = float("-inf")
 
@@ -155,8 +155,8 @@ class Delivery:
         self._interrupt()
 
     def _interrupt(self) -> None:
-        self._interrupted.set()
-        self._interrupted = asyncio.Event()
+        for wake in self._waiting_to_retry.values():
+            wake.set()
         self._wake.set()
 
     async def run(self) -> None:
@@ -169,10 +169,11 @@ class Delivery:
                 if self._is_stopping and not tasks:
                     return
                 try:
-                    newest = self._outbox.newest()
+                    is_draining = self._is_draining  # no event is posted after that is set
+                    newest = await in_thread("outbox", self._outbox.newest)
                     tasks.update(asyncio.create_task(self._deliver(*item)) for item in await self._take(newest))
                     await self._keep_books(newest)
-                    if self._is_draining and (self._position >= self._outbox.newest() or self._is_blocked()):
+                    if is_draining and (self._position >= newest or self._is_blocked()):
                         return
                 except OSError as error:
                     log.warning("the outbox cannot be used just now", detail=describe(error))
@@ -195,8 +196,8 @@ class Delivery:
         room = output.concurrency - len(progress.in_hand)
         if self._is_stopping or room <= 0 or through <= progress.taken:
             return []
-        items = await asyncio.to_thread(
-            self._outbox.between, progress.name, progress.taken, through, output.kinds, room
+        items = await in_thread(
+            "outbox", self._outbox.between, progress.name, progress.taken, through, output.kinds, room
         )
         progress.take([sequence for sequence, _ in items], room, through)
         return items
@@ -210,66 +211,73 @@ class Delivery:
             stats.backlog = 0
         elif now - self._counted_at >= _COUNT_SECONDS:
             self._counted_at = now
-            stats.backlog = await asyncio.to_thread(
-                self._outbox.count, *self._progress.cursor, newest, self.output.kinds
+            stats.backlog = await in_thread(
+                "outbox", self._outbox.count, *self._progress.cursor, newest, self.output.kinds
             )
 
     async def save(self) -> None:
         if self._progress.needs_saving:
             cursor, settled = self._progress.cursor, dict(self._progress.unsaved)
-            await asyncio.to_thread(self._outbox.advance, cursor, settled)
+            await in_thread("outbox", self._outbox.advance, cursor, settled)
             self._progress.mark_saved(cursor, settled)
 
     async def _deliver(self, sequence: int, event: Event) -> None:
         backoff = Backoff(0.5, 30)
+        wake = self._waiting_to_retry[sequence] = asyncio.Event()
+        output = self.output
+
+        async def attempt() -> None:
+            nonlocal output
+            output = self.output
+            wake.clear()
+            if self._is_stopping:
+                return
+            if event.kind in output.kinds and not (backoff.failures and await self._was_trimmed(sequence)):
+                await self._require_leader_delivered(sequence, event)
+                await output.attempt(event, self._store)
+                self.health.forget(sequence)
+                self.health.delivered()
+            self._progress.acknowledge(sequence, dropped=False)
+
+        def note_failure(failure: Failure) -> None:
+            if output is self.output:  # otherwise it has been edited meanwhile, and perhaps mended
+                self._note_failure(sequence, event, failure, backoff.failures + 1)
+
         try:
-            for attempts in count(1):
-                if self._is_stopping:
-                    return
-                output, interrupted = self.output, self._interrupted
-                if event.kind not in output.kinds or (attempts > 1 and self._was_trimmed(sequence)):
-                    self._progress.settle(sequence, dropped=False)
-                    return
-                failure = self._dropped_by_leader(sequence, event) or await output.attempt(event, self._store)
-                if failure and output is not self.output:  # it has been edited meanwhile, and perhaps mended
-                    continue
-                if self._note_outcome(sequence, event, failure, attempts):
-                    self._progress.settle(sequence, dropped=failure is not None)
-                    return
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(interrupted.wait(), backoff.next_delay())
+            await retry(attempt, Failure, backoff, note_failure, wake)
+        except Failure:
+            self._progress.acknowledge(sequence, dropped=True)
         finally:
+            del self._waiting_to_retry[sequence]
             self.health.forget(sequence)
             self._wake.set()
 
-    def _note_outcome(self, sequence: int, event: Event, failure: Failure | None, attempts: int) -> bool:
-        """Returns whether that was the event's last attempt."""
+    def _note_failure(self, sequence: int, event: Event, failure: Failure, attempts: int) -> None:
+        """Raises the failure again if that was the event's last attempt."""
         self.health.forget(sequence)
-        if failure is None:
-            self.health.delivered()
-            return True
         about = {"output": self.output.label, "site": event.volume.site, "time": event.volume.iso_time}
         about |= {"cure": failure.cure} if failure.cure else {}
         if failure.retries is not None and attempts > failure.retries:
             self.health.gave_up(failure)
-            log.warning("output failed", detail=str(failure), **about)
-            return True
+            log.warning("output failed", detail=failure.cause, **about)
+            raise failure
         self.health.will_retry(sequence, failure, attempts)
-        log.warning("output failed, and will be tried again", detail=str(failure), **about)
-        return False
+        log.warning("output failed, and will be tried again", detail=failure.cause, **about)
 
-    def _was_trimmed(self, sequence: int) -> bool:
+    async def _was_trimmed(self, sequence: int) -> bool:
         """A full outbox has let the event go, and it was counted then."""
         with contextlib.suppress(OSError):
-            return not self._outbox.holds(sequence)
+            return not await in_thread("outbox", self._outbox.holds, sequence)
         return False
 
-    def _dropped_by_leader(self, sequence: int, event: Event) -> Failure | None:
+    async def _require_leader_delivered(self, sequence: int, event: Event) -> None:
         if (leader := self.leaders.get(event.kind)) is None:
-            return None
+            return
+        progress = leader._progress
         try:
-            progress = leader._progress
-            is_dropped = progress.unsaved.get(sequence) or self._outbox.was_dropped(progress.name, sequence)
+            is_dropped = progress.unsaved.get(sequence)
+            is_dropped = is_dropped or await in_thread("outbox", self._outbox.was_dropped, progress.name, sequence)
         except OSError as error:
-            return Failure(describe(error), "check the state directory's disk")
-        return GiveUp(f"{leader.output.label} gave it up") if is_dropped else None
+            raise Failure(describe(error), "check the state directory's disk") from None
+        if is_dropped:
+            raise GiveUp(f"{leader.output.label} gave it up")

@@ -9,6 +9,7 @@ from ..errors import describe
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
+from ..runtime.threads import in_thread
 from ..runtime.units import say_count
 from ..store.events import Event
 from ..store.ledger.outbox import Outbox
@@ -49,7 +50,7 @@ class Dispatcher:
             self._not_yet_enrolled = outputs
             wanted = {kind for output in outputs for kind in output.kinds}
             self._posted |= wanted
-            cursors = await asyncio.to_thread(self._outbox.enrol, [output.subscriber for output in outputs])
+            cursors = await in_thread("outbox", self._outbox.enrol, [output.subscriber for output in outputs])
             self._not_yet_enrolled = None
             self._posted -= self._posted - wanted
             before, by_output = self.deliveries, {}
@@ -114,7 +115,7 @@ class Dispatcher:
             await asyncio.wait(self._tasks.values(), timeout=seconds)
 
     async def _trim(self) -> None:
-        while lost := await asyncio.to_thread(self._outbox.trim, self._max_events()):
+        while lost := await in_thread("outbox", self._outbox.trim, self._max_events()):
             self._overflowed_at = time.monotonic()
             for name in lost.keys() & self.deliveries.keys():
                 self.deliveries[name].health.stats.dropped += lost[name]
@@ -126,7 +127,7 @@ class Dispatcher:
             if failure := delivery.health.problem:
                 subjects.append(label := delivery.output.label)
                 what = f"The output {label} {delivery.health.describe()}"
-                self._problems.report(Area.OUTPUT, label, what=what, cause=str(failure), cure=str(failure.cure))
+                self._problems.report(Area.OUTPUT, label, what=what, cause=failure.cause, cure=str(failure.cure))
         if time.monotonic() - self._overflowed_at > _OVERFLOW_SHOWN_SECONDS:
             self._overflow.clear()
         if self._overflow:

@@ -12,6 +12,7 @@ from ..config.sections import Mqtt
 from ..errors import describe
 from ..runtime.address import Address
 from ..runtime.secrets import keep_secret
+from ..runtime.threads import in_thread
 from ..store.events import Event
 from ..store.places import Store
 from .base import Output, TryAgain
@@ -41,7 +42,7 @@ class MqttOutput(Output):
 
     async def deliver(self, event: Event, store: Store) -> None:
         topic = self.settings.topic.replace("{site}", event.volume.site)
-        await self.in_thread(lambda: self._publish(topic, json.dumps(event.public())))
+        await in_thread("output", lambda: self._publish(topic, json.dumps(event.public())))
 
     def _publish(self, topic: str, payload: str) -> None:
         client, self._client = self._client, None  # it is kept only if all goes well

@@ -3,11 +3,10 @@
 import asyncio
 from collections.abc import Sequence
 from enum import StrEnum
-from itertools import count
 from typing import NamedTuple
 
 from ..errors import ConfigError
-from ..runtime.retry import Backoff
+from ..runtime.retry import Backoff, retry
 from ..store.events import Event
 from ..store.places import Store
 from .base import Failure, Output
@@ -58,12 +57,16 @@ async def _deliver(
     if leader and (failure := await leader):
         return Failure("its object could not be uploaded", retries=failure.retries)
     backoff = Backoff(0.5, 30)
-    for attempts in count(1):
-        failure = await output.attempt(event, store)
-        if not failure or attempts > (_RETRIES_FOR_A_SERVICE if failure.retries is None else failure.retries):
-            break
-        await asyncio.sleep(backoff.next_delay())
-    return failure
+
+    def give_up_in_time(failure: Failure) -> None:
+        if backoff.failures >= (_RETRIES_FOR_A_SERVICE if failure.retries is None else failure.retries):
+            raise failure
+
+    try:
+        await retry(lambda: output.attempt(event, store), Failure, backoff, give_up_in_time)
+    except Failure as last:
+        return last
+    return None
 
 
 def _result(output: Output, event: Event, failure: Failure | None) -> Result:
@@ -71,5 +74,5 @@ def _result(output: Output, event: Event, failure: Failure | None) -> Result:
     if failure is None:
         return Result(output.label, path, Outcome.DELIVERED)
     if failure.retries is None:
-        return Result(output.label, path, Outcome.DOWN, "; ".join(filter(None, [str(failure), failure.cure])))
-    return Result(output.label, path, Outcome.FAILED, str(failure))
+        return Result(output.label, path, Outcome.DOWN, str(failure))
+    return Result(output.label, path, Outcome.FAILED, failure.cause)

@@ -10,6 +10,7 @@ from ..config.sections import S3
 from ..level2.assembly.volume import part_of
 from ..level2.keys import chunk_name
 from ..runtime.boto import BotoClient
+from ..runtime.threads import in_thread
 from ..store.events import Event, ExtraEvent, FileEvent, RecordEvent, VolumeEvent, part_of_file
 from ..store.layout import PARTIAL_SUFFIX, Layout
 from ..store.places import Store
@@ -53,12 +54,12 @@ class S3Output(Output):
 
     async def deliver(self, event: Event, store: Store) -> None:
         if isinstance(event, VolumeEvent):
-            self.tags |= await self.in_thread(lambda: self._upload_volume(event, store))
+            self.tags |= await in_thread("output", lambda: self._upload_volume(event, store))
             if len(self.tags) > _REMEMBERED_TAGS:
                 del self.tags[next(iter(self.tags))]
         else:
             assert isinstance(event, RecordEvent | ExtraEvent)
-            await self.in_thread(lambda: self._upload_record(event, store))
+            await in_thread("output", lambda: self._upload_record(event, store))
 
     def _upload_volume(self, event: VolumeEvent, store: Store) -> dict[str, str]:
         try:

@@ -8,6 +8,7 @@ from urllib.parse import quote_plus
 from ..config.sections import Sns
 from ..level2.keys import chunk_name
 from ..runtime.boto import BotoClient
+from ..runtime.threads import in_thread
 from ..store.events import Event, RecordEvent, VolumeEvent
 from ..store.history import iso
 from ..store.places import Store
@@ -34,7 +35,7 @@ class SnsOutput(Output):
         self._client = BotoClient("sns", settings.endpoint, self._region)
 
     async def deliver(self, event: Event, store: Store) -> None:
-        await self.in_thread(lambda: self._publish(event, store))
+        await in_thread("output", lambda: self._publish(event, store))
 
     def _publish(self, event: Event, store: Store) -> None:
         volume, upload = event.volume, self.follows.get(event.kind)

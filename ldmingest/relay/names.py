@@ -6,7 +6,7 @@ import socket
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from ..runtime.threads import Threads
+from ..runtime.threads import in_thread
 from .access import Access, Peer
 
 _PATIENCE_SECONDS = 10.0
@@ -44,7 +44,6 @@ class _Lookups(Generic[T]):
     def __init__(self, look_up: Callable[[str], T], nothing: T) -> None:
         self._look_up, self._nothing = look_up, nothing
         self._known: dict[str, asyncio.Task[T]] = {}
-        self._threads = Threads("dns")
         self._turns = asyncio.Semaphore(_MAX_THREADS)
 
     def start(self, question: str) -> asyncio.Task[T]:
@@ -57,7 +56,7 @@ class _Lookups(Generic[T]):
             async with asyncio.timeout(_PATIENCE_SECONDS):
                 await self._turns.acquire()
             try:
-                return await self._threads.run(self._look_up, question)
+                return await in_thread("dns", self._look_up, question)
             finally:
                 self._turns.release()
         except (OSError, UnicodeError):

@@ -23,9 +23,10 @@ _CURE_BY_CODE = {code: cure for codes, cure in _CURES.items() for code in codes.
 
 
 class ServiceError(Error):
+    cure: str
+
     def __init__(self, cause: str, cure: str, code: str | None = None) -> None:
-        super().__init__(cause)
-        self.cause, self.cure = cause, cure
+        super().__init__(cause, cure)
         #: The service's own name for the error, if it answered with one.
         self.code = code
 

@@ -11,10 +11,9 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
-from .threads import Threads
+from .threads import in_thread
 
 _GRACE_SECONDS = 2.0
-_starting = Threads("start program")
 
 
 @functools.cache
@@ -61,7 +60,7 @@ class Child:
     ) -> "Child":
         """Raise OSError if the program cannot be started. Without `stderr` it shares ours."""
         # In a thread, because a program on a slow file system is slow to start.
-        return cls(await _starting.run(_spawn, argv, directory, stdin, stderr))
+        return cls(await in_thread("start program", _spawn, argv, directory, stdin, stderr))
 
     def _reap(self, pause: float) -> None:
         # Polling costs no thread and no descriptor, and there may be hundreds of children.

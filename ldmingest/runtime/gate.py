@@ -30,7 +30,7 @@ class Gate:
             await self._open.wait()
 
 
-async def wait_for_wake(wake: asyncio.Event, seconds: float) -> None:
+async def wait_for_wake(wake: asyncio.Event, seconds: float | None) -> None:
     """Wait until `wake` is set or the time is up, and clear it."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):

@@ -8,10 +8,16 @@ from ..errors import Error
 from .address import Address
 
 _CURES = {
-    errno.EADDRINUSE: "another program is using that port; stop it, or change {setting}",
-    errno.EACCES: "ports below 1024 need CAP_NET_BIND_SERVICE; "
-    "grant it (under systemd: the drop-in port-388.conf), or change {setting}",
+    errno.EADDRINUSE: ("another program is using that port", "stop it, or change {setting}"),
+    errno.EACCES: (
+        "ports below 1024 need CAP_NET_BIND_SERVICE",
+        "grant it (under systemd: the drop-in port-388.conf), or change {setting}",
+    ),
 }
+
+
+class PortInUse(Error):
+    """Another program listens there."""
 
 
 def listen(address: Address, setting: str) -> socket.socket:
@@ -19,8 +25,9 @@ def listen(address: Address, setting: str) -> socket.socket:
         family, _, _, _, where = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
         listener = socket.create_server(where, family=family, dualstack_ipv6=address.host == "::")
     except OSError as error:
-        cure = _CURES.get(error.errno or 0, "it is not an address of this machine; change {setting}")
-        raise Error(f"cannot listen on {address}: {cure.format(setting=setting)}") from None
+        cause, cure = _CURES.get(error.errno or 0, ("it is not an address of this machine", "change {setting}"))
+        kind = PortInUse if error.errno == errno.EADDRINUSE else Error
+        raise kind(f"cannot listen on {address}: {cause}", cure.format(setting=setting)) from None
     listener.setblocking(False)
     return listener
 

@@ -17,6 +17,7 @@ from structlog.typing import EventDict, FilteringBoundLogger, Processor, Wrapped
 
 from .logformat import Render, as_plain_text, renderer
 from .secrets import redact
+from .threads import start_in_thread
 
 _FLUSH_SECONDS = 2.0
 # These fields tell one kind of warning from another; the rest vary with each occurrence.
@@ -64,7 +65,7 @@ class LogWriter:
         self._lines: deque[bytes] = deque()
         self._waiting_bytes = 0
         self._changed = threading.Condition()
-        threading.Thread(target=self._run, name="log", daemon=True).start()
+        start_in_thread("log", self._run)
 
     @property
     def is_blocked(self) -> bool:

@@ -1,38 +1,104 @@
 """Times, durations, sizes and counts, as people write and say them. A time is UTC unless it names another zone."""
 
+import math
 import re
 from datetime import UTC, datetime, timedelta
 
+from ..errors import ConfigError
+
 _UNITS = {
+    0.001: "ms",
     1: "s sec secs second seconds",
     60: "m min mins minute minutes",
     3600: "h hr hrs hour hours",
     86_400: "d day days",
     604_800: "w week weeks",
 }
-SECONDS_IN = {word: seconds for seconds, words in _UNITS.items() for word in words.split()}
+_SECONDS = {word: seconds for seconds, words in _UNITS.items() for word in words.split()}
+_BYTES = {"": 1, "b": 1} | {
+    f"{prefix}{unit}": base**power
+    for power, prefix in enumerate("kmgtp", 1)
+    for unit, base in (("", 1000), ("b", 1000), ("i", 1024), ("ib", 1024))
+}
+_NUMBER = r"[0-9]+(?:\.[0-9]+)?"
+_LONGEST = 100 * 365 * 86_400
 _DAYS_BACK = {"today": 0, "yesterday": 1}
-_AMOUNT = r"([0-9]+(?:\.[0-9]+)?) ?([a-z]+) ?"
 _TIME_UNITS = (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1))
 _SIZE_UNITS = ("kB", "MB", "GB", "TB", "PB")
 
 
-def parse_time(text: str, now: datetime) -> datetime:
-    """`2026-05-20 18:00` and other ISO forms, `20260520_1800`, `yesterday 18:00`, `now` or `2h`. Raises ValueError."""
-    written = " ".join(text.lower().split())
+def parse_duration(value: object) -> float:
+    """Seconds, or text such as `10m` or `1h30m`. Like the other readers here, it raises ValueError with the cure."""
+    written = str(value).strip()
+    seconds = float(written) if re.fullmatch(_NUMBER, written) else _with_units(written)
+    if seconds is None:
+        raise ValueError(f'{value!r} is not a duration; write seconds, or "90s", "10m", "2h" or "7d"')
+    if seconds > _LONGEST:
+        raise ValueError(f"{value!r} is longer than a hundred years")
+    return seconds
+
+
+def _with_units(text: str) -> float | None:
+    """In seconds; None unless the text is all amounts and units."""
+    written = "".join(text.split())
+    parts = re.findall(f"({_NUMBER})([A-Za-z]+)", written)
+    if not parts or "".join(map("".join, parts)) != written or any(unit.lower() not in _SECONDS for _, unit in parts):
+        return None
+    if any(unit == "M" for _, unit in parts):
+        raise ValueError(f'{text!r} could be minutes or months; write "3m" or "90d"')
+    return math.fsum(float(number) * _SECONDS[unit.lower()] for number, unit in parts)
+
+
+def parse_positive_duration(value: object) -> float:
+    if not (seconds := parse_duration(value)):
+        raise ValueError("must be longer than zero")
+    return seconds
+
+
+def parse_size(value: object) -> int:
+    match = re.fullmatch(f"({_NUMBER}) *([a-z]*)", str(value).strip().lower())
+    if not match or match[2] not in _BYTES or not 1 <= float(match[1]) * _BYTES[match[2]] < 1 << 63:
+        raise ValueError(f'{value!r} is not a size; write bytes, or "500GB" or "64MiB"')
+    return int(float(match[1]) * _BYTES[match[2]])
+
+
+def parse_time(value: str | datetime, now: datetime) -> datetime:
+    """`2026-05-20 18:00` and other ISO forms, `20260520_1800`, `yesterday 18:00`, `now`, or an age such as `2h`."""
+    if isinstance(value, datetime):
+        return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+    written = " ".join(str(value).split())
+    age = 0.0 if written.lower() == "now" else _with_units(re.sub("(?i) ?ago$", "", written))
     try:
-        if written == "now":
-            return now
-        if age := re.fullmatch(rf"((?:{_AMOUNT})+)(?:ago)?", written):
-            amounts = re.findall(_AMOUNT, age[1])
-            if all(unit in SECONDS_IN for _, unit in amounts):
-                return now - timedelta(seconds=sum(float(number) * SECONDS_IN[unit] for number, unit in amounts))
-        time = datetime.fromisoformat(_as_iso(written, now))
-        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+        if age is not None:
+            return now - timedelta(seconds=age)
+        return parse_time(datetime.fromisoformat(_as_iso(written.lower(), now)), now)
     except (ValueError, OverflowError):
         raise ValueError(
-            f"{text!r} is neither a time such as 2026-01-01T15:00, 20260101_1500 or yesterday, nor an age such as 2h"
+            f"{value!r} is neither a time such as 2026-01-01T15:00, 20260101_1500 or yesterday, nor an age such as 2h"
         ) from None
+
+
+def parse_span(
+    since: str | datetime | None, until: str | datetime | None, *, prefix: str = ""
+) -> tuple[datetime | None, datetime | None]:
+    """Either end may be open. Raises ConfigError, which names that end with the prefix, as in `--since`."""
+    now = datetime.now(UTC)
+
+    def read(name: str, value: str | datetime | None) -> datetime | None:
+        try:
+            return None if value is None else parse_time(value, now)
+        except ValueError as error:
+            raise ConfigError(f"{prefix}{name}: {error}") from None
+
+    first = read("since", since)
+    last = read("until", until)
+    if first and last and last < first:
+        raise ConfigError(f"{prefix}until ({say_time(last)}) is before {prefix}since ({say_time(first)})")
+    return first, last
+
+
+def say_time(time: datetime) -> str:
+    return f"{time:%Y-%m-%d %H:%M:%S}"
 
 
 def _as_iso(written: str, now: datetime) -> str:

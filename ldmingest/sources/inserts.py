@@ -11,6 +11,7 @@ from ..ldm.metadata import unpack_product
 from ..ldm.product import Product
 from ..level2.keys import parse_key
 from ..level2.records import FramingError, check_record
+from ..runtime.hangs import wait_out
 from ..store.queue import Protected
 
 _POLL_SECONDS = 0.01
@@ -78,9 +79,7 @@ class Inserts:
         # Once the intake is closed, the last checkpoint may be over.
         saving = asyncio.ensure_future(intake.queue.sync() if intake.is_closed and intake.queue else intake.durable())
         try:
-            while not (await asyncio.wait([saving], timeout=_TROUBLE_SECONDS))[0]:
-                self._require_working_disk()
+            await wait_out(saving, _TROUBLE_SECONDS, self._require_working_disk)
         finally:
             saving.cancel()
-        saving.result()
         return {}

@@ -18,7 +18,7 @@ from yarl import URL
 
 from ..errors import Error, describe
 from ..runtime.proxy import BadProxy, proxy_for
-from ..runtime.retry import Backoff
+from ..runtime.retry import Backoff, retry
 from ..runtime.secrets import redact
 from ..version import __version__
 
@@ -28,7 +28,7 @@ _REGAINED_EACH_SECOND = 0.1
 _MAX_LISTING_BYTES = 4 << 20
 _FAILING_SECONDS = 3.0
 _MAX_PAGES = 1000
-_PAGE_RETRIES = 4
+_PAGE_TRIES = 5
 _MAX_ERROR_BYTES = 4096
 _ERROR_CODE = re.compile(rb"<Code>([A-Za-z]{1,60})</Code>")
 _TIMEOUT = aiohttp.ClientTimeout(sock_connect=15, sock_read=30)
@@ -69,9 +69,10 @@ class Pace:
 class BucketError(Error):
     """A request failed in a way that may pass."""
 
+    cure: str
+
     def __init__(self, cause: str, cure: str) -> None:
-        self.cause, self.cure = redact(cause), cure
-        super().__init__(f"{self.cause}; {cure}")
+        super().__init__(redact(cause), cure)
 
 
 class SlowDown(BucketError):
@@ -148,16 +149,14 @@ class PublicBucket:
 
     async def _add_page(self, query: Mapping[str, str], listing: Listing) -> str | None:
         """A later page that fails is asked for again, since a listing that starts over might never reach its end."""
-        backoff, retries = Backoff(0.2, 2), _PAGE_RETRIES if "continuation-token" in query else 0
-        while True:
-            try:
-                async with self._get("", query, {}) as response:
-                    return self._read_page((await _read(response, _MAX_LISTING_BYTES)).data or b"", listing)
-            except BucketError:
-                if not retries:
-                    raise
-            retries -= 1
-            await asyncio.sleep(backoff.next_delay())
+
+        async def attempt() -> str | None:
+            async with self._get("", query, {}) as response:
+                return self._read_page((await _read(response, _MAX_LISTING_BYTES)).data or b"", listing)
+
+        return await retry(
+            attempt, BucketError, Backoff(0.2, 2, tries=_PAGE_TRIES if "continuation-token" in query else 1)
+        )
 
     def _read_page(self, text: bytes, listing: Listing) -> str | None:
         """Add the page to the listing, and return the token of the next."""

@@ -5,13 +5,12 @@ import errno
 import os
 import resource
 import stat
-import threading
 from collections.abc import Iterable, Sequence
-from concurrent.futures import Future
 from typing import NamedTuple
 
 from ..errors import StateLost
 from ..runtime.buffer import Buffer
+from ..runtime.hangs import FolderCalls, FolderHangs
 from . import syncing
 
 _COPY_STEP = 1 << 20
@@ -47,7 +46,7 @@ class Disk:
     def __init__(self, *, sync: bool = True) -> None:
         self._sync = sync
         self._descriptors: dict[str, int] = {}
-        self._unanswered_links: dict[str, Future[object]] = {}
+        self._links = FolderCalls("link", _LINK_PATIENCE_SECONDS)
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         self._max_descriptors = 256 if limit < 0 else max(4, min(256, limit // 4))
 
@@ -110,13 +109,9 @@ class Disk:
 
     def follow_link(self, path: str) -> None:
         """Raise OSError unless it leads to a disk that answers. A file server that has gone may never do so."""
-        earlier = self._unanswered_links.pop(path, None)
-        is_still_hung = earlier is not None and not earlier.done()
-        answer = earlier if earlier and is_still_hung else _ask_in_a_thread(path)
         try:
-            answer.result(0 if is_still_hung else _LINK_PATIENCE_SECONDS)
-        except TimeoutError:
-            self._unanswered_links[path] = answer
+            self._links.run_now(path, os.statvfs, path)  # unlike a stat, no cache answers this
+        except FolderHangs:
             raise TimeoutError(errno.ETIMEDOUT, "The disk that it links to does not answer", path) from None
 
     def is_mount_point(self, path: str) -> bool:
@@ -172,19 +167,6 @@ class Disk:
     def sync_directory(self, path: str) -> None:
         if self._sync:
             syncing.sync_directory(path)
-
-
-def _ask_in_a_thread(path: str) -> Future[object]:
-    answer: Future[object] = Future()
-
-    def ask() -> None:
-        try:
-            answer.set_result(os.statvfs(path))  # unlike a stat, no cache answers this
-        except OSError as error:
-            answer.set_exception(error)
-
-    threading.Thread(target=ask, name="link", daemon=True).start()
-    return answer
 
 
 def _copy(piece: Extent, target: int) -> None:

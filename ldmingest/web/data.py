@@ -12,7 +12,7 @@ from aiohttp import web
 
 from ..ingest.engine import Engine
 from ..level2.keys import SITE
-from ..runtime.threads import Threads
+from ..runtime.threads import in_thread
 from ..runtime.units import say_size
 from ..store import polling
 from .sending import opened, send_extents, send_file
@@ -23,11 +23,10 @@ _MAX_LISTED = 20_000
 
 
 class DataFiles:
-    def __init__(self, engine: Engine, tree: DataTree, threads: Threads) -> None:
+    def __init__(self, engine: Engine, tree: DataTree) -> None:
         self._engine = engine
         self._store = engine.store
         self._tree = tree
-        self._threads = threads
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
         name = clean_name(request.match_info["name"])
@@ -51,8 +50,8 @@ class DataFiles:
             return None
         extents, headers = volume.index.extents(volume.index.prefix), FRESH | {"X-Volume-State": "live"}
         with contextlib.suppress(FileNotFoundError):
-            async with opened(self._threads.run, self._store.working_file(volume.key)) as file:
-                return await send_extents(request, self._threads.run, file, extents, headers)
+            async with opened(partial(in_thread, "http"), self._store.working_file(volume.key)) as file:
+                return await send_extents(request, partial(in_thread, "http"), file, extents, headers)
         return None
 
     async def _polling_file(self, name: str) -> str | None:

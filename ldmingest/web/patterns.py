@@ -10,7 +10,7 @@ from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.keys import VolumeId
 from ..level2.messages import read_contents
 from ..level2.records import HEADER_SIZE, unpack_record
-from ..runtime.threads import Threads
+from ..runtime.threads import in_thread
 from ..store.layout import PARTIAL_SUFFIX
 from ..store.places import Store
 from .tree import DataTree
@@ -20,8 +20,8 @@ _LARGEST_METADATA = 4 << 20
 
 
 class ScanPatterns:
-    def __init__(self, store: Store, tree: DataTree, threads: Threads) -> None:
-        self._store, self._tree, self._threads = store, tree, threads
+    def __init__(self, store: Store, tree: DataTree) -> None:
+        self._store, self._tree = store, tree
         self._patterns: dict[str, int] = {}
         #: By site, the file that was looked at last.
         self._looked_at: dict[str, tuple[VolumeId, Stage]] = {}
@@ -54,7 +54,7 @@ class ScanPatterns:
 
     async def _read(self, volume: WorkingVolume) -> int | None:
         if volume.stage is Stage.OPEN:
-            return await self._threads.run(scan_pattern_in, self._store.working_file(volume.key))
+            return await in_thread("http", scan_pattern_in, self._store.working_file(volume.key))
         name = volume.name if volume.stage is Stage.WHOLE else volume.name + PARTIAL_SUFFIX
         return await self._tree.call(name, scan_pattern_in, self._store.in_data(name))
 

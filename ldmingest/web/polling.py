@@ -11,7 +11,7 @@ from functools import partial
 from aiohttp import web
 
 from ..level2.keys import SITE
-from ..runtime.threads import Threads
+from ..runtime.threads import in_thread
 from ..store import polling
 from ..store.places import Store
 from .data import FRESH
@@ -25,10 +25,9 @@ _WHAT_THIS_IS = "This is a polling root for GR2Analyst, GRLevel2 and Supercell W
 
 
 class PollingRoot:
-    def __init__(self, store: Store, tree: DataTree, threads: Threads) -> None:
+    def __init__(self, store: Store, tree: DataTree) -> None:
         self._store = store
         self._tree = tree
-        self._threads = threads
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
         name = clean_name(request.match_info["name"])
@@ -37,18 +36,18 @@ class PollingRoot:
             if not name:
                 return web.Response(text=_WHAT_THIS_IS)
             if name in polling.SITE_FILES:
-                sites = await self._threads.run(self._store.ledger.sites)
+                sites = await in_thread("http", self._store.ledger.sites)
                 return web.Response(text=polling.format_sites(sites), headers=FRESH)
             if SITE.fullmatch(site) and file == polling.LIST_FILE:
                 return web.Response(text=await self._listing(site), headers=FRESH)
             if volume := _VOLUME.fullmatch(name):
-                paths = await self._threads.run(self._whole_volumes, site, volume[2] + volume[3])
+                paths = await in_thread("http", self._whole_volumes, site, volume[2] + volume[3])
                 if path := paths.get(file):
                     return await send_file(request, partial(self._tree.call, site), self._store.in_data(path))
             raise web.HTTPNotFound
 
     async def _listing(self, site: str) -> str:
-        paths = await self._threads.run(self._whole_volumes, site, None)
+        paths = await in_thread("http", self._whole_volumes, site, None)
         return polling.format_listing(await self._tree.call(site, self._sizes, paths))
 
     def _whole_volumes(self, site: str, stamp: str | None) -> dict[str, str]:

@@ -9,7 +9,7 @@ from aiohttp import web
 from ..level2.assembly.radars import WILD_FUTURE
 from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.keys import SITE, VolumeId, to_stamp
-from ..runtime.threads import Threads
+from ..runtime.threads import in_thread
 from ..store.layout import PARTIAL_SUFFIX
 from ..store.ledger.volumes import Row
 from .picture.gallery import Gallery
@@ -26,12 +26,11 @@ _STATUS = {Reason.NO_SWEEP: 404, Reason.GONE: 404, Reason.UNREADABLE: 422, Reaso
 
 
 class Quicklook:
-    def __init__(self, view: View, tree: DataTree, threads: Threads) -> None:
+    def __init__(self, view: View, tree: DataTree) -> None:
         self._engine = view.engine
         self._store = view.engine.store
         self._simulated = view.daemon.simulated
         self._tree = tree
-        self._threads = threads
         self.painter = Painter(view.daemon.problems)
         self.gallery = Gallery(self.painter)
         self.is_available = can_draw()
@@ -66,7 +65,7 @@ class Quicklook:
         # A volume with a wild date would otherwise stay the newest for good.
         latest = to_stamp(datetime.now(UTC) + timedelta(seconds=WILD_FUTURE))
         working = [*self._engine.assembler.open.values(), *self._engine.live_volumes()]
-        rows = await self._threads.run(lambda: self._store.ledger.newest_of(site, _SEARCHED, last=latest))
+        rows = await in_thread("http", lambda: self._store.ledger.newest_of(site, _SEARCHED, last=latest))
         volumes: dict[VolumeId, WorkingVolume | Row] = {row.id: row for row in rows}
         volumes |= {v.id: v for v in working if v.id.site == site and not v.part and v.id.stamp <= latest}
         return [volumes[newest] for newest in sorted(volumes, reverse=True)[:_SEARCHED]]
@@ -76,7 +75,7 @@ class Quicklook:
             return await self._of_published(volume, volume.path, size)
         answer = await self._of_working(volume.volume() if isinstance(volume, Row) else volume, size, newest=True)
         if _is_gone(answer):  # it was published while it waited in line
-            row = (await self._threads.run(self._store.ledger.parts, volume.id)).get("")
+            row = (await in_thread("http", self._store.ledger.parts, volume.id)).get("")
             if row and row.path:
                 return await self._of_published(row, row.path, size)
         return answer

@@ -13,7 +13,7 @@ from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.keys import VolumeId
 from ..level2.stations import STATIONS, is_simulated
 from ..runtime.problems import Area
-from ..runtime.threads import Threads
+from ..runtime.threads import in_thread
 from ..store.events import Event, LostEvent, VolumeEvent
 from ..store.ledger.losses import count_lost
 from .patterns import ScanPatterns
@@ -31,8 +31,8 @@ _RANKS = {state: rank for rank, state in enumerate(RadarState)}
 
 
 class Radars:
-    def __init__(self, view: View, patterns: ScanPatterns, threads: Threads) -> None:
-        self._view, self._patterns, self._threads = view, patterns, threads
+    def __init__(self, view: View, patterns: ScanPatterns) -> None:
+        self._view, self._patterns = view, patterns
         self._engine, self._clock = view.engine, view.daemon.clock
         self._finished: dict[str, WorkingVolume] = {}
         #: By site, the volumes that were given up lately: when on the steady clock, and how many records they lack.
@@ -45,7 +45,7 @@ class Radars:
         """Take up each radar's last volume from the ledger, so that no tile is blank after a restart."""
         rows = {}
         with contextlib.suppress(OSError):  # the commits report trouble with the ledger
-            rows = await self._threads.run(self._engine.store.ledger.newest_finished)
+            rows = await in_thread("http", self._engine.store.ledger.newest_finished)
         await self._count_losses()
         for site, row in rows.items():
             if self._view.follows(site):
@@ -102,7 +102,7 @@ class Radars:
         if changes != self._lost_changes or is_ageing:
             with contextlib.suppress(OSError):  # the commits report trouble with the ledger
                 ledger = self._engine.store.ledger
-                self._lost = await self._threads.run(count_lost, ledger, time.time() - LOSS_SECONDS)
+                self._lost = await in_thread("http", count_lost, ledger, time.time() - LOSS_SECONDS)
                 self._lost_changes, self._lost_counted_at = changes, now
 
     async def describe(self) -> list[dict[str, Any]]:

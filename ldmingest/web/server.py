@@ -6,7 +6,7 @@ import socket
 from aiohttp import web
 from prometheus_client import generate_latest
 
-from ..runtime.threads import Threads
+from ..runtime.threads import in_thread
 from ..store.events import Event
 from .assets import SAFETY_HEADERS, Assets
 from .data import DataFiles
@@ -31,21 +31,19 @@ class WebServer:
         self._view = view
         self._registry = make_registry(view)
         self._scraping = asyncio.Lock()
-        # For the ledger and the working files. The default pool is left to ingest and DNS.
-        self._threads = Threads("http")
         self.tree = DataTree(view.engine.store, view.daemon.problems)
-        self.quicklook = Quicklook(view, self.tree, self._threads)
-        self._patterns = ScanPatterns(view.engine.store, self.tree, self._threads)
-        self.radars = Radars(view, self._patterns, self._threads)
+        self.quicklook = Quicklook(view, self.tree)
+        self._patterns = ScanPatterns(view.engine.store, self.tree)
+        self.radars = Radars(view, self._patterns)
         self._status = StatusReport(view, self.radars)
-        self._stream = EventStream(self._status, view.engine.store.ledger, self._threads)
+        self._stream = EventStream(self._status, view.engine.store.ledger)
 
     def on_event(self, event: Event) -> None:
         self.radars.on_event(event)
         self._stream.on_event(event)
 
     async def run(self, listener: socket.socket) -> None:
-        assets, volumes = Assets(), VolumeRoutes(self._view.engine.store, self.tree, self._threads)
+        assets, volumes = Assets(), VolumeRoutes(self._view.engine.store, self.tree)
         app = web.Application()
         app.on_response_prepare.append(_add_safety_headers)
         app.add_routes(
@@ -61,9 +59,9 @@ class WebServer:
                 web.get("/api/stations", stations),
                 web.get("/events", self._stream.serve, allow_head=False),
                 web.get("/data", _to_folder),
-                web.get("/data/{name:.*}", DataFiles(self._view.engine, self.tree, self._threads).serve),
+                web.get("/data/{name:.*}", DataFiles(self._view.engine, self.tree).serve),
                 web.get("/polling", _to_folder),
-                web.get("/polling/{name:.*}", PollingRoot(self._view.engine.store, self.tree, self._threads).serve),
+                web.get("/polling/{name:.*}", PollingRoot(self._view.engine.store, self.tree).serve),
                 web.get("/quicklook/{name:.+}.png", self.quicklook.serve),
             ]
         )
@@ -79,7 +77,7 @@ class WebServer:
 
     async def _metrics(self, _request: web.Request) -> web.Response:
         async with self._scraping:
-            body = await self._threads.run(generate_latest, self._registry)
+            body = await in_thread("http", generate_latest, self._registry)
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def _health(self, _request: web.Request) -> web.Response:

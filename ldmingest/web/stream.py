@@ -9,12 +9,12 @@ import secrets
 import time
 from collections import deque
 from collections.abc import AsyncIterator
-from datetime import UTC, datetime
 
 from aiohttp import web
 
-from ..runtime.threads import Threads
-from ..runtime.units import parse_time
+from ..errors import ConfigError
+from ..runtime.threads import in_thread
+from ..runtime.units import parse_span
 from ..store.events import Event, EventKind
 from ..store.history import announced_since
 from ..store.ledger.volumes import Ledger
@@ -36,8 +36,8 @@ def _message(name: str, content: str, event_id: str = "") -> bytes:
 
 
 class EventStream:
-    def __init__(self, status: StatusReport, ledger: Ledger, threads: Threads) -> None:
-        self._status, self._ledger, self._threads = status, ledger, threads
+    def __init__(self, status: StatusReport, ledger: Ledger) -> None:
+        self._status, self._ledger = status, ledger
         self._life = secrets.token_hex(4)
         #: The latest messages. The last of them has the number `_count`.
         self._kept: deque[bytes] = deque(maxlen=_MAX_KEPT)
@@ -83,9 +83,9 @@ class EventStream:
                 return int(last[3]), None
             return self._count, int(last[1]) / 1000 - _ANNOUNCING_SECONDS
         try:
-            since = parse_time(request.query["since"], datetime.now(UTC)) if "since" in request.query else None
-        except ValueError as error:
-            raise web.HTTPBadRequest(text=f"since: {error}\n") from None
+            since, _ = parse_span(request.query.get("since"), None)
+        except ConfigError as error:
+            raise web.HTTPBadRequest(text=f"{error}\n") from None
         return self._count, since.timestamp() if since else None
 
     async def _messages(
@@ -95,7 +95,7 @@ class EventStream:
         is_new = sent == self._count
         first_id = self._id(sent)
         place = (since, 0) if since is not None else None
-        while place and (past := await self._threads.run(announced_since, self._ledger, *place)):
+        while place and (past := await in_thread("http", announced_since, self._ledger, *place)):
             for event, finished, _ in past:
                 yield _message(event.kind, json.dumps(event.public()), str(round(finished * 1000)))
             place = past[-1][1:]

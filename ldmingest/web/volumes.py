@@ -13,11 +13,12 @@ from typing import Any, TypeVar
 from aiohttp import web
 
 from ..config import values
+from ..errors import ConfigError
 from ..level2.assembly.radars import WILD_FUTURE
 from ..level2.keys import to_stamp
 from ..level2.stations import STATIONS
-from ..runtime.threads import Threads
-from ..runtime.units import parse_time
+from ..runtime.threads import in_thread
+from ..runtime.units import parse_span
 from ..store import history
 from ..store.ledger.volumes import Ledger, Selection
 from ..store.places import Store
@@ -31,18 +32,18 @@ _DAY = timedelta(hours=24)
 
 
 class VolumeRoutes:
-    def __init__(self, store: Store, tree: DataTree, threads: Threads) -> None:
-        self._store, self._tree, self._threads = store, tree, threads
+    def __init__(self, store: Store, tree: DataTree) -> None:
+        self._store, self._tree = store, tree
         self._querying = asyncio.Semaphore(_MAX_QUERIES)
 
     async def volumes(self, request: web.Request) -> web.Response:
         try:
             find = _read_query(request.query)
-        except ValueError as error:
+        except (ValueError, ConfigError) as error:
             return web.json_response({"error": str(error)}, status=400)
         found = await self._ask(find)
         await self._mark_absent(found)
-        return json_text(await self._threads.run(_encode, found))
+        return json_text(await in_thread("http", _encode, found))
 
     async def radar(self, request: web.Request) -> web.Response:
         try:
@@ -51,12 +52,12 @@ class VolumeRoutes:
             return web.json_response({"error": str(error)}, status=400)
         day = await self._ask(partial(_last_day, site=site))
         await self._mark_absent(day["volumes"])
-        return json_text(await self._threads.run(_encode, day))
+        return json_text(await in_thread("http", _encode, day))
 
     async def _ask(self, question: Callable[[Ledger], T]) -> T:
         async with self._querying:
             with disk_errors_as_http():
-                return await self._threads.run(question, self._store.ledger)
+                return await in_thread("http", question, self._store.ledger)
 
     async def _mark_absent(self, entries: list[history.Entry]) -> None:
         """Radar by radar, so that a folder which hangs leaves only its own files unknown."""
@@ -78,7 +79,7 @@ async def stations(_request: web.Request) -> web.Response:
 
 
 def _read_query(query: Mapping[str, str]) -> Callable[[Ledger], list[history.Entry]]:
-    """Raises ValueError, which names the parameter."""
+    """Raises ValueError or ConfigError, which names the parameter."""
 
     def read(name: str, convert: Callable[[str], T], default: T) -> T:
         try:
@@ -89,13 +90,8 @@ def _read_query(query: Mapping[str, str]) -> Callable[[Ledger], list[history.Ent
     def switch(text: str) -> bool:
         return values.boolean(text or "true")
 
-    def time(text: str) -> datetime | None:
-        return parse_time(text, datetime.now(UTC))
-
     site_list = values.several(values.site)
-    since, until = read("since", time, None), read("until", time, None)
-    if since and until and until < since:
-        raise ValueError("until lies before since")
+    since, until = parse_span(query.get("since"), query.get("until"))
     limit = min(read("limit", values.count, 100), _MAX_VOLUMES)
     every_site: tuple[str, ...] = ()
     sites = read("site", site_list, every_site) + read("sites", site_list, every_site)

@@ -212,7 +212,7 @@ class Simulation:
                 assert sequence > self.joined_at[output], "a new output was given an old event"
                 self.got[output].add(sequence)
                 self.remembered[output].add(sequence)
-                output.progress.settle(sequence, dropped=False)
+                output.progress.acknowledge(sequence, dropped=False)
                 self.counts["deliveries"] += 1
         if self.chance.random() <= share:
             self.site.save(output)

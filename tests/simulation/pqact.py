@@ -32,7 +32,7 @@ from ldmingest.pqact.run.rules import Rules, Services
 from ldmingest.pqact.run.tables import Tables
 from ldmingest.runtime import log
 from ldmingest.runtime.problems import Problems
-from ldmingest.runtime.threads import Threads
+from ldmingest.runtime.threads import ThreadPool
 from ldmingest.store.ledger.database import Database
 from ldmingest.store.ledger.volumes import Ledger
 from ldmingest.store.places import Store
@@ -87,9 +87,6 @@ class Loop(asyncio.SelectorEventLoop):
 
         self.call_later(self._chance.choice([0.001, 0.001, 0.01, 0.1]), call)
         return outcome
-
-    def run_in_executor(self, _executor, function, *arguments):
-        return self.run(function, *arguments)
 
 
 class Machine(SimDisk):
@@ -295,7 +292,7 @@ class Simulation:
 
     def run(self):
         with (
-            mock.patch.object(Threads, "run", lambda _, *call: asyncio.get_running_loop().run(*call)),
+            mock.patch.object(ThreadPool, "run", lambda _, _name, call: asyncio.get_running_loop().run(call)),
             mock.patch.object(mounts, "_mount_points", lambda: {"/data", "/data/other"}),
             mock.patch.object(log._lines, "writer", mock.Mock(write=len)),
         ):

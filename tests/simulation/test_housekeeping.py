@@ -6,6 +6,7 @@ from ldmingest.outputs.delivery import Progress
 from ldmingest.runtime.clock import Clock
 from ldmingest.store import retention
 from ldmingest.store.ledger import outbox
+from ldmingest.store.ledger import retention as kept
 from ldmingest.store.ledger.outbox import Cursor
 from ldmingest.store.places import Store
 from ldmingest.store.retention import Retainer
@@ -27,11 +28,11 @@ def forget_the_clock_at_a_restart(patch):
 
 
 def pin_nothing(patch):
-    patch(retention, "PINNED", "0")
+    patch(kept, "_PINNED", "0")
 
 
 def let_every_output_pin(patch):
-    patch(retention, "PINNED", retention.PINNED.replace("AND reads_file", ""))
+    patch(kept, "_PINNED", kept._PINNED.replace("AND reads_file", ""))
 
 
 def always_give_way(patch):

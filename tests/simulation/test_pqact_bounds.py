@@ -13,7 +13,7 @@ from ldmingest.pqact.run import mounts, ordering, tables
 from ldmingest.pqact.run.accounts import Accounts
 from ldmingest.pqact.run.rules import Rules, Services
 from ldmingest.runtime.problems import Problems
-from ldmingest.runtime.threads import Threads
+from ldmingest.runtime.threads import ThreadPool
 from ldmingest.store.ledger.volumes import Ledger
 from ldmingest.store.places import Store
 from ldmingest.store.queue import Limits, ProductQueue
@@ -27,7 +27,7 @@ NAMES = ("pqact_tables", "pqact_jobs", "pqact_paths", "pqact_volumes", "acted")
 
 def test_every_table_is_bounded_with_a_stuck_program_a_full_disk_and_volumes_that_never_end(monkeypatch):
     machine, loop, mended, counts = Machine(random.Random(1)), Loop(random.Random(1), 0.0), asyncio.Event(), []
-    monkeypatch.setattr(Threads, "run", lambda _, *call: loop.run(*call))
+    monkeypatch.setattr(ThreadPool, "run", lambda _, _name, call: loop.run(call))
     monkeypatch.setattr(mounts, "_mount_points", lambda: {"/data", "/data/other"})
     monkeypatch.setattr(ordering, "_MAX_VOLUMES", 20)
     monkeypatch.setattr(tables, "_OLD_MEMORY_SECONDS", 20)

@@ -43,7 +43,7 @@ def live_a_year(*, has_consumer=False, **limits):
         for seconds in (100, 1000, DAY - 1100):
             site.wait(seconds)
         for sequence, _ in site.take(failing):
-            failing.progress.settle(sequence, dropped=True)
+            failing.progress.acknowledge(sequence, dropped=True)
         site.save(failing)
         site.deliver_all(site.outputs[2])
         for name in sorted(site.files) if has_consumer or not limits else ():

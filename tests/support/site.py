@@ -107,7 +107,7 @@ class Site:
     def deliver_all(self, output):
         found = self.take(output)
         for sequence, _ in found:
-            output.progress.settle(sequence, dropped=False)
+            output.progress.acknowledge(sequence, dropped=False)
         self.save(output)
         return [event for _, event in found]
 

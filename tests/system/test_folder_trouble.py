@@ -121,7 +121,7 @@ def test_a_link_to_a_disk_that_hangs_is_given_up_and_not_asked_twice(tmp_path, m
     assert eventually(lambda: asked) == ["link"]
     cured.set()
     eventually(lambda: not any(thread.name == "link" for thread in threading.enumerate()))
-    monkeypatch.setattr(disk, "_LINK_PATIENCE_SECONDS", 30)
+    real._links.patience = 30
     real.follow_link("link")
 
 

@@ -16,7 +16,7 @@ OTHER = Scan("KFWS")
 HANGING = """
 import os, time
 from ldmingest.ingest import polling
-from ldmingest.runtime import folders
+from ldmingest.runtime import hangs
 
 def hanging(call):
     def look(path, *more, **options):
@@ -26,7 +26,7 @@ def hanging(call):
     return look
 
 os.stat, os.lstat, os.scandir = map(hanging, (os.stat, os.lstat, os.scandir))
-folders._PATIENCE_SECONDS, polling._RETRY_SECONDS = 1.5, 0.2
+hangs._PATIENCE_SECONDS, polling._RETRY_SECONDS = 1.5, 0.2
 import ldmingest.__main__
 """
 

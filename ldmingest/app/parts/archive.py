@@ -13,7 +13,7 @@ from ...config.settings import Config
 from ...errors import Error
 from ...runtime.problems import Area
 from ...runtime.status import counted, single
-from ...runtime.threads import Threads
+from ...runtime.threads import in_thread
 from ...sources.archive.backfill import Backfill
 from ...sources.archive.destination import Kept
 from ...sources.archive.download import Checked
@@ -38,7 +38,6 @@ class ArchivePart(Part):
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
-        self._threads = Threads("archive")
         self._backfill: Backfill | None = None
         self._changed = asyncio.Event()
 
@@ -54,7 +53,7 @@ class ArchivePart(Part):
         # With a full disk this is tried again, or at worst done at the next start.
         with contextlib.suppress(OSError):
             if not config.archive.backfill or node.simulated or not config.assembly.enabled:
-                await self._threads.run(forget_gaps, node.store)
+                await in_thread("archive", forget_gaps, node.store)
                 return
             self._backfill = Backfill(
                 config.archive,
@@ -89,14 +88,14 @@ class ArchivePart(Part):
 
     async def _publish(self, checked: Checked, *, again: bool) -> Kept:
         store = self.node.store
-        fetched = await self._threads.run(as_fetched, store, checked)
+        fetched = await in_thread("archive", as_fetched, store, checked)
         return as_kept(store, await self.node.part(CommitsPart).commits.publish(fetched, again=again))
 
     async def _describe(self, _request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
         config = self.node.config
         if not config.assembly.enabled:
             raise Error("the running daemon has assembly turned off; give fetch a --data-dir of its own")
-        await self._threads.run(lambda: self._workspace.mkdir(exist_ok=True))  # as our user, whoever runs fetch
+        await in_thread("archive", lambda: self._workspace.mkdir(exist_ok=True))  # as our user, whoever runs fetch
         return {
             "archive": asdict(config.archive),
             "data_dir": self.node.store.data_dir,

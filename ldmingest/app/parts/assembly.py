@@ -13,6 +13,7 @@ from ...ingest.engine import Engine
 from ...ingest.health import DiskHealth
 from ...level2.assembly.assembler import Rules
 from ...runtime.status import single
+from ...runtime.threads import in_thread
 from ...store import history
 from ...store.committer import Committer
 from ...store.ledger.losses import count_lost
@@ -46,8 +47,10 @@ class AssemblyPart(Part):
         committer = Committer(node.store, append_extras=rules.hold_extras, posted=node.part(OutputsPart).posted)
         self.health = DiskHealth(node.gate, node.problems, node.store.state_dir)
         self.engine = Engine(node.store, committer, rules, node.stats)
-        self._recovered = await asyncio.to_thread(self.engine.recover, time.monotonic(), time.time(), node.config.sites)
-        self._lost = await asyncio.to_thread(self._read_losses)
+        self._recovered = await in_thread(
+            "state", self.engine.recover, time.monotonic(), time.time(), node.config.sites
+        )
+        self._lost = await in_thread("state", self._read_losses)
         self._spool_bytes = self.engine.spool_bytes
 
     async def run(self) -> None:
@@ -60,7 +63,7 @@ class AssemblyPart(Part):
             if changes != self.engine.loss_changes or time.monotonic() - counted_at > _RECOUNT_SECONDS:
                 changes, counted_at = self.engine.loss_changes, time.monotonic()
                 with contextlib.suppress(OSError):  # the commits report trouble with the ledger
-                    self._lost = await asyncio.to_thread(self._read_losses)
+                    self._lost = await in_thread("state", self._read_losses)
 
     def _read_losses(self) -> dict[str, Any]:
         ledger, since = self.node.store.ledger, time.time() - _LOST_WINDOW_SECONDS

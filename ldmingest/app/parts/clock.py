@@ -14,6 +14,7 @@ from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
 from ...runtime.problems import Area
 from ...runtime.status import single
+from ...runtime.threads import in_thread
 from ...runtime.units import say_duration
 from ..node import Node
 from ..part import Part
@@ -34,7 +35,7 @@ class ClockPart(Part):
 
     async def open(self) -> None:
         store = self.node.store
-        await asyncio.to_thread(restore_clock, self.node.clock, store.disk, store.state_dir)
+        await in_thread("clock", restore_clock, self.node.clock, store.disk, store.state_dir)
         self.node.clock.listeners.append(self._on_step)
         self.node.clock.check()
         await self._save()
@@ -57,7 +58,7 @@ class ClockPart(Part):
         """A full or failing state directory is reported by the commits, which cannot do without it."""
         store = self.node.store
         try:
-            await asyncio.to_thread(save_clock, self.node.clock, store.disk, store.state_dir)
+            await in_thread("clock", save_clock, self.node.clock, store.disk, store.state_dir)
         except (OSError, StateLost) as error:
             log.debug("the clock's file cannot be saved just now", detail=describe(error))
 

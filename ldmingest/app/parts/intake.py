@@ -7,6 +7,7 @@ from ...config.settings import Config
 from ...ingest import handoff
 from ...ingest.intake import Intake
 from ...ingest.screening import Screening
+from ...runtime.threads import in_thread
 from ...runtime.units import say_count
 from ...sources.inserts import Inserts
 from ..part import Apply, Part, StopStep
@@ -24,7 +25,7 @@ class IntakePart(Part):
         self.intake = Intake(node.config, assembly.engine, node.gate, assembly.health, queues.queue)
         self.intake.durable = self._durable
         if queue := queues.queue or queues.leftover:
-            position = await asyncio.to_thread(handoff.saved_position, queue, node.store.ledger)
+            position = await in_thread("state", handoff.saved_position, queue, node.store.ledger)
             self.intake.catch_up(queue, position)
         self._inserts = Inserts(self.intake, assembly.health, node.config.limits.max_product_size)
         node.control.handlers |= {"insert": self._inserts.insert, "confirm": self._inserts.confirm}

@@ -12,6 +12,7 @@ from ...errors import describe
 from ...runtime.log import log
 from ...runtime.problems import Area
 from ...runtime.status import single
+from ...runtime.threads import in_thread
 from ...runtime.units import say_size
 from ...store.queue import FOLDER, Limits, ProductQueue, QueueDisk, Usage
 from ..node import Node
@@ -46,10 +47,10 @@ class QueuePart(Part):
         node, folder = self.node, f"{self.node.store.state_dir}/{FOLDER}"
         if self._is_needed(node.config):
             disk = QueueDisk(sync=node.config.output.fsync)
-            self.queue = await asyncio.to_thread(ProductQueue.open, folder, _limits(node.config), disk, node.clock.now)
+            self.queue = await in_thread("queue", ProductQueue.open, folder, _limits(node.config), disk, node.clock.now)
             self._usage = self.queue.usage()
             node.control.handlers["queue"] = self._tell_usage
-        elif leftover := await asyncio.to_thread(ProductQueue.look, folder):
+        elif leftover := await in_thread("queue", ProductQueue.look, folder):
             self.leftover = leftover
             log.info("the queue is no longer used, so its folder may be deleted", folder=folder)
 

@@ -20,7 +20,7 @@ from ...relay.rtstats import EXP, Bin, BinKey, Bins, report
 from ...runtime.gate import wait_for_wake
 from ...runtime.problems import Area
 from ...runtime.status import single
-from ...runtime.threads import Threads
+from ...runtime.threads import in_thread
 from ...sources.push_client import PushClient
 from ..node import Node
 from ..part import Apply, Part
@@ -47,7 +47,6 @@ class RtstatsPart(Part):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self._bins = Bins()
-        self._threads = Threads("rtstats")
         self._changed = asyncio.Event()
         self._sent = self._failures = 0
         self._last_round: float | None = None
@@ -83,7 +82,7 @@ class RtstatsPart(Part):
     async def _round(self, settings: Rtstats) -> None:
         changed = self._bins.changed()
         try:
-            await self._threads.run(_send, settings, changed, self._sent)
+            await in_thread("rtstats", _send, settings, changed, self._sent)
         except (Error, OSError, UnicodeError) as error:
             self._failures += 1
             self.node.problems.report(

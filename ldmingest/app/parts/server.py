@@ -23,7 +23,7 @@ from ...runtime.listen import bound_address
 from ...runtime.log import log
 from ...runtime.problems import Area
 from ...runtime.status import counted, single
-from ...runtime.threads import Threads
+from ...runtime.threads import in_thread
 from ...sources.push import PushTarget
 from ..node import Node
 from ..part import Apply, NeedsRestart, Part, StopStep
@@ -64,14 +64,13 @@ class ServerPart(Part):
     async def run(self) -> None:
         if not self._server or not self._address:
             return
-        threads = Threads("listen")  # the address may be a name
         while self._listener is None:
             # A port that is in use may be an LDM's. Trying by the clock would take it while that LDM restarts.
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._reloaded.wait(), None if self._is_port_in_use else _RETRY_SECONDS)
             self._reloaded.clear()
             try:
-                self._listener = await threads.run(self.node.sockets.open, self._address, _SETTING)
+                self._listener = await in_thread("listen", self.node.sockets.open, self._address, _SETTING)
             except Error as error:
                 self._report_port(error)
         self.node.problems.clear(Area.RELAY, _SETTING)

@@ -8,6 +8,7 @@ import socket
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 
 from ...app.daemon import Daemon
 from ...config.sections import Upstream
@@ -17,6 +18,7 @@ from ...level2.records import Record
 from ...runtime.address import Address
 from ...runtime.listen import bound_address, listen
 from ...runtime.log import log
+from ...runtime.threads import in_thread
 from ..replay.server import Playlist, serve
 from .simulator import DEMO_RADARS, FULL_SCAN, Radar, simulate_volume
 
@@ -79,7 +81,7 @@ async def _scan(radar: Radar, place: int, send: Callable[[Record], None], simula
         async with simulating:
             volume = VolumeId(radar.site, to_stamp(datetime.now(UTC)), (100 * place + turn) % 999 + 1)
             extras = (turn + place) % 6 == 0
-            records = await asyncio.to_thread(simulate_volume, radar, volume, extras=extras, scan=FULL_SCAN)
+            records = await in_thread("demo", partial(simulate_volume, radar, volume, extras=extras, scan=FULL_SCAN))
         pause = _RECORD_SECONDS if turn else _FIRST_RECORD_SECONDS
         is_lossy = radar.site == _LOSING_SITE and turn % _LOSS_EVERY_VOLUMES == 0
         lost = records.pop(_LOST_RECORD - 1) if is_lossy else None

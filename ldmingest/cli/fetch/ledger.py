@@ -11,7 +11,7 @@ from ...config.sections import Archive
 from ...config.settings import Config
 from ...errors import Error
 from ...runtime.control import ControlClient, NotRunning
-from ...runtime.threads import Threads
+from ...runtime.threads import in_thread
 from ...sources.archive.destination import Destination, Kept
 from ...sources.archive.download import Checked
 from ...sources.archive.handover import WORKSPACE, as_request
@@ -32,7 +32,6 @@ class IntoLedger(Destination):
         #: Told of each file that an output did not take.
         self.on_undelivered: Callable[[str], None] = lambda _: None
         self._state_dir = config.state_path
-        self._threads = Threads("ledger")
         self._one_at_a_time = asyncio.Lock()
         self._watching: asyncio.Task[None] | None = None
         self._stand_in: StandIn | None = None
@@ -64,9 +63,9 @@ class IntoLedger(Destination):
             await asyncio.sleep(_POLL_SECONDS)
             if stand_in.loan is None:
                 continue
-            if await self._threads.run(stand_in.loan.is_recalled):
+            if await in_thread("archive", stand_in.loan.is_recalled):
                 async with self._one_at_a_time:
-                    await self._threads.run(stand_in.return_state)
+                    await in_thread("archive", stand_in.return_state)
                     await asyncio.sleep(_POLL_SECONDS)  # for the daemon to take it
 
     async def keep(self, checked: Checked) -> Kept:
@@ -89,7 +88,7 @@ class IntoLedger(Destination):
     async def _hand_over(self, checked: Checked) -> Kept:
         for tries_left in reversed(range(_HANDOVER_TRIES)):
             try:
-                answer = await self._threads.run(lambda: self._ask("publish", **as_request(checked)))
+                answer = await in_thread("archive", lambda: self._ask("publish", **as_request(checked)))
                 break
             except Error as error:  # as when the daemon stops before it answers
                 if isinstance(error, NotRunning) or not tries_left or not checked.file.exists():

@@ -14,7 +14,7 @@ from ...level2.assembly.assembler import Rules
 from ...outputs.build import build_outputs
 from ...outputs.rerun import Outcome, deliver_again
 from ...runtime.problems import Problems
-from ...runtime.threads import Threads
+from ...runtime.threads import in_thread
 from ...sources.archive.destination import Kept
 from ...sources.archive.download import Checked
 from ...sources.archive.handover import as_fetched, as_kept
@@ -40,7 +40,6 @@ class StandIn:
         self._for_reading: Store | None = None
         self._config = config
         self._outputs = build_outputs(config)
-        self._threads = Threads("stand-in")
 
     async def borrow_state(self) -> None:
         """Raises StateInUse."""
@@ -61,7 +60,7 @@ class StandIn:
 
     async def _in_thread(self, work: Callable[[], T]) -> T:
         self._is_busy = True
-        outcome = self._threads.run(work)
+        outcome = in_thread("archive", work)
         try:
             return await outcome
         finally:

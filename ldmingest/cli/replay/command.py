@@ -3,11 +3,11 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ...config import values
 from ...errors import ConfigError
 from ...runtime import log as logging
 from ...runtime.address import LDM_PORT, parse_address
 from ...runtime.listen import bound_address, listen
+from ...runtime.units import parse_duration
 from ..common import FILES_HELP, read_flag, run_until_signal, until
 from .files import cut_files
 from .schedule import Choice, Faults, play, schedule
@@ -73,4 +73,4 @@ def _delay(text: str) -> tuple[Choice, float]:
     records, equals, time = text.partition("=")
     if not equals:
         raise ValueError(f"{text!r} needs a time, as in KTLX:7=90s")
-    return Choice.parse(records), values.duration(time)
+    return Choice.parse(records), parse_duration(time)

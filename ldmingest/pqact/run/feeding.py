@@ -8,6 +8,7 @@ from collections import deque
 from ...errors import describe
 from ...ldm.product import WIRE_TEXT
 from ...runtime.buffer import Buffer
+from ...runtime.threads import in_thread
 from .accounts import OVERRUN
 from .jobs import Job, LaneKind, Step
 from .lanes import Context, Lane
@@ -42,7 +43,7 @@ class ProgramLane(Lane):
         loop, rules = asyncio.get_running_loop(), self._context.rules
         deadline = max(self.busy_since + rules.gap_timeout, loop.time() + rules.settings.wait_limit)
         while job.volume and loop.time() < deadline:
-            if await self._context.threads.run(os.path.exists, job.volume.encode(WIRE_TEXT)):
+            if await in_thread("pqact", os.path.exists, job.volume.encode(WIRE_TEXT)):
                 return
             await asyncio.sleep(0.05)
 

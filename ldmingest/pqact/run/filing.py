@@ -13,12 +13,15 @@ from typing import Any, TypeVar
 from ...errors import StateLost, describe
 from ...ldm.product import WIRE_TEXT, Product
 from ...runtime.gate import wait_for_wake
+from ...runtime.hangs import has_returned, wait_out
 from ...runtime.problems import Area
+from ...runtime.retry import Backoff, retry
 from ...runtime.systemd import sandbox_cure
+from ...runtime.threads import in_thread
 from ...store.ledger.pqact import set_offsets
 from .accounts import OVERRUN
 from .jobs import Job, Source, with_folders
-from .lanes import RETRY_SECONDS, Context, Lane
+from .lanes import Context, Lane
 from .writing import Writing
 
 T = TypeVar("T")
@@ -83,7 +86,7 @@ class FileLane(Lane):
         finally:
             syncing.cancel()
             if self._call is None or self._call.done():  # never under a call that hangs
-                context.threads.run(self._files.close_all)
+                in_thread("pqact", self._files.close_all)
 
     async def _perform(self, job: Job) -> None:
         await self._wait_for_turn(job, writes=job.number not in self._context.journal.done)
@@ -115,21 +118,26 @@ class FileLane(Lane):
         context, job = self._context, writing.job
         sources = {step.source for step in job.steps}
         products = await context.load(sources, job.number)
-        while True:
-            try:
-                if await self._watch(writing, partial(self._prepare, writing, products)):
-                    await context.commit([set_offsets(job.number, job.offsets)], durable=True)
-                await self._watch(writing, writing.write)
-                break
-            except OSError as error:
-                folder = os.path.dirname(os.fsdecode(error.filename or "")) or self.mount
-                cure = sandbox_cure(error, folder) or "make room there, or mend the file system"
-                self._park(job, describe(error), cure)
+        has_failed = False
+
+        async def attempt() -> None:
+            nonlocal products
+            if has_failed:
                 await self._watch(writing, self._files.close_all)
-                await asyncio.sleep(RETRY_SECONDS)
                 # Give up what the queue has dropped, so that the backlog is the newest products and stays bounded.
                 if any(isinstance(source, int) and source < context.queue.start for source in products):
                     products = await context.load(sources, job.number)
+            if await self._watch(writing, partial(self._prepare, writing, products)):
+                await context.commit([set_offsets(job.number, job.offsets)], durable=True)
+            await self._watch(writing, writing.write)
+
+        def park(error: OSError) -> None:
+            nonlocal has_failed
+            has_failed = True
+            folder = os.path.dirname(os.fsdecode(error.filename or "")) or self.mount
+            self._park(job, describe(error), sandbox_cure(error, folder) or "make room there, or mend the file system")
+
+        await retry(attempt, OSError, Backoff(), park)
         context.journal.mark(job.number)
         if products or self._waiting <= 1:
             context.accounts.problems.clear(Area.PQACT, self.name)
@@ -166,14 +174,9 @@ class FileLane(Lane):
             services.accounts.notice("no record", what, cause, cure)
 
     async def _watch(self, writing: Writing, call: Callable[[], T]) -> T:
-        outcome = self._context.threads.run(call)
-        self._call = outcome
-        while True:
-            calls = writing.calls
-            if (await asyncio.wait([outcome], timeout=_HUNG_SECONDS))[0]:
-                return outcome.result()
-            if calls == writing.calls:
-                self._park(writing.job, "the file system does not answer", "check its disk or its server")
+        park = partial(self._park, writing.job, "the file system does not answer", "check its disk or its server")
+        self._call = outcome = in_thread("pqact", call)
+        return await wait_out(outcome, _HUNG_SECONDS, park, lambda: writing.calls)
 
     def _park(self, job: Job, cause: str, cure: str) -> None:
         self.is_stuck = True
@@ -191,8 +194,8 @@ class FileLane(Lane):
                 continue
             self._syncing, self._unsynced = self._unsynced, _Unsynced()
             what, cure = f"pqact's files on {self.mount} cannot be synced", "check that file system; pqact tries again"
-            sync = context.threads.run(self._sync, self._syncing)
-            if not (await asyncio.wait([sync], timeout=_HUNG_SYNC_SECONDS))[0]:
+            sync = in_thread("pqact", self._sync, self._syncing)
+            if not await has_returned(sync, _HUNG_SYNC_SECONDS):
                 self.sync_fails = True
                 context.accounts.problems.report(Area.PQACT, subject, what=what, cause="it does not answer", cure=cure)
             try:
@@ -233,5 +236,5 @@ class FileLane(Lane):
             for number in later:
                 journal.mark(number, done=False)
             for number in self._syncing.numbers + later:
-                (job,) = await self._context.threads.run(journal.jobs, number - 1, 1)
+                (job,) = await in_thread("pqact", journal.jobs, number - 1, 1)
                 await self._carry_out(job)

@@ -13,6 +13,8 @@ from ...errors import describe
 from ...ldm.product import Product
 from ...runtime.gate import wait_for_wake
 from ...runtime.problems import Area
+from ...runtime.retry import Backoff, retry
+from ...runtime.threads import in_thread
 from ...store.ledger.pqact import JournalChange, SavedTable
 from ...store.queue import Entry
 from .format1 import Format1
@@ -22,7 +24,6 @@ from .rules import Rules, Services
 
 _IDLE_SECONDS = 6 * 3600.0
 _MOMENT_SECONDS = 0.5
-RETRY_SECONDS = 0.5
 #: The other jobs of a backlog are in the ledger only.
 _JOBS_IN_MEMORY = 8
 
@@ -34,7 +35,7 @@ class Context:
 
     def __init__(self, services: Services, saved: SavedTable, rules: Rules) -> None:
         self.services, self.saved, self.rules = services, saved, rules
-        self.queue, self.accounts, self.threads = services.queue, services.accounts, services.threads
+        self.queue, self.accounts = services.queue, services.accounts
         self.journal = Journal(services.store, saved, services.boot)
         self.format_1 = Format1(services.store, json.loads(saved.description)["format_1"])
         #: The least recently used first.
@@ -75,16 +76,16 @@ class Context:
 
     async def commit(self, changes: list[JournalChange], *, durable: bool) -> None:
         subject = f"{self.settings.file.name} progress"
-        while True:
-            try:
-                await self.threads.run(self.journal.rows.commit, changes, durable)
-                return self.accounts.problems.clear(Area.PQACT, subject)
-            except OSError as error:
-                if self.is_stopping:
-                    raise
-                what, cure = "pqact cannot save its progress, so it waits", "make room in the state directory"
-                self.accounts.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
-            await asyncio.sleep(RETRY_SECONDS)
+
+        def report(error: OSError) -> None:
+            if self.is_stopping:
+                raise error
+            what = "pqact cannot save its progress, so it waits"
+            cure = "make room in the state directory"
+            self.accounts.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
+
+        await retry(lambda: in_thread("pqact", self.journal.rows.commit, changes, durable), OSError, Backoff(), report)
+        self.accounts.problems.clear(Area.PQACT, subject)
 
     async def load(self, sources: set[Source], job: int | None = None) -> dict[Source, Product]:
         """Those of the products that are still there."""
@@ -98,7 +99,7 @@ class Context:
         found = zip(entries, await self.queue.load(entries), strict=True)
         products: dict[Source, Product] = {e.seq: Product(e.info, data) for e, data in found if data is not None}
         for name in [source for source in sources if isinstance(source, str)]:
-            if product := BEGIN_PRODUCT if name == BEGIN else await self.threads.run(self.format_1.read, name):
+            if product := BEGIN_PRODUCT if name == BEGIN else await in_thread("pqact", self.format_1.read, name):
                 products[name] = product
         return products
 
@@ -174,7 +175,7 @@ class Lane(ABC):
         while await self._has_more():
             if not self._ready:
                 count = min(self._waiting, _JOBS_IN_MEMORY)
-                self._ready += await context.threads.run(context.journal.jobs, self._done_through, count, self.name)
+                self._ready += await in_thread("pqact", context.journal.jobs, self._done_through, count, self.name)
             job = self._ready[0]
             await self._perform(job)
             self._ready.popleft()
@@ -202,8 +203,8 @@ class Lane(ABC):
         if writes and context.open_waits:
             paths = {step.words[0] for step in job.steps if self.kind is LaneKind.FILES}
             paths = paths or named_paths(job.steps[0].words, context.rules.planner.directory, holding="/")
-            earlier = earlier | await context.threads.run(
-                context.journal.rows.waits_naming, with_folders(paths), job.number
+            earlier = earlier | await in_thread(
+                "pqact", context.journal.rows.waits_naming, with_folders(paths), job.number
             )
 
         def has_turn() -> bool:

@@ -1,6 +1,5 @@
 """Tells which file system a path is on, without waiting for one that hangs."""
 
-import asyncio
 import contextlib
 import os
 import posixpath
@@ -9,7 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ...ldm.product import WIRE_TEXT
-from ...runtime.threads import Threads
+from ...runtime.hangs import has_returned
+from ...runtime.threads import in_thread
 
 _PATIENCE_SECONDS = 1.0
 _MAX_KNOWN = 20_000
@@ -24,10 +24,9 @@ def _mount_points() -> set[str]:
 
 
 class Mounts:
-    def __init__(self, threads: Threads) -> None:
+    def __init__(self) -> None:
         #: For each path, where it leads and the mount point above that.
         self.known: dict[str, tuple[str, str]] = {}
-        self._threads = threads
         self._points: set[str] = set()
         self._hung: set[str] = set()
         self._asked, self._answers = "", 0
@@ -35,13 +34,10 @@ class Mounts:
     async def learn(self, paths: set[str], *, afresh: bool) -> None:
         """Make all of these `known`."""
         if afresh or not self.known or len(self.known) > _MAX_KNOWN:
-            self.known, self._points = {"/": ("/", "/")}, await self._threads.run(_mount_points)
+            self.known, self._points = {"/": ("/", "/")}, await in_thread("pqact", _mount_points)
         while unknown := [path for path in paths if path not in self.known]:
-            search, answers = self._threads.run(self._locate_all, unknown), -1
-            while answers != self._answers and not search.done():
-                answers = self._answers
-                await asyncio.wait([search], timeout=_PATIENCE_SECONDS)
-            if search.done():
+            search = in_thread("pqact", self._locate_all, unknown)
+            if await has_returned(search, _PATIENCE_SECONDS, lambda: self._answers):
                 search.result()
             else:
                 self._hung.add(self._asked)

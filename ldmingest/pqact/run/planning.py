@@ -27,7 +27,7 @@ class JobMaker:
     def __init__(self, context: Context, last_job: int) -> None:
         self.last_job = last_job
         self._context = context
-        self._mounts = Mounts(context.threads)
+        self._mounts = Mounts()
         self._mounts_read = 0.0
         #: As in LDM, the options of the entry that opened a file apply to every entry until it is closed.
         self._open: dict[tuple[str, str], tuple[str, ...]] = {}

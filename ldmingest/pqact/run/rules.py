@@ -1,7 +1,7 @@
 """What a table is given: its rules, and all that it touches outside itself."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +11,6 @@ from ...ldm.messages import Spec
 from ...ldm.posix import Selector
 from ...ldm.product import Info
 from ...level2.keys import parse_key
-from ...runtime.threads import Threads
 from ...store.places import Store
 from ...store.queue import ProductQueue
 from ..language.conf import Conf
@@ -33,7 +32,6 @@ class Services:
     start_program: Callable[[list[str], Path, bool], Awaitable[Program]] = Program.start
     #: The time of this start, if no earlier work was on record then.
     began_afresh: float | None = None
-    threads: Threads = field(default_factory=lambda: Threads("pqact"))
 
 
 class Rules(NamedTuple):

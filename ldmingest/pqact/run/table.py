@@ -20,6 +20,7 @@ from ...errors import StateLost, describe
 from ...ldm.product import Info
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
+from ...runtime.threads import in_thread
 from ...store.ledger.pqact import JournalChange, SavedTable, forget_jobs, forget_table, set_fields, set_volumes
 from .accounts import OVERRUN
 from .feeding import Decoder, ProgramPerJob
@@ -135,16 +136,16 @@ class Table:
 
     async def _read(self) -> None:
         context, format_1, last = self.context, self.context.format_1, 0
-        while last < self.saved.last_job and (jobs := await context.threads.run(context.journal.jobs, last, 16)):
+        while last < self.saved.last_job and (jobs := await in_thread("pqact", context.journal.jobs, last, 16)):
             await self._release(jobs)
             last = jobs[-1].number
         old_jobs, old_products = format_1.jobs(), format_1.products()
-        while format_1.has_files and (steps := await context.threads.run(_next_round, old_jobs)):
+        while format_1.has_files and (steps := await in_thread("pqact", _next_round, old_jobs)):
             await self._finish_round([self._maker.new_job(lane, [step], {}) for lane, step in steps])
         # After a crash, the files have had it already.
         self._maker.add(BEGIN, BEGIN_PRODUCT.info, with_files=not self.saved.is_running)
         await self._finish_round([], set_fields(is_running=True))
-        while format_1.has_files and (some := await context.threads.run(_next_round, old_products)):
+        while format_1.has_files and (some := await in_thread("pqact", _next_round, old_products)):
             await self._take(some)
         format_1.is_taken_over = True
         while self._end is None or self._cursor.position < self._end:
@@ -287,4 +288,4 @@ class Table:
         for number in numbers:
             del journal.finished[number], journal.done[number]
         if context.format_1.has_files and context.format_1.is_taken_over:
-            await context.threads.run(context.format_1.remove_spent_files, journal.rows)
+            await in_thread("pqact", context.format_1.remove_spent_files, journal.rows)

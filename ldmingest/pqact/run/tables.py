@@ -13,6 +13,7 @@ from ...config.settings import Config
 from ...ldm.product import Info
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
+from ...runtime.threads import in_thread
 from ...store.ledger.pqact import (
     SavedTable,
     add_table,
@@ -57,9 +58,9 @@ class Tables:
         running = {table.saved.id: table for table in self.running}
         leaving = {number for number, table in running.items() if table.is_removed}
         position = services.queue.end
-        for saved, rules in await services.threads.run(self._register, configured, position, leaving):
+        for saved, rules in await in_thread("pqact", self._register, configured, position, leaving):
             if (table := running.get(saved.id)) is None:
-                table = await services.threads.run(Table, services, saved, rules or _without_entries(saved, config))
+                table = await in_thread("pqact", Table, services, saved, rules or _without_entries(saved, config))
                 table.protect(0)
                 self.running.append(table)
                 self._unstarted.append(table)

@@ -1,13 +1,14 @@
 """What a round of scour would remove now, for `check`."""
 
 import os
-import threading
+from concurrent import futures
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...ldm.posix import fits_glob
 from ...runtime.clock import Clock
 from ...runtime.textfile import Finding
+from ...runtime.threads import start_in_thread
 from ...runtime.units import say_count, say_size
 from .conf import Rule, ScourConf
 from .walk import Pass
@@ -48,10 +49,10 @@ def _look_at(rule: Rule, conf: ScourConf, result: Preview, every_file: bool) -> 
         result.doubts.append(Finding(conf.settings.file, rule.line, cause))
 
     look = Pass(rule, conf, Clock().age, note)
-    thread = threading.Thread(target=look.run, daemon=True)
-    thread.start()
-    thread.join(None if every_file else max(1.0, _SECONDS_IN_ALL / len(conf.rules)))
-    at_least, tally = "at least " if thread.is_alive() else "", look.tally
+    seconds = None if every_file else max(1.0, _SECONDS_IN_ALL / len(conf.rules))
+    is_done = bool(futures.wait([start_in_thread("scour", look.run)], seconds).done)
+    at_least = "" if is_done else "at least "
+    tally = look.tally
     look.stopped.set()
     if not rule.max_age:
         doubt("an age of 0 removes every file, however new")

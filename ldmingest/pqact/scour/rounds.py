@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...runtime.clock import Clock
+from ...runtime.gate import wait_for_wake
+from ...runtime.hangs import FolderCalls, FolderHangs
 from ...runtime.log import log
 from ...runtime.problems import Area, Problems
 from ...runtime.textfile import summarize
-from ...runtime.threads import Threads
 from ...runtime.units import say_count, say_duration, say_size
 from .conf import Rule, ScourConf
 from .walk import Pass, Tally
@@ -31,11 +32,10 @@ class Rounds:
     def __init__(self, clock: Clock, problems: Problems) -> None:
         self.totals = Totals()
         self._clock, self._problems = clock, problems
-        self._threads = Threads("scour")
         self._conf: ScourConf | None = None
         self._changed = asyncio.Event()
         self._pass: Pass | None = None
-        self._hung: dict[str, asyncio.Future[None]] = {}
+        self._calls = FolderCalls("scour", PATIENCE_SECONDS)
 
     def use(self, conf: ScourConf | None) -> None:
         """A changed file takes effect at once, even in the middle of a round."""
@@ -61,10 +61,7 @@ class Rounds:
             self._changed.clear()
             if conf := self._conf:
                 await self.run_round(conf)
-            try:
-                await asyncio.wait_for(self._changed.wait(), conf.settings.interval if conf else None)
-            except TimeoutError:
-                continue
+            await wait_for_wake(self._changed, conf.settings.interval if conf else None)
 
     async def run_round(self, conf: ScourConf) -> None:
         totals, before = self.totals, (self.totals.removed_files, self.totals.removed_bytes)
@@ -83,24 +80,14 @@ class Rounds:
 
     async def _apply(self, rule: Rule, conf: ScourConf) -> Tally:
         """A directory that does not answer keeps its thread, and is passed over until that has come back."""
-        silence = f"it has not answered for {say_duration(PATIENCE_SECONDS)} or more"
-        self._hung = {directory: work for directory, work in self._hung.items() if not work.done()}
-        if str(rule.directory) in self._hung:
-            return Tally(failures=1, first_failure=silence)
         self._pass = current = Pass(rule, conf, self._clock.age)
-        work, examined = self._threads.run(current.run), -1
         try:
-            while not work.done() and examined != current.tally.examined:
-                examined = current.tally.examined
-                await asyncio.wait([work], timeout=PATIENCE_SECONDS)
+            await self._calls.run(str(rule.directory), current.run, progress=lambda: current.tally.examined)
+        except FolderHangs:
+            current.tally.failures += 1
+            current.tally.first_failure = f"it has not answered for {say_duration(PATIENCE_SECONDS)} or more"
         finally:
             current.stopped.set()
-        if not work.done():
-            self._hung[str(rule.directory)] = work
-            current.tally.failures += 1
-            current.tally.first_failure = silence
-        else:
-            work.result()
         return current.tally
 
     def _report(self, rule: Rule, conf: ScourConf, tally: Tally) -> None:

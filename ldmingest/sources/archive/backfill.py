@@ -13,8 +13,8 @@ from ...runtime.clock import Clock
 from ...runtime.gate import Gate
 from ...runtime.log import log
 from ...runtime.problems import Area, Problems
-from ...runtime.retry import Backoff
-from ...runtime.threads import Threads
+from ...runtime.retry import Backoff, retry
+from ...runtime.threads import in_thread
 from ..s3 import BucketError, PublicBucket, SlowDown, Unavailable
 from .catalogue import ArchivedVolume, day_prefix
 from .destination import Kept
@@ -57,8 +57,7 @@ class Backfill:
         self.busy: set[str] = set()
         self._planner, self._workspace, self._publish = planner, workspace, publish
         self._clock, self._gate, self._feeds, self._problems = clock, gate, feeds, problems
-        self._threads = Threads("backfill")
-        self._downloader = Downloader(self.bucket, workspace, self._threads, checks_at_once=1)
+        self._downloader = Downloader(self.bucket, workspace, checks_at_once=1)
         self._planning = asyncio.Lock()
         self._questions: dict[str, Question] = {}
         self._resting_until: dict[str, float] = {}
@@ -82,7 +81,7 @@ class Backfill:
                 await self.survey_now()
                 if tidied_at is None or began - tidied_at > 3600:
                     tidied_at = began
-                    await self._threads.run(remove_abandoned, self._workspace)
+                    await in_thread("archive", remove_abandoned, self._workspace)
                 self._problems.clear(Area.ARCHIVE, "ledger")
             except OSError as error:
                 self._report_disk("ledger", error)
@@ -96,7 +95,7 @@ class Backfill:
     async def survey_now(self) -> None:
         async with self._planning:
             times = (time.monotonic(), self._clock.wall(), self._clock.age)
-            self.survey = await self._threads.run(self._planner.survey, *times)
+            self.survey = await in_thread("archive", self._planner.survey, *times)
         # Radars keep their place in the line, so each has its turn.
         asked = {question.site: question for question in self.survey.questions if question.site not in self.busy}
         self._questions = {site: asked[site] for site in (*self._questions, *asked) if site in asked}
@@ -104,27 +103,29 @@ class Backfill:
     async def _work(self) -> None:
         backoff = Backoff(1, 120)
         while True:
-            now = time.monotonic()
-            site = next((site for site in self._questions if self._resting_until.get(site, now) <= now), None)
-            if site is None:
-                await asyncio.sleep(_SURVEY_SECONDS / 2)
-                continue
-            self.busy.add(site)
-            try:
-                await self._answer(self._questions.pop(site))
-            except BucketError as error:
-                what = "is limiting backfill" if isinstance(error, SlowDown) else "cannot be read, so backfill waits"
-                what = f"the archive {self.bucket.name} {what}"
-                self._problems.report(Area.ARCHIVE, "access", what=what, cause=error.cause, cure=error.cure)
-                await asyncio.sleep(backoff.next_delay())
-            except OSError as error:
-                self._report_disk("files", error)
-                await asyncio.sleep(backoff.next_delay())
-            else:
-                backoff.reset()
-                self._problems.clear(Area.ARCHIVE, "files")
-            finally:
-                self.busy.discard(site)
+            await retry(self._serve_next_radar, (BucketError, OSError), backoff, self._report_failure)
+            self._problems.clear(Area.ARCHIVE, "files")
+
+    async def _serve_next_radar(self) -> None:
+        while (site := self._next_site()) is None:
+            await asyncio.sleep(_SURVEY_SECONDS / 2)
+        self.busy.add(site)
+        try:
+            await self._answer(self._questions.pop(site))
+        finally:
+            self.busy.discard(site)
+
+    def _next_site(self) -> str | None:
+        now = time.monotonic()
+        return next((site for site in self._questions if self._resting_until.get(site, now) <= now), None)
+
+    def _report_failure(self, error: Exception) -> None:
+        if not isinstance(error, BucketError):
+            self._report_disk("files", error)
+            return
+        state = "is limiting backfill" if isinstance(error, SlowDown) else "cannot be read, so backfill waits"
+        what = f"the archive {self.bucket.name} {state}"
+        self._problems.report(Area.ARCHIVE, "access", what=what, cause=error.cause, cure=error.cure)
 
     async def _answer(self, question: Question) -> None:
         fetched = 0
@@ -132,7 +133,7 @@ class Backfill:
             objects = (await self.bucket.listing(day_prefix(question.site, day))).objects
             self._problems.clear(Area.ARCHIVE, "access")
             async with self._planning:
-                wanted = await self._threads.run(self._planner.wanted, question, objects)
+                wanted = await in_thread("archive", self._planner.wanted, question, objects)
             for volume in wanted:
                 fetched += await self._bring(volume)
                 if fetched >= _VOLUMES_PER_TURN or self._resting_until.get(question.site, 0) > time.monotonic():
@@ -143,7 +144,7 @@ class Backfill:
     async def _bring(self, volume: ArchivedVolume) -> bool:
         """Return whether a whole volume came of it."""
         await self._let_the_feed_go_first()
-        if not await self._threads.run(self._planner.is_lacking, volume):
+        if not await in_thread("archive", self._planner.is_lacking, volume):
             return False
         try:
             checked = await self._downloader.best_copy(volume, "")
@@ -205,6 +206,6 @@ class Backfill:
         self._flaws.pop(site, None)
         self._problems.clear(Area.ARCHIVE, site)
 
-    def _report_disk(self, subject: str, error: OSError) -> None:
+    def _report_disk(self, subject: str, error: Exception) -> None:
         cure = "make room in the state directory, or make it writable"
         self._problems.report(Area.ARCHIVE, subject, what="backfill cannot write", cause=describe(error), cure=cure)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from ...level2.keys import VolumeId
 from ...level2.records import HEADER_SIZE, FramingError, parse_header
-from ...runtime.threads import Threads
+from ...runtime.threads import in_thread
 from ...store.layout import PARTIAL_SUFFIX, Layout
 from .catalogue import ArchivedVolume
 from .download import Checked
@@ -83,11 +83,10 @@ class Folder(Destination):
 
     def __init__(self, folder: Path, layout: Layout) -> None:
         super().__init__(folder, layout, folder / ".downloads")
-        self._threads = Threads("folder")
         self._naming = threading.Lock()
 
     async def keep(self, checked: Checked) -> Kept:
-        return await self._threads.run(self._keep, checked)
+        return await in_thread("archive", self._keep, checked)
 
     def _keep(self, checked: Checked) -> Kept:
         with checked.file.open("rb") as file:

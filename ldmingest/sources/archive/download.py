@@ -15,8 +15,8 @@ from ...errors import Error
 from ...level2.inspection import check_file
 from ...level2.keys import VolumeId
 from ...level2.wrapping import MAX_SIZE
-from ...runtime.retry import Backoff
-from ...runtime.threads import Threads
+from ...runtime.retry import Backoff, retry
+from ...runtime.threads import in_thread
 from ..s3 import BucketError, Listed, PublicBucket, Unavailable
 from .catalogue import ArchivedVolume
 
@@ -43,29 +43,28 @@ class Checked(NamedTuple):
     lack: str | None
 
 
-async def persevere(attempt: Callable[[], Awaitable[T]], progress: Callable[[], int] = lambda: 0) -> T:
+async def retry_request(attempt: Callable[[], Awaitable[T]], progress: Callable[[], int] = lambda: 0) -> T:
     """Try a request again for about ten seconds, and for as long as each attempt gets further."""
-    backoff, failures, reached = Backoff(0.4, 5), 0, progress()
-    while True:
-        try:
-            return await attempt()
-        except BucketError as error:
-            if progress() > reached:
-                backoff.reset()
-                failures, reached = 0, progress()
-            failures += 1
-            if failures >= _TRIES or isinstance(error, Unavailable):
-                raise
-        await asyncio.sleep(backoff.next_delay())
+    backoff = Backoff(0.4, 5, tries=_TRIES)
+    reached = progress()
+
+    def note(error: BucketError) -> None:
+        nonlocal reached
+        if isinstance(error, Unavailable):
+            raise error
+        if progress() > reached:
+            reached = progress()
+            backoff.reset()
+
+    return await retry(attempt, BucketError, backoff, note)
 
 
 class Downloader:
-    def __init__(self, bucket: PublicBucket, folder: Path, threads: Threads, checks_at_once: int) -> None:
+    def __init__(self, bucket: PublicBucket, folder: Path, checks_at_once: int) -> None:
         #: Called with each object's key and how many of its bytes are here.
         self.on_progress: Callable[[str, int], None] = lambda key, size: None
         self._bucket = bucket
         self._folder = folder
-        self._threads = threads
         self._checking = asyncio.Semaphore(checks_at_once)
 
     async def best_copy(self, volume: ArchivedVolume, part: str) -> Checked:
@@ -96,7 +95,7 @@ class Downloader:
 
     async def discard(self, checked: Checked | None) -> None:
         if checked:
-            await self._threads.run(lambda: checked.file.unlink(missing_ok=True))
+            await in_thread("archive", lambda: checked.file.unlink(missing_ok=True))
 
     async def _copy(self, volume: ArchivedVolume, part: str, listed: Listed) -> Checked:
         if listed.size > MAX_SIZE:
@@ -106,7 +105,7 @@ class Downloader:
 
     async def check(self, read: Callable[[], bytes], name: str, volume: ArchivedVolume, part: str) -> Checked:
         async with self._checking:
-            return await self._threads.run(lambda: self._check(read(), name, volume, part))
+            return await in_thread("archive", lambda: self._check(read(), name, volume, part))
 
     def _check(self, fetched: bytes, name: str, volume: ArchivedVolume, part: str) -> Checked:
         checked = check_file(fetched, name)
@@ -128,19 +127,19 @@ class Downloader:
         """The whole object, which is removed after use. After an interruption it stays, for the next attempt."""
         identity = f"{listed.key} {listed.size} {listed.etag or listed.written}"
         path = self._folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.part"
-        with await self._threads.run(lambda: _open(path)) as file:
+        with await in_thread("archive", lambda: _open(path)) as file:
             while not _try_lock(file):  # another fetch is at the same object
                 await asyncio.sleep(0.2)
-            await persevere(lambda: self._fill(file, listed), file.tell)
+            await retry_request(lambda: self._fill(file, listed), file.tell)
             try:
                 yield file
             except Damaged:
-                await self._threads.run(lambda: path.unlink(missing_ok=True))
+                await in_thread("archive", lambda: path.unlink(missing_ok=True))
                 raise
-            await self._threads.run(lambda: path.unlink(missing_ok=True))
+            await in_thread("archive", lambda: path.unlink(missing_ok=True))
 
     async def _fill(self, file: BinaryIO, listed: Listed) -> None:
-        size = await self._threads.run(lambda: file.seek(0, os.SEEK_END))
+        size = await in_thread("archive", lambda: file.seek(0, os.SEEK_END))
         self.on_progress(listed.key, size)
         if size >= listed.size:
             return
@@ -159,11 +158,11 @@ class Downloader:
                     size = offset + len(block)
                     self.on_progress(listed.key, size)
                     if len(unwritten) >= _WRITE_SIZE:
-                        await self._threads.run(write)
+                        await in_thread("archive", write)
         except BucketError:
-            await self._threads.run(write)
+            await in_thread("archive", write)
             raise
-        await self._threads.run(write)
+        await in_thread("archive", write)
 
 
 def _open(path: Path) -> BinaryIO:

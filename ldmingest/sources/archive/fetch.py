@@ -20,11 +20,11 @@ from ...config.sections import Archive
 from ...errors import Error
 from ...level2.files import Level2File, read_files
 from ...level2.keys import VolumeId, to_stamp
-from ...runtime.threads import Threads
+from ...runtime.threads import in_thread
 from ..s3 import BucketError, PublicBucket, Unavailable
 from .catalogue import ArchivedVolume, Bundle, Catalogue, catalogue, day_prefix, days_between, parse_name
 from .destination import Destination
-from .download import Checked, Damaged, Downloader, persevere, remove_abandoned
+from .download import Checked, Damaged, Downloader, remove_abandoned, retry_request
 
 T = TypeVar("T")
 #: When so many downloads have failed with no success between, the trouble is not with single objects.
@@ -82,8 +82,7 @@ class Fetch:
         self._destination = destination
         self._parallel = parallel
         self._extras = extras
-        self._threads = Threads("fetch")
-        self._downloader = Downloader(self._bucket, destination.workspace, self._threads, os.cpu_count() or 1)
+        self._downloader = Downloader(self._bucket, destination.workspace, os.cpu_count() or 1)
         self._failures_in_a_row = 0
         self._unwritable_sites: set[str] = set()
 
@@ -115,7 +114,7 @@ class Fetch:
                 found_sites |= {volume.site for volume in volumes} | {bundle.site for bundle in bundles}
                 plan.bundles += bundles
                 plan.unknown += listed.unknown
-                await self._threads.run(self._sort_out, volumes, plan)
+                await in_thread("archive", self._sort_out, volumes, plan)
                 on_progress(next(done), len(days) * len(sites))
         plan.volumes.sort(key=lambda volume: (volume.stamp, volume.site))
         plan.present.sort(key=lambda result: (result.stamp, result.site, result.part))
@@ -123,7 +122,7 @@ class Fetch:
         return plan
 
     async def _list(self, site: str, day: date) -> Catalogue:
-        return catalogue(site, (await persevere(lambda: self._bucket.listing(day_prefix(site, day)))).objects)
+        return catalogue(site, (await retry_request(lambda: self._bucket.listing(day_prefix(site, day)))).objects)
 
     def _sort_out(self, volumes: list[ArchivedVolume], plan: Plan) -> None:
         for volume in volumes:
@@ -145,7 +144,7 @@ class Fetch:
         result like the others. What is raised, Error or OSError, is trouble with the whole bucket or with the disk.
         """
         self._downloader.on_progress = on_progress
-        await self._threads.run(remove_abandoned, self._destination.workspace)
+        await in_thread("archive", remove_abandoned, self._destination.workspace)
         jobs = [((v.stamp, v.site), partial(self._fetch_volume, v)) for v in plan.volumes]
         jobs += [((b.first, b.site), partial(self._fetch_bundle, b, plan)) for b in plan.bundles]
         in_order = (job for _, job in sorted(jobs, key=lambda job: job[0]))
@@ -192,7 +191,7 @@ class Fetch:
         try:
             async with self._downloader.downloaded(bundle.listed) as file:
                 members = read_files([Path(file.name)])
-                while member := await self._threads.run(next, members, None):
+                while member := await in_thread("archive", next, members, None):
                     results += await self._keep_member(bundle, member, plan)
         except BucketError as error:
             self._count_failure(error)
@@ -209,7 +208,7 @@ class Fetch:
         if name.part and not self._extras:
             return []
         volume = ArchivedVolume(name.site, name.stamp, name.version)
-        if path := await self._threads.run(self._destination.find, volume, name.part):
+        if path := await in_thread("archive", self._destination.find, volume, name.part):
             return [Result(name.site, name.stamp, name.part, Outcome.PRESENT, path)]
         title = f"{name.site}{name.stamp[:8]}_{name.stamp[8:]} in {bundle.listed.key}"
         checking = self._downloader.check(lambda: member.data, title, volume, name.part)

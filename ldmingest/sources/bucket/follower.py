@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from ...level2.assembly.volume import Stage
 from ...level2.keys import EXTRA_KINDS, Key, Kind, VolumeId, chunk_name, volume_prefix
 from ...runtime.log import log
-from ...runtime.retry import Backoff
+from ...runtime.retry import Backoff, retry
 from ..s3 import BucketError
 from .chunks import ChunksBucket
 from .finder import Finder, Found, summarise
@@ -92,20 +92,15 @@ class Follower:
             self._save_place(key.volume)
 
     async def run(self) -> None:
-        backoff = Backoff(1, 60)
         while True:
             if self._working_since is None:
                 self._working_since = time.monotonic()
-            try:
-                has_more = await self._poll()
-            except (BucketError, OSError):
-                self._bucket.stats.reconnects += 1
-                await asyncio.sleep(backoff.next_delay())
-                continue
-            backoff.reset()
-            if not has_more:
+            if not await retry(self._poll, (BucketError, OSError), Backoff(1, 60), self._count_failure):
                 self._working_since = None
                 await self._rest()
+
+    def _count_failure(self, _error: Exception) -> None:
+        self._bucket.stats.reconnects += 1
 
     async def _rest(self) -> None:
         slower = min(1 + self._idle_polls // 20, 10)  # a radar that is down is asked less and less often

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 
 from ...level2.keys import Key
 from ...runtime.log import log
-from ...runtime.retry import Backoff
+from ...runtime.retry import Backoff, retry
 from ..s3 import BucketError
 from .chunks import ChunksBucket
 from .follower import Follower
@@ -54,16 +54,15 @@ class Notifications:
             workers.create_task(self._delete(queue))
 
     async def _receive(self, queue: SqsQueue) -> None:
-        backoff = Backoff(1, 60)
-        while True:
+        async def receive() -> list[Message]:
             await self._bucket.intake.gate.opened()
-            try:
-                messages = await queue.receive()
-            except BucketError as error:
-                self.receive_failure = error
-                await asyncio.sleep(backoff.next_delay())
-                continue
-            backoff.reset()
+            return await queue.receive()
+
+        def note(error: BucketError) -> None:
+            self.receive_failure = error
+
+        while True:
+            messages = await retry(receive, BucketError, Backoff(1, 60), note)
             self.receive_failure = None
             self.seconds_behind = max((time.time() - m.sent for m in messages if m.sent), default=0.0)
             await asyncio.gather(*map(self._handle, messages))

@@ -5,7 +5,7 @@ import time
 
 from ...level2.assembly.volume import Stage, WorkingVolume
 from ...level2.keys import Key, Kind, volume_prefix
-from ...runtime.retry import Backoff
+from ...runtime.retry import Backoff, retry
 from ..s3 import BucketError
 from .chunks import ChunksBucket
 
@@ -28,23 +28,20 @@ class Repairer:
         bucket.stats.detail = "not needed yet"
 
     async def run(self) -> None:
-        backoff = Backoff(1, 60)
         while True:
             await asyncio.sleep(min(_SCAN_SECONDS, self._after))
-            assembler = self._engine.assembler
-            volumes = [v for v in (*assembler.open.values(), *assembler.given_up.values()) if self._needs_repair(v)]
-            self._schedules = {volume: self._schedules.get(volume, {}) for volume in volumes}
-            if not volumes:  # nothing would be asked, so nothing would show that the bucket is back
-                self._bucket.s3.failure = None
-            try:
-                # What was lost comes before what was sent before we subscribed.
-                for volume in sorted(volumes, key=lambda volume: not volume.awaited):
-                    await self._repair(volume)
-                    await asyncio.sleep(0)
-            except (BucketError, OSError):
-                await asyncio.sleep(backoff.next_delay())
-            else:
-                backoff.reset()
+            await retry(self._repair_all, (BucketError, OSError), Backoff(1, 60))
+
+    async def _repair_all(self) -> None:
+        assembler = self._engine.assembler
+        volumes = [v for v in (*assembler.open.values(), *assembler.given_up.values()) if self._needs_repair(v)]
+        self._schedules = {volume: self._schedules.get(volume, {}) for volume in volumes}
+        if not volumes:  # nothing would be asked, so nothing would show that the bucket is back
+            self._bucket.s3.failure = None
+        # What was lost comes before what was sent before we subscribed.
+        for volume in sorted(volumes, key=lambda volume: not volume.awaited):
+            await self._repair(volume)
+            await asyncio.sleep(0)
 
     def _needs_repair(self, volume: WorkingVolume) -> bool:
         # The bucket's keys cannot tell the testbeds apart.

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 from ...errors import ConfigError
 from ...level2.keys import Key, parse_chunk_name, parse_key
 from ...runtime.boto import BotoClient, ServiceError
-from ...runtime.threads import Threads
+from ...runtime.threads import in_thread
 from ..s3 import BucketError
 
 BATCH = 10
@@ -40,7 +40,6 @@ class SqsQueue:
         region = re.search(r"\b[a-z]{2}(-gov)?-[a-z]+-[0-9]\b", parts.netloc)
         self._url = url
         self._client = BotoClient("sqs", f"{parts.scheme}://{parts.netloc}", region[0] if region else "us-east-1")
-        self._threads = Threads("sqs")
 
     async def receive(self) -> list[Message]:
         """Waits some seconds for the first."""
@@ -63,7 +62,7 @@ class SqsQueue:
 
     async def _call(self, operation: str, **arguments: object) -> dict[str, Any]:
         try:
-            return await self._threads.run(lambda: self._client.call(operation, QueueUrl=self._url, **arguments))
+            return await in_thread("sqs", lambda: self._client.call(operation, QueueUrl=self._url, **arguments))
         except ServiceError as error:
             cure = error.cure.replace("endpoint", "bucket.queue_url").replace("DeleteMessageBatch", "DeleteMessage")
             raise BucketError(error.cause, cure) from None

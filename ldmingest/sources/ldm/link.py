@@ -4,7 +4,6 @@ import asyncio
 import os
 import socket
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import cast
 
@@ -14,12 +13,11 @@ from ...errors import Error, describe
 from ...ldm.session import Session
 from ...runtime.address import Address
 from ...runtime.gate import Gate
+from ...runtime.threads import in_thread
 from ...runtime.units import say_duration
 
 CONNECT_TIMEOUT = 20.0
 _NEXT_ADDRESS_SECONDS = 0.25
-# Their own threads, so that slow name servers and slow disks do not hold each other up.
-_RESOLVERS = ThreadPoolExecutor(8, "resolver")
 # A peer that drips bytes without ever finishing a message is as good as silent.
 _PROGRESS_BYTES = 1 << 16
 
@@ -54,11 +52,11 @@ class Link(asyncio.BufferedProtocol):
         try:
             async with asyncio.timeout(min(self.timeout, CONNECT_TIMEOUT)):
                 look_up = partial(socket.getaddrinfo, *address, type=socket.SOCK_STREAM)
-                addresses = await self._loop.run_in_executor(_RESOLVERS, look_up)
+                addresses = await in_thread("dns", look_up)
                 peer = await start_connection(addresses, happy_eyeballs_delay=_NEXT_ADDRESS_SECONDS)
                 await self._loop.create_connection(lambda: self, sock=peer)
         except OSError as error:
-            raise LinkDown(_explain(error, address)) from None
+            raise _explain(error, address) from None
 
     async def run(self) -> None:
         """Return when the session is finished; raise an Error with the reason if it ends otherwise."""
@@ -146,11 +144,11 @@ class Link(asyncio.BufferedProtocol):
         self._end(ClosedByPeer(reason) if is_orderly else LinkDown(reason))
 
 
-def _explain(error: OSError, address: Address) -> str:
+def _explain(error: OSError, address: Address) -> LinkDown:
     if isinstance(error, socket.gaierror):
-        return f"the name {address.host} does not resolve ({error.strerror}); check its spelling and DNS"
+        return LinkDown(f"the name {address.host} does not resolve ({error.strerror})", "check its spelling and DNS")
     if isinstance(error, TimeoutError):
-        return f"no answer from {address}; check that firewalls let TCP port {address.port} through"
+        return LinkDown(f"no answer from {address}", f"check that firewalls let TCP port {address.port} through")
     if isinstance(error, ConnectionRefusedError) or "[Errno 111]" in str(error):
-        return f"connection refused by {address}; check that an LDM is running there, on that port"
-    return f"cannot connect to {address}: {os.strerror(error.errno) if error.errno else error}"
+        return LinkDown(f"connection refused by {address}", "check that an LDM is running there, on that port")
+    return LinkDown(f"cannot connect to {address}: {os.strerror(error.errno) if error.errno else error}")

@@ -18,7 +18,7 @@ from ...ldm.product import Info, Product, received_from
 from ...runtime.clock import Clock
 from ...runtime.gate import Gate
 from ...runtime.log import log
-from ...runtime.retry import Backoff
+from ...runtime.retry import Backoff, retry
 from ...store.ledger.volumes import ResumePoint
 from .link import ClosedByPeer, Link
 from .requests import PEACE_SECONDS, YIELD_SECONDS, Request, Rivalry, requests_for, resume_name
@@ -121,46 +121,60 @@ class _Connection:
         self._has_rival = False
 
     async def run(self, since: float, raise_refusal: bool) -> None:
-        after_drop, after_refusal, rivalry = Backoff(0.5, 30), Backoff(4, 300), Rivalry()
+        after_drop = Backoff(0.5, 30)
+        after_refusal = Backoff(4, 300)
+        rivalry = Rivalry()
+        signature = self.signature
+        has_failed = False
+
+        async def attempt() -> None:
+            nonlocal signature
+            self._stats.reconnects += has_failed
+            await self._sink.gate.opened()
+            signature = self.signature
+            await self._subscribe(since)
+
+        def choose_delay(error: Error) -> float:
+            nonlocal has_failed
+            if isinstance(error, Refused) and raise_refusal:
+                raise error
+            has_failed = True
+            age = time.monotonic() - self._granted_at
+            if self.is_up and (self.signature != signature or age > _HEALTHY_SECONDS):
+                after_drop.reset()
+                after_refusal.reset()
+            if self.is_up and isinstance(error, ClosedByPeer):
+                self._has_rival = rivalry.closed_in_good_order(age)
+            else:
+                self._has_rival = False
+                rivalry.ended_otherwise()
+            backoff = after_refusal if isinstance(error, Refused) else after_drop
+            delay = YIELD_SECONDS if self._has_rival else backoff.next_delay()
+            self._record_disconnect(error, delay)
+            return delay
+
         try:
             while True:
-                await self._sink.gate.opened()
-                signature = self.signature
-                try:
-                    await self._subscribe(since)
-                except Error as error:
-                    if isinstance(error, Refused) and raise_refusal:
-                        raise
-                    age = time.monotonic() - self._granted_at
-                    if self.is_up and (self.signature != signature or age > _HEALTHY_SECONDS):
-                        after_drop.reset()
-                        after_refusal.reset()
-                    if self.is_up and isinstance(error, ClosedByPeer):
-                        self._has_rival = rivalry.closed_in_good_order(age)
-                    else:
-                        self._has_rival = False
-                        rivalry.ended_otherwise()
-                    delay = (after_refusal if isinstance(error, Refused) else after_drop).next_delay()
-                    await self._wait_after(error, YIELD_SECONDS if self._has_rival else delay)
+                await retry(attempt, Error, after_drop, choose_delay)
         finally:
-            self.is_up, self.trouble = False, None
+            self.is_up = False
+            self.trouble = None
             self._subscriber.show_links("not connected")
 
-    async def _wait_after(self, error: Error, delay: float) -> None:
+    def _record_disconnect(self, error: Error, delay: float) -> None:
         name, reason = self._stats.name, str(error)
         if self._has_rival:
             self.trouble = self._rival_trouble()
             reason = f"{self.trouble.cause}; {self.trouble.cure}"
         elif not self.is_up:  # a link that comes straight back is no problem
-            cause, _, cure = reason.partition("; ")
-            cure = cure or "check the network and the upstream; the daemon keeps trying"
-            self.trouble = Trouble(f"The upstream {name} is not feeding us.", cause, f"{cure[0].upper()}{cure[1:]}.")
+            cure = error.cure or "check the network and the upstream; the daemon keeps trying"
+            self.trouble = Trouble(
+                f"The upstream {name} is not feeding us.", error.cause, f"{cure[0].upper()}{cure[1:]}."
+            )
         event = "refused" if isinstance(error, Refused) else "disconnected" if self.is_up else "unreachable"
         self._log.warning(f"upstream {event}", reason=reason, retry_in=round(delay, 1))
         self.is_up = False
         self._subscriber.show_links(reason)
-        await asyncio.sleep(delay)
-        self._stats.reconnects += 1
 
     def _rival_trouble(self) -> Trouble:
         pattern = self._request[0].pattern

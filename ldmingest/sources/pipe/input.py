@@ -10,7 +10,7 @@ from ...ingest.stats import SourceStats
 from ...ldm.metadata import LENGTH, header_length, unpack_header
 from ...ldm.product import Info, Product
 from ...runtime.buffer import Buffer
-from ...runtime.threads import Threads
+from ...runtime.threads import in_thread
 
 _READ_SIZE = 1 << 18
 
@@ -72,7 +72,6 @@ class PipeInput:
         mode = os.fstat(descriptor).st_mode
         #: Otherwise it is a file, which an event loop cannot wait on.
         self.is_live = stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)
-        self._threads = Threads("stdin")
         self._reading: asyncio.Future[bytes] | None = None
 
     @property
@@ -100,7 +99,7 @@ class PipeInput:
 
     async def _next_bytes(self, seconds: float | None) -> bytes | None:
         if not self.is_live:
-            self._reading = self._reading or self._threads.run(os.read, self._descriptor, _READ_SIZE)
+            self._reading = self._reading or in_thread("stdin", os.read, self._descriptor, _READ_SIZE)
             await asyncio.wait([self._reading])
             reading, self._reading = self._reading, None
             return reading.result()

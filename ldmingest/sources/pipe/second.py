@@ -16,7 +16,7 @@ from ...ldm.metadata import pack_product
 from ...ldm.product import Product
 from ...runtime.control import ControlClient
 from ...runtime.log import log
-from ...runtime.threads import Threads
+from ...runtime.threads import in_thread
 from ...store.state import StateDirectory, StateInUse
 from .input import PipeInput
 
@@ -39,7 +39,6 @@ class SecondPipe:
     def __init__(self, source: PipeInput, state_dir: Path, settings: str) -> None:
         """`settings` tells whether the first would do with a product what this one would."""
         self._source, self._state_dir, self._settings = source, state_dir, settings
-        self._threads = Threads("second-pipe")
         self._client: ControlClient | None = None
         self._has_left_work = False
 
@@ -49,7 +48,7 @@ class SecondPipe:
         try:
             while True:
                 try:
-                    return await self._threads.run(lock)
+                    return await in_thread("second pipe", lock)
                 except StateInUse as error:
                     in_use = error
                 while (answer := await self._hand_over()) in (Answer.TAKEN, Answer.QUEUED):
@@ -75,8 +74,8 @@ class SecondPipe:
             del pieces[0]
         payload = pack_product(pieces[0]) if pieces and isinstance(pieces[0], Product) else b""
         try:
-            client = self._client = self._client or await self._threads.run(ControlClient, self._state_dir)
-            reply = await self._threads.run(partial(client.ask, COMMAND, payload, settings=self._settings))
+            client = self._client = self._client or await in_thread("second pipe", ControlClient, self._state_dir)
+            reply = await in_thread("second pipe", partial(client.ask, COMMAND, payload, settings=self._settings))
         except Error:
             self._disconnect()
             return Answer.WAIT

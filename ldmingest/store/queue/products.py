@@ -10,7 +10,8 @@ from typing import TypeVar
 
 from ...errors import StateLost
 from ...ldm.product import Info, Product
-from ...runtime.threads import Threads
+from ...runtime.retry import Backoff, retry
+from ...runtime.threads import in_thread
 from . import frames, reading, recovery
 from .cursor import Cursor, Listing
 from .disk import QueueDisk
@@ -27,7 +28,6 @@ _READERS = 4
 # The room is reserved a step at a time, so that a start is quick on any file system and a short run takes little.
 _FIRST_RESERVE, _RESERVE_STEP = 64 << 20, 16 << 20
 _DROPS_PER_STEP = 4
-_RETRY_SECONDS = 0.5
 
 T = TypeVar("T")
 
@@ -99,7 +99,6 @@ class ProductQueue:
         self._opened_at = self.end_ordinal
         self._recent: list[Entry] = []
         self._waiters: set[asyncio.Future[None]] = set()
-        self._threads = Threads("queue")
         self._readers = asyncio.Semaphore(_READERS)
         self._syncing = asyncio.Lock()
 
@@ -275,12 +274,8 @@ class ProductQueue:
         if self._durability.end >= wanted and not self._durability.has_unlogged:
             return
         async with self._syncing:
-            while self._durability.end < wanted or self._durability.has_unlogged:
-                try:
-                    await self._threads.run(self.prepare_sync())
-                    return
-                except OSError:
-                    await asyncio.sleep(_RETRY_SECONDS)
+            if self._durability.end < wanted or self._durability.has_unlogged:
+                await retry(lambda: in_thread("queue", self.prepare_sync()), OSError, Backoff())
 
     # Room.
 
@@ -380,4 +375,4 @@ class ProductQueue:
 
     async def in_thread(self, work: Callable[[], T]) -> T:
         async with self._readers:
-            return await self._threads.run(work)
+            return await in_thread("queue", work)

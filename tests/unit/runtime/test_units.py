@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 import pytest
 
 from ldmingest.config import values
-from ldmingest.runtime.units import parse_time, say_duration, say_size
+from ldmingest.runtime.units import parse_duration, parse_size, parse_time, say_duration, say_size
 
 NOW = datetime(2026, 5, 21, 6, 30, tzinfo=UTC)
 
@@ -47,8 +47,8 @@ def test_durations_and_sizes_are_said_as_people_say_them():
 
 
 def test_settings_take_them_as_people_write_them():
-    assert [values.size(text) for text in ("50G", "50 GB", "1Gi")] == [50 * 10**9, 50 * 10**9, 1 << 30]
-    assert values.duration("7 days") == 7 * 86_400
+    assert [parse_size(text) for text in ("50G", "50 GB", "1Gi")] == [50 * 10**9, 50 * 10**9, 1 << 30]
+    assert parse_duration("7 days") == 7 * 86_400
     assert values.short_name("Université Laval") == "Université Laval"
     with pytest.raises(ValueError, match="did you mean KTLX"):
         values.site("tlx")

@@ -4,6 +4,7 @@ import pytest
 
 from ldmingest.ingest.publisher import Holding, holding
 from ldmingest.store.history import finished_volumes
+from ldmingest.store.ledger.volumes import Selection
 from tests.support.radar import Scan, content, simulated
 from tests.support.rig import Rig
 from tests.support.simdisk import Fault
@@ -96,7 +97,7 @@ def test_the_ledger_says_which_sources_delivered_a_volume():
     rig.restart()
     rig.feed(SCAN[2], SCAN[3], source="b")
     fetch(rig)
-    assert finished_volumes(rig.store.ledger)[0]["sources"] == {"a": 2, "b": 1, "archive": 2}
+    assert finished_volumes(rig.store.ledger, Selection())[0]["sources"] == {"a": 2, "b": 1, "archive": 2}
 
 
 def rig_with_file(data):
@@ -113,7 +114,7 @@ def test_if_we_lack_the_end_a_file_on_disk_is_adopted_only_if_its_radials_end_th
     rig.feed(*items[:3])
     rig.wait(900)
     assert rig.outcomes == outcomes
-    assert finished_volumes(rig.store.ledger)[0]["outcome"] == ("partial" if kept else "complete")
+    assert finished_volumes(rig.store.ledger, Selection())[0]["outcome"] == ("partial" if kept else "complete")
 
 
 @pytest.mark.parametrize("numbers", [(1, 2, 3, 4), (1, 2, 3, 4, 5, 4), (1, 3, 2, 4, 5)])

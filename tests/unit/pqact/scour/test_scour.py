@@ -158,7 +158,7 @@ async def test_trouble_with_one_directory_stays_there_and_shows_until_it_is_over
 
     text = "hung 1\nlocked 1\nmissing 1\nfine 1"
     with monkeypatch.context() as patched:
-        patched.setattr(rounds, "PATIENCE_SECONDS", 0.5)
+        patched.setattr(site.rounds._calls, "patience", 0.5)
         patched.setattr(os, "scandir", hang)
         patched.setattr(os, "unlink", refuse)
         for _ in range(2):
