@@ -13,8 +13,7 @@ from ldmingest.level2.assembly.assembler import Rules
 from ldmingest.level2.records import Record
 from ldmingest.runtime import log
 from ldmingest.store.committer import Committer
-from ldmingest.store.layout import Layout
-from ldmingest.store.state import StateDirectory
+from ldmingest.store.state import Role, open_state
 
 from .group import unwind_on_signals
 from .workload import Item, Volume, noise_records, side_by_side
@@ -36,9 +35,9 @@ def microseconds_per_record(items: Iterable[Item], folder: Path, old_rows: int =
     records = [Record(*item) for item in items]
     with (
         tempfile.TemporaryDirectory(prefix="bench-", dir=folder) as home,
-        contextlib.closing(StateDirectory(Path(home, "state"))) as state,
+        contextlib.closing(open_state(Role.OWNER, Path(home), Path(home, "state"), sync=False)) as state,
     ):
-        store = state.open(Path(home), Layout("icd"), sync=False)
+        store = state.store
         with store.ledger.database.write() as transaction:
             transaction.execute(_OLD_ROWS, {"rows": old_rows})
         engine = Engine(store, Committer(store), Rules(), Stats())
@@ -51,7 +50,7 @@ def microseconds_per_record(items: Iterable[Item], folder: Path, old_rows: int =
                 engine.committer.commit(batch, 0.0)
                 engine.apply_commit(batch, 0.0)
         spent = time.process_time() - began
-        if engine.stats.volume_totals()["complete"] != len({record.key.volume for record in records}):
+        if engine.stats.volume_totals().complete != len({record.key.volume for record in records}):
             raise SystemExit("not every volume was completed")
         return spent / len(records) * 1e6
 

@@ -4,7 +4,7 @@ Each live stream connects, reconnects and resumes by itself. Only a refusal ends
 
 `functions` has what users call, and `source` reads their arguments. Each kind of source has a module of async
 generators: `direct` for one LDM, `embedded` for a daemon inside the caller's program, `remote` for one that is running
-elsewhere (through `client`), and `archived` for the archive. `sweeping` makes sweeps of records, `mailbox` slows a
+elsewhere, and `archived` for the archive. `sweeping` makes sweeps of records, `mailbox` slows a
 source when the caller is slow, and `stream` lets a plain loop drive any of them.
 """
 

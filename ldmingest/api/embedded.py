@@ -2,38 +2,55 @@
 
 import asyncio
 from collections.abc import AsyncGenerator
+from dataclasses import replace
 from pathlib import Path
 
 from ..app.daemon import Daemon
-from ..app.node import Node
-from ..app.part import Part
-from ..app.parts.intake import IntakePart
+from ..app.guest import without_services
+from ..config.guest import as_guest
+from ..errors import Error
 from ..level2.records import Record
+from ..runtime.threads import in_thread
 from ..store.events import Event, EventKind, FileEvent, VolumeEvent
+from ..store.state import Role
 from .mailbox import Mailbox, running
 from .results import Volume
-from .source import Source
+from .source import Source, configure_folder
 
 
-def _daemon(source: Source, folder: Path, *, is_kept: bool, extras: bool) -> Daemon:
-    settings = {("data_dir",): str(folder), ("http", "listen"): "", ("output", "fsync"): is_kept}
-    config = source.config(settings if extras else settings | {("output", "extras"): "drop"})
-    return Daemon(config, raise_refusal=True)
+async def _daemon(source: Source, folder: Path, *, is_kept: bool, extras: bool) -> Daemon:
+    """It runs none of the folder's outputs. Their events wait in the outbox."""
+    feed = source.config()
+    config = without_services(await in_thread("state", lambda: as_guest(configure_folder({}, folder, is_kept=is_kept))))
+    if not is_kept:
+        config = replace(config, output=replace(config.output, extras="separate" if extras else "drop"))
+    config = replace(config, sites=feed.sites, upstream=feed.upstream, bucket=feed.bucket)
+    return Daemon(replace(config, command=(), s3=(), sns=(), mqtt=()), Role.GUEST)
+
+
+async def _run(daemon: Daemon, stop: asyncio.Event) -> None:
+    """It ends by itself only when it has had to give way."""
+    await daemon.run(stop)
+    raise Error(
+        f"a daemon has started on {daemon.config.data_dir}", "pass the URL of its page in place of the upstream"
+    )
 
 
 async def volumes(source: Source, folder: Path, *, is_kept: bool, partial: bool) -> AsyncGenerator[Volume, None]:
-    daemon, stop = _daemon(source, folder, is_kept=is_kept, extras=is_kept), asyncio.Event()
-    mailbox: Mailbox[VolumeEvent] = Mailbox(daemon.node.gate)
+    daemon = await _daemon(source, folder, is_kept=is_kept, extras=is_kept)
+    stop = asyncio.Event()
+    mailbox: Mailbox[VolumeEvent] = Mailbox(daemon.gate)
 
     def on_event(event: Event) -> None:
-        if isinstance(event, VolumeEvent):
+        if isinstance(event, VolumeEvent) and not event.imported:
             mailbox.put(event, 0 if is_kept else event.size)
 
     daemon.listeners.append(on_event)
-    async with running(daemon.run(stop), stop) as task:
+    async with running(_run(daemon, stop), stop) as task:
         while True:
             event = await mailbox.take(task)
-            volume, path = event.volume, folder / event.path
+            volume = event.volume
+            path = daemon.config.data_dir / event.path
             if event.kind is not EventKind.PARTIAL or (partial and path.exists()):
                 outcome = event.kind.value
                 yield Volume(volume.site, volume.time, volume.number, outcome, path, event.missing, event.end_missing)
@@ -41,27 +58,18 @@ async def volumes(source: Source, folder: Path, *, is_kept: bool, partial: bool)
                 path.unlink(missing_ok=True)
 
 
-class _RecordsPart(Part):
-    """Hands on each record that assembly takes, and throws the files away."""
-
-    def __init__(self, node: Node) -> None:
-        super().__init__(node)
-        self.mailbox: Mailbox[Record] = Mailbox(node.gate)
-
-    async def open(self) -> None:
-        self.node.part(IntakePart).intake.on_record = self._keep
-
-    def _keep(self, record: Record) -> None:
-        self.mailbox.put(Record(record.key, bytes(record.data)), len(record.data))
-
-    def on_event(self, event: Event) -> None:
-        if isinstance(event, FileEvent):
-            (self.node.config.data_dir / event.path).unlink(missing_ok=True)
-
-
 async def records(source: Source, folder: Path) -> AsyncGenerator[Record, None]:
-    daemon, stop = _daemon(source, folder, is_kept=False, extras=True), asyncio.Event()
-    daemon.node.parts.append(part := _RecordsPart(daemon.node))
-    async with running(daemon.run(stop), stop) as task:
+    """Each record that assembly takes. The files are thrown away."""
+    daemon = await _daemon(source, folder, is_kept=False, extras=True)
+    stop = asyncio.Event()
+    mailbox: Mailbox[Record] = Mailbox(daemon.gate)
+
+    def discard_file(event: Event) -> None:
+        if isinstance(event, FileEvent):
+            (folder / event.path).unlink(missing_ok=True)
+
+    daemon.listeners.append(discard_file)
+    daemon.on_record = lambda record: mailbox.put(Record(record.key, bytes(record.data)), len(record.data))
+    async with running(_run(daemon, stop), stop) as task:
         while True:
-            yield await part.mailbox.take(task)
+            yield await mailbox.take(task)

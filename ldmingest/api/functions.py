@@ -13,7 +13,7 @@ from ..level2.records import Record
 from . import archived, direct, embedded, remote, sweeping
 from .remote import RemoteDaemon
 from .results import Sweep, Volume
-from .source import Source, configure
+from .source import Settings, Source, configure, configure_folder
 from .stream import Stream
 
 T = TypeVar("T")
@@ -94,16 +94,18 @@ def fetch(
     data_dir: str | os.PathLike[str] | None = None,
     partial: bool = False,
     endpoint: str | None = None,
+    extras: bool = False,
 ) -> Stream[Volume]:
     """Past volumes from the public archive, oldest first. Times are UTC, and may be text such as `yesterday`.
 
-    Without `data_dir` the files are temporary: each is removed when the loop asks for the next.
+    Without `data_dir` the files are temporary: each is removed when the loop asks for the next. With it, this does what
+    `ldmingest fetch` does, but brings side files only with `extras`.
     """
 
     def begin(folder: Path) -> AsyncGenerator[Volume, None]:
-        archive = {"endpoint": endpoint} if endpoint else {}
-        config = configure({("sites",): sites, ("data_dir",): str(folder), ("archive",): archive})
-        return archived.volumes(config, since, until, is_kept=bool(data_dir), partial=partial)
+        settings: Settings = {("sites",): sites, **({("archive", "endpoint"): endpoint} if endpoint else {})}
+        loaded = configure_folder(settings, folder, is_kept=bool(data_dir))
+        return archived.volumes(loaded, since, until, is_kept=bool(data_dir), partial=partial, extras=extras)
 
     return _stream(lambda: _in_folder(data_dir, begin))
 

@@ -1,10 +1,12 @@
 """Turns a function's arguments into a configuration, or into the address of a running daemon."""
 
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from ..config import values
-from ..config.load import Override, load
+from ..config.load import PREFIX, Loaded, Override, environment_names, load
 from ..config.settings import Config
 from ..errors import ConfigError
 from ..runtime.units import parse_duration
@@ -12,11 +14,30 @@ from ..runtime.units import parse_duration
 Settings = Mapping[tuple[str, ...], object]
 #: Longer than the bucket keeps anything, so that a slow loop has nothing passed over.
 _LONGEST_LAG = "30d"
+#: The variables of other tables would give a program sources and services that it has not asked for.
+_READ_FROM_VARIABLES = ("state_dir", "output", "archive", "limits")
 
 
 def configure(settings: Settings) -> Config:
     """Raises Error for a bad argument, in the words that the command line would use."""
     return load(None, {}, [Override(key, value, "argument") for key, value in settings.items()]).config
+
+
+def configure_folder(settings: Settings, folder: Path, *, is_kept: bool) -> Loaded:
+    """As the command line would for `--data-dir`, with the variables and the file that say how to use a folder.
+
+    A temporary folder takes only the names of files and the archive's address from those.
+    """
+    names = {name for name, key in environment_names().items() if key[0] in _READ_FROM_VARIABLES}
+    environment = {name: value for name, value in os.environ.items() if name in names}
+    file = os.environ.get(f"{PREFIX}CONFIG")
+    overrides = [Override(key, value, "argument") for key, value in {**settings, ("data_dir",): str(folder)}.items()]
+    loaded = load(Path(file) if file else None, environment, overrides)
+    if is_kept:
+        return loaded
+    config = loaded.config
+    output = replace(config.output, fsync=False)
+    return replace(loaded, config=Config(folder, sites=config.sites, output=output, archive=config.archive))
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +69,7 @@ class Source:
         except ValueError as error:
             raise ConfigError(f"argument: backlog: {error}") from None
 
-    def config(self, more: Settings | None = None) -> Config:
+    def config(self) -> Config:
         """For any source but a daemon's URL."""
         if not self.addresses and not self.bucket:
             raise ConfigError('give an upstream, a daemon\'s URL, or bucket=True with sites=["KTLX"]')
@@ -58,6 +79,9 @@ class Source:
         if self.bucket:
             if not self.sites:
                 raise ConfigError('the bucket needs a list of radars, such as sites=["KTLX"]')
-            endpoint = {"endpoint": self.bucket} if isinstance(self.bucket, str) else {}
-            settings["bucket",] = {"backlog_at_start": self.backlog_seconds, "backlog": _LONGEST_LAG, **endpoint}
-        return configure({**settings, **(more or {})})
+            address = {
+                key: value for key in ("endpoint", "name") if (value := os.environ.get(f"{PREFIX}BUCKET_{key.upper()}"))
+            }
+            address |= {"endpoint": self.bucket} if isinstance(self.bucket, str) else {}
+            settings["bucket",] = {"backlog_at_start": self.backlog_seconds, "backlog": _LONGEST_LAG, **address}
+        return configure(settings)

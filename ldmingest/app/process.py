@@ -17,9 +17,8 @@ from ..runtime.problems import Area, Problems
 from ..runtime.systemd import Notifier
 from ..runtime.textfile import remembering
 from ..store.ledger.database import LedgerDamaged
-from ..web.waiting import serve_while_waiting
+from ..web.status import serve_while_waiting
 from .daemon import Daemon
-from .parts.web import WebPart
 from .reexec import Handover, hold_signals, reap_inherited_children, release_signals
 from .reload import Closed, Reloader
 from .stop import Unsaved, exit_at_the_latest
@@ -31,7 +30,7 @@ _SIGNAL_DELIVERY_SECONDS = 0.01
 _MMAP_THRESHOLD, _ARENA_MAX = -3, -8  # parameters of glibc's mallopt
 
 
-class Service:
+class Process:
     def __init__(self, read_config: Callable[[], Loaded], handover: Handover, pipe: BinaryIO | None = None) -> None:
         self._read_config = read_config
         self._handover = handover
@@ -73,11 +72,11 @@ class Service:
             loaded = self._read_config()
             prepare(loaded)
             daemon = self._daemon = Daemon(loaded.config, pipe=self._pipe, sockets=self._sockets)
-        reloader = self._reloader = Reloader(daemon.node, self._read_config, self._texts)
+        reloader = self._reloader = Reloader(daemon, self._read_config, self._texts)
         if self._handover.refusal:
             reloader.refuse(self._handover.refusal)
-        daemon.node.control.handlers["reload"] = lambda _request, _payload: reloader.reload()
-        daemon.node.control.handlers["reload outcome"] = lambda _request, _payload: reloader.outcome()
+        daemon.control.handlers["reload"] = lambda _request, _payload: reloader.reload()
+        daemon.control.handlers["reload outcome"] = lambda _request, _payload: reloader.outcome()
         end = asyncio.Event()
         chores = [self._reload_on_hangup(daemon, reloader), self._end_on_signal(stop, reloader, end)]
         tasks = [asyncio.create_task(chore) for chore in (*chores, self._end_on_restart(reloader, end))]
@@ -138,7 +137,7 @@ class Service:
 
     async def _reload_on_hangup(self, daemon: Daemon, reloader: Reloader) -> None:
         await daemon.started.wait()
-        self._notifier.send(READY=1, STATUS=daemon.node.part(WebPart).view.summary())
+        self._notifier.send(READY=1, STATUS=daemon.view.summary())
         while await self._hangup.wait():
             self._hangup.clear()
             try:
@@ -167,7 +166,7 @@ class Service:
             if notifier.watchdog_seconds:
                 notifier.send(WATCHDOG=1)
             if self._daemon and self._daemon.started.is_set():
-                notifier.send(STATUS=self._daemon.node.part(WebPart).view.summary())
+                notifier.send(STATUS=self._daemon.view.summary())
             await asyncio.sleep(min(2.0, notifier.watchdog_seconds / 3 or 2.0))
 
 

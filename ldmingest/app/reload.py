@@ -8,12 +8,13 @@ from typing import Any
 from ..config.load import Loaded
 from ..config.settings import Config
 from ..errors import ConfigError, Error, describe
+from ..pqact.run.rules import load_tables
 from ..runtime.log import log
 from ..runtime.problems import Area
+from ..runtime.service import Apply, NeedsRestart
 from ..runtime.textfile import ConfigTexts, remembering
 from ..runtime.threads import in_thread
-from .node import Node
-from .part import Apply, NeedsRestart
+from .daemon import Daemon
 
 _SUBJECT = "reload"
 
@@ -33,26 +34,26 @@ class _Plan:
 
 
 class Reloader:
-    def __init__(self, node: Node, read_config: Callable[[], Loaded], texts: ConfigTexts) -> None:
+    def __init__(self, daemon: Daemon, read_config: Callable[[], Loaded], texts: ConfigTexts) -> None:
         #: The files in force.
         self.texts = texts
         #: Once `restart_wanted` is set, the files to start with.
         self.next_texts: ConfigTexts | None = None
         self.restart_wanted = asyncio.Event()
         self.refusal: str | None = None
-        self._node = node
+        self._daemon = daemon
         self._read_config = read_config
         self._one_at_a_time = asyncio.Lock()
         self._applying = asyncio.Lock()
 
     @property
     def _is_closed(self) -> bool:
-        return self._node.is_stopping or self.restart_wanted.is_set()
+        return self._daemon.is_stopping or self.restart_wanted.is_set()
 
     async def close(self) -> None:
-        """Before a stop, which must not meet parts that are half changed."""
+        """Before a stop, which must not meet services that are half changed."""
         async with self._applying:
-            self._node.is_stopping = True
+            self._daemon.is_stopping = True
 
     async def reload(self) -> dict[str, Any]:
         """Raises ConfigError if the files are refused, and Closed if this life is ending."""
@@ -62,7 +63,7 @@ class Reloader:
                 if plan is None or self._is_closed:
                     raise Closed("the daemon is stopping or starting over; try again in a moment")
                 self.refusal = None
-                self._node.problems.clear(Area.CONFIG, _SUBJECT)
+                self._daemon.problems.clear(Area.CONFIG, _SUBJECT)
                 if plan.needs_restart:
                     log.info("starting over to change the configuration", changed=", ".join(plan.needs_restart))
                     self._start_over(plan)
@@ -89,7 +90,7 @@ class Reloader:
     def refuse(self, cause: str) -> None:
         self.refusal = cause
         log.error("reload refused; the old configuration stays in force", detail=cause, always=True)
-        self._node.problems.report(
+        self._daemon.problems.report(
             Area.CONFIG,
             _SUBJECT,
             what="The configuration on disk was refused, so the old one is still in force.",
@@ -98,29 +99,32 @@ class Reloader:
         )
 
     def _plan(self) -> _Plan:
-        parts, old = self._node.parts, self._node.config
+        services = self._daemon.services
+        old = self._daemon.config
         with remembering({}) as texts:
             loaded = self._read_config()
             changed = [f.name for f in fields(Config) if getattr(old, f.name) != getattr(loaded.config, f.name)]
-            in_place = {name for part in parts for name in part.reloads}
+            in_place = {name for service in services for name in service.reloads}
             steps, needs_restart = [], [name for name in changed if name not in in_place]
-            for part in parts:
+            for service in services:
                 try:
-                    if step := part.prepare_reload(loaded.config):
+                    if step := service.prepare_reload(old, loaded.config):
                         steps.append(step)
                 except NeedsRestart as reason:
                     needs_restart.append(str(reason))
-        if needs_restart and self._node.pipe:
+            if needs_restart:
+                load_tables(loaded.config)  # without a queue, no service has read them
+        if needs_restart and self._daemon.pipe:
             raise ConfigError(f"`pipe` cannot change {', '.join(needs_restart)} while it runs; restart it")
         return _Plan(loaded, texts, changed, steps, needs_restart)
 
     async def _apply(self, plan: _Plan) -> None:
-        self._node.config, self.texts = plan.loaded.config, plan.texts
+        self._daemon.config, self.texts = plan.loaded.config, plan.texts
         try:
             for step in plan.steps:
                 await step()
-        except Exception as error:  # some parts have changed and some have not, so this life cannot go on
-            self._node.failure = error
+        except Exception as error:  # some services have changed and some have not, so this life cannot go on
+            self._daemon.failure = error
             self._start_over(plan)
             return
         for warning in plan.loaded.warnings:

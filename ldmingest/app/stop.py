@@ -6,11 +6,12 @@ import time
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from ..config.settings import Config
 from ..errors import Error, describe
 from ..runtime import log as logging
+from ..runtime.service import Service, StopStep
 from ..runtime.threads import start_in_thread
 from ..runtime.units import say_duration
-from .part import Part, StopStep
 
 Task = asyncio.Task[Any]
 _CANCEL_SECONDS = 2.0
@@ -72,18 +73,18 @@ def exit_at_the_latest() -> None:
     start_in_thread("last resort", give_up)
 
 
-async def stop_parts(running: dict[Part, asyncio.Task[None]], tasks: Tasks, hurry: asyncio.Event) -> None:
+async def stop_services(running: dict[Service[Config], asyncio.Task[None]], tasks: Tasks, hurry: asyncio.Event) -> None:
     unfinished = list(running)
 
-    async def finish(part: Part) -> None:
-        await part.finish(hurry)
-        running[part].cancel()
-        await asyncio.wait([running[part]])
-        unfinished.remove(part)
+    async def finish(service: Service[Config]) -> None:
+        await service.finish(hurry)
+        running[service].cancel()
+        await asyncio.wait([running[service]])
+        unfinished.remove(service)
 
     async def take_steps() -> None:
         for step in StopStep:
-            await tasks.wait_for_all(*(tasks.start(finish(part)) for part in running if part.stops_at is step))
+            await tasks.wait_for_all(*(tasks.start(finish(service)) for service in running if service.stops_at is step))
 
     steps = tasks.start(take_steps())
     try:
@@ -93,7 +94,7 @@ async def stop_parts(running: dict[Part, asyncio.Task[None]], tasks: Tasks, hurr
     except (OSError, Error) as error:
         slow = f"the stop took over {say_duration(STOP_SECONDS)}; is a disk slow or hung?"
         cause = slow if isinstance(error, TimeoutError) else describe(error)
-        if lost := [words for part in unfinished if (words := part.unsaved())]:
+        if lost := [words for service in unfinished if (words := service.unsaved())]:
             raise Unsaved(f"stopped without saving {'; '.join(lost)}\n{cause}") from None
         if not isinstance(error, TimeoutError):
             raise

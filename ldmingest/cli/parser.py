@@ -18,7 +18,7 @@ COMMANDS = {
     "pipe": ("serve", "like run, but fed on standard input by an LDM's pqact (PIPE -metadata)"),
     "status": ("status", "show what the running daemon is doing, and any problems"),
     "reload": ("reload", "have the running daemon read its configuration again"),
-    "fetch": ("fetch.command", "download past volumes from the public archive, with no account"),
+    "fetch": ("fetch", "download past volumes from the public archive, with no account"),
     "volumes": ("volumes", "list volumes: finished, open and lost"),
     "inspect": ("inspect", "describe and verify Level II files"),
     "replay": ("replay.command", "serve Level II files as a live LDM upstream"),

@@ -12,11 +12,13 @@ from typing import Any
 from ..config import values
 from ..config.settings import Config
 from ..errors import ConfigError, Error
+from ..ingest.upkeep import QueueStatus
 from ..ldm.feedtypes import ANY, name_feed
 from ..ldm.messages import Spec
 from ..ldm.posix import Selector
 from ..runtime.control import ControlClient
 from ..runtime.logformat import printable
+from ..runtime.status import as_json as as_json_value
 from ..runtime.units import parse_span, say_count, say_duration, say_size
 from ..store.queue import FOLDER, Entry, ProductQueue
 from .common import add_config_flags, load_config, read_flag
@@ -123,7 +125,7 @@ def _summarise(held: ProductQueue, selection: _Selection, config: Config, *, as_
     is_running = figures is not None
     if figures is None:
         limits = {"max_size": config.queue.max_size, "max_age": config.queue.max_age, "minutes_when_full": None}
-        figures = held.usage().public() | limits
+        figures = as_json_value(QueueStatus.of(held)) | limits
     if selection.is_narrowed:
         sizes = [entry.info.size for entry in selection.entries(held)]
         figures |= {"matching_products": len(sizes), "matching_bytes": sum(sizes)}

@@ -11,6 +11,7 @@ from typing import Protocol
 from tqdm import tqdm
 
 from ..config import values
+from ..config.guest import as_guest
 from ..config.settings import Config
 from ..errors import Error
 from ..outputs.base import Output
@@ -18,12 +19,10 @@ from ..outputs.build import build_outputs
 from ..outputs.rerun import Outcome, Result, choose, deliver_again
 from ..runtime.control import ControlClient, NotRunning
 from ..runtime.units import parse_span, say_count, say_size
-from ..store.disk import Disk
 from ..store.events import Event, FileEvent, VolumeEvent
-from ..store.ledger.database import Database
-from ..store.ledger.volumes import Ledger, Selection
+from ..store.ledger.volumes import Selection
 from ..store.places import Store
-from ..store.state import LEDGER
+from ..store.state import Role, open_state
 from ..store.stored import find_stored
 from .common import add_config_flags, add_sites_flag, load_config, read_flag
 
@@ -47,7 +46,7 @@ class _ThroughDaemon:
         self._client = client
         answer = client.ask("outputs")
         self.kinds: dict[str, list[str]] = answer["kinds"]
-        if configured and answer["identities"] != [output.subscriber.identity for output in configured]:
+        if configured and answer["identities"] != [output.consumer.identity for output in configured]:
             raise Error("the running daemon has other outputs than this configuration; reload it first (SIGHUP)")
 
     def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[Result]:
@@ -82,8 +81,8 @@ def add_rerun_flags(parser: ArgumentParser) -> None:
 
 def rerun(arguments: Namespace) -> int:
     selection = _read_selection(arguments)
-    config = load_config(arguments).config
-    store = _open_for_reading(config)
+    config = as_guest(load_config(arguments))
+    store = open_state(Role.READER, config.data_dir, config.state_path, config.output.layout).store
     with contextlib.closing(_choose_courier(config, store)) as courier:
         labels = choose(list(courier.kinds), arguments.output or ())
         stored = find_stored(store, selection)
@@ -108,15 +107,6 @@ def rerun(arguments: Namespace) -> int:
 def _read_selection(arguments: Namespace) -> Selection:
     since, until = parse_span(arguments.since, arguments.until or None, prefix="--")
     return Selection(read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ())), since, until)
-
-
-def _open_for_reading(config: Config) -> Store:
-    """It takes no lock and changes nothing, so a daemon may start or stop meanwhile."""
-    file = config.state_path / LEDGER
-    if not file.is_file():
-        raise Error(f"there is no ledger at {file}; give the daemon's -c FILE or --data-dir")
-    ledger = Ledger(Database.open_read_only(file))
-    return Store(str(config.data_dir.resolve()), str(config.state_path.resolve()), config.output.layout, Disk(), ledger)
 
 
 def _choose_courier(config: Config, store: Store) -> _Courier:

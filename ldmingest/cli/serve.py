@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
-from ..app.process import Service, keep_heap_small
+from ..app.process import Process, keep_heap_small
 from ..app.reexec import reexec, take_handover
 from ..config.load import Loaded
 from ..config.sections import Http
@@ -116,8 +116,8 @@ def _serve(read_config: Callable[[], Loaded], log_stream: TextIO, products: Bina
         _prepare(loaded, log_stream)
 
     _ignore_ldm_signals()
-    service = Service(read_config, take_handover(), products)
-    if handover := run_until_signal(lambda stop: service.run(stop, prepare)):
+    process = Process(read_config, take_handover(), products)
+    if handover := run_until_signal(lambda stop: process.run(stop, prepare)):
         reexec(handover)
 
 

@@ -10,8 +10,6 @@ from .tables import print_paragraph, print_table
 State = dict[str, Any]
 _MOST_ENTRIES = 10
 _DAY = 86_400
-#: Data is current from this long ago to this far ahead, as on the page (states.js).
-_OLD_SECONDS, _AHEAD_SECONDS = 1800, 300
 
 
 def print_status(state: State) -> None:
@@ -41,24 +39,10 @@ def _table(header: list[str], rows: Sequence[Sequence[object]]) -> None:
 
 
 def _verdict(state: State) -> str:
-    troubled = sum(radar["state"] in ("silent", "missing") for radar in state["radars"])
-    worries = [say_count(len(state["problems"]), "problem")] if state.get("problems") else []
-    worries += [f"{say_count(troubled, 'radar')} in trouble"] if troubled else []
-    if not state["ready"]:
-        verdict = f"NOT READY: {state['problem']}"
-    elif worries:
-        verdict = f"ready, but with {' and '.join(worries)}"
-    elif old := sum(_has_old_data(radar, state["time"]) for radar in state["radars"]):
-        verdict = f"ready, with old data from {say_count(old, 'radar')}"
-    else:
-        verdict = "ready"
+    plain = "ready" if state["ready"] else f"NOT READY: {state['problem']}"
+    verdict: str = state.get("verdict", {}).get("sentence", plain)
     uptime = f"; up {say_duration(round(state['uptime']))}" if state["uptime"] else ""
     return verdict + uptime + ("; SIMULATED data" if state["simulated"] else "")
-
-
-def _has_old_data(radar: State, now: float) -> bool:
-    scanned = radar.get("data_time")
-    return scanned is not None and not -_AHEAD_SECONDS <= now - scanned <= _OLD_SECONDS
 
 
 def _notes(state: State) -> Iterator[tuple[str, str]]:
@@ -127,11 +111,13 @@ def _entries(state: State) -> list[list[object]]:
 
 
 def _entry_state(entry: State) -> str:
-    if entry["failures_in_a_row"]:
-        return f"failing: {entry['last_error']}"
-    if entry["failures"] or entry["dropped"]:
-        return f"last error: {entry['last_error']}" if entry["last_error"] else "has dropped products"
-    return "busy" if entry["backlog"] else "ok" if entry["matches"] else "no match yet"
+    words = {
+        "failing": f"failing: {entry['last_error']}",
+        "has_failed": f"last error: {entry['last_error']}",
+        "unused": "no match yet",
+    }
+    state: str = entry.get("state", "-")
+    return words.get(state, state)
 
 
 def _output(output: State) -> list[object]:
@@ -148,7 +134,7 @@ def _radar(radar: State, now: float) -> list[object]:
             is_about_records = radar["state"] != "silent" and not radar.get("lost")
             notes = [f"lacks {lacking}"] if is_about_records else [*notes, f"lacks {lacking}"]
     data_age = now - radar["data_time"] if radar.get("data_time") is not None else None
-    age = "-" if data_age is None else say_roughly(data_age) + " ahead" * (data_age < -60)
+    age = "-" if data_age is None else say_roughly(data_age) + " ahead" * (radar.get("data_state") == "ahead")
     note = "; ".join(filter(None, notes)) or radar.get("place") or ""
     return [radar["site"], radar["state"], _ago(radar["last_record"], now), age, note]
 

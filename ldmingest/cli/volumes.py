@@ -6,13 +6,11 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..config import values
-from ..errors import Error
 from ..runtime.units import parse_span, say_size
 from ..store import history
 from ..store.events import EventKind, format_ranges, say_lacking
-from ..store.ledger.database import Database
 from ..store.ledger.volumes import Ledger, Selection
-from ..store.state import LEDGER
+from ..store.state import Role, open_state
 from .common import add_config_flags, add_sites_flag, load_config, read_flag
 from .tables import print_table
 
@@ -35,10 +33,8 @@ def add_volumes_flags(parser: ArgumentParser) -> None:
 def volumes(arguments: Namespace) -> None:
     selection = _read_selection(arguments)
     config = load_config(arguments).config
-    file = config.state_path / LEDGER
-    if not file.is_file():
-        raise Error(f"there is no ledger at {file}; give the daemon's -c FILE or --data-dir (the demo's is demo-data)")
-    found = _find(Ledger(Database.open_read_only(file)), config.data_dir, selection, arguments)
+    ledger = open_state(Role.READER, config.data_dir, config.state_path).store.ledger
+    found = _find(ledger, config.data_dir, selection, arguments)
     if arguments.json:
         print(json.dumps(found, indent=1))
     else:

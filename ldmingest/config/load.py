@@ -32,7 +32,7 @@ class Override:
 class Loaded:
     config: Config
     warnings: list[str]
-    #: The top-level keys and tables that were given, not defaulted.
+    #: What was given, not defaulted: top-level keys and tables, and the keys of tables as in `output.layout`.
     stated: frozenset[str]
     #: The `file:line`, variable or flag that a key came from.
     where: Callable[[KeyPath], str]
@@ -43,7 +43,7 @@ def load(file: Path | None, environment: Mapping[str, str], flags: list[Override
     document, lines = read_toml(file) if file else ({}, {})
     builder = _Builder(file, lines)
     overrides = [*_from_environment(environment), *(flags or [])]
-    for override in sorted(overrides, key=lambda o: (o.origin.startswith("-"), len(o.key))):
+    for override in sorted(overrides, key=lambda o: (o.origin.startswith(("-", "argument")), len(o.key))):
         builder.apply(document, override)
     config = builder.build(Config, document, ())
     if config is not None:
@@ -56,9 +56,17 @@ def load(file: Path | None, environment: Mapping[str, str], flags: list[Override
     return Loaded(
         config,
         [*_misspelt_variables(environment), *(f"{builder.where(key)}: {doubt}" for key, doubt in _doubts(config))],
-        frozenset(name for name in document if document[name]),
+        frozenset(_stated(document)),
         builder.where,
     )
+
+
+def _stated(document: dict[str, Any]) -> Iterator[str]:
+    for name, value in document.items():
+        if value:
+            yield name
+        if isinstance(value, dict):
+            yield from (f"{name}.{key}" for key in value)
 
 
 def environment_names() -> dict[str, tuple[str, ...]]:

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable
 
 from ..level2.assembly.volume import WorkingVolume
-from ..store.places import Store
+from ..store.places import StateRoom, Store
 
 
-class Room:
-    """It asks the disk only when it is told to, or when its own count says that little is left."""
+class SpoolBudget:
+    """It is told how much room there is, and asks the disk itself only when its own count says that little is left."""
 
     def __init__(self, store: Store, unpublished: Callable[[], Iterable[WorkingVolume]]) -> None:
         self._store = store
@@ -17,8 +17,7 @@ class Room:
         self._ledger_room = 0
         self._largest_volume = 0
 
-    def measure(self) -> None:
-        room = self._store.state_room()
+    def note(self, room: StateRoom) -> None:
         self._free, self._total, self._ledger_room = room.free, room.total, room.for_ledger
 
     def take(self, size: int, volume: WorkingVolume) -> None:
@@ -33,7 +32,7 @@ class Room:
         needed = size + 2 * self._ledger_room
         if self._free >= needed + self._largest_volume + size:
             return 0
-        self.measure()
+        self.note(self._store.state_room())
         return int(max(0, needed + max(map(self._copy_size, self._unpublished()), default=0) - self._free))
 
     def _copy_size(self, volume: WorkingVolume) -> int:

@@ -3,17 +3,21 @@
 import asyncio
 import math
 from collections import deque
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
+from ..config.settings import Config
 from ..runtime.clock import Clock
 from ..runtime.hangs import FolderCalls, FolderHangs
 from ..runtime.problems import Area, Problems
-from ..runtime.units import say_roughly, say_size
-from ..store.disk import Disk, Space
+from ..runtime.service import Apply, Service
+from ..runtime.status import NOT_IN_JSON, Label, Metric, Report, Status
+from ..runtime.units import say_duration, say_roughly, say_size
+from ..store.disk import Space
 from ..store.events import Event, ExtraEvent, VolumeEvent
+from ..store.places import Store
 from ..store.retention import Limits
+from .health import HUNG_DISK_CURE
 from .housekeeping import Housekeeping
 
 _WINDOW_SECONDS = 86_400.0
@@ -76,39 +80,55 @@ def seconds_left(free: int, ours: float, others: float, limits: Limits, kept: in
 
 
 @dataclass(frozen=True, slots=True)
-class DiskUse:
+class DiskUse(Status):
+    name: Annotated[str, Label("disk")]
     #: The settings whose folders lie on it. The first is its name.
     holds: tuple[str, ...]
     path: str
-    size: int
-    used: int
-    free: int
-    #: In bytes a day, before retention.
-    growth: float
+    size: Annotated[int, Metric("disk_size_bytes", "The size of the file system.")]
+    used: Annotated[int, Metric("disk_used_bytes", "Bytes in use on it, by anyone.")]
+    free: Annotated[int, Metric("disk_free_bytes", "Bytes that we may still write to it.")]
+    #: Before retention.
+    bytes_per_day: int
     #: Infinite if it is not filling, or retention will keep up.
-    seconds_left: float
+    seconds_left: Annotated[
+        float,
+        NOT_IN_JSON,
+        Metric("disk_time_left_seconds", "Time until it is full at the present rate, allowing for retention."),
+    ]
 
-    def public(self) -> dict[str, Any]:
-        return {
-            "name": self.holds[0],
-            "holds": list(self.holds),
-            "path": self.path,
-            "size": self.size,
-            "used": self.used,
-            "free": self.free,
-            "percent_used": round(100 * self.used / max(1, self.used + self.free), 1),
-            "bytes_per_day": round(self.growth),
-            "days_left": round(self.seconds_left / _DAY, 3) if math.isfinite(self.seconds_left) else None,
-        }
+    @property
+    def percent_used(self) -> float:
+        return round(100 * self.used / max(1, self.used + self.free), 1)
+
+    @property
+    def days_left(self) -> float | None:
+        return round(self.seconds_left / _DAY, 3) if math.isfinite(self.seconds_left) else None
+
+    @property
+    def tone(self) -> str:
+        if self.percent_used >= 97 or self.seconds_left < 2 * _DAY:
+            return "bad"
+        return "warn" if self.percent_used >= 90 or self.seconds_left < 7 * _DAY else "good"
 
 
-class DiskWatch:
-    def __init__(self, disk: Disk, clock: Clock, problems: Problems, housekeeping: Housekeeping) -> None:
-        #: The folders to watch, by the setting that names each.
-        self.folders: Mapping[str, str] = {}
+def _folders(config: Config, store: Store) -> dict[str, str]:
+    """By the setting that names each."""
+    others = {f"pqact:{table.directory}": str(table.directory) for table in config.pqact if table.directory}
+    return {DATA_DIR: store.data_dir, STATE_DIR: store.state_dir} | others
+
+
+class DiskWatch(Service[Config]):
+    def __init__(
+        self, config: Config, store: Store, clock: Clock, problems: Problems, housekeeping: Housekeeping
+    ) -> None:
+        self.folders = _folders(config, store)
         self.disks: list[DiskUse] = []
-        self._disk, self._clock, self._problems, self._housekeeping = disk, clock, problems, housekeeping
-        self._calls = FolderCalls("disk use")
+        self._store = store
+        self._clock = clock
+        self._problems = problems
+        self._housekeeping = housekeeping
+        self._calls = FolderCalls("disk use", on_change=self._note_hang)
         self._spaces: dict[str, Space] = {}
         self._forecasts: dict[int, Forecast] = {}
         self._warned: set[str] = set()
@@ -127,6 +147,22 @@ class DiskWatch:
             await self.measure()
             await asyncio.sleep(_MEASURE_SECONDS)
 
+    def prepare_reload(self, old: Config, new: Config) -> Apply:
+        async def apply() -> None:
+            self.folders = _folders(new, self._store)
+
+        return apply
+
+    def status(self) -> Report:
+        return {"disks": self.disks}
+
+    def _note_hang(self, path: str, hangs: bool) -> None:
+        if not hangs:
+            self._problems.clear(Area.DISK, path)
+        elif path != self._store.state_dir:  # that one pauses reading, and is reported for that
+            cause = f"it has not answered for {say_duration(self._calls.patience)}"
+            self._problems.report(Area.DISK, path, what=f"The disk of {path} hangs", cause=cause, cure=HUNG_DISK_CURE)
+
     async def measure(self) -> None:
         await asyncio.gather(*map(self._measure, set(self.folders.values())))
         by_device: dict[int, list[str]] = {}
@@ -139,7 +175,7 @@ class DiskWatch:
 
     async def _measure(self, path: str) -> None:
         try:
-            self._spaces[path] = await self._calls.run(path, self._disk.space, path)
+            self._spaces[path] = await self._calls.run(path, self._store.disk.space, path)
         except FolderHangs:
             pass  # it keeps its last figures
         except OSError:  # whoever writes there reports a folder that is gone
@@ -153,7 +189,7 @@ class DiskWatch:
         forecast.add(Sample(self._clock.now(), used - (chores.spool_size() if STATE_DIR in holds else 0), *ours))
         rates = forecast.rates(self._head_start)
         left = seconds_left(space.free, *rates, chores.limits, chores.kept)
-        return DiskUse(holds, path, space.total, used, space.free, sum(rates) * _DAY, left)
+        return DiskUse(holds[0], holds, path, space.total, used, space.free, round(sum(rates) * _DAY), left)
 
     def _warn(self) -> None:
         warned = set()
@@ -165,7 +201,7 @@ class DiskWatch:
                 warned.add(subject)
                 state = f"will be full in about {say_roughly(disk.seconds_left)}" if is_soon else "is nearly full"
                 cause = f"{say_size(disk.used)} of {say_size(disk.size)} is used, and {say_size(disk.free)} is free"
-                cause += f"; it grows by {say_size(disk.growth)} a day" if is_soon else ""
+                cause += f"; it grows by {say_size(disk.bytes_per_day)} a day" if is_soon else ""
                 what = f"The disk of {disk.path} {state if disk.free else 'is full'}"
                 self._problems.report(Area.DISK, subject, what=what, cause=cause, cure=self._cure(disk))
         for subject in self._warned - warned:

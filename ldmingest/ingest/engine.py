@@ -19,12 +19,12 @@ from ..store.committer import Batch, Change, Committer
 from ..store.events import Event, EventKind, RecordEvent, SweepEvent
 from ..store.ledger.volumes import ResumePoint, Row
 from ..store.obstacles import Scope
-from ..store.places import Store, working_name
+from ..store.places import StateRoom, Store, working_name
 from ..store.recovery import recover_volumes
 from .accounting import account_for, count_refusal
-from .budget import Room
+from .budget import SpoolBudget
+from .fetched import Fetched, adds_to
 from .parking import Parking
-from .publisher import Fetched, adds_to
 from .stats import Stats
 
 _FINISHED_IN_MEMORY = 256  # enough for a standby that runs a volume behind
@@ -52,7 +52,7 @@ class Engine:
         self.unsaved_bytes = 0
         #: Goes up whenever a volume is named as lost, or comes after all.
         self.loss_changes = 0
-        self._room = Room(store, self._unpublished)
+        self._budget = SpoolBudget(store, self._unpublished)
         self._unsaved: dict[PartId, _Unsaved] = {}
         self._urgent: dict[PartId, None] = {}
         self._in_flight: dict[PartId, WorkingVolume] = {}
@@ -76,7 +76,9 @@ class Engine:
         recovered = recover_volumes(self.store)
         for volume in recovered.unfinished:
             self.assembler.restore(volume, now)
-            self._room.watch(volume)
+            self._budget.watch(volume)
+        if self.assembler.rules.is_visiting:
+            self.assembler.untimed = {volume.key for volume in recovered.unfinished}
         for volume in recovered.parked:
             self.parking.park(volume, None)
         for extra in (volume for volume in recovered.unfinished if volume.part):
@@ -161,9 +163,9 @@ class Engine:
         site.last_record = volume.last_arrival = wall
         volume.credit(source)
         if strays := self.assembler.add(volume, number, key.kind, len(data), record_fingerprint, now):
-            self.stats.totals["records_past_end"] += strays
+            self.stats.past_end += strays
             log.warning("records numbered past the E are left out of the volume", key=str(key), count=strays)
-        self._room.take(len(data), volume)
+        self._budget.take(len(data), volume)
         if EventKind.RECORD in self.committer.posted:
             event = RecordEvent(EventKind.RECORD, key.volume, key.version, len(data), key.number, key.kind)
             unsaved.events.append(event)
@@ -177,7 +179,7 @@ class Engine:
 
     def _write(self, path: str, volume: WorkingVolume | None, record: Record) -> None:
         size = len(record.data)
-        if (lacking := self._room.shortfall(size)) and self.close_repair_windows(lacking, spare=volume) < lacking:
+        if (lacking := self._budget.shortfall(size)) and self.close_repair_windows(lacking, spare=volume) < lacking:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self.store.spool)
         try:
             self.store.disk.append(path, volume.index.size if volume else 0, record.data)
@@ -223,14 +225,15 @@ class Engine:
             unsaved.events.append(SweepEvent(EventKind.SWEEP, *where, last, sweep.number, scan.angle(sweep)))
             self._urgent[volume.key] = None
 
-    def adopt(self, fetched: Fetched, now: float, wall: float, *, again: bool = False) -> bool:
+    def adopt(self, fetched: Fetched, now: float, wall: float, *, restore_removed: bool = False) -> bool:
         """Take over a fetched file, for the next batch to publish; or remove it and return False if it adds nothing.
 
-        With `again`, it is published even if we had it and it was removed. After an OSError nothing has changed.
+        `restore_removed` says that the file we had of it is gone or cut short, and is wanted back. After an OSError
+        nothing has changed.
         """
         identity, part = fetched.key
         volume = self.find(fetched.key)
-        if volume and not self._gains_by(volume, fetched, again):
+        if volume and not self._gains_by(volume, fetched, restore_removed):
             self.store.disk.remove(fetched.path)
             return False
         name = volume.name if volume else self._reserve_name(identity, fetched.version)
@@ -247,30 +250,37 @@ class Engine:
         self._note_decisions()
         return True
 
-    def _gains_by(self, volume: WorkingVolume, fetched: Fetched, again: bool) -> bool:
+    def _gains_by(self, volume: WorkingVolume, fetched: Fetched, restore_removed: bool) -> bool:
         key = volume.key
         is_on_its_way = key in self._unsaved or key in self._in_flight or key in self.parking
         if is_on_its_way and (volume.stage is Stage.WHOLE or volume.imported):
             return False
-        return adds_to(volume, fetched, self.store.ledger.parts(volume.id).get(volume.part), again=again)
+        return adds_to(
+            volume, fetched, self.store.ledger.parts(volume.id).get(volume.part), restore_removed=restore_removed
+        )
 
     def tick(self, now: float) -> None:
         self.assembler.tick(now)
         self._note_decisions()
         self.search_for_losses(now - self.assembler.rules.gap_timeout)
-        self._make_room(0)
+        self.retry_parked(now)
+
+    def retry_parked(self, now: float) -> None:
         for key in self.parking.take_due(now):
             if key not in self._in_flight and (volume := self.find(key)):
                 self._note_change(volume, write=True)
 
-    def _make_room(self, size: int) -> None:
-        self._room.measure()
-        if lacking := self._room.shortfall(size):
+    def make_room(self, room: StateRoom, size: int = 0) -> None:
+        """Take note of the state directory's room, and close repair windows if `size` more would not fit."""
+        self._budget.note(room)
+        if lacking := self._budget.shortfall(size):
             self.close_repair_windows(lacking)
 
     def search_for_losses(self, before: float = math.inf) -> None:
         """The next full batch names the volumes that had been overtaken by then, and have still not come."""
-        self._search_through |= self.assembler.radars.take_advances(before)
+        advances = self.assembler.radars.take_advances(before)
+        if not self.assembler.rules.is_visiting:
+            self._search_through |= advances
 
     def close_repair_windows(self, size: int, *, spare: WorkingVolume | None = None) -> int:
         """Remove the working files of partial volumes, oldest first, until `size` bytes are free. Return how many."""
@@ -286,7 +296,7 @@ class Engine:
                 self._note_decisions()
                 freed, closed = freed + volume.index.size, closed + 1
         if closed:
-            self.stats.totals["repair_windows_closed_early"] += closed
+            self.stats.windows_closed_early += closed
             log.warning("repair windows were closed early, to make room", volumes=closed, bytes=freed)
         return freed
 
@@ -340,7 +350,7 @@ class Engine:
             if volume := self.find(key):
                 self.parking.park(volume, obstacle)
                 if obstacle and obstacle.scope is Scope.STATE_DIR and obstacle.is_lack_of_room:
-                    self._make_room(volume.index.size)
+                    self.make_room(self.store.state_room(), volume.index.size)
         for volume in self._in_flight.values():
             self._unsaved_names.pop(volume.name, None)
             if volume.stage.is_final:

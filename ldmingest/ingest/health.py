@@ -8,6 +8,7 @@ from ..runtime.units import say_count, say_size
 from ..store.obstacles import NO_ROOM, Obstacle, Scope, cure_for
 from .parking import Parking
 
+HUNG_DISK_CURE = "Look for a file server that is gone, a failing disk, or another program that keeps it busy."
 _PUBLISHING = {Scope.DATA_DIR: "data directory", Scope.STATE_DIR: "state directory"}
 
 
@@ -34,6 +35,10 @@ class DiskHealth:
         what = f"The state directory {self._state_dir} cannot be written"
         cure = cure_for(error, self._state_dir)
         self.pause(who, what=what, cause=describe(error), cure=cure, for_room=error.errno in NO_ROOM)
+
+    def hangs(self, who: str, places: str, sign: str) -> None:
+        what = f"The disk of {places} does not keep up"
+        self.pause(who, what=what, cause=f"the disk is slow or hung: {sign}", cure=HUNG_DISK_CURE)
 
     def pause(self, who: str, *, what: str, cause: str, cure: str, for_room: bool = False) -> None:
         if not self._causes:

@@ -4,19 +4,24 @@ import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 from ..config.sections import Retention
+from ..config.settings import Config
 from ..errors import describe
 from ..runtime.clock import Clock
 from ..runtime.gate import wait_for_wake
 from ..runtime.hangs import FolderCalls, has_returned
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
+from ..runtime.service import Apply, Service, StopStep
+from ..runtime.status import Metric, Report, Status
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count, say_duration
+from ..store.events import Event, FileEvent
 from ..store.places import Store
 from ..store.retention import Limits, Purge, Retainer, Visit, prune_ledger, reserve_of
+from ..store.state import Role
 
 T = TypeVar("T")
 _PRUNE_SECONDS = 600.0
@@ -26,23 +31,33 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0
 #: On a disk that is short of room, each new file may bring on a purge, which may take a fifth of the time.
 _URGENT_IDLE_FACTOR, _URGENT_PAUSE = 4, 0.05
 _HUNG_SECONDS = 10.0
-_LOSS_SHOWN_SECONDS = 3600.0
 _UNREAD, _REFUSED = "unread files", "removal"
 
 
-@dataclass(slots=True)
-class Removed:
-    """What retention has removed since the start."""
+@dataclass(frozen=True, slots=True)
+class RetentionStatus(Status):
+    summary: str
+    max_age: float | None
+    max_size: int | None
+    kept_bytes: int | None
+    removed_files: Annotated[int, Metric("retention_removed_files_total", "Files that retention removed.")]
+    removed_bytes: Annotated[int, Metric("retention_removed_bytes_total", "Bytes that retention removed.")]
+    removed_unread_files: Annotated[
+        int, Metric("retention_removed_unread_files_total", "Files removed before an output read them.")
+    ]
 
-    files: int = 0
-    size: int = 0
-    #: How many of the files an output had yet to read.
-    unread: int = 0
 
+class Housekeeping(Service[Config]):
+    stops_at = StopStep.OUTPUTS
+    reloads = ("retention",)
 
-class Housekeeping:
-    def __init__(self, store: Store, settings: Retention, clock: Clock, problems: Problems) -> None:
-        self.removed = Removed()
+    def __init__(
+        self, store: Store, settings: Retention, clock: Clock, problems: Problems, role: Role = Role.OWNER
+    ) -> None:
+        """A guest lets the ledger forget only files that are gone, since a later daemon may have retention."""
+        self._is_guest = role is Role.GUEST
+        #: What retention has removed since the start.
+        self.removed = Purge()
         #: The total size of our files at the last purge.
         self.kept = 0
         #: Each is told what a purge has done.
@@ -54,7 +69,7 @@ class Housekeeping:
         self._wake = asyncio.Event()
         self._is_interrupted = False
         self._census_due = self._purge_due = self._urgent_purge_due = self._prune_due = 0.0
-        self._unread_lately, self._unread_at = 0, 0.0
+        self._unread_lately = 0
 
     @property
     def limits(self) -> Limits:
@@ -67,14 +82,36 @@ class Housekeeping:
         retainer = Retainer(self._store, self._clock, is_stopping, self._hung_sites)
         return retainer
 
-    def change(self, settings: Retention) -> None:
-        """A purge that is under way ends, since the new limits may keep what it would remove."""
-        self._settings, self._is_interrupted = settings, True
-        self._census_due = self._purge_due = self._prune_due = 0.0
-        self._wake.set()
+    def prepare_reload(self, old: Config, new: Config) -> Apply | None:
+        async def apply() -> None:
+            # A purge that is under way ends, since the new limits may keep what it would remove.
+            self._settings = new.retention
+            self._is_interrupted = True
+            self._census_due = self._purge_due = self._prune_due = 0.0
+            self._wake.set()
+            log.info("retention changed", retention=new.retention.describe())
 
-    def on_new_file(self) -> None:
+        return apply if new.retention != old.retention else None
+
+    def status(self) -> Report:
+        settings = self._settings
+        status = RetentionStatus(
+            summary=settings.describe(),
+            max_age=settings.max_age,
+            max_size=settings.max_size,
+            kept_bytes=self.kept if settings.is_on else None,
+            removed_files=self.removed.files,
+            removed_bytes=self.removed.size,
+            removed_unread_files=self.removed.unread,
+        )
+        return {"retention": status}
+
+    async def make_room(self) -> None:
         if self._settings.is_on:
+            await self.purge()
+
+    def on_event(self, event: Event) -> None:
+        if self._settings.is_on and isinstance(event, FileEvent):
             self._wake.set()
 
     async def run(self) -> None:
@@ -85,9 +122,6 @@ class Housekeeping:
                     await self._do_what_is_due()
                 except OSError as error:
                     log.warning("housekeeping failed, and will be tried again", detail=describe(error))
-                if time.monotonic() - self._unread_at > _LOSS_SHOWN_SECONDS:
-                    self._unread_lately = 0
-                    self._problems.clear(Area.RETENTION, _UNREAD)
                 await asyncio.sleep(_URGENT_PAUSE)
                 await wait_for_wake(self._wake, _SHORTEST_PAUSE)
         finally:
@@ -103,6 +137,8 @@ class Housekeeping:
             await self.purge()
         if now >= self._prune_due:
             self._prune_due = now + _PRUNE_SECONDS
+            if self._is_guest:
+                await self._with_retainer(Retainer.take_census)
             await in_thread("housekeeping", self._prune, self._settings)
 
     def _lacks_room(self) -> bool:
@@ -158,9 +194,8 @@ class Housekeeping:
         if result.files:
             log.info("retention removed files", files=result.files, bytes=result.size)
         if result.unread:
-            self._unread_lately += result.unread
-            self._unread_at = time.monotonic()
-            self._problems.report(
+            self._unread_lately = result.unread + self._unread_lately * self._problems.has(Area.RETENTION, _UNREAD)
+            self._problems.notice(
                 Area.RETENTION,
                 _UNREAD,
                 what=f"Retention has removed {say_count(self._unread_lately, 'file')} that an output had not read",
@@ -176,4 +211,6 @@ class Housekeeping:
 
     def _prune(self, settings: Retention) -> None:
         store, clock, age = self._store, self._clock, settings.ledger_age
-        prune_ledger(store, clock, age, keep_stored=settings.is_on, is_stopping=lambda: self._is_interrupted)
+        prune_ledger(
+            store, clock, age, keep_stored=settings.is_on or self._is_guest, is_stopping=lambda: self._is_interrupted
+        )

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,21 +16,25 @@ from ..level2.records import FramingError, Record, check_record
 from ..runtime.gate import Gate
 from ..runtime.log import log
 from ..runtime.retry import Backoff, retry
-from ..runtime.units import say_size
+from ..runtime.service import Apply, Service, StopStep
+from ..runtime.threads import in_thread
+from ..runtime.units import say_count, say_size
 from ..store.ledger.volumes import ResumePoint
 from ..store.queue import ProductQueue, Protected
+from ..store.state import Role
 from . import handoff
 from .engine import Engine
 from .health import DiskHealth
 from .screening import Screening, mark_of
 from .stats import SourceStats
-from .verifying import Verdict, Verifier
+from .verifying import Verification, Verifier
 
 _MAX_WAITING_BYTES = 8 << 20
 # Reading waits for the queue's disk before the kernel's limit on dirty pages would block the event loop.
 _SYNC_BYTES, _MAX_SYNCS_AWAITED = 96 << 20, 4
 _READER_POLL_SECONDS = 0.002
-
+#: At a hurried stop, how long products that can be asked for again are still worked off.
+_PATIENCE_SECONDS = 0.5
 #: A source's name in the ledger, and the position that it has reached.
 Position = tuple[str, bytes]
 
@@ -47,32 +51,44 @@ class _Waiting:
     #: For assembly.
     record: Record | None = None
     info: Info | None = None
-    verdict: "asyncio.Future[Verdict] | None" = None
+    verdict: "asyncio.Future[Verification] | None" = None
     #: A position in the queue from which a crash would bring the record back.
     seq: int | None = None
     position: Position | None = None
+    #: Someone who waits until all before this is on disk.
+    waiter: "asyncio.Future[None] | None" = None
     weight: int = 4096
 
 
-class Intake:
+class Intake(Service[Config]):
     """Products go straight to the queue and the engine, unless they must wait for a check, a reader or the disk."""
 
+    stops_at = StopStep.INTAKE
+
     def __init__(
-        self, config: Config, engine: Engine, gate: Gate, health: DiskHealth, queue: ProductQueue | None = None
+        self,
+        config: Config,
+        engine: Engine,
+        gate: Gate,
+        health: DiskHealth,
+        queue: ProductQueue | None = None,
+        leftover: ProductQueue | None = None,
+        role: Role = Role.OWNER,
     ) -> None:
+        """`leftover` is a queue that an earlier run left, if there is none now."""
         self.engine = engine
+        #: They are the owner's. A guest's feed may be another, and pqact and downstreams get nothing of it.
+        self._keeps_resume_points = role is Role.OWNER
         self.gate = gate
         self.queue = queue
         if queue:
             queue.protect_signatures()
-        #: Called after each record that is stored.
-        self.on_stored: Callable[[], None] = lambda: None
+        #: Called after each record that is stored, and when someone begins to wait for a checkpoint.
+        self.on_change: Callable[[], None] = lambda: None
         #: If set, it is shown each record that is stored. The data is valid only during the call.
         self.on_record: Callable[[Record], None] | None = None
         #: Whether a pqact entry matches the product.
         self.filed: Callable[[Info], bool] = lambda info: False
-        #: Its result is done once all that was delivered before the call is on disk.
-        self.durable: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
         #: Told of each product that is not known to be a duplicate, and when it came.
         self.observers: list[Callable[[Info, float], None]] = []
         self.screening = Screening(config)
@@ -86,8 +102,8 @@ class Intake:
         self._waiting_bytes = self._waiting_for_queue = 0
         self._unsynced_bytes = self._syncs_awaited = 0
         self._has_waiting = asyncio.Event()
-        # Even with the queue off, an earlier run may have left one.
-        self._earlier_queue: ProductQueue | None = None
+        self._waiters: list[asyncio.Future[None]] = []
+        self._earlier_queue = queue or leftover
         self._catching_up: tuple[int, int] | None = None
         self._saved_position: int | None = None
         self._closed_at: int | None = None
@@ -107,11 +123,30 @@ class Intake:
         if queue.count(position):
             self._catching_up = (position, queue.end)
 
-    def close(self) -> None:
+    async def open(self) -> None:
+        if queue := self._earlier_queue:
+            self.catch_up(queue, await in_thread("state", handoff.saved_position, queue, self.engine.store.ledger))
+
+    async def finish(self, hurry: asyncio.Event) -> None:
         """Nothing may be delivered after this."""
+        patience = time.monotonic() + _PATIENCE_SECONDS
+        while not self.is_idle:
+            if hurry.is_set() and time.monotonic() > patience and not self.irreplaceable:
+                break
+            await asyncio.sleep(0.005)
         self.is_closed = True
         if self.queue:
             self._closed_at = self.queue.end
+
+    def unsaved(self) -> str | None:
+        count = self.irreplaceable
+        return f"{say_count(count, 'product')} that cannot be asked for again" if count else None
+
+    def prepare_reload(self, old: Config, new: Config) -> Apply:
+        async def apply() -> None:
+            self.screening = Screening(new)
+
+        return apply
 
     def leave_for_next_start(self, product: Product) -> None:
         """Once it is closed, put a product into the queue only. Raises `Protected` if there is no room for it."""
@@ -198,13 +233,40 @@ class Intake:
         elif position:
             self._positions[position[0]] = position[1]
 
+    def durable(self) -> "asyncio.Future[None]":
+        """Bring a checkpoint forward. The future is done once all that was delivered before the call is on disk."""
+        waiter = asyncio.get_running_loop().create_future()
+        if self.is_idle:
+            self._await_checkpoint(waiter)
+        else:
+            self._wait(_Waiting(waiter=waiter))
+        return waiter
+
+    def _await_checkpoint(self, waiter: "asyncio.Future[None]") -> None:
+        self._waiters.append(waiter)
+        self.on_change()
+
+    @property
+    def is_awaited(self) -> bool:
+        return bool(self._waiters)
+
+    def take_waiters(self) -> "list[asyncio.Future[None]]":
+        """Those whom a checkpoint that begins now will satisfy."""
+        waiters = self._waiters
+        self._waiters = []
+        return waiters
+
+    def resume_point(self, source: str) -> ResumePoint | None:
+        """Where the source left off in an earlier run. It blocks."""
+        return self.engine.store.ledger.resume_point(source) if self._keeps_resume_points else None
+
     def take_resume_points(self) -> dict[str, ResumePoint]:
         positions, self._positions, wall = self._positions, {}, time.time()
         points = {source: ResumePoint(position, wall) for source, position in positions.items()}
         if (queue := self._earlier_queue) and (reached := self._assembled_up_to(queue)) != self._saved_position:
             points[handoff.RESUME_NAME] = handoff.resume_point(queue, reached, wall)
             self._saved_position = reached
-        return points
+        return points if self._keeps_resume_points else {}
 
     def _assembled_up_to(self, queue: ProductQueue) -> int:
         if self._catching_up:
@@ -216,7 +278,7 @@ class Intake:
         """Its sequence number, unless it is a duplicate."""
         entry = queue.append(product, mark, once=once)
         if entry is None:
-            self._stats.totals["queue_duplicates"] += 1
+            self._stats.queue_duplicates += 1
             return None
         if self.observers:
             self._observe(entry.info, entry.inserted)
@@ -224,7 +286,7 @@ class Intake:
         if self._unsynced_bytes > _SYNC_BYTES:
             self._unsynced_bytes = 0
             self._count_syncs(+1)
-            asyncio.ensure_future(self.durable()).add_done_callback(lambda _: self._count_syncs(-1))
+            self.durable().add_done_callback(lambda _: self._count_syncs(-1))
         return entry.seq
 
     def _count_syncs(self, change: int) -> None:
@@ -242,7 +304,7 @@ class Intake:
                 self.on_record(record)
             if self.observers and not self.queue:
                 self._observe(info, wall)
-            self.on_stored()
+            self.on_change()
 
     def _wait(self, waiting: _Waiting) -> None:
         self._start_verifying(waiting)
@@ -303,6 +365,8 @@ class Intake:
             await self._persist("write", lambda: self._store(record, info, source, time.time(), verdict))
         if waiting.position:
             self._positions[waiting.position[0]] = waiting.position[1]
+        if waiting.waiter:
+            self._await_checkpoint(waiting.waiter)
 
     def _append_waiting(self, waiting: _Waiting) -> None:
         assert self.queue and waiting.product

@@ -4,10 +4,12 @@ import asyncio
 from collections.abc import Iterable
 from pathlib import Path
 
+from ..config.settings import Config
 from ..errors import describe
 from ..runtime.gate import wait_for_wake
 from ..runtime.hangs import FolderCalls
 from ..runtime.problems import Area, Problems
+from ..runtime.service import Service, StopStep
 from ..store import polling
 from ..store.events import Event, EventKind
 from ..store.places import Store
@@ -16,8 +18,10 @@ _RETRY_SECONDS = 5.0
 _ROOT = ""
 
 
-class PollingIndex:
+class PollingIndex(Service[Config]):
     """With any other layout it does nothing."""
+
+    stops_at = StopStep.OUTPUTS
 
     def __init__(self, store: Store, problems: Problems) -> None:
         self._store = store
@@ -45,6 +49,9 @@ class PollingIndex:
         while self._store.layout.is_gr:
             await self.refresh()
             await wait_for_wake(self._wake, _RETRY_SECONDS)
+
+    async def finish(self, hurry: asyncio.Event) -> None:
+        await self.refresh()
 
     async def refresh(self) -> None:
         """What fails is reported, and stays to be done."""

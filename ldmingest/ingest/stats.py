@@ -1,76 +1,119 @@
-"""Plain counters. The metrics, the status page and the tests all read these."""
+"""The counters of what has come, by source and by radar."""
 
 from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Annotated
 
 from ..ldm.product import Info
+from ..runtime.status import NOT_IN_JSON, Histogram, JsonName, Label, Metric, Status, starting_at_zero
 from ..store.events import VOLUME_KINDS
 
 LATENCY_BOUNDS = (0.25, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 900, 3600)
 OTHER_SITES = "other"
+_REJECTIONS = (
+    "bad_key bad_framing bad_checksum conflict not_accepted too_large too_late too_many_records too_many_volumes"
+)
+_FILTERS = "assembly_off extras not_a_record other_feed site"
+
+
+def _is_feed(source: "SourceStats") -> bool:
+    """A repair source is idle most of the time, which is no outage."""
+    return source.kind != "repair"
 
 
 @dataclass(slots=True)
-class SourceStats:
-    name: str
+class SourceStats(Status):
+    name: Annotated[str, Label("upstream")]
     kind: str
-    connected: bool = False
+    connected: Annotated[bool, Metric("upstream_connected", "1 while the source is up.", only_if=_is_feed)] = False
     #: In words: the mode while connected, otherwise why not.
     detail: str = "connecting"
-    reconnects: int = 0
-    products: int = 0
-    size: int = 0
-    #: Records that it delivered before any other source did.
-    first: int = 0
-    declined: int = 0
-    latency: float | None = None
+    reconnects: Annotated[int, Metric("upstream_reconnects_total", "Attempts to connect again.")] = 0
+    products: Annotated[int, Metric("products_received_total", "Products that arrived.")] = 0
+    size: Annotated[int, JsonName("bytes"), Metric("received_bytes_total", "Bytes of product data that arrived.")] = 0
+    first: Annotated[int, Metric("records_first_total", "Records that this source delivered before any other.")] = 0
+    declined: Annotated[int, Metric("products_declined_total", "Offers turned down in alternate mode.")] = 0
+    latency: Annotated[
+        float | None, Metric("upstream_lag_seconds", "The latency of the last product or offer.", only_if=_is_feed)
+    ] = None
     last_product: float | None = None
-    latency_sum: float = 0.0
-    latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS) + 1))
+    latencies: Annotated[Histogram, NOT_IN_JSON, Metric("product_latency_seconds", "Arrival minus creation.")] = field(
+        default_factory=lambda: Histogram(LATENCY_BOUNDS, [0] * (len(LATENCY_BOUNDS) + 1))
+    )
 
     def count(self, info: Info, wall: float) -> None:
         self.products += 1
         self.size += info.size
         self.last_product = wall
         self.latency = latency = max(0.0, wall - info.created)
-        self.latency_sum += latency
-        self.latency_counts[bisect_left(LATENCY_BOUNDS, latency)] += 1
+        latencies = self.latencies
+        latencies.sum += latency
+        latencies.counts[bisect_left(LATENCY_BOUNDS, latency)] += 1
 
 
 @dataclass(slots=True)
-class SiteStats:
-    records: dict[str, int] = field(default_factory=lambda: dict.fromkeys("SIEML", 0))
-    volumes: dict[str, int] = field(default_factory=lambda: dict.fromkeys(VOLUME_KINDS, 0))
-    duplicate: int = 0
-    out_of_order: int = 0
-    missing: int = 0
-    late: int = 0
-    skipped: int = 0
+class SiteStats(Status):
+    name: Annotated[str, Label("site")]
+    records: Annotated[dict[str, int], Metric("records_total", "Records stored.", by="kind")] = field(
+        default_factory=lambda: dict.fromkeys("SIEML", 0)
+    )
+    volumes: Annotated[dict[str, int], Metric("volumes_total", "Volumes written.", by="outcome")] = field(
+        default_factory=lambda: dict.fromkeys(VOLUME_KINDS, 0)
+    )
+    duplicate: Annotated[int, Metric("records_duplicate_total", "Records that were held already.")] = 0
+    out_of_order: Annotated[int, Metric("records_out_of_order_total", "Records that came after a higher number.")] = 0
+    missing: Annotated[
+        int, Metric("records_missing_total", "Holes when a volume was given up; a missing E counts as one.")
+    ] = 0
+    late: Annotated[int, Metric("records_late_total", "Records that came after their volume was given up.")] = 0
+    skipped: Annotated[int, Metric("volumes_skipped_total", "Volume numbers that never showed up.")] = 0
     last_record: float = 0.0
     last_volume: float = 0.0
 
 
 @dataclass(slots=True)
-class Stats:
+class VolumeTotals(Status):
+    complete: int = 0
+    partial: int = 0
+    repaired: int = 0
+
+
+@dataclass(slots=True)
+class Stats(Status):
+    """As a status, it gives the counters that have neither a source nor a site."""
+
     max_sites: int = 500
     sources: dict[str, SourceStats] = field(default_factory=dict)
     sites: dict[str, SiteStats] = field(default_factory=dict)
-    rejected: Counter[str] = field(default_factory=Counter)
-    filtered: Counter[str] = field(default_factory=Counter)
-    #: Counters with no labels, and the bucket's requests by result.
-    totals: Counter[str] = field(default_factory=Counter)
-    bucket_requests: Counter[str] = field(default_factory=Counter)
+    rejected: Annotated[Counter[str], Metric("products_rejected_total", "Products refused.", by="reason")] = field(
+        default_factory=lambda: starting_at_zero(_REJECTIONS)
+    )
+    filtered: Annotated[
+        Counter[str], Metric("products_filtered_total", "Products not meant for assembly.", by="reason")
+    ] = field(default_factory=lambda: starting_at_zero(_FILTERS))
+    undecodable: Annotated[
+        int, Metric("records_undecodable_total", "Stored records whose messages could not be read.")
+    ] = 0
+    past_end: Annotated[
+        int, Metric("records_past_end_total", "Stored records left out because their number lay past the volume's E.")
+    ] = 0
+    windows_closed_early: int = 0
+    queue_duplicates: int = 0
+
+    @property
+    def repaired(self) -> Annotated[int, Metric("records_repaired_total", "Holes filled from the chunks bucket.")]:
+        return sum(source.first for source in list(self.sources.values()) if not _is_feed(source))
 
     @property
     def is_fed(self) -> bool:
         """One feed that is up is enough, since feeds are merged."""
-        sources = [source for source in self.sources.values() if source.kind != "repair"]
+        sources = list(filter(_is_feed, list(self.sources.values())))
         feeds = [source for source in sources if source.kind != "push"] or sources
         return any(source.connected for source in feeds)
 
-    def volume_totals(self) -> dict[str, int]:
-        return {kind: sum(site.volumes[kind] for site in self.sites.values()) for kind in VOLUME_KINDS}
+    def volume_totals(self) -> VolumeTotals:
+        return VolumeTotals(*(sum(site.volumes[kind] for site in self.sites.values()) for kind in VOLUME_KINDS))
 
     def source(self, name: str, kind: str) -> SourceStats:
         return self.sources.setdefault(name, SourceStats(name, kind))
@@ -79,5 +122,6 @@ class Stats:
         """Sites past the cap share one set of counters."""
         found = self.sites.get(name)
         if found is None:
-            found = self.sites.setdefault(name if len(self.sites) < self.max_sites else OTHER_SITES, SiteStats())
+            label = name if len(self.sites) < self.max_sites else OTHER_SITES
+            found = self.sites.setdefault(label, SiteStats(label))
         return found

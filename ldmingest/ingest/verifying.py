@@ -11,7 +11,7 @@ from .engine import Engine
 
 _MAX_AT_ONCE = 4
 
-Verdict = Contents | FramingError
+Verification = Contents | FramingError
 
 
 class Verifier:
@@ -20,7 +20,7 @@ class Verifier:
         self._max_unpacked = max_unpacked
         self._turns = asyncio.Semaphore(_MAX_AT_ONCE)
 
-    async def verify(self, record: Record) -> Verdict:
+    async def verify(self, record: Record) -> Verification:
         async with self._turns:
             try:
                 if self._engine.holds(record.key):  # a duplicate or a conflict either way
@@ -32,7 +32,7 @@ class Verifier:
             except FramingError as error:
                 return error
             except DecodeError as error:
-                self._engine.stats.totals["records_undecodable"] += 1
+                self._engine.stats.undecodable += 1
                 log.warning(
                     "a record cannot be decoded, and is stored as it is",
                     detail=str(error),

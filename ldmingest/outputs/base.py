@@ -12,7 +12,7 @@ from ..runtime.boto import ServiceError
 from ..runtime.retry import Backoff, retry
 from ..runtime.secrets import redact
 from ..store.events import Event
-from ..store.ledger.outbox import Subscriber
+from ..store.ledger.outbox import OutboxConsumer
 from ..store.places import Store
 from ..store.reading import Gone, Removed
 
@@ -58,11 +58,11 @@ class Output(ABC):
         self._slots = asyncio.Semaphore(concurrency)
 
     @property
-    def subscriber(self) -> Subscriber:
+    def consumer(self) -> OutboxConsumer:
         values = [(field.name, getattr(self.settings, field.name)) for field in fields(self.settings)]
         words = [(name, item) for name, value in values if isinstance(value, tuple) for item in value]
         digests = frozenset(map(_digest, [self.label.partition("#")[0], *values, *words]))
-        return Subscriber(self._identity, self.kinds, self.reads, digests)
+        return OutboxConsumer(self._identity, self.kinds, self.reads, digests)
 
     @abstractmethod
     async def deliver(self, event: Event, store: Store) -> None: ...

@@ -2,17 +2,19 @@
 
 import asyncio
 import contextlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from typing import Annotated
 
 from ..errors import describe
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..runtime.retry import Backoff, retry
+from ..runtime.status import Label, Metric, Status
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count
 from ..store.events import Event
-from ..store.ledger.outbox import Cursor, Outbox
+from ..store.ledger.outbox import Outbox, OutboxCursor
 from ..store.places import Store
 from .base import Failure, GiveUp, Output
 
@@ -21,12 +23,13 @@ _FAILED_ATTEMPTS_FOR_A_PROBLEM = 2
 _DROPS_FOR_A_PROBLEM = 3
 _SAVE_SECONDS = 1.0
 _COUNT_SECONDS = 5.0
+GiveUpListener = Callable[[Output, Event, Failure], None]
 
 
 class Progress:
     """Events are taken in order, and may be settled in any."""
 
-    def __init__(self, start: Cursor) -> None:
+    def __init__(self, start: OutboxCursor) -> None:
         self.name = start.name
         #: Every event up to this one has been taken or passed over.
         self.taken = self._saved = start.sequence
@@ -35,8 +38,8 @@ class Progress:
         self.unsaved: dict[int, bool] = {}
 
     @property
-    def cursor(self) -> Cursor:
-        return Cursor(self.name, min(self.in_hand, default=self.taken + 1) - 1)
+    def cursor(self) -> OutboxCursor:
+        return OutboxCursor(self.name, min(self.in_hand, default=self.taken + 1) - 1)
 
     @property
     def needs_saving(self) -> bool:
@@ -51,25 +54,26 @@ class Progress:
         self.in_hand.remove(sequence)
         self.unsaved[sequence] = dropped
 
-    def mark_saved(self, cursor: Cursor, settled: Mapping[int, bool]) -> None:
+    def mark_saved(self, cursor: OutboxCursor, settled: Mapping[int, bool]) -> None:
         self._saved = cursor.sequence
         for sequence in settled:
             self.unsaved.pop(sequence, None)
 
 
 @dataclass(slots=True)
-class OutputStats:
-    delivered: int = 0
-    failures: int = 0
-    dropped: int = 0
-    backlog: int = 0
+class OutputStatus(Status):
+    name: Annotated[str, Label("output")] = ""
+    delivered: Annotated[int, Metric("output_delivered_total", "Events that the output delivered.")] = 0
+    failures: Annotated[int, Metric("output_failures_total", "Attempts that failed.")] = 0
+    dropped: Annotated[int, Metric("output_dropped_total", "Events that were given up.")] = 0
+    backlog: Annotated[int, Metric("output_backlog_events", "Events waiting in the outbox.")] = 0
     #: The last failure, until a delivery succeeds.
     trouble: str | None = None
 
 
-class Health:
+class OutputHealth:
     def __init__(self) -> None:
-        self.stats = OutputStats()
+        self.stats = OutputStatus()
         #: The failure to show as a problem, if there is one.
         self.problem: Failure | None = None
         self._retrying: dict[int, Failure] = {}
@@ -121,11 +125,12 @@ class Health:
 class Delivery:
     """It outlives edits of its output, so that what it has in hand is neither lost nor begun twice."""
 
-    def __init__(self, output: Output, store: Store, start: Cursor) -> None:
+    def __init__(self, output: Output, store: Store, start: OutboxCursor, on_give_up: GiveUpListener) -> None:
         self.output = output
+        self._on_give_up = on_give_up
         #: By kind of event, the deliveries of the outputs that this one follows.
         self.leaders: dict[str, Delivery] = {}
-        self.health = Health()
+        self.health = OutputHealth()
         self._progress = Progress(start)
         self._store = store
         self._outbox = Outbox(store.ledger.database)
@@ -188,7 +193,8 @@ class Delivery:
         return self._progress.cursor.sequence
 
     def _is_blocked(self) -> bool:
-        return self.health.is_down or any(leader._is_blocked() for leader in self.leaders.values())
+        is_down = self.health.is_down and self.health.problem is not None
+        return is_down or any(leader._is_blocked() for leader in self.leaders.values())
 
     async def _take(self, newest: int) -> list[tuple[int, Event]]:
         progress, output = self._progress, self.output
@@ -259,6 +265,7 @@ class Delivery:
         about |= {"cure": failure.cure} if failure.cure else {}
         if failure.retries is not None and attempts > failure.retries:
             self.health.gave_up(failure)
+            self._on_give_up(self.output, event, failure)
             log.warning("output failed", detail=failure.cause, **about)
             raise failure
         self.health.will_retry(sequence, failure, attempts)

@@ -1,44 +1,114 @@
 """Runs a delivery for each output, changes the set of them in place, and keeps the outbox within its bound."""
 
 import asyncio
+import contextlib
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Mapping
+from pathlib import PurePosixPath
+from typing import Any
 
-from ..errors import describe
+from ..config.settings import Config
+from ..errors import Error, describe
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
-from ..runtime.problems import Area, Problems
+from ..runtime.problems import Area, Problems, Trouble
+from ..runtime.service import Apply, Handler, Service, StopStep
+from ..runtime.status import Report
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count
-from ..store.events import Event
+from ..store.events import Event, FileEvent
 from ..store.ledger.outbox import Outbox
 from ..store.places import Store
+from ..store.state import Role
 from .base import Output
-from .delivery import Delivery
+from .build import build_outputs, doubts_about
+from .delivery import Delivery, GiveUpListener
+from .rerun import Outcome, deliver_again
 
 _TICK_SECONDS = 0.25
 _TRIM_SECONDS = 5.0
-_OVERFLOW_SHOWN_SECONDS = 3600.0
 #: At a stop, how long waiting events are still taken, and how long attempts that are under way may then go on.
 _LAST_CALL_SECONDS, _GRACE_SECONDS = 0.25, 3.0
 _OUTBOX = "outbox"
 
 
-class Dispatcher:
-    def __init__(self, store: Store, problems: Problems, posted: set[str], max_events: Callable[[], int]) -> None:
-        """It keeps `posted`, the kinds of event that the store puts in the outbox, to what the outputs want."""
+class Dispatcher(Service[Config]):
+    stops_at = StopStep.OUTPUTS
+    reloads = ("command", "s3", "sns", "mqtt")
+
+    def __init__(
+        self, outputs: list[Output], store: Store, problems: Problems, max_events: int, role: Role = Role.OWNER
+    ) -> None:
+        """A guest delivers to its own outputs, and leaves the events for all others in the outbox."""
+        #: Told of each event that an output gives up.
+        self.on_give_up: GiveUpListener = lambda output, event, failure: None
+        #: Once it has finished: how many events still wait for each of its outputs, and for all others together.
+        self.left_over: dict[Delivery, int] = {}
+        self.left_for_others = 0
+        self._is_owner = role is Role.OWNER
+        #: The kinds of event that the store is to put in the outbox. A reload changes this very set.
+        self.posted: set[str] = set()
+        self.max_events = max_events
         #: By their names in the ledger.
         self.deliveries: dict[str, Delivery] = {}
-        self._store, self._problems, self._posted, self._max_events = store, problems, posted, max_events
+        self._first_outputs = outputs
+        self._store = store
+        self._problems = problems
         self._outbox = Outbox(store.ledger.database)
         self._tasks: dict[Delivery, asyncio.Task[None]] = {}
         self._not_yet_enrolled: list[Output] | None = None
         self._changing = asyncio.Lock()
         self._wake = asyncio.Event()
         self._overflow: Counter[str] = Counter()
-        self._overflowed_at = 0.0
         self._is_finishing = False
+
+    async def open(self) -> None:
+        await self._use(self._first_outputs)
+
+    def prepare_reload(self, old: Config, new: Config) -> Apply:
+        outputs = build_outputs(new)
+
+        async def apply() -> None:
+            self.max_events = new.retention.max_outbox_events
+            if any(getattr(new, name) != getattr(old, name) for name in self.reloads):
+                with contextlib.suppress(OSError):  # `run` tries again until the disk lets it
+                    await self._use(outputs)
+
+        return apply
+
+    async def _use(self, outputs: list[Output]) -> None:
+        for doubt in doubts_about(outputs):
+            log.warning("configuration", detail=doubt, always=True)
+        await self.enrol(outputs)
+
+    def status(self) -> Report:
+        return {"outputs": [delivery.health.stats for delivery in self.deliveries.values()]}
+
+    def unsaved(self) -> str | None:
+        return "which events the outputs have delivered, so the last few may come twice" if self.deliveries else None
+
+    def handlers(self) -> Mapping[str, Handler]:
+        return {"outputs": self._describe, "rerun": self._rerun}
+
+    async def _describe(self, _request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
+        outputs = [delivery.output for delivery in self.deliveries.values()]
+        kinds = {output.label: sorted(output.kinds) for output in outputs}
+        return {"kinds": kinds, "identities": [output.consumer.identity for output in outputs]}
+
+    async def _rerun(self, request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
+        events = [Event.from_json(text) for text in request["events"]]
+        if not all(isinstance(event, FileEvent) and ".." not in PurePosixPath(event.path).parts for event in events):
+            raise Error("only files in the data directory can be delivered again")
+        chosen = [delivery for delivery in self.deliveries.values() if delivery.output.label in request["outputs"]]
+        health = {delivery.output.label: delivery.health for delivery in chosen}
+        results = await deliver_again([delivery.output for delivery in chosen], events, self._store)
+        for result in (result for result in results if result.output in health):
+            if result.outcome is Outcome.DELIVERED:
+                health[result.output].delivered()
+            else:
+                health[result.output].stats.failures += 1
+        return {"results": results}
 
     def on_event(self, event: Event) -> None:
         for delivery in self.deliveries.values():
@@ -49,13 +119,17 @@ class Dispatcher:
         async with self._changing:
             self._not_yet_enrolled = outputs
             wanted = {kind for output in outputs for kind in output.kinds}
-            self._posted |= wanted
-            cursors = await in_thread("outbox", self._outbox.enrol, [output.subscriber for output in outputs])
+            self.posted |= wanted
+            consumers = [output.consumer for output in outputs]
+            cursors = await in_thread("outbox", self._outbox.enrol if self._is_owner else self._outbox.join, consumers)
+            if not self._is_owner:
+                wanted = await in_thread("outbox", self._outbox.wanted_kinds)
             self._not_yet_enrolled = None
-            self._posted -= self._posted - wanted
+            self.posted.intersection_update(wanted)
+            self.posted.update(wanted)
             before, by_output = self.deliveries, {}
             for output, cursor in zip(outputs, cursors, strict=True):
-                by_output[output] = before.get(cursor.name) or Delivery(output, self._store, cursor)
+                by_output[output] = before.get(cursor.name) or Delivery(output, self._store, cursor, self.on_give_up)
             for output, delivery in by_output.items():
                 _update(delivery, output, {kind: by_output[leader] for kind, leader in output.follows.items()})
             self.deliveries = {cursor.name: by_output[output] for output, cursor in zip(outputs, cursors, strict=True)}
@@ -68,11 +142,11 @@ class Dispatcher:
         trimmed_at = float("-inf")
         try:
             while True:
-                self._tend_tasks()
+                self._start_and_reap_tasks()
                 try:
                     if self._not_yet_enrolled is not None and not self._changing.locked():
                         await self.enrol(self._not_yet_enrolled)
-                    if self.deliveries and time.monotonic() - trimmed_at >= _TRIM_SECONDS:
+                    if self._is_owner and self.deliveries and time.monotonic() - trimmed_at >= _TRIM_SECONDS:
                         trimmed_at = time.monotonic()
                         await self._trim()
                 except OSError as error:
@@ -82,7 +156,7 @@ class Dispatcher:
         finally:
             await self._cancel_tasks()
 
-    def _tend_tasks(self) -> None:
+    def _start_and_reap_tasks(self) -> None:
         for delivery, task in list(self._tasks.items()):
             if task.done():
                 del self._tasks[delivery]
@@ -96,7 +170,7 @@ class Dispatcher:
         await asyncio.gather(*(task for task in self._tasks.values() if task.cancel()), return_exceptions=True)
 
     async def finish(self, hurry: asyncio.Event) -> None:
-        self._tend_tasks()
+        self._start_and_reap_tasks()
         self._is_finishing = True
         for delivery in self.deliveries.values():
             delivery.drain()
@@ -109,38 +183,44 @@ class Dispatcher:
         await self._cancel_tasks()
         for delivery in self.deliveries.values():
             await delivery.save()
+        if not self._is_owner:
+            await self._leave()
+
+    async def _leave(self) -> None:
+        waiting = await in_thread("outbox", self._outbox.waiting)
+        self.left_over = {delivery: waiting.pop(name) for name, delivery in self.deliveries.items() if name in waiting}
+        self.left_for_others = sum(waiting.values())
+        if self.deliveries:
+            await in_thread("outbox", self._outbox.leave, list(self.deliveries))
 
     async def _wait_for_tasks(self, seconds: float) -> None:
         if self._tasks:
             await asyncio.wait(self._tasks.values(), timeout=seconds)
 
     async def _trim(self) -> None:
-        while lost := await in_thread("outbox", self._outbox.trim, self._max_events()):
-            self._overflowed_at = time.monotonic()
+        while lost := await in_thread("outbox", self._outbox.trim, self.max_events):
+            if not self._problems.has(Area.OUTPUT, _OUTBOX):
+                self._overflow.clear()
             for name in lost.keys() & self.deliveries.keys():
                 self.deliveries[name].health.stats.dropped += lost[name]
                 self._overflow[self.deliveries[name].output.label] += lost[name]
+            if losses := ", ".join(f"{say_count(n, 'event')} for {label}" for label, n in self._overflow.items()):
+                self._problems.notice(
+                    Area.OUTPUT,
+                    _OUTBOX,
+                    what=f"The outbox is full, and has dropped {losses}",
+                    cause=f"more than {self.max_events:,} events (retention.max_outbox_events) were waiting",
+                    cure="mend or remove that output; `ldmingest rerun` then delivers the stored volumes again",
+                )
 
     def _show_problems(self) -> None:
-        subjects = []
+        troubles = []
         for delivery in self.deliveries.values():
             if failure := delivery.health.problem:
-                subjects.append(label := delivery.output.label)
+                label = delivery.output.label
                 what = f"The output {label} {delivery.health.describe()}"
-                self._problems.report(Area.OUTPUT, label, what=what, cause=failure.cause, cure=str(failure.cure))
-        if time.monotonic() - self._overflowed_at > _OVERFLOW_SHOWN_SECONDS:
-            self._overflow.clear()
-        if self._overflow:
-            subjects.append(_OUTBOX)
-            losses = ", ".join(f"{say_count(lost, 'event')} for {label}" for label, lost in self._overflow.items())
-            self._problems.report(
-                Area.OUTPUT,
-                _OUTBOX,
-                what=f"The outbox is full, and has dropped {losses}",
-                cause=f"more than {self._max_events():,} events (retention.max_outbox_events) were waiting",
-                cure="mend or remove that output; `ldmingest rerun` then delivers the stored volumes again",
-            )
-        self._problems.keep_only(Area.OUTPUT, subjects)
+                troubles.append(Trouble(label, what, failure.cause, str(failure.cure)))
+        self._problems.show_only(Area.OUTPUT, troubles)
 
 
 def _update(delivery: Delivery, output: Output, leaders: dict[str, Delivery]) -> None:
@@ -149,3 +229,4 @@ def _update(delivery: Delivery, output: Output, leaders: dict[str, Delivery]) ->
     if old is output or (old.settings, old.kinds, old.follows) != (output.settings, output.kinds, follows):
         delivery.replace_output(output)
     delivery.output.label, delivery.output.follows, delivery.leaders = output.label, follows, leaders
+    delivery.health.stats.name = output.label

@@ -1,29 +1,17 @@
 """What each downstream was sent and what it missed, for the status, the metrics and the register of problems."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-
-from prometheus_client.core import Metric
+from typing import Annotated, NamedTuple
 
 from ..runtime.problems import Area, Problems
-from ..runtime.status import family
+from ..runtime.status import JsonName, Label, Metric, MetricsOnly, Report, Status
 from ..runtime.units import say_count, say_duration
 from .downstream import STUCK_SECONDS, Downstream, State
 
 #: An overrun stays a problem for this long after the last product was missed.
 OVERRUN_SECONDS = 600.0
 _MAX_ABSENT = 200
-_LABELS = ["downstream", "request"]
-_METRICS = (
-    ("downstream_connected", "connections", "Connections of a downstream with this request."),
-    ("downstream_products_total", "products", "Products sent or announced to a downstream."),
-    ("downstream_bytes_total", "size", "Bytes of the products sent to a downstream."),
-    ("downstream_declined_total", "declined", "Offers that a downstream declined."),
-    ("downstream_missed_total", "missed", "Products that left the queue before a downstream reached them."),
-    ("downstream_lag_seconds", "lag", "How long the product that a downstream has reached has been in the queue."),
-    ("downstream_behind_products", "behind", "Products in the queue that a downstream has not reached."),
-)
 
 
 class _Counts(NamedTuple):
@@ -34,21 +22,46 @@ class _Counts(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Account:
+class _Account(Status):
     """Of one host's request, over all its connections."""
 
-    products: int = 0
-    size: int = 0
-    declined: int = 0
-    missed: int = 0
-    connections: int = 0
-    lag: float = 0.0
-    behind: int = 0
+    host: Annotated[str, Label("downstream")]
+    request: Annotated[str, Label("request")]
+    connections: Annotated[int, Metric("downstream_connected", "Connections of a downstream with this request.")] = 0
+    products: Annotated[int, Metric("downstream_products_total", "Products sent or announced to a downstream.")] = 0
+    size: Annotated[int, Metric("downstream_bytes_total", "Bytes of the products sent to a downstream.")] = 0
+    declined: Annotated[int, Metric("downstream_declined_total", "Offers that a downstream declined.")] = 0
+    missed: Annotated[
+        int, Metric("downstream_missed_total", "Products that left the queue before a downstream reached them.")
+    ] = 0
+    lag: Annotated[
+        float,
+        Metric("downstream_lag_seconds", "How long the product that a downstream has reached has been in the queue."),
+    ] = 0.0
+    behind: Annotated[
+        int, Metric("downstream_behind_products", "Products in the queue that a downstream has not reached.")
+    ] = 0
     missed_at: float = 0.0
     missed_in_overrun: int = 0
 
 
-class Accounts:
+@dataclass(frozen=True, slots=True)
+class DownstreamStatus(Status):
+    host: str
+    address: str
+    request: str
+    mode: str
+    state: str
+    since: float
+    products: int
+    size: Annotated[int, JsonName("bytes")]
+    declined: int
+    lag_seconds: float
+    behind: int
+    missed: int
+
+
+class DownstreamAccounts:
     def __init__(self, problems: Problems) -> None:
         self._problems = problems
         # By host and request, the oldest first.
@@ -93,14 +106,13 @@ class Accounts:
         else:
             self._problems.clear(Area.RELAY, subject)
 
-    def settle(self, downstream: Downstream, now: float) -> None:
-        """The downstream has left."""
+    def record_disconnect(self, downstream: Downstream, now: float) -> None:
         self._book(downstream, now)
         del self._booked[downstream]
 
     def _book(self, downstream: Downstream, now: float) -> tuple[str, str]:
         key = downstream.peer.host, downstream.described
-        account = self._accounts.setdefault(key, _Account())
+        account = self._accounts.setdefault(key, _Account(*key))
         before = self._booked.get(downstream, _Counts())
         counts = _Counts(downstream.products, downstream.size, downstream.declined, downstream.count_missed())
         self._booked[downstream] = counts
@@ -113,26 +125,22 @@ class Accounts:
             account.missed_at = now
         return key
 
-    def status(self, downstreams: Iterable[Downstream]) -> list[dict[str, Any]]:
-        return [
-            {
-                "host": downstream.peer.host,
-                "address": downstream.peer.address,
-                "request": downstream.described,
-                "mode": downstream.request.mode.value,
-                "state": downstream.state.value,
-                "since": downstream.since,
-                "products": downstream.products,
-                "bytes": downstream.size,
-                "declined": downstream.declined,
-                "lag_seconds": round(downstream.lag, 3),
-                "behind": downstream.behind,
-                "missed": downstream.count_missed(),
-            }
+    def status(self, downstreams: Iterable[Downstream]) -> Report:
+        connected = [
+            DownstreamStatus(
+                host=downstream.peer.host,
+                address=downstream.peer.address,
+                request=downstream.described,
+                mode=downstream.request.mode.value,
+                state=downstream.state.value,
+                since=downstream.since,
+                products=downstream.products,
+                size=downstream.size,
+                declined=downstream.declined,
+                lag_seconds=round(downstream.lag, 3),
+                behind=downstream.behind,
+                missed=downstream.count_missed(),
+            )
             for downstream in downstreams
         ]
-
-    def metrics(self) -> Iterator[Metric]:
-        accounts = self._accounts.copy()
-        for name, attribute, text in _METRICS:
-            yield family(name, text, _LABELS, (([*key], getattr(each, attribute)) for key, each in accounts.items()))
+        return {"downstreams": connected, "downstream accounts": MetricsOnly(list(self._accounts.values()))}

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..runtime.log import log
 from .access import Rights
-from .accounts import Accounts
+from .accounts import DownstreamAccounts
 from .downstream import Downstream, Subscriber
 from .supply import Supply
 
@@ -18,7 +18,7 @@ _TICK_SECONDS = 1.0
 
 
 class Feeder:
-    def __init__(self, supply: Supply[Any], accounts: Accounts, pause: float = LDM_PAUSE_SECONDS) -> None:
+    def __init__(self, supply: Supply[Any], accounts: DownstreamAccounts, pause: float = LDM_PAUSE_SECONDS) -> None:
         self.downstreams: list[Downstream] = []
         self.accounts = accounts
         self.idle_timeout = 300.0
@@ -37,10 +37,10 @@ class Feeder:
                 for downstream in self.downstreams:
                     downstream.tick(loop.time(), self.idle_timeout)
                 self.accounts.update(self.downstreams, loop.time())
-                self._supply.tend()
+                self._supply.maintain()
         finally:
             self._supply.listeners.discard(self._on_product)
-            self._supply.tend()
+            self._supply.maintain()
 
     def admit(self, who: Subscriber, rights: Rights) -> Downstream:
         downstream = Downstream(who, rights, self._supply, self._ask_for_turn)
@@ -58,7 +58,7 @@ class Feeder:
             downstream.begin(self._pause)
             await asyncio.shield(downstream.ended)
         finally:
-            self.accounts.settle(downstream, asyncio.get_running_loop().time())
+            self.accounts.record_disconnect(downstream, asyncio.get_running_loop().time())
             self.downstreams.remove(downstream)
             downstream.close()
             about.info("subscriber left", detail=downstream.ended.result(), products=downstream.products)

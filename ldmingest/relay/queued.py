@@ -107,7 +107,7 @@ class QueueSupply:
         found = self._queue.read(unchecked)
         return {product.seq: data is not None for product, data in zip(unchecked, found, strict=True)}
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         self._files.clear()
         cold_before = time.monotonic() - _WARM_SECONDS
         latest = list(self._read_at.items())[-_MAX_REMEMBERED:]

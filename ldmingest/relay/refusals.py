@@ -2,11 +2,11 @@
 
 import time
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
 
 from ..runtime.log import log
+from ..runtime.status import Status, starting_at_zero
 
 _REMEMBERED = 50
 _REPEAT_SECONDS = 30.0  # a refused LDM comes back every minute
@@ -36,7 +36,7 @@ _EVENTS = {
 
 
 @dataclass(slots=True)
-class _Refusal:
+class RefusalStatus(Status):
     host: str
     reason: Reason
     request: str
@@ -47,14 +47,14 @@ class _Refusal:
 
 class Refusals:
     def __init__(self) -> None:
-        self.counts: Counter[str] = Counter()
-        self._latest: dict[tuple[str, Reason, str], _Refusal] = {}
+        self.counts: Counter[str] = starting_at_zero(" ".join(Reason))
+        self._latest: dict[tuple[str, Reason, str], RefusalStatus] = {}
         self._logged_at: dict[tuple[str, Reason, str], float] = {}
 
     def add(self, host: str, reason: Reason, cure: str, request: str = "") -> None:
         self.counts[reason.value] += 1
         key = host, reason, request
-        refusal = self._latest.pop(key, None) or _Refusal(host, reason, request, cure)
+        refusal = self._latest.pop(key, None) or RefusalStatus(host, reason, request, cure)
         refusal.count, refusal.last = refusal.count + 1, time.time()
         self._latest[key] = refusal
         if len(self._latest) > _REMEMBERED:
@@ -71,6 +71,6 @@ class Refusals:
         self._logged_at[key] = now
         return True
 
-    def status(self) -> list[dict[str, Any]]:
+    def status(self) -> list[RefusalStatus]:
         """The latest first."""
-        return [asdict(refusal) for refusal in reversed(self._latest.values())]
+        return list(reversed(self._latest.values()))

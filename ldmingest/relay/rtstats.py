@@ -1,13 +1,30 @@
 """Statistics of what arrives, in the form that Unidata's collector reads from LDM's `rtstats`."""
 
+import asyncio
+import contextlib
 import hashlib
+import random
 import re
+import socket
+import time
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
+from ..config.sections import Rtstats
+from ..config.settings import Config
+from ..errors import Error
+from ..ingest.intake import Intake
 from ..ldm.feedtypes import name_feed, parse_feedtype
+from ..ldm.messages import Spec
+from ..ldm.posix import Selector
 from ..ldm.product import Info, Product
+from ..runtime.gate import wait_for_wake
+from ..runtime.problems import Area, Problems
+from ..runtime.service import Apply, Service
+from ..runtime.status import Metric, Report, Status
+from ..runtime.threads import in_thread
+from ..sources.push_client import PushClient
 from ..version import __version__
 
 _MAX_BINS = 4000
@@ -18,6 +35,10 @@ _IDENTIFIER = "rtstats-6.15.0"
 _SOFTWARE = f"ldmingest-{__version__}"
 _SEQUENCE_WRAP = 1000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+_TIMEOUT_SECONDS = 25.0
+#: As in LDM, a round comes up to this share of the interval late, so that all sites do not report at once.
+_SPREAD = 0.5
 
 
 class BinKey(NamedTuple):
@@ -92,3 +113,88 @@ def report(key: BinKey, totals: Bin, hostname: str, sequence: int, now: float) -
     identifier = f"{_IDENTIFIER}/{host}/{feed}/{origin}"
     created = (int(now), int(now % 1 * 1e6))
     return Product(Info(*created, signature, host, EXP, sequence % _SEQUENCE_WRAP, identifier, len(line)), line)
+
+
+def _send(settings: Rtstats, changed: dict[BinKey, Bin], sequence: int) -> None:
+    """One round. Like LDM it dials even with nothing to say, which shows early whether the collector will have us."""
+    hostname = settings.hostname or socket.getfqdn()
+    with contextlib.closing(PushClient(settings.address, EXP, _TIMEOUT_SECONDS)) as client:
+        numbered = enumerate(changed.items(), sequence)
+        taken = sum(client.push(report(*item, hostname, number, time.time())) for number, item in numbered)
+    if changed and not taken:
+        raise Error("the collector does not accept products named rtstats; check the address")
+
+
+@dataclass(slots=True)
+class RtstatsStatus(Status):
+    address: str = ""
+    reports: Annotated[int, Metric("rtstats_reports_total", "Lines of statistics sent to the collector.")] = 0
+    failures: Annotated[int, Metric("rtstats_failures_total", "Rounds that did not reach the collector.")] = 0
+    last_success: float | None = None
+
+
+class RtstatsReporter(Service[Config]):
+    """Whatever goes wrong with the collector is a problem, and disturbs nothing else."""
+
+    reloads = ("rtstats",)
+
+    def __init__(self, settings: Rtstats | None, intake: Intake, problems: Problems) -> None:
+        self._observers = intake.observers
+        self._problems = problems
+        self._bins = Bins()
+        self._changed = asyncio.Event()
+        self._status = RtstatsStatus()
+        self._settings: Rtstats | None = None
+        self._selector = Selector([])
+        self._use(settings)
+
+    def _use(self, settings: Rtstats | None) -> None:
+        if self._settings:
+            self._observers.remove(self._count)
+        self._settings = settings
+        if settings:
+            self._status.address = str(settings.address)
+            self._selector = Selector([Spec(settings.feed, settings.pattern)])
+            self._observers.append(self._count)
+
+    def _count(self, info: Info, inserted: float) -> None:
+        if self._selector.selects(info):
+            self._bins.add(info, inserted)
+
+    async def run(self) -> None:
+        while True:
+            if settings := self._settings:
+                await self._round(settings)
+                await wait_for_wake(self._changed, settings.interval * random.uniform(1, 1 + _SPREAD))
+            else:
+                self._problems.clear(Area.RTSTATS, "collector")
+                await wait_for_wake(self._changed, None)
+
+    async def _round(self, settings: Rtstats) -> None:
+        changed = self._bins.changed()
+        try:
+            await in_thread("rtstats", _send, settings, changed, self._status.reports)
+        except (Error, OSError, UnicodeError) as error:
+            self._status.failures += 1
+            self._problems.report(
+                Area.RTSTATS,
+                "collector",
+                what=f"Statistics do not reach the collector {settings.address}",
+                cause=str(error),
+                cure="Check address under [rtstats]. The totals are kept and sent later, and no data is affected.",
+            )
+        else:
+            self._bins.note_reported(changed)
+            self._status.reports += len(changed)
+            self._status.last_success = time.time()
+            self._problems.clear(Area.RTSTATS, "collector")
+
+    def prepare_reload(self, old: Config, new: Config) -> Apply | None:
+        async def apply() -> None:
+            self._use(new.rtstats)
+            self._changed.set()
+
+        return apply if new.rtstats != old.rtstats else None
+
+    def status(self) -> Report:
+        return {"rtstats": self._status if self._settings else None}

@@ -77,5 +77,5 @@ class Supply(Protocol[S]):
 
     async def prepare(self, products: Sequence[S]) -> None: ...
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """Called about once a second, to let go of what is no longer in use."""

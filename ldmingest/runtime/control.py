@@ -8,49 +8,53 @@ import contextlib
 import json
 import os
 import socket
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from ..errors import ConfigError, Error, describe
 from .buffer import Buffer
+from .service import Handler
 
-SOCKET_NAME = "control"
+#: A guest that holds the directory has a socket of another name, so that no command takes it for a daemon.
+DAEMON_SOCKET, GUEST_SOCKET = "control", "guest"
 _MAX_LINE = 16 << 20
-
-#: Takes the request's fields and its payload. An Error that it raises is raised in the command.
-Handler = Callable[[dict[str, Any], bytes], Awaitable[dict[str, Any]]]
 
 
 class NotRunning(Error):
     """No daemon listens in that state directory."""
 
 
+class NoAnswer(Error):
+    """The request may or may not have been carried out."""
+
+
 @contextlib.contextmanager
-def _socket_path(state_dir: Path) -> Iterator[str]:
+def _socket_path(state_dir: Path, name: str) -> Iterator[str]:
     """A socket's path may have only about 100 bytes, so a long one is reached through its folder's descriptor."""
-    if len(os.fsencode(state_dir / SOCKET_NAME)) < 100:
-        yield str(state_dir / SOCKET_NAME)
+    if len(os.fsencode(state_dir / name)) < 100:
+        yield str(state_dir / name)
         return
     folder = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        yield f"/proc/self/fd/{folder}/{SOCKET_NAME}"
+        yield f"/proc/self/fd/{folder}/{name}"
     finally:
         os.close(folder)
 
 
 class ControlServer:
-    def __init__(self, max_payload: int) -> None:
-        #: By command. A part adds its own in `open`.
+    def __init__(self, max_payload: int, name: str = DAEMON_SOCKET) -> None:
+        self._name = name
+        #: By command.
         self.handlers: dict[str, Handler] = {}
         self._max_payload = max_payload
 
     async def serve(self, state_dir: Path, on_listening: Callable[[], None]) -> None:
         """Until cancelled. The caller holds the directory's lock. Raises OSError if there can be no socket."""
-        file = state_dir / SOCKET_NAME
+        file = state_dir / self._name
         file.unlink(missing_ok=True)
         with socket.socket(socket.AF_UNIX) as listener:
-            with _socket_path(state_dir) as path:
+            with _socket_path(state_dir, self._name) as path:
                 listener.bind(path)
             try:
                 file.chmod(0o660)
@@ -99,10 +103,10 @@ class ControlServer:
 class ControlClient:
     """Blocks. Raises NotRunning at once if no daemon is there."""
 
-    def __init__(self, state_dir: Path) -> None:
+    def __init__(self, state_dir: Path, name: str = DAEMON_SOCKET) -> None:
         self._socket = socket.socket(socket.AF_UNIX)
         try:
-            with _socket_path(state_dir) as path:
+            with _socket_path(state_dir, name) as path:
                 self._socket.connect(path)
         except OSError as error:
             self._socket.close()
@@ -118,7 +122,7 @@ class ControlClient:
                 self._socket.sendall(payload)
             answer: dict[str, Any] = json.loads(self._answers.readline())
         except (OSError, ValueError):
-            raise Error("the daemon stopped before it answered") from None
+            raise NoAnswer("the daemon stopped before it answered") from None
         if "error" in answer:
             raise (ConfigError if answer.get("is_usage") else Error)(answer["error"])
         return answer

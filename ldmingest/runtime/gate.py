@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Callable
 
 
@@ -33,6 +34,6 @@ class Gate:
 async def wait_for_wake(wake: asyncio.Event, seconds: float | None) -> None:
     """Wait until `wake` is set or the time is up, and clear it."""
     with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
+        async with asyncio.timeout(None if seconds == math.inf else seconds):
             await wake.wait()
     wake.clear()

@@ -2,15 +2,17 @@
 
 import threading
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from typing import NamedTuple
 
 from .log import log
 from .secrets import redact
+from .status import Status
 
 _MAX_PER_AREA = 500
+NOTICE_SECONDS = 3600.0
 
 
 class Area(StrEnum):
@@ -35,8 +37,17 @@ class Area(StrEnum):
     LOG = "log"
 
 
+class Trouble(NamedTuple):
+    """A problem in words, before it is reported."""
+
+    subject: str
+    what: str
+    cause: str
+    cure: str
+
+
 @dataclass(frozen=True, slots=True)
-class Problem:
+class Problem(Status):
     area: Area
     #: Which one it is within its area: an upstream's name, a folder, an entry.
     subject: str
@@ -47,24 +58,16 @@ class Problem:
     #: Nothing is read while it lasts, so the daemon is not ready.
     pauses_reading: bool = False
 
-    def public(self) -> dict[str, Any]:
-        return {
-            "area": self.area.value,
-            "subject": self.subject,
-            "what": self.what,
-            "since": self.since,
-            "cause": self.cause,
-            "cure": self.cure,
-            "pauses_reading": self.pauses_reading,
-        }
-
 
 class Problems:
     """Any thread may use it. It logs one line when a problem begins and one when it ends."""
 
-    def __init__(self, wall: Callable[[], float] = time.time) -> None:
+    def __init__(self, wall: Callable[[], float] = time.time, monotonic: Callable[[], float] = time.monotonic) -> None:
         self._wall = wall
+        self._monotonic = monotonic
         self._lock = threading.Lock()
+        #: When each notice ends.
+        self._notices: dict[tuple[Area, str], float] = {}
         self._by_area: dict[Area, dict[str, Problem]] = {area: {} for area in Area}
 
     def report(
@@ -82,9 +85,35 @@ class Problems:
             write = log.error if pauses_reading else log.warning
             write("problem", what=what, cause=cause, cure=cure, area=area.value, subject=subject)
 
+    def notice(self, area: Area, subject: str, *, what: str, cause: str, cure: str) -> None:
+        """Report what is over as soon as it has happened, such as a loss. It stays for an hour, whatever follows."""
+        self.report(area, subject, what=what, cause=cause, cure=cure)
+        with self._lock:
+            if subject in self._by_area[area]:
+                self._notices[area, subject] = self._monotonic() + NOTICE_SECONDS
+
+    def withdraw(self, area: Area, subject: str) -> None:
+        """End a notice early, because what it told of has been made good."""
+        with self._lock:
+            self._notices.pop((area, subject), None)
+        self.clear(area, subject)
+
+    def has(self, area: Area, subject: str) -> bool:
+        self._end_notices()
+        return subject in self._by_area[area]
+
+    def _end_notices(self) -> None:
+        with self._lock:
+            now = self._monotonic()
+            ended = [key for key, until in self._notices.items() if until <= now]
+            for key in ended:
+                del self._notices[key]
+        for area, subject in ended:
+            self.clear(area, subject)
+
     def clear(self, area: Area, subject: str) -> None:
-        """Cheap when there is no such problem, so call it after every success."""
-        if subject not in self._by_area[area]:
+        """Cheap when there is no such problem, so call it after every success. It leaves a notice alone."""
+        if subject not in self._by_area[area] or (area, subject) in self._notices:
             return
         with self._lock:
             ended = self._by_area[area].pop(subject, None)
@@ -97,8 +126,16 @@ class Problems:
             if problem.subject not in subjects:
                 self.clear(area, problem.subject)
 
+    def show_only(self, area: Area, troubles: Iterable[Trouble]) -> None:
+        """Make these the area's problems."""
+        by_subject = {trouble.subject: trouble for trouble in troubles}
+        self.keep_only(area, by_subject)
+        for subject, what, cause, cure in by_subject.values():
+            self.report(area, subject, what=what, cause=cause, cure=cure)
+
     def current(self, area: Area | None = None) -> list[Problem]:
         """The gravest first."""
+        self._end_notices()
         with self._lock:
             found = [problem for each in ([area] if area else Area) for problem in self._by_area[each].values()]
         return sorted(found, key=lambda problem: not problem.pauses_reading)

@@ -1,8 +1,10 @@
 """Takes the products of `ldmingest insert` from the control socket."""
 
 import asyncio
+from collections.abc import Mapping
 from typing import Any
 
+from ..config.settings import Config
 from ..errors import Error
 from ..ingest.health import DiskHealth
 from ..ingest.intake import Intake
@@ -12,6 +14,7 @@ from ..ldm.product import Product
 from ..level2.keys import parse_key
 from ..level2.records import FramingError, check_record
 from ..runtime.hangs import wait_out
+from ..runtime.service import Apply, Handler, Service
 from ..store.queue import Protected
 
 _POLL_SECONDS = 0.01
@@ -20,9 +23,27 @@ _TROUBLE_SECONDS = 2.0
 _DUPLICATE = "it is a duplicate: the queue has had a product with the same signature"
 
 
-class Inserts:
-    def __init__(self, intake: Intake, health: DiskHealth, max_product: int) -> None:
-        self._intake, self._health, self._max_product = intake, health, max_product
+class Inserts(Service[Config]):
+    def __init__(self, config: Config, intake: Intake, health: DiskHealth, *, is_piped: bool) -> None:
+        self._intake = intake
+        self._health = health
+        self._max_product = config.limits.max_product_size
+        self._is_piped = is_piped
+        self._list_if_only_source(config)
+
+    def _list_if_only_source(self, config: Config) -> None:
+        """That makes the daemon ready without any other."""
+        if self._intake.queue and not (config.has_source or self._is_piped):
+            self.source()
+
+    def prepare_reload(self, old: Config, new: Config) -> Apply:
+        async def apply() -> None:
+            self._list_if_only_source(new)
+
+        return apply
+
+    def handlers(self) -> Mapping[str, Handler]:
+        return {"insert": self.insert, "confirm": self.confirm}
 
     def source(self) -> SourceStats:
         """It is listed among the sources from the first call on."""

@@ -61,6 +61,8 @@ class Batch:
     is_saved: bool = False
     # Results.
     events: list[Event] = field(default_factory=list)
+    #: The volumes and side files that have got a file by this batch.
+    published: set[PartId] = field(default_factory=set)
     #: Volumes whose whole file turned out to be on disk already.
     found_whole: list[PartId] = field(default_factory=list)
     #: The files that could not be published, and why. None for an extra that only waits for its volume.
@@ -207,6 +209,7 @@ class Committer:
                 batch.parked[intent.key] = blocked[row]
             elif intent.announce:
                 batch.events.append(intent.event)
+                batch.published.add(intent.key)
             elif intent.outcome is Outcome.COMPLETE:
                 batch.found_whole.append(intent.key)
         for source in (str(fresh[row].source) for row in blocked):

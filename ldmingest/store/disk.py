@@ -139,6 +139,13 @@ class Disk:
                 os.unlink(path)
             raise
 
+    def replace(self, path: str, data: bytes) -> None:
+        """Give a small file new content, durably and in one step."""
+        self.compose(f"{path}.new", [data])
+        self.sync_files([f"{path}.new"])
+        self.rename(f"{path}.new", path)
+        self.sync_directory(os.path.dirname(path))
+
     def truncate(self, path: str, size: int) -> None:
         os.truncate(path, size)
 

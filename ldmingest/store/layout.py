@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, islice
 from string import Formatter
 
 from ..level2.keys import VolumeId
@@ -25,6 +25,8 @@ class Layout:
     def __init__(self, layout: str) -> None:
         """Raise ValueError for a template that could not name files inside the data directory."""
         self.template = LAYOUTS.get(layout.lower(), layout)
+        #: As a user would write it.
+        self.name = next((name for name, known in LAYOUTS.items() if known == self.template), self.template)
         self.is_gr = self.template == LAYOUTS["gr"]
         fields = [field for _, field, _, _ in Formatter().parse(self.template) if field is not None]
         if not fields:
@@ -69,6 +71,9 @@ class Layout:
         yield f"{stem}-{volume.number:03d}{extension}"
         for copy in count(2):
             yield f"{stem}-{volume.number:03d}-{copy}{extension}"
+
+    def may_give(self, name: str, volume: VolumeId, version: str) -> bool:
+        return name in islice(self.names(volume, version), 3)
 
     def part_name(self, name: str, part: str) -> str:
         """The file for one part of the volume called `name`: the volume itself, or a side file."""

@@ -1,9 +1,12 @@
 """Why a file could not be published: where the fault lies, how much it stops, and how to mend it."""
 
+import contextlib
 import errno
 import os
 import posixpath
+from collections.abc import Iterable
 from enum import Enum, auto
+from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import describe
@@ -97,3 +100,14 @@ def _denied(scope: Scope, directory: str, owner: int) -> Obstacle:
         return Obstacle(scope, directory, "Its permissions forbid writing", f"Run: chmod u+rwx {directory}")
     cause = f"It belongs to {'root' if owner == 0 else f'user {owner}'}, and user {user} may not write there"
     return Obstacle(scope, directory, cause, f"Run as root: chown -R {user} {directory}/")
+
+
+def as_lack_of_room(error: OSError, folders: Iterable[Path]) -> OSError | None:
+    """The error as ENOSPC, if a full disk explains it. SQLite tells a lack of inodes only as a file it cannot open."""
+    for folder in folders:
+        existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+        with contextlib.suppress(OSError):
+            found = os.statvfs(existing)
+            if found.f_files and not found.f_favail:
+                return OSError(errno.ENOSPC, "The disk has no free inodes, so no file can be made", str(existing))
+    return error if error.errno == errno.ENOSPC else None

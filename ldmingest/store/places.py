@@ -97,6 +97,13 @@ class Store:
         """False if it is gone, or its disk is not mounted. It blocks, perhaps for long."""
         return self.mount.is_mounted(self.disk) and self.disk.is_directory(self.data_dir)
 
+    def lacks_file_of(self, row: Row) -> bool:
+        """Whether the file that the row names is gone, or has been cut short. It blocks, perhaps for long."""
+        if row.path is None:
+            return False
+        size = self.disk.size(self.in_data(row.path))
+        return size is None or size < (row.size or 0)
+
     @property
     def spool(self) -> str:
         return self.in_state(SPOOL)

@@ -80,7 +80,23 @@ class Stager:
         return intent
 
     def _is_fetched_again(self, before: Row) -> bool:
-        return self._volume.imported and before.path is not None and self._size_of(before.path) is None
+        return self._volume.imported and self._store.lacks_file_of(before)
+
+    def _is_cut_copy(self, path: str) -> bool:
+        """Whether the file is only the beginning of the one that was fetched, which may therefore replace it."""
+        volume = self._volume
+        size = self._disk.file_size(self._store.in_data(path))
+        if not (volume.imported and volume.stage is Stage.WHOLE) or size is None:
+            return False
+        before = self._before
+        if before and before.has_whole_file and before.path == path and size < (before.size or 0):
+            # It may have come from the feed, which cuts a volume into other records than the archive may.
+            length = min(size, 0 if volume.part else len(b"AR2V"))
+        elif size < volume.index.size:
+            length = size
+        else:
+            return False
+        return self._disk.read(self._store.in_data(path), 0, length) == self._disk.read(self._working, 0, length)
 
     def _size_of(self, path: str) -> int | None:
         return self._disk.size(self._store.in_data(path))
@@ -96,7 +112,7 @@ class Stager:
         for name in self._names():
             path = self._store.layout.part_name(name, volume.part)
             existing = self._size_of(path)
-            if existing is None and path not in self._claimed:
+            if path not in self._claimed and (existing is None or self._is_cut_copy(path)):
                 break
             if existing is not None and self._is_whole_copy(path):
                 obsolete = self._redundant_partials(name)

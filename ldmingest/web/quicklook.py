@@ -29,9 +29,9 @@ class Quicklook:
     def __init__(self, view: View, tree: DataTree) -> None:
         self._engine = view.engine
         self._store = view.engine.store
-        self._simulated = view.daemon.simulated
+        self._simulated = view.simulated
         self._tree = tree
-        self.painter = Painter(view.daemon.problems)
+        self.painter = Painter(view.problems)
         self.gallery = Gallery(self.painter)
         self.is_available = can_draw()
 

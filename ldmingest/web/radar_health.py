@@ -7,9 +7,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ..level2.stations import STATIONS, is_known_site, suggest_site
+from ..runtime.problems import Trouble
 from ..runtime.units import say_count, say_roughly
 
 SILENT_SECONDS = 900.0
+
+#: The slowest scan pattern takes ten minutes.
+_OLD_SECONDS = 1800.0
+_AHEAD_SECONDS = 300.0
 #: How long missing records, and lost volumes, count against their radar.
 HOLES_SECONDS, LOSS_SECONDS = 900.0, 3600.0
 #: How long a source must have been up before a radar is blamed for not being heard.
@@ -30,6 +35,18 @@ class RadarState(StrEnum):
     MISSING = "missing"
     WAITING = "waiting"
     OK = "ok"
+
+
+class DataState(StrEnum):
+    """Of a radar's newest volume. Its records may arrive well, and still have been scanned long ago."""
+
+    CURRENT = "current"
+    OLD = "old"
+    AHEAD = "ahead"
+
+    @classmethod
+    def at_age(cls, seconds: float) -> "DataState":
+        return cls.OLD if seconds > _OLD_SECONDS else cls.AHEAD if seconds < -_AHEAD_SECONDS else cls.CURRENT
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,32 +73,25 @@ class Signs:
         return (self.fed_for or 0.0) > (_PATIENCE_WITH_UNKNOWN_SECONDS if is_suspect else _PATIENCE_SECONDS)
 
 
-class Verdict(NamedTuple):
+class Judgement(NamedTuple):
     state: RadarState
     #: The reason in a few words. A number in it is always a count.
     remark: str
 
 
-class Trouble(NamedTuple):
-    subject: str
-    what: str
-    cause: str
-    cure: str
-
-
-def judge(signs: Signs) -> Verdict:
+def judge(signs: Signs) -> Judgement:
     if signs.is_silent:
         remark = "never heard" if signs.quiet_for is None else f"silent for {say_roughly(signs.quiet_for)}"
-        return Verdict(RadarState.SILENT, remark)
+        return Judgement(RadarState.SILENT, remark)
     if signs.lost_volumes:
-        return Verdict(RadarState.MISSING, f"{say_count(signs.lost_volumes, 'volume')} lost")
+        return Judgement(RadarState.MISSING, f"{say_count(signs.lost_volumes, 'volume')} lost")
     if signs.missing_records:
-        return Verdict(RadarState.MISSING, f"{say_count(signs.missing_records, 'record')} missing")
+        return Judgement(RadarState.MISSING, f"{say_count(signs.missing_records, 'record')} missing")
     if signs.awaited_records:
-        return Verdict(RadarState.WAITING, f"{say_count(signs.awaited_records, 'record')} awaited")
+        return Judgement(RadarState.WAITING, f"{say_count(signs.awaited_records, 'record')} awaited")
     if signs.quiet_for is None:
-        return Verdict(RadarState.WAITING, "not heard yet")
-    return Verdict(RadarState.OK, "")
+        return Judgement(RadarState.WAITING, "not heard yet")
+    return Judgement(RadarState.OK, "")
 
 
 def silence_troubles(listed: Sequence[Signs]) -> Iterator[Trouble]:

@@ -5,7 +5,7 @@ import contextlib
 import math
 import time
 from collections import defaultdict
-from typing import Any
+from dataclasses import dataclass
 
 from ..ingest.stats import OTHER_SITES
 from ..level2.assembly.radars import WILD_FUTURE
@@ -13,11 +13,21 @@ from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.keys import VolumeId
 from ..level2.stations import STATIONS, is_simulated
 from ..runtime.problems import Area
+from ..runtime.status import Status
 from ..runtime.threads import in_thread
 from ..store.events import Event, LostEvent, VolumeEvent
 from ..store.ledger.losses import count_lost
 from .patterns import ScanPatterns
-from .radar_health import HOLES_SECONDS, LOSS_SECONDS, RadarState, Signs, judge, loss_troubles, silence_troubles
+from .radar_health import (
+    HOLES_SECONDS,
+    LOSS_SECONDS,
+    DataState,
+    RadarState,
+    Signs,
+    judge,
+    loss_troubles,
+    silence_troubles,
+)
 from .view import View
 
 _REVIEW_SECONDS = 0.5
@@ -26,14 +36,49 @@ _RECOUNT_SECONDS = 30.0
 _MAX_RADARS = 10_000
 _MAX_HOLED_VOLUMES = 50
 _MAX_LISTED_NUMBERS = 200
-_RADARS_PER_TURN = 100
+RADARS_PER_TURN = 100
 _RANKS = {state: rank for rank, state in enumerate(RadarState)}
 
 
-class Radars:
+@dataclass(frozen=True, slots=True)
+class VolumeProgress(Status):
+    time: str
+    number: int
+    name: str
+    open: bool
+    records: int
+    highest: int
+    end: int | None
+    joined_at: int
+    holes: list[int]
+    out_of_order: list[int]
+
+
+@dataclass(frozen=True, slots=True)
+class RadarStatus(Status):
+    site: str
+    place: str | None
+    simulated: bool
+    state: RadarState
+    remark: str
+    last_record: float | None
+    data_time: float | None
+    data_state: DataState | None
+    scan_pattern: int | None
+    awaited: int
+    missing: int | None
+    lost: int
+    volume: VolumeProgress | None
+
+    @property
+    def troubled(self) -> bool:
+        return self.state in (RadarState.SILENT, RadarState.MISSING)
+
+
+class RadarWatch:
     def __init__(self, view: View, patterns: ScanPatterns) -> None:
         self._view, self._patterns = view, patterns
-        self._engine, self._clock = view.engine, view.daemon.clock
+        self._engine, self._clock = view.engine, view.clock
         self._finished: dict[str, WorkingVolume] = {}
         #: By site, the volumes that were given up lately: when on the steady clock, and how many records they lack.
         self._holed: dict[str, dict[VolumeId, tuple[float, int]]] = {}
@@ -81,20 +126,18 @@ class Radars:
 
     def review(self) -> None:
         """Bring the radars' problems up to date. It does no I/O, so the status answers even while a disk hangs."""
-        daemon = self._view.daemon
+        config = self._view.config
         if self._view.not_ready():
             self._fed_since = None
         elif self._fed_since is None:
             self._fed_since = self._clock.now()
-        listed = daemon.config.sites if daemon.config.assembly.enabled else ()
+        listed = config.sites if config.assembly.enabled else ()
         lost = {site: count for site, count in self._lost.items() if self._view.follows(site)}
         troubles = [
             *silence_troubles([self._signs(site, []) for site in listed]),
-            *loss_troubles(lost, backfills=daemon.config.archive.backfill),
+            *loss_troubles(lost, backfills=config.archive.backfill),
         ]
-        daemon.problems.keep_only(Area.RADAR, {trouble.subject for trouble in troubles})
-        for subject, what, cause, cure in troubles:
-            daemon.problems.report(Area.RADAR, subject, what=what, cause=cause, cure=cure)
+        self._view.problems.show_only(Area.RADAR, troubles)
 
     async def _count_losses(self) -> None:
         changes, now = self._engine.loss_changes, self._clock.now()
@@ -105,23 +148,23 @@ class Radars:
                 self._lost = await in_thread("http", count_lost, ledger, time.time() - LOSS_SECONDS)
                 self._lost_changes, self._lost_counted_at = changes, now
 
-    async def describe(self) -> list[dict[str, Any]]:
+    async def describe(self) -> list[RadarStatus]:
         """The troubled first. It pauses often, since thousands of radars take a while."""
         open_volumes = defaultdict(list)
         for volume in self._engine.assembler.open.values():
             if not volume.part:
                 open_volumes[volume.id.site].append(volume)
-        sites = {*self._view.daemon.config.sites, *self._engine.stats.sites, *self._finished, *open_volumes}
+        sites = {*self._view.config.sites, *self._engine.stats.sites, *self._finished, *open_volumes}
         described = []
         for count, site in enumerate(filter(self._view.follows, sites - {OTHER_SITES}), 1):
-            if count % _RADARS_PER_TURN == 0:
+            if count % RADARS_PER_TURN == 0:
                 await asyncio.sleep(0)
             if radar := self._describe(site, open_volumes[site]):
                 described.append(radar)
-        return sorted(described, key=lambda radar: (_RANKS[radar["state"]], radar["site"]))
+        return sorted(described, key=lambda radar: (_RANKS[radar.state], radar.site))
 
-    def _describe(self, site: str, open_volumes: list[WorkingVolume]) -> dict[str, Any] | None:
-        config, finished = self._view.daemon.config, self._finished.get(site)
+    def _describe(self, site: str, open_volumes: list[WorkingVolume]) -> RadarStatus | None:
+        config, finished = self._view.config, self._finished.get(site)
         signs = self._signs(site, open_volumes)
         is_expected = site in config.sites and config.assembly.enabled
         if not is_expected and signs.quiet_for is None:
@@ -130,20 +173,22 @@ class Radars:
         newest = max(filter(None, (shown, finished)), key=_newness, default=None)
         counts, station = self._engine.stats.sites.get(site), STATIONS.get(site)
         state, remark = judge(signs)
-        return {
-            "site": site,
-            "place": station and station.place,
-            "simulated": self._view.daemon.simulated or is_simulated(site),
-            "state": state,
-            "remark": remark,
-            "last_record": self._last_record(site, open_volumes),
-            "data_time": newest and newest.id.time.timestamp(),
-            "scan_pattern": newest and self._patterns.of(newest),
-            "awaited": signs.awaited_records,
-            "missing": counts.missing if counts else None,
-            "lost": signs.lost_volumes,
-            "volume": shown and _progress(shown),
-        }
+        data_time = newest.id.time.timestamp() if newest else None
+        return RadarStatus(
+            site=site,
+            place=station and station.place,
+            simulated=self._view.simulated or is_simulated(site),
+            state=state,
+            remark=remark,
+            last_record=self._last_record(site, open_volumes),
+            data_time=data_time,
+            data_state=None if data_time is None else DataState.at_age(time.time() - data_time),
+            scan_pattern=self._patterns.of(newest) if newest else None,
+            awaited=signs.awaited_records,
+            missing=counts.missing if counts else None,
+            lost=signs.lost_volumes,
+            volume=_progress(shown) if shown else None,
+        )
 
     def _last_record(self, site: str, open_volumes: list[WorkingVolume]) -> float | None:
         if (counts := self._engine.stats.sites.get(site)) and counts.last_record:
@@ -170,17 +215,17 @@ def _newness(volume: WorkingVolume) -> tuple[bool, VolumeId]:
     return volume.id.time.timestamp() < time.time() + WILD_FUTURE, volume.id
 
 
-def _progress(volume: WorkingVolume) -> dict[str, Any]:
+def _progress(volume: WorkingVolume) -> VolumeProgress:
     index = volume.index
-    return {
-        "time": volume.id.iso_time,
-        "number": volume.id.number,
-        "name": volume.name,
-        "open": volume.stage is Stage.OPEN,
-        "records": len(index),
-        "highest": index.highest,
-        "end": volume.end,
-        "joined_at": index.lowest if volume.joined_late else 1,
-        "holes": index.holes()[:_MAX_LISTED_NUMBERS],
-        "out_of_order": index.out_of_order()[:_MAX_LISTED_NUMBERS],
-    }
+    return VolumeProgress(
+        time=volume.id.iso_time,
+        number=volume.id.number,
+        name=volume.name,
+        open=volume.stage is Stage.OPEN,
+        records=len(index),
+        highest=index.highest,
+        end=volume.end,
+        joined_at=index.lowest if volume.joined_late else 1,
+        holes=index.holes()[:_MAX_LISTED_NUMBERS],
+        out_of_order=index.out_of_order()[:_MAX_LISTED_NUMBERS],
+    )

@@ -2,19 +2,22 @@
 
 import asyncio
 import socket
+from dataclasses import dataclass
+from typing import Annotated
 
 from aiohttp import web
-from prometheus_client import generate_latest
 
-from ..runtime.threads import in_thread
+from ..config.settings import Config
+from ..runtime.service import Apply, Service
+from ..runtime.status import NOT_IN_JSON, Metric, Report, Status
 from ..store.events import Event
 from .assets import SAFETY_HEADERS, Assets
 from .data import DataFiles
-from .metrics import make_registry
 from .patterns import ScanPatterns
+from .picture.orders import HOW_TO_INSTALL
 from .polling import PollingRoot
 from .quicklook import Quicklook
-from .radars import Radars
+from .radars import RadarWatch
 from .sending import json_text
 from .status import StatusReport
 from .stream import EventStream
@@ -26,15 +29,28 @@ from .volumes import VolumeRoutes, stations
 _MAX_CONNECTIONS = 128
 
 
-class WebServer:
-    def __init__(self, view: View) -> None:
+@dataclass(frozen=True, slots=True)
+class PicturesStatus(Status):
+    available: bool
+    how_to_install: str | None
+    worker_running: bool
+    waiting: int
+    outcomes: Annotated[
+        dict[str, int],
+        NOT_IN_JSON,
+        Metric("pictures_total", "Pictures that were asked for and not in the cache.", by="outcome"),
+    ]
+    cache_bytes: Annotated[int, NOT_IN_JSON, Metric("picture_cache_bytes", "The size of the pictures kept in memory.")]
+
+
+class WebServer(Service[Config]):
+    def __init__(self, view: View, listener: socket.socket | None) -> None:
         self._view = view
-        self._registry = make_registry(view)
-        self._scraping = asyncio.Lock()
-        self.tree = DataTree(view.engine.store, view.daemon.problems)
+        self._listener = listener
+        self.tree = DataTree(view.engine.store, view.problems)
         self.quicklook = Quicklook(view, self.tree)
         self._patterns = ScanPatterns(view.engine.store, self.tree)
-        self.radars = Radars(view, self._patterns)
+        self.radars = RadarWatch(view, self._patterns)
         self._status = StatusReport(view, self.radars)
         self._stream = EventStream(self._status, view.engine.store.ledger)
 
@@ -42,7 +58,35 @@ class WebServer:
         self.radars.on_event(event)
         self._stream.on_event(event)
 
-    async def run(self, listener: socket.socket) -> None:
+    async def open(self) -> None:
+        await self.radars.open()
+
+    def prepare_reload(self, old: Config, new: Config) -> Apply:
+        async def apply() -> None:
+            self._view.config = new
+
+        return apply
+
+    def status(self) -> Report:
+        quicklook = self.quicklook
+        painter = quicklook.painter
+        pictures = PicturesStatus(
+            available=quicklook.is_available,
+            how_to_install=None if quicklook.is_available else HOW_TO_INSTALL,
+            worker_running=painter.has_worker,
+            waiting=painter.waiting,
+            outcomes={"drawn": painter.drawn, "failed": painter.failed, "refused": painter.refused},
+            cache_bytes=quicklook.gallery.size,
+        )
+        return {"pictures": pictures}
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self.radars.run())  # their problems are logged even with HTTP off
+            if self._listener:
+                tasks.create_task(self._serve(self._listener))
+
+    async def _serve(self, listener: socket.socket) -> None:
         assets, volumes = Assets(), VolumeRoutes(self._view.engine.store, self.tree)
         app = web.Application()
         app.on_response_prepare.append(_add_safety_headers)
@@ -76,8 +120,7 @@ class WebServer:
             await runner.cleanup()
 
     async def _metrics(self, _request: web.Request) -> web.Response:
-        async with self._scraping:
-            body = await in_thread("http", generate_latest, self._registry)
+        body = await self._status.to_metrics()
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def _health(self, _request: web.Request) -> web.Response:

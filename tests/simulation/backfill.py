@@ -8,12 +8,12 @@ import random
 import sys
 from collections import Counter
 
-from ldmingest.ingest.publisher import describe_fetched
+from ldmingest.ingest.fetched import describe_fetched
 from ldmingest.level2.keys import VolumeId
 from ldmingest.runtime import log
 from ldmingest.sources.archive.catalogue import day_prefix
 from ldmingest.sources.archive.gaps import stamp_at
-from ldmingest.sources.archive.planner import Limits, Planner
+from ldmingest.sources.archive.planner import BackfillLimits, BackfillPlanner
 from ldmingest.sources.s3 import Listed
 from tests.support.buckets import archive_key
 from tests.support.radar import Scan
@@ -25,11 +25,11 @@ STEP = 300
 #: The radars start shortly before a midnight.
 START = -WALL % 86_400 - HOUR
 LENGTH = 4 * HOUR
-LIMITS = Limits(max_age=48 * HOUR, backlog=1200, ledger_age=HOUR)
+LIMITS = BackfillLimits(max_age=48 * HOUR, backlog=1200, ledger_age=HOUR)
 
 
 class Simulation:
-    def __init__(self, seed, planner=Planner):
+    def __init__(self, seed, planner=BackfillPlanner):
         self.chance = chance = random.Random(seed)
         self.disk = SimDisk(chance, two_file_systems=chance.random() < 0.3)
         self.rig = Rig(disk=self.disk, gap_timeout=60, idle_timeout=900, repair_window=600)
@@ -98,9 +98,9 @@ class Simulation:
             del self.unsent[0]
         if troubled:
             self._meddle()
-        for question in self._survey().questions:
+        for request in self._survey().requests:
             if not (troubled and self.chance.random() < 0.2):  # the archive is down
-                self._answer(question)
+                self._answer(request)
         self._survey()
         with rig.store.ledger.database.write() as transaction:
             old = WALL + rig.now - LIMITS.ledger_age
@@ -117,14 +117,14 @@ class Simulation:
 
     def _survey(self, clock_error=0):
         now = self.rig.now
-        return self.planner.survey(now, WALL + now + clock_error, lambda stamp: WALL + now - stamp)
+        return self.planner.scan(now, WALL + now + clock_error, lambda stamp: WALL + now - stamp)
 
-    def _answer(self, question):
+    def _answer(self, request):
         rig = self.rig
         archive = {archive_key(scan.site, scan.stamp): scan for scan in self.scans if scan.archived <= rig.now}
-        for day in question.days:
-            keys = [key for key in archive if key.startswith(day_prefix(question.site, day))]
-            for volume in self.planner.wanted(question, [Listed(key, len(archive[key].whole), None) for key in keys]):
+        for day in request.days:
+            keys = [key for key in archive if key.startswith(day_prefix(request.site, day))]
+            for volume in self.planner.wanted(request, [Listed(key, len(archive[key].whole), None) for key in keys]):
                 scan = archive[volume.copies[""][0].key]
                 assert scan.name not in self.removed, f"{scan.name} was removed, and is fetched again"
                 assert scan.name not in rig.files, f"{scan.name} is there, and is fetched again"
@@ -132,9 +132,9 @@ class Simulation:
                 fetched = describe_fetched(
                     rig.store, "/state/download", VolumeId(scan.site, scan.stamp, scan.number), "V06"
                 )
-                self.counts["backfilled"] += rig.engine.adopt(fetched, rig.now, WALL + rig.now, again=False)
+                self.counts["backfilled"] += rig.engine.adopt(fetched, rig.now, WALL + rig.now, restore_removed=False)
                 rig.commit()
-        self.planner.note_asked(question, rig.now)
+        self.planner.note_asked(request, rig.now)
 
     def _check(self):
         files = {name: data for name, data in self.rig.files.items() if "/." not in name}

@@ -26,9 +26,9 @@ from ldmingest.ldm.feedtypes import NEXRAD2
 from ldmingest.ldm.product import Info, Product
 from ldmingest.pqact.language.conf import read_conf
 from ldmingest.pqact.run import mounts
-from ldmingest.pqact.run.accounts import Accounts
+from ldmingest.pqact.run.accounts import EntryAccounts
 from ldmingest.pqact.run.files import Files, Found
-from ldmingest.pqact.run.rules import Rules, Services
+from ldmingest.pqact.run.rules import Surroundings, TableRules
 from ldmingest.pqact.run.tables import Tables
 from ldmingest.runtime import log
 from ldmingest.runtime.problems import Problems
@@ -351,11 +351,12 @@ class Simulation:
         limits = Limits(max_size=1 if self.is_small else 1 << 20)
         queue = ProductQueue.open("/state/queue", limits, SimQueueDisk(machine), loop.time, loop.time)
         store = Store("/data", "/state", None, machine, Ledger(SimLedger(machine)))
-        accounts, boot = Accounts(Problems()), b"%16d" % self.boot
-        tables = Tables(Services(queue, store, accounts, boot, lambda: SimFiles(machine, is_full), start_program))
+        accounts, boot = EntryAccounts(Problems()), b"%16d" % self.boot
+        outside = Surroundings(queue, store, accounts, boot, lambda: SimFiles(machine, is_full), start_program)
         settings = Pqact(Path("pqact.conf"), order=self.order)
         config = Config(data_dir=Path("/data"), state_dir=Path("/state"))
-        await tables.configure([Rules.of(settings, conf_of(tuple(self.entries)), config)], config)
+        tables = Tables(outside, [TableRules.of(settings, conf_of(tuple(self.entries)), config)], config)
+        await tables.open()
         async with asyncio.timeout(600), asyncio.TaskGroup() as group:
             group.create_task(tables.run())
             checkpoints = group.create_task(self._checkpoint(queue))
@@ -366,7 +367,7 @@ class Simulation:
                 await asyncio.sleep(1)
             machine.sync_failure_rate = 0.0
             await asyncio.sleep(8 * self.is_faulty)
-            tables.stop(asyncio.Event())
+            await tables.finish(asyncio.Event())
             checkpoints.cancel()
         assert not any(stats.failures or stats.backlog for stats in accounts.values())
 

@@ -55,7 +55,7 @@ class Simulation:
         assert not rig.stats.rejected, "a volume was closed while its radar was still sending it"
         self._wait(1e5)
         self._wait_until(lambda: not rig.engine.parking)
-        self.counts["windows closed"] += rig.stats.totals["repair_windows_closed_early"]
+        self.counts["windows closed"] += rig.stats.windows_closed_early
 
     def _deliver(self, item):
         def is_accepted():

@@ -2,7 +2,7 @@ from collections import Counter
 
 import pytest
 
-from ldmingest.sources.archive.planner import Planner
+from ldmingest.pqact.language.plan import Planner
 from tests.simulation.backfill import Simulation
 
 

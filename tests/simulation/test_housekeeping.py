@@ -7,8 +7,8 @@ from ldmingest.runtime.clock import Clock
 from ldmingest.store import retention
 from ldmingest.store.ledger import outbox
 from ldmingest.store.ledger import retention as kept
-from ldmingest.store.ledger.outbox import Cursor
 from ldmingest.store.places import Store
+from ldmingest.store.queue.cursor import Cursor
 from ldmingest.store.retention import Retainer
 from tests.simulation.housekeeping import Simulation
 from tests.support import site

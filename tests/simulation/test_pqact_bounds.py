@@ -10,8 +10,8 @@ from ldmingest.config.settings import Config
 from ldmingest.ldm.feedtypes import NEXRAD2
 from ldmingest.ldm.product import Info, Product
 from ldmingest.pqact.run import mounts, ordering, tables
-from ldmingest.pqact.run.accounts import Accounts
-from ldmingest.pqact.run.rules import Rules, Services
+from ldmingest.pqact.run.accounts import EntryAccounts
+from ldmingest.pqact.run.rules import Surroundings, TableRules
 from ldmingest.runtime.problems import Problems
 from ldmingest.runtime.threads import ThreadPool
 from ldmingest.store.ledger.volumes import Ledger
@@ -31,7 +31,7 @@ def test_every_table_is_bounded_with_a_stuck_program_a_full_disk_and_volumes_tha
     monkeypatch.setattr(mounts, "_mount_points", lambda: {"/data", "/data/other"})
     monkeypatch.setattr(ordering, "_MAX_VOLUMES", 20)
     monkeypatch.setattr(tables, "_OLD_MEMORY_SECONDS", 20)
-    ledger, accounts = SimLedger(machine), Accounts(Problems())
+    ledger, accounts = SimLedger(machine), EntryAccounts(Problems())
     with ledger.write() as transaction:  # release 1.0 saved this while its clock was years ahead
         transaction.execute("INSERT INTO acted VALUES (1, x'00', 9e9)")
 
@@ -48,9 +48,10 @@ def test_every_table_is_bounded_with_a_stuck_program_a_full_disk_and_volumes_tha
     async def work():
         queue = ProductQueue.open("/state/queue", Limits(100_000), SimQueueDisk(machine), loop.time, loop.time)
         store, config = Store("/data", "/state", None, machine, Ledger(ledger)), Config(data_dir=Path("/data"))
-        running = tables.Tables(Services(queue, store, accounts, bytes(16), open_files, start_program))
+        outside = Surroundings(queue, store, accounts, bytes(16), open_files, start_program)
         settings = Pqact(Path("pqact.conf"), order="record", max_backlog=8000)
-        await running.configure([Rules.of(settings, conf_of(ENTRIES), config)], config)
+        running = tables.Tables(outside, [TableRules.of(settings, conf_of(ENTRIES), config)], config)
+        await running.open()
         task = loop.create_task(running.run())
         for n in range(400):
             name = f"L2-BZIP2/KTLX/{2000 + n}0101000000/1/1/S/V06/0"
@@ -62,7 +63,7 @@ def test_every_table_is_bounded_with_a_stuck_program_a_full_disk_and_volumes_tha
                 count_rows()
         mended.set()
         await asyncio.sleep(30)
-        running.stop(asyncio.Event())
+        await running.finish(asyncio.Event())
         await task
         count_rows()
 

@@ -64,7 +64,7 @@ def simulate(seed):
                         safe, safe_end, was_dropped = number + 1, queue.end, False
                 if chance.random() < 0.1:
                     was_gone, was_dropped = was_dropped, wraps
-                    retry(queue.tend)
+                    retry(queue.maintain)
                     was_dropped = was_gone or safe_end <= queue.start
         if not is_last and chance.random() < 0.6:
             disk.cut_power()

@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from ldmingest.sources.archive.planner import Limits, Planner
+from ldmingest.sources.archive.planner import BackfillLimits, BackfillPlanner
 from tests.support import site as site_module
 from tests.support.clocks import DAY
 from tests.support.site import VOLUME_KINDS, FakeOutput, Site
@@ -31,7 +31,7 @@ def live_a_year(*, has_consumer=False, **limits):
     dead = FakeOutput("mqtt", "down all year", VOLUME_KINDS | {"lost"})
     site = Site(failing, dead, FakeOutput("s3", "well", {"record"}), ledger_age=3 * DAY, **limits)
     tables = [name for (name,) in site.database.read("SELECT name FROM sqlite_master WHERE type = 'table'")]
-    backfill = Planner(site.store, Limits(max_age=3 * DAY, backlog=3600, ledger_age=3 * DAY))
+    backfill = BackfillPlanner(site.store, BackfillLimits(max_age=3 * DAY, backlog=3600, ledger_age=3 * DAY))
     peaks = [Counter(dict.fromkeys(tables, 0)) for _ in range(2)]
     for day in range(365):
         site.machine.error = {20: 30 * DAY, 21: -400 * DAY, 200: 900 * DAY}.get(day % 250, 0)
@@ -52,7 +52,7 @@ def live_a_year(*, has_consumer=False, **limits):
             pass
         if limits:
             site.purge()
-        backfill.survey(site.clock.now(), site.machine.wall(), site.clock.age)  # of an archive that has nothing
+        backfill.scan(site.clock.now(), site.machine.wall(), site.clock.age)  # of an archive that has nothing
         site.prune()
         if day % 50 == 0:
             failing.edits += 1

@@ -12,10 +12,11 @@ import pytest
 from ldmingest.config.sections import Server
 from ldmingest.ldm.product import Info, Product
 from ldmingest.relay import feeder
-from ldmingest.relay.accounts import Accounts
+from ldmingest.relay.accounts import DownstreamAccounts
 from ldmingest.relay.queued import QueueSupply
 from ldmingest.relay.server import LdmServer
 from ldmingest.runtime.problems import Problems
+from ldmingest.runtime.status import as_json
 from ldmingest.store.queue import Limits, ProductQueue
 
 from .downstream import NEXRAD2, Client
@@ -31,7 +32,7 @@ class Relay:
     def __init__(self, folder, max_size=8 << 20, pause=0.0, wall=time.time, **settings):
         self.problems, self._clients = Problems(), []
         self.queue = ProductQueue.open(str(folder), Limits(max_size=max_size), wall=wall)
-        self.feeder = feeder.Feeder(QueueSupply(self.queue), Accounts(self.problems), pause)
+        self.feeder = feeder.Feeder(QueueSupply(self.queue), DownstreamAccounts(self.problems), pause)
         self.server = LdmServer(Server(**settings or {"allow": ("127.0.0.0/8",)}), self.feeder)
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._listener.setblocking(False)
@@ -66,10 +67,10 @@ class Relay:
         return self._clients[-1]
 
     def downstreams(self):
-        return self.on_loop(lambda: self.feeder.accounts.status(self.feeder.downstreams))
+        return self.on_loop(lambda: as_json(self.feeder.accounts.status(self.feeder.downstreams))["downstreams"])
 
     def refusals(self):
-        return self.on_loop(self.server.refusals.status)
+        return self.on_loop(lambda: as_json(self.server.refusals.status()))
 
     def close(self):
         assert not self._task.done(), self._task.exception()

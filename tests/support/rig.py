@@ -3,7 +3,7 @@
 import random
 
 from ldmingest.ingest.engine import Engine
-from ldmingest.ingest.publisher import describe_fetched
+from ldmingest.ingest.fetched import describe_fetched
 from ldmingest.ingest.stats import Stats
 from ldmingest.level2.assembly.assembler import Rules
 from ldmingest.level2.keys import VolumeId, parse_key
@@ -51,18 +51,19 @@ class Rig:
     def wait(self, seconds):
         self.now += seconds
         self.engine.tick(self.now)
+        self.engine.make_room(self.store.state_room())
         self.commit()
 
     def commit(self):
         self.events += self.engine.flush(self.wall)
 
-    def fetch(self, scan, *, part="", data=None, again=False, whole=True):
+    def fetch(self, scan, *, part="", data=None, restore_removed=False, whole=True):
         """Offer a volume, or its model data, as one file from the archive. Return whether it was taken."""
         path = "/state/fetched"
         self.disk.append(path, 0, data or (scan.model.data if part else scan.whole))
         volume = VolumeId(scan.site, scan.stamp, 0 if part else scan.number)
         fetched = describe_fetched(self.store, path, volume, "V06", part=part, whole=whole)
-        return self.engine.adopt(fetched, self.now, self.wall, again=again)
+        return self.engine.adopt(fetched, self.now, self.wall, restore_removed=restore_removed)
 
     def move_away(self, name):
         for folder in ("/data", f"/data/{name}".rpartition("/")[0]):

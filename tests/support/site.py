@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from ldmingest.ingest.clock import restore_clock, save_clock
 from ldmingest.level2.keys import to_stamp
 from ldmingest.outputs.delivery import Progress
-from ldmingest.store.ledger.outbox import Outbox, Subscriber
+from ldmingest.store.ledger.outbox import Outbox, OutboxConsumer
 from ldmingest.store.retention import Limits, Retainer, prune_ledger
 
 from .clocks import DAY, Machine
@@ -32,9 +32,9 @@ class FakeOutput:
         return self.kind != "mqtt"
 
     @property
-    def subscriber(self):
+    def consumer(self):
         reads = self.on if self.reads_files else frozenset()
-        return Subscriber(f"{self.kind} {self.name}-{self.edits}", self.on, reads, frozenset({self.name, *self.on}))
+        return OutboxConsumer(f"{self.kind} {self.name}-{self.edits}", self.on, reads, frozenset({self.name, *self.on}))
 
 
 class Site:
@@ -65,7 +65,7 @@ class Site:
         save_clock(self.clock, self.disk, "/state")
 
     def enrol(self):
-        cursors = self.outbox.enrol([output.subscriber for output in self.outputs])
+        cursors = self.outbox.enrol([output.consumer for output in self.outputs])
         running = {output.progress.name: output.progress for output in self.outputs if output.progress}
         for output, cursor in zip(self.outputs, cursors, strict=True):
             output.progress = running.get(cursor.name) or Progress(cursor)

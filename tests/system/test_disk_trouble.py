@@ -18,7 +18,7 @@ import pytest
 from ldmingest.app.daemon import Daemon
 from ldmingest.config.load import load
 from ldmingest.errors import Error, StateLost
-from ldmingest.ingest import commits
+from ldmingest.ingest import publishing
 from ldmingest.store import syncing
 from ldmingest.store.disk import Disk
 from ldmingest.store.ledger.database import Database
@@ -150,19 +150,19 @@ async def run_in_process(folder, upstream, check):
 
 async def test_a_slow_sync_pauses_reading(tmp_path, upstream, monkeypatch):
     cured, sync = threading.Event(), Disk.sync_files
-    monkeypatch.setattr(commits, "_SLOW_SECONDS", 0.2)
+    monkeypatch.setattr(publishing, "_SLOW_SECONDS", 0.2)
     monkeypatch.setattr(
         Disk, "sync_files", lambda disk, paths, *_: ("spool" in str(paths) and cured.wait(30), sync(disk, paths))
     )
 
     def check(daemon):
         upstream.send(*ITEMS[:10])
-        eventually(lambda: "slow" in str(daemon.node.problems.current()))
+        eventually(lambda: "slow" in str(daemon.problems.current()))
         upstream.send(*ITEMS[10:])
         time.sleep(0.5)
-        assert (daemon.node.stats.source(upstream.address, "ldm").products, files_in(tmp_path)) == (10, {})
+        assert (daemon.stats.source(upstream.address, "ldm").products, files_in(tmp_path)) == (10, {})
         cured.set()
-        eventually(lambda: files_in(tmp_path) == EXPECTED and not daemon.node.problems.current())
+        eventually(lambda: files_in(tmp_path) == EXPECTED and not daemon.problems.current())
 
     await run_in_process(tmp_path, upstream, check)
 
@@ -242,6 +242,7 @@ def test_the_status_answers_and_names_a_hung_disk(launch, upstream, config, is_f
     eventually(lambda: daemon.get("readyz")[0] == 200)
     with hanging(launch.data):
         upstream.send(*ITEMS if is_fed_meanwhile else ())
+        daemon.wait_for("problem")  # a request that the daemon takes just as it gets stuck is not answered
         assert eventually(lambda: [problem for problem in named() if problem["pauses_reading"]])
         shown = launch.run("status", "--http", daemon.http_address, "--data-dir", "elsewhere")
         assert (shown.returncode, daemon.get("readyz")[0]) == (1, 503) and "NOT READY" in shown.stdout

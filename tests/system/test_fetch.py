@@ -13,25 +13,25 @@ import tarfile
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
+import ldmingest
 from benchmarks.bucket_server import CUT
-from ldmingest.app.parts import archive as archive_part
-from ldmingest.cli.fetch import command as fetch_command
+from ldmingest.cli import fetch as fetch_command
 from ldmingest.cli.parser import build_parser
-from ldmingest.config.sections import Archive
+from ldmingest.config.settings import Config
 from ldmingest.errors import ConfigError, Error
-from ldmingest.runtime.gate import Gate
-from ldmingest.sources.archive.destination import Folder
-from ldmingest.sources.archive.fetch import Fetch, Outcome
+from ldmingest.ingest import imports
 from ldmingest.sources.s3 import PublicBucket
-from ldmingest.store.layout import Layout
+from ldmingest.store.state import Role
 from tests.support.archive import DAY, NOTE, Volume, recent
 from tests.support.buckets import SLOW_DOWN, archive_key, files, hasten
 from tests.support.paths import ROOT
 from tests.support.processes import COMMAND, ENVIRONMENT, eventually, files_in
 from tests.support.radar import content
+from tests.support.rig import Rig
 
 LEGACY = ROOT / "tests/data/legacy"
 
@@ -131,10 +131,11 @@ def test_a_daemon_can_start_and_restart_in_the_middle_of_a_fetch(launch, archive
 
 
 async def test_a_daemon_that_has_paused_tells_fetch_so(monkeypatch):
-    monkeypatch.setattr(archive_part, "_LONGEST_PAUSE", 0.01)
-    (gate := Gate()).hold("disk", True)
-    with pytest.raises(Error, match="has paused"):
-        await archive_part.ArchivePart(SimpleNamespace(gate=gate))._publish_for_fetch({}, b"")
+    monkeypatch.setattr(imports, "_LONGEST_PAUSE", 0.01)
+    door = imports.Imports(Config(), Mock(role=Role.OWNER, store=Rig().store), None, None, Mock(trouble="it is full"))
+    monkeypatch.setattr(door, "publish", lambda *_, **__: asyncio.sleep(3600))
+    with pytest.raises(Error, match="has paused its work: it is full"):
+        await door.publish_for_guest(None)
 
 
 async def test_a_listing_goes_on_from_the_page_that_failed(archive, monkeypatch):
@@ -193,7 +194,7 @@ def test_too_little_room_is_foretold_and_a_full_disk_is_named(launch, archive, m
     assert "has only 2 kB free" in capsys.readouterr().err
 
 
-async def test_the_function_unpacks_old_years_and_bundles_into_a_plain_folder(tmp_path, archive, monkeypatch):
+def test_the_function_unpacks_old_years_and_bundles(tmp_path, archive, monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
     old, bundle = (LEGACY / "message1.gz").read_bytes(), io.BytesIO()
     with tarfile.open(fileobj=bundle, mode="w") as tar:
@@ -203,11 +204,12 @@ async def test_the_function_unpacks_old_years_and_bundles_into_a_plain_folder(tm
     archive.put(archive_key("KAAA", "19990503120000", ".gz"), old)
     archive.put("1999/05/03/KAAA/NWS_NEXRAD_NXL2LG_KAAA_19990503160000_19990503235959.tar", bundle.getvalue())
     since = datetime(1999, 5, 3, tzinfo=UTC)
-    for outcome in (Outcome.FETCHED, Outcome.PRESENT):
-        async with Fetch(Archive(archive.endpoint), Folder(tmp_path / "in/here", Layout("aws"))) as fetch:
-            plan = await fetch.plan(["KAAA", "KBBB"], since, since + timedelta(hours=23.5))
-            results = plan.present + [result async for result in fetch.run(plan)]
-        assert ([result.outcome for result in results], plan.empty_sites) == ([outcome] * 2, ["KBBB"])
+    monkeypatch.setenv("LDMINGEST_OUTPUT_LAYOUT", "aws")
+    options = {"data_dir": tmp_path / "in/here", "endpoint": archive.endpoint}
+    first, second = (
+        list(ldmingest.fetch(["KAAA", "KBBB"], since, since + timedelta(hours=23.5), **options)) for _ in "12"
+    )
+    assert len(first) == 2 and first == second
     names = [f"in/here/{archive_key('KAAA', stamp, '_V01')}" for stamp in ("19990503120000", "19990503231000")]
     assert files_in(tmp_path) == dict.fromkeys(names, gzip.decompress(old))
     assert archive.downloads.count(archive_key("KAAA", "19990503120000", ".gz")) == 1

@@ -199,11 +199,11 @@ log.flush = lambda: (os.kill(os.getpid(), 15), time.sleep(0.1), flush())
 
 def test_a_reload_that_breaks_is_told_and_never_left_half_done(launch, upstream):
     code = """
-from ldmingest.app.parts.log import LogPart
+from ldmingest.app.watches import LogWatch
 from ldmingest.errors import StateLost
 async def fail():
     raise StateLost("it cannot be saved")
-LogPart.prepare_reload = lambda part, config: fail if config.sites else 1 / 0
+LogWatch.prepare_reload = lambda service, old, config: fail if config.sites else 1 / 0
 """
     daemon = patched(launch, code, *launch.config(subscribing(upstream)), "--http", "")
     assert "ZeroDivisionError" in daemon.reload()["detail"]
@@ -215,8 +215,8 @@ LogPart.prepare_reload = lambda part, config: fail if config.sites else 1 / 0
 def test_a_stop_waits_for_the_reload_that_is_being_applied(launch, upstream):
     code = """
 import asyncio, os
-from ldmingest.app.parts.log import LogPart
-LogPart.prepare_reload = lambda *_: lambda: asyncio.sleep(0.3, os.kill(os.getpid(), 15))
+from ldmingest.app.watches import LogWatch
+LogWatch.prepare_reload = lambda *_: lambda: asyncio.sleep(0.3, os.kill(os.getpid(), 15))
 """
     daemon = patched(launch, code, "--upstream", upstream.address, "--http", "")
     daemon.popen.send_signal(signal.SIGHUP)

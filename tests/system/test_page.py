@@ -10,7 +10,7 @@ from ldmingest.cli.demo.simulator import SHORT_SCAN, Radar, simulate_volume
 from ldmingest.level2.keys import VolumeId, to_stamp
 from ldmingest.level2.stations import STATIONS
 from ldmingest.runtime.problems import Area, Problems
-from ldmingest.web.waiting import waiting_status
+from ldmingest.web.status import waiting_status
 from tests.support.downstream import Client
 from tests.support.processes import eventually, free_port
 from tests.support.radar import Item, Scan

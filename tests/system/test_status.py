@@ -7,7 +7,7 @@ import pytest
 from ldmingest.cli.status import listen_setting_in
 from ldmingest.cli.status_text import print_status
 from ldmingest.runtime.problems import Area, Problems
-from ldmingest.web.waiting import waiting_status
+from ldmingest.web.status import waiting_status
 from tests.support.processes import eventually, free_port
 from tests.support.radar import Scan
 

@@ -8,13 +8,14 @@ from unittest.mock import Mock
 
 import ldmingest
 from ldmingest.config.sections import Mode, Upstream
+from ldmingest.config.settings import Config
 from ldmingest.ingest.stats import Stats
 from ldmingest.ldm.session import Session
 from ldmingest.runtime.address import Address
+from ldmingest.runtime.clock import Clock
 from ldmingest.runtime.gate import Gate
 from ldmingest.runtime.problems import Problems
 from ldmingest.sources.ldm.link import Link
-from ldmingest.sources.ldm.subscriber import Subscriber
 from ldmingest.sources.ldm.upstreams import Upstreams
 from tests.support.processes import eventually
 from tests.support.radar import Scan
@@ -135,25 +136,22 @@ async def test_a_chain_of_standbys_asks_from_where_the_data_stopped_and_a_reload
     stats, gate = Stats(), Gate()
     sink = Mock(gate=gate, deliver=lambda product, source, _position: source.count(product.info, time.time()))
 
-    def subscribe(upstream, sites):
-        return Subscriber(upstream, sites, sink, stats.source(upstream.name, "ldm"), 10_000)
-
     async def until(condition):
         await asyncio.to_thread(eventually, condition)
 
-    chain = Upstreams(subscribe, stats, gate, Problems(), raise_refusal=False)
+    chain = Upstreams(Config(), sink, stats, Clock(), Problems(), lambda _: None)
     await chain.use([first, *standbys], ())
     running = asyncio.create_task(chain.run())
     await until(lambda: main.send(SCAN[1]) or stats.sources[first.name].products)
     await chain.use([replace(first, timeout=99), *standbys], ())
-    assert [standby["active"] for standby in chain.standbys()] == [False, False]
+    assert [standby.active for standby in chain.standbys()] == [False, False]
     await until(lambda: len(main.requests) == 2 and main.links == 1)
     products = stats.sources[first.name].products
     await until(lambda: main.send(SCAN[1]) or stats.sources[first.name].products > products)
     main.close()
     await until(lambda: spare.requests)
     assert time.time() - 120 < spare.requests[0]["from"] < time.time() - 60
-    assert chain.standbys()[1]["reason"] == f"{main.address} is down and {dead.address} is down"
+    assert chain.standbys()[1].reason == f"{main.address} is down and {dead.address} is down"
     running.cancel()
     await asyncio.wait([running])
 

@@ -13,7 +13,7 @@ from ...ldm.product import Info, Product
 from ...ldm.upstream import blkdata_start, hereis_start
 from ...ldm.xdr import Writer
 from ...level2.keys import Key
-from ...relay.accounts import Accounts
+from ...relay.accounts import DownstreamAccounts
 from ...relay.feeder import Feeder
 from ...relay.server import LdmServer
 from ...runtime.problems import Problems
@@ -92,7 +92,7 @@ class Playlist:
     async def prepare(self, products: Sequence[Listed]) -> None:
         """Each record is read as it is sent."""
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """It keeps nothing open."""
 
 
@@ -119,4 +119,4 @@ class _Reading:
 
 
 async def serve(playlist: Playlist, listener: socket.socket) -> None:
-    await LdmServer(_OPEN_TO_ALL, Feeder(playlist, Accounts(Problems()), _PAUSE_SECONDS)).run(listener)
+    await LdmServer(_OPEN_TO_ALL, Feeder(playlist, DownstreamAccounts(Problems()), _PAUSE_SECONDS)).run(listener)

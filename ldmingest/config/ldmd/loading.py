@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 from collections.abc import Iterator, Mapping
 from enum import Enum, auto
 from pathlib import Path
@@ -10,8 +9,7 @@ from pathlib import Path
 from ...errors import Error
 from ...ldm.feedtypes import NEXRAD2
 from ...runtime.address import LDM_PORT
-from ...store.ledger.database import Database
-from ...store.ledger.volumes import Ledger
+from ...store.state import NoState, Role, open_state
 from ..load import Loaded, Override, load
 from ..settings import Config
 from ..tomlfile import read_toml
@@ -102,11 +100,10 @@ def explain(guard: HomeGuard, home: Path) -> str:
 
 def _has_assembled(config: Config) -> bool:
     """Then someone may rely on the volumes. In doubt, the answer is yes."""
-    ledger = config.state_path.absolute() / "ledger.db"
-    if not os.path.exists(ledger):
-        return os.path.exists(config.state_path) and not os.access(config.state_path, os.X_OK)
     try:
-        with contextlib.closing(Database.open_read_only(ledger)) as database:
-            return Ledger(database).has_assembled()
+        with contextlib.closing(open_state(Role.READER, config.data_dir, config.state_path)) as state:
+            return state.store.ledger.has_assembled()
+    except NoState:
+        return False
     except (Error, OSError):
         return True

@@ -19,6 +19,8 @@ class Rules:
     max_open_volumes: int = 5_000
     #: M and L wait for their volume, because they are to be appended to it.
     hold_extras: bool = False
+    #: For a guest in a daemon's folder. The daemon may yet get what it lacks, so none of that is given up or lost.
+    is_visiting: bool = False
 
 
 class Refusal(Enum):
@@ -48,6 +50,8 @@ class Assembler:
         self.given_up: dict[PartId, WorkingVolume] = {}
         self._not_superseded: dict[tuple[str, int], set[WorkingVolume]] = {}
         self._decisions: list[Decision] = []
+        #: Volumes that have no deadlines until a record is added to them.
+        self.untimed: set[PartId] = set()
 
     def find(self, key: PartId) -> WorkingVolume | None:
         return self.open.get(key) or self.given_up.get(key)
@@ -99,6 +103,8 @@ class Assembler:
     def add(self, volume: WorkingVolume, number: int, kind: Kind, size: int, fingerprint: int, now: float) -> int:
         """Count in a stored record. Return how many held records it shows to lie past the end."""
         strays = 0
+        if self.untimed:
+            self.untimed.discard(volume.key)
         volume.index.add(number, size, fingerprint)
         volume.quiet_since = now
         if kind is Kind.END:
@@ -136,7 +142,7 @@ class Assembler:
         """Act on every deadline that has passed."""
         rules = self.rules
         soonest = now - min(rules.gap_timeout, rules.idle_timeout)
-        for volume in [v for v in self.open.values() if v.quiet_since <= soonest]:
+        for volume in [v for v in self.open.values() if v.quiet_since <= soonest and v.key not in self.untimed]:
             if now - volume.quiet_since < (rules.gap_timeout if volume.is_ending else rules.idle_timeout):
                 continue
             if not volume.part:
@@ -147,6 +153,8 @@ class Assembler:
                 self.finish(volume)
         excess = len(self.given_up) - rules.max_open_volumes
         for place, volume in enumerate(list(self.given_up.values())):
+            if self.untimed and volume.key in self.untimed:
+                continue
             if place < excess or now - volume.given_up_at >= rules.repair_window:
                 self.expire(volume)
             elif volume.unwritten and now - volume.quiet_since >= rules.gap_timeout:

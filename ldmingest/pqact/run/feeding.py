@@ -57,7 +57,7 @@ class ProgramLane(Lane):
     async def _start(self, step: Step, *, piped: bool) -> Program | None:
         self._context.starting += 1
         try:
-            return await self._context.services.start_program(step.words, self._context.rules.directory, piped)
+            return await self._context.outside.start_program(step.words, self._context.rules.directory, piped)
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or describe(error)
             self._context.accounts.fail(step.label, f"cannot start {step.words[0]}: {cause}", step.identifier)

@@ -49,7 +49,7 @@ class FileLane(Lane):
         self._call: asyncio.Future[Any] | None = None
         self._sync_wanted = asyncio.Event()
         self.mount = name.partition("-")[2]
-        self._disk, self._files = context.services.store.disk, context.services.open_files()
+        self._disk, self._files = context.outside.store.disk, context.outside.open_files()
         self._unsynced, self._syncing = _Unsynced(), _Unsynced()
         self._writing = asyncio.Lock()
 
@@ -145,7 +145,7 @@ class FileLane(Lane):
         return writing
 
     def _prepare(self, writing: Writing, products: dict[Source, Product]) -> bool:
-        store = self._context.services.store
+        store = self._context.outside.store
         inside = os.fsencode(f"{store.data_dir}/").decode(WIRE_TEXT)
         writes_inside = any(step.words[0].startswith(inside) for step in writing.job.steps)
         if writes_inside and not store.mount.is_mounted(self._disk):
@@ -163,15 +163,15 @@ class FileLane(Lane):
         self._warn_of_repeats(writing)
 
     def _warn_of_repeats(self, writing: Writing) -> None:
-        services = self._context.services
-        if (began := services.began_afresh) is None or time.time() - began > _FIRST_SECONDS:
+        outside = self._context.outside
+        if (began := outside.began_afresh) is None or time.time() - began > _FIRST_SECONDS:
             return
         if old := [path for path, found in writing.written.items() if found.size and (found.modified or 0) < began]:
-            services.began_afresh = None
+            outside.began_afresh = None
             what = f"pqact has no record of earlier work, and appends to files that were there before, such as {old[0]}"
             cause = "the state directory is new or was lost, so products that an upstream sends again are filed again"
             cure = "check those files for repeats; next time, shorten the upstream's backlog for the first start"
-            services.accounts.notice("no record", what, cause, cure)
+            outside.accounts.notice("no record", what, cause, cure)
 
     async def _watch(self, writing: Writing, call: Callable[[], T]) -> T:
         park = partial(self._park, writing.job, "the file system does not answer", "check its disk or its server")

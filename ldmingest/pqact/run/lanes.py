@@ -20,7 +20,7 @@ from ...store.queue import Entry
 from .format1 import Format1
 from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source, named_paths, with_folders
 from .journal import Journal
-from .rules import Rules, Services
+from .rules import Surroundings, TableRules
 
 _IDLE_SECONDS = 6 * 3600.0
 _MOMENT_SECONDS = 0.5
@@ -33,11 +33,11 @@ class Context:
 
     group: asyncio.TaskGroup
 
-    def __init__(self, services: Services, saved: SavedTable, rules: Rules) -> None:
-        self.services, self.saved, self.rules = services, saved, rules
-        self.queue, self.accounts = services.queue, services.accounts
-        self.journal = Journal(services.store, saved, services.boot)
-        self.format_1 = Format1(services.store, json.loads(saved.description)["format_1"])
+    def __init__(self, outside: Surroundings, saved: SavedTable, rules: TableRules) -> None:
+        self.outside, self.saved, self.rules = outside, saved, rules
+        self.queue, self.accounts = outside.queue, outside.accounts
+        self.journal = Journal(outside.store, saved, outside.boot)
+        self.format_1 = Format1(outside.store, json.loads(saved.description)["format_1"])
         #: The least recently used first.
         self.lanes: dict[str, Lane] = {}
         self.tasks: set[asyncio.Task[None]] = set()
@@ -75,7 +75,7 @@ class Context:
         return bool(is_over())
 
     async def commit(self, changes: list[JournalChange], *, durable: bool) -> None:
-        subject = f"{self.settings.file.name} progress"
+        subject = f"{self.rules.name} progress"
 
         def report(error: OSError) -> None:
             if self.is_stopping:

@@ -36,7 +36,7 @@ class JobMaker:
 
     def add(self, source: Source, info: Info, *, with_files: bool = True) -> None:
         context = self._context
-        accounts, planner, ledger = context.accounts, context.rules.planner, context.services.store.ledger
+        accounts, planner, ledger = context.accounts, context.rules.planner, context.outside.store.ledger
         planned: list[_Planned] = []
         for match in context.rules.conf.matches(info):
             entry = match.entry

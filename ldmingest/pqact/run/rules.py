@@ -14,19 +14,20 @@ from ...level2.keys import parse_key
 from ...store.places import Store
 from ...store.queue import ProductQueue
 from ..language.conf import Conf
+from ..language.load import load_conf
 from ..language.plan import Planner
-from .accounts import Accounts
+from .accounts import EntryAccounts
 from .files import Files
 from .programs import Program
 
 
 @dataclass
-class Services:
+class Surroundings:
     """All that the tables touch outside themselves, so that a simulation can stand in for it."""
 
     queue: ProductQueue
     store: Store
-    accounts: Accounts
+    accounts: EntryAccounts
     boot: bytes
     open_files: Callable[[], Files] = Files
     start_program: Callable[[list[str], Path, bool], Awaitable[Program]] = Program.start
@@ -34,9 +35,11 @@ class Services:
     began_afresh: float | None = None
 
 
-class Rules(NamedTuple):
+class TableRules(NamedTuple):
     """What a reload replaces."""
 
+    #: In labels and problems.
+    name: str
     settings: Pqact
     conf: Conf
     planner: Planner
@@ -46,11 +49,25 @@ class Rules(NamedTuple):
     gap_timeout: float
 
     @classmethod
-    def of(cls, settings: Pqact, conf: Conf, config: Config) -> "Rules":
+    def of(cls, settings: Pqact, conf: Conf, config: Config) -> "TableRules":
         planner, selector = Planner.for_table(settings, config), Selector([Spec(settings.feed, settings.pattern)])
         directory = settings.directory or config.data_dir
-        return cls(settings, conf, planner, selector, directory, frozenset(config.sites), config.assembly.gap_timeout)
+        return cls(
+            settings.file.name,
+            settings,
+            conf,
+            planner,
+            selector,
+            directory,
+            frozenset(config.sites),
+            config.assembly.gap_timeout,
+        )
 
     def selects(self, info: Info) -> bool:
         key = parse_key(info.identifier) if self.sites else None
         return self.selector.selects(info) and not (key and key.volume.site not in self.sites)
+
+
+def load_tables(config: Config) -> list[TableRules]:
+    """Raises ConfigError."""
+    return [TableRules.of(settings, load_conf(settings, config), config) for settings in config.pqact]

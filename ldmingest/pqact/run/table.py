@@ -30,7 +30,7 @@ from .journal import add_jobs
 from .lanes import Context, Lane
 from .ordering import Sequencer
 from .planning import JobMaker
-from .rules import Rules, Services
+from .rules import Surroundings, TableRules
 
 _ROUND_PRODUCTS, _ROUND_BYTES = 2048, 8 << 20
 #: Each round costs syncs, so on a busy feed it gathers products for this long.
@@ -54,14 +54,14 @@ def _next_round(items: Iterator[T]) -> list[T]:
 
 
 class Table:
-    def __init__(self, services: Services, saved: SavedTable, rules: Rules) -> None:
+    def __init__(self, outside: Surroundings, saved: SavedTable, rules: TableRules) -> None:
         """It blocks."""
         self.saved, self._name = saved, f"pqact {saved.id}"
-        self.context = Context(services, saved, rules)
+        self.context = Context(outside, saved, rules)
         self._maker = JobMaker(self.context, saved.last_job)
         self._sequencer = Sequencer(self.context.journal.rows.volumes())
         self._released = saved.released
-        self._cursor = services.queue.cursor(saved.position)
+        self._cursor = outside.queue.cursor(saved.position)
         #: The oldest product that a job which is not yet released may name. 0 is the start of the queue.
         self._needed = 0
         #: The lane that the table is waiting for, and how long programs have held up this round.
@@ -170,7 +170,7 @@ class Table:
         if entries[count:]:
             cursor.position = entries[count].seq
         if cursor.missed:
-            context.accounts.drop(context.settings.file.name, OVERRUN, cursor.missed)
+            context.accounts.drop(context.rules.name, OVERRUN, cursor.missed)
             cursor.missed = 0
         selects, format_1 = context.rules.selects, context.format_1
         products = [(entry.seq, entry.info) for entry in entries[:count] if selects(entry.info)]
@@ -195,7 +195,7 @@ class Table:
             if source in infos:
                 self._maker.add(source, infos[source])
             else:
-                context.accounts.drop(context.settings.file.name, OVERRUN)
+                context.accounts.drop(context.rules.name, OVERRUN)
             if not count % 256:
                 await asyncio.sleep(0)
         if due or self._cursor.position != self._needed or products:

@@ -5,15 +5,20 @@ import hashlib
 import json
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
 from ...config.sections import Pqact
 from ...config.settings import Config
+from ...errors import ConfigError, Error, StateLost, describe
 from ...ldm.product import Info
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
+from ...runtime.service import Apply, Service, StopStep
+from ...runtime.status import MetricsOnly, Report, Status
 from ...runtime.threads import in_thread
+from ...runtime.units import say_count
 from ...store.ledger.pqact import (
     SavedTable,
     add_table,
@@ -23,12 +28,13 @@ from ...store.ledger.pqact import (
     move_to_queue,
     saved_tables,
 )
+from ...store.state import require_writable
 from ..language.conf import Conf
-from .accounts import EntryStats
+from .accounts import OVERRUN, EntryStatus
 from .filing import FileLane
 from .format1 import old_name
 from .lanes import Context
-from .rules import Rules, Services
+from .rules import Surroundings, TableRules, load_tables
 from .table import Table
 
 #: A configured table carries on the saved one that agrees with it in the first of these that any does.
@@ -39,10 +45,26 @@ _OLD_MEMORY_SECONDS = 6 * 3600.0
 Description = dict[str, str]
 
 
-class Tables:
-    def __init__(self, services: Services) -> None:
+@dataclass(frozen=True, slots=True)
+class TableStatus(Status):
+    file: str
+    removed: bool
+    behind: int
+    missed: int
+    programs: int
+    entries: list[EntryStatus]
+
+
+class Tables(Service[Config]):
+    stops_at = StopStep.READERS
+    reloads = ("pqact",)
+
+    def __init__(self, outside: Surroundings, configured: Sequence[TableRules], config: Config) -> None:
+        self._configured = configured
+        self._config = config
+        self._saved = asyncio.Event()
         self.running: list[Table] = []
-        self._services, self._database = services, services.store.ledger.database
+        self._outside, self._database = outside, outside.store.ledger.database
         #: The file systems for which work was still waiting when a table stopped.
         self.unfinished: set[str] = set()
         self._unstarted: list[Table] = []
@@ -52,15 +74,37 @@ class Tables:
     def matches(self, info: Info) -> bool:
         return any(t.context.rules.selects(info) and t.context.rules.conf.matches(info) for t in self.running)
 
-    async def configure(self, configured: Sequence[Rules], config: Config) -> None:
+    async def open(self) -> None:
+        await self._configure(self._configured, self._config)
+
+    def prepare_reload(self, old: Config, new: Config) -> Apply:
+        try:
+            configured = load_tables(new)
+        except ConfigError as error:
+            log.error("the pqact file is bad, so the old table stays in force", detail=str(error), always=True)
+            raise
+        for directory in {rules.directory for rules in configured} - {rules.directory for rules in self._configured}:
+            require_writable(directory, "pqact's directory")
+
+        async def apply() -> None:
+            try:
+                await self._configure(configured, new)
+            except OSError as error:
+                raise StateLost(f"pqact cannot save its new tables: {describe(error)}") from None
+            for rules in configured:
+                log.info("pqact file reloaded", file=str(rules.settings.file), entries=len(rules.conf.entries))
+
+        return apply
+
+    async def _configure(self, configured: Sequence[TableRules], config: Config) -> None:
         """At the start and at each reload. A table that has left the configuration still finishes its work."""
-        services, self._config = self._services, config
+        outside, self._config = self._outside, config
         running = {table.saved.id: table for table in self.running}
         leaving = {number for number, table in running.items() if table.is_removed}
-        position = services.queue.end
+        position = outside.queue.end
         for saved, rules in await in_thread("pqact", self._register, configured, position, leaving):
             if (table := running.get(saved.id)) is None:
-                table = await in_thread("pqact", Table, services, saved, rules or _without_entries(saved, config))
+                table = await in_thread("pqact", Table, outside, saved, rules or _without_entries(saved, config))
                 table.protect(0)
                 self.running.append(table)
                 self._unstarted.append(table)
@@ -68,18 +112,24 @@ class Tables:
                 table.context.rules = rules
             else:
                 table.remove()
+        self._configured = configured
         self._keep_accounts(configured)
         self._changed.set()
+        for rules in configured:
+            for warning in rules.conf.warnings:
+                log.warning("pqact file", detail=warning, always=True)
+            for note in rules.conf.notes:
+                log.info("pqact file", detail=note)
 
     def _register(
-        self, configured: Sequence[Rules], position: int, leaving: set[int]
-    ) -> list[tuple[SavedTable, Rules | None]]:
-        queue, wanted = self._services.queue, [_describe(rules, configured) for rules in configured]
+        self, configured: Sequence[TableRules], position: int, leaving: set[int]
+    ) -> list[tuple[SavedTable, TableRules | None]]:
+        queue, wanted = self._outside.queue, [_describe(rules, configured) for rules in configured]
         was_used_by_format_1 = has_any_acted(self._database)
         with self._database.write() as transaction:
             rows = [row for row in saved_tables(transaction) if row.id not in leaving]
             if wanted and not (rows or self.running or was_used_by_format_1):
-                self._services.began_afresh = time.time() - 0.1  # the clock of file times is coarse
+                self._outside.began_afresh = time.time() - 0.1  # the clock of file times is coarse
                 log.info("pqact has no record of earlier work, and begins with the next product")
             described = {row.id: json.loads(row.description) for row in rows}
             saved_for = _pair(wanted, described)
@@ -92,23 +142,26 @@ class Tables:
             for row in (row for row in rows if row.queue != queue.identity):
                 move_to_queue(transaction, row.id, queue.identity)
                 what = "pqact has lost its place: it may have missed products, and may act on some again"
-                self._services.accounts.notice(
+                self._outside.accounts.notice(
                     "queue", what, "the product queue was lost", "check its files for repeats"
                 )
             rows = [row for row in saved_tables(transaction) if row.id not in leaving]
         rules_of = {number: configured[place] for place, number in saved_for.items()}
         return [(row, rules_of.get(row.id)) for row in rows]
 
-    def _keep_accounts(self, configured: Sequence[Rules]) -> None:
-        accounts = self._services.accounts
+    def _keep_accounts(self, configured: Sequence[TableRules]) -> None:
+        accounts = self._outside.accounts
         labels = [entry.label for rules in configured for entry in rules.conf.entries]
-        labels += [rules.settings.file.name for rules in configured]
+        labels += [rules.name for rules in configured]
         for label in accounts.keys() - set(labels):
             accounts.succeed(label)
             if not accounts[label].backlog:
                 del accounts[label]
         for label in labels:
-            accounts.setdefault(label, EntryStats())
+            accounts.setdefault(label, EntryStatus(label))
+        for entry in (entry for rules in configured for entry in rules.conf.entries):
+            accounts[entry.label].pattern = entry.pattern.text
+            accounts[entry.label].action = entry.action
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
@@ -118,9 +171,9 @@ class Tables:
                 while self._unstarted:
                     group.create_task(self._run(self._unstarted.pop(0)))
                 await wait_for_wake(self._changed, 10.0)
-                self._services.accounts.expire_notices(time.monotonic())
                 if loop.time() - began > max([_OLD_MEMORY_SECONDS, *(2 * u.backlog for u in self._config.upstream)]):
                     await self._forget_format_1([table.context for table in self.running])
+        self._saved.set()
 
     async def _run(self, table: Table) -> None:
         await table.run()
@@ -135,14 +188,54 @@ class Tables:
             for context in contexts:
                 context.format_1.is_in_use = False
 
-    def stop(self, hurry: asyncio.Event) -> None:
+    async def finish(self, hurry: asyncio.Event) -> None:
         self._is_stopping = True
         for table in self.running:
             table.stop(hurry)
         self._changed.set()
+        await self._saved.wait()
+        if not hurry.is_set() and (undone := self._undone()):
+            self.failure = Error("\n".join(undone))
+
+    def _undone(self) -> list[str]:
+        """What `pipe` must own up to at the end of its input."""
+        accounts = self._outside.accounts
+        lines = []
+        if self.unfinished:
+            lines.append(f"pqact could not finish its files on {', '.join(sorted(self.unfinished))}")
+            lines.append("their products wait in the queue; mend that file system, and the next start writes them")
+        elif waiting := [label for label, stats in accounts.items() if stats.backlog]:
+            lines.append(f"the programs of {', '.join(waiting)} are stuck; their products wait for the next start")
+        if count := accounts.overruns:
+            lines.append(f"pqact missed {say_count(count, 'product')}: {OVERRUN}")
+        return lines
+
+    def unsaved(self) -> str | None:
+        return "how far pqact got, which the next start works out" if self._configured else None
+
+    def status(self) -> Report:
+        tables = [self._table_status(table) for table in self.running]
+        shown = {entry.entry for table in tables for entry in table.entries}
+        others = [counters for label, counters in self._outside.accounts.items() if label not in shown]
+        return {"pqact": tables, "other pqact counters": MetricsOnly(others)}
+
+    def _table_status(self, table: Table) -> TableStatus:
+        accounts = self._outside.accounts
+        rules = table.context.rules
+        return TableStatus(
+            file=str(rules.settings.file),
+            removed=table.is_removed,
+            behind=table.behind,
+            missed=accounts[rules.name].dropped if rules.name in accounts else 0,
+            programs=table.context.children + table.context.pipes,
+            entries=[
+                accounts.get(entry.label) or EntryStatus(entry.label, entry.pattern.text, entry.action)
+                for entry in rules.conf.entries
+            ],
+        )
 
 
-def _describe(rules: Rules, configured: Sequence[Rules]) -> Description:
+def _describe(rules: TableRules, configured: Sequence[TableRules]) -> Description:
     settings = rules.settings
     twins = [other for other in configured if other.settings.file.name == settings.file.name]
     entries = [(entry.feed, entry.pattern.text, entry.action, entry.arguments.text) for entry in rules.conf.entries]
@@ -165,6 +258,6 @@ def _pair(wanted: list[Description], saved: dict[int, Description]) -> dict[int,
     return pairs
 
 
-def _without_entries(saved: SavedTable, config: Config) -> Rules:
+def _without_entries(saved: SavedTable, config: Config) -> TableRules:
     description = json.loads(saved.description)
-    return Rules.of(Pqact(Path(description["file"]), directory=Path(description["directory"])), Conf(), config)
+    return TableRules.of(Pqact(Path(description["file"]), directory=Path(description["directory"])), Conf(), config)

@@ -2,16 +2,19 @@
 
 import asyncio
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated
 
+from ...config.settings import Config
 from ...runtime.clock import Clock
 from ...runtime.gate import wait_for_wake
 from ...runtime.hangs import FolderCalls, FolderHangs
 from ...runtime.log import log
 from ...runtime.problems import Area, Problems
+from ...runtime.service import Apply, Service
+from ...runtime.status import NOT_IN_JSON, Metric, Report, Status
 from ...runtime.textfile import summarize
 from ...runtime.units import say_count, say_duration, say_size
-from .conf import Rule, ScourConf
+from .conf import Rule, ScourConf, read_scour_conf
 from .walk import Pass, Tally
 
 PATIENCE_SECONDS = 60.0
@@ -28,7 +31,45 @@ class Totals:
     last_tallies: dict[Rule, Tally] = field(default_factory=dict)
 
 
-class Rounds:
+@dataclass(frozen=True, slots=True)
+class RuleStatus(Status):
+    line: int
+    directory: str
+    max_age: float
+    pattern: str
+    missing: bool
+    examined: int
+    removed_files: int
+    removed_bytes: int
+    error: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class ScourStatus(Status):
+    file: str
+    interval: float
+    rounds: int
+    last_round: float | None
+    removed_files: Annotated[int, Metric("scour_removed_files_total", "Files that scour has removed.")]
+    removed_bytes: Annotated[int, Metric("scour_removed_bytes_total", "The size of the files that scour has removed.")]
+    failures: Annotated[int, Metric("scour_failures_total", "Files and folders that scour could not remove or read.")]
+    rules: list[RuleStatus]
+
+    @property
+    def last_round_or_zero(
+        self,
+    ) -> Annotated[float, NOT_IN_JSON, Metric("scour_last_round_timestamp_seconds", "When scour last ended a round.")]:
+        return self.last_round or 0
+
+
+def load_scour(config: Config) -> ScourConf | None:
+    """Raises ConfigError."""
+    return read_scour_conf(config.scour, config) if config.scour else None
+
+
+class Rounds(Service[Config]):
+    reloads = ("scour",)
+
     def __init__(self, clock: Clock, problems: Problems) -> None:
         self.totals = Totals()
         self._clock, self._problems = clock, problems
@@ -55,6 +96,18 @@ class Rounds:
                 cause=summarize(conf.skipped)[0],
                 cure="Mend the file and reload. `ldmingest check` names each such line.",
             )
+
+    def prepare_reload(self, old: Config, new: Config) -> Apply:
+        conf = load_scour(new)
+
+        async def apply() -> None:
+            self.use(conf)
+
+        return apply
+
+    async def make_room(self) -> None:
+        if self._conf:
+            await self.run_round(self._conf)
 
     async def run(self) -> None:
         while True:
@@ -106,31 +159,32 @@ class Rounds:
             return
         self._problems.report(Area.SCOUR, where, what=f"scour cannot clean {rule.directory}", cause=cause, cure=cure)
 
-    def status(self) -> dict[str, Any] | None:
+    def status(self) -> Report:
         if not self._conf:
-            return None
+            return {"scour": None}
         totals = self.totals
-        return {
-            "file": str(self._conf.settings.file),
-            "interval": self._conf.settings.interval,
-            "rounds": totals.rounds,
-            "last_round": totals.last_round,
-            "removed_files": totals.removed_files,
-            "removed_bytes": totals.removed_bytes,
-            "failures": totals.failures,
-            "rules": [_rule_status(rule, totals.last_tallies.get(rule, Tally())) for rule in self._conf.rules],
-        }
+        status = ScourStatus(
+            file=str(self._conf.settings.file),
+            interval=self._conf.settings.interval,
+            rounds=totals.rounds,
+            last_round=totals.last_round,
+            removed_files=totals.removed_files,
+            removed_bytes=totals.removed_bytes,
+            failures=totals.failures,
+            rules=[_rule_status(rule, totals.last_tallies.get(rule, Tally())) for rule in self._conf.rules],
+        )
+        return {"scour": status}
 
 
-def _rule_status(rule: Rule, tally: Tally) -> dict[str, Any]:
-    return {
-        "line": rule.line,
-        "directory": str(rule.directory),
-        "max_age": rule.max_age,
-        "pattern": rule.glob,
-        "missing": tally.is_missing,
-        "examined": tally.examined,
-        "removed_files": tally.removed,
-        "removed_bytes": tally.removed_bytes,
-        "error": tally.first_failure,
-    }
+def _rule_status(rule: Rule, tally: Tally) -> RuleStatus:
+    return RuleStatus(
+        line=rule.line,
+        directory=str(rule.directory),
+        max_age=rule.max_age,
+        pattern=rule.glob,
+        missing=tally.is_missing,
+        examined=tally.examined,
+        removed_files=tally.removed,
+        removed_bytes=tally.removed_bytes,
+        error=tally.first_failure,
+    )

@@ -3,11 +3,10 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable
-from pathlib import Path
 
 from ...config.sections import Archive
 from ...errors import describe
+from ...ingest.imports import Checked, Imports
 from ...ingest.stats import Stats
 from ...runtime.clock import Clock
 from ...runtime.gate import Gate
@@ -17,12 +16,11 @@ from ...runtime.retry import Backoff, retry
 from ...runtime.threads import in_thread
 from ..s3 import BucketError, PublicBucket, SlowDown, Unavailable
 from .catalogue import ArchivedVolume, day_prefix
-from .destination import Kept
-from .download import Checked, Damaged, Downloader, remove_abandoned
-from .planner import Planner, Question, Survey
+from .download import Damaged, Downloader, remove_abandoned
+from .planner import BackfillPlanner, GapScan, ListingRequest
 
-_SURVEY_SECONDS = 1.0
-#: Surveys take no more than a hundredth of the time.
+_SCAN_SECONDS = 1.0
+#: Scans take no more than a hundredth of the time.
 _IDLE_FACTOR = 100
 #: One downloads while the other checks.
 _WORKERS = 2
@@ -32,7 +30,6 @@ _VOLUMES_PER_TURN = 12
 _LATE_SECONDS = 30.0
 _LONGEST_YIELD = 5.0
 _PARKED_REST = 300.0
-_FLAW_SHOWS_FOR = 3600.0
 _RESULTS = ("fetched", "incomplete", "damaged", "failed")
 
 
@@ -40,9 +37,8 @@ class Backfill:
     def __init__(
         self,
         settings: Archive,
-        planner: Planner,
-        workspace: Path,
-        publish: Callable[[Checked], Awaitable[Kept]],
+        planner: BackfillPlanner,
+        imports: Imports,
         *,
         clock: Clock,
         gate: Gate,
@@ -50,55 +46,52 @@ class Backfill:
         problems: Problems,
     ) -> None:
         self.bucket = PublicBucket(settings.endpoint, settings.name, "archive", settings.max_requests_per_second)
-        self.survey = Survey()
+        self.scan = GapScan()
         self.results = Counter(dict.fromkeys(_RESULTS, 0))
         self.fetched_bytes = 0
         #: The radars that it is asking about or fetching for now.
         self.busy: set[str] = set()
-        self._planner, self._workspace, self._publish = planner, workspace, publish
+        self._planner = planner
+        self._imports = imports
         self._clock, self._gate, self._feeds, self._problems = clock, gate, feeds, problems
-        self._downloader = Downloader(self.bucket, workspace, checks_at_once=1)
+        self._downloader = Downloader(self.bucket, imports.workspace, checks_at_once=1)
         self._planning = asyncio.Lock()
-        self._questions: dict[str, Question] = {}
+        self._requests: dict[str, ListingRequest] = {}
         self._resting_until: dict[str, float] = {}
-        #: For each radar's problem with a single volume, when it was last seen.
-        self._flaws: dict[str, float] = {}
 
     async def run(self) -> None:
         try:
             async with asyncio.TaskGroup() as workers:
                 for _ in range(_WORKERS):
                     workers.create_task(self._work())
-                await self._keep_surveying()
+                await self._keep_scanning()
         finally:
             await self.bucket.close()
 
-    async def _keep_surveying(self) -> None:
+    async def _keep_scanning(self) -> None:
         tidied_at = None
         while True:
             began = time.monotonic()
             try:
-                await self.survey_now()
+                await self.scan_now()
                 if tidied_at is None or began - tidied_at > 3600:
                     tidied_at = began
-                    await in_thread("archive", remove_abandoned, self._workspace)
+                    await in_thread("archive", remove_abandoned, self._imports.workspace)
                 self._problems.clear(Area.ARCHIVE, "ledger")
             except OSError as error:
                 self._report_disk("ledger", error)
-            if not self.survey.questions and not self.busy:
+            if not self.scan.requests and not self.busy:
                 self._problems.clear(Area.ARCHIVE, "access")
                 self._problems.clear(Area.ARCHIVE, "files")
-            for site in [site for site, seen in self._flaws.items() if began - seen > _FLAW_SHOWS_FOR]:
-                self._clear_flaw(site)
-            await asyncio.sleep(min(max(_SURVEY_SECONDS, _IDLE_FACTOR * (time.monotonic() - began)), 10))
+            await asyncio.sleep(min(max(_SCAN_SECONDS, _IDLE_FACTOR * (time.monotonic() - began)), 10))
 
-    async def survey_now(self) -> None:
+    async def scan_now(self) -> None:
         async with self._planning:
             times = (time.monotonic(), self._clock.wall(), self._clock.age)
-            self.survey = await in_thread("archive", self._planner.survey, *times)
+            self.scan = await in_thread("archive", self._planner.scan, *times)
         # Radars keep their place in the line, so each has its turn.
-        asked = {question.site: question for question in self.survey.questions if question.site not in self.busy}
-        self._questions = {site: asked[site] for site in (*self._questions, *asked) if site in asked}
+        asked = {request.site: request for request in self.scan.requests if request.site not in self.busy}
+        self._requests = {site: asked[site] for site in (*self._requests, *asked) if site in asked}
 
     async def _work(self) -> None:
         backoff = Backoff(1, 120)
@@ -108,16 +101,16 @@ class Backfill:
 
     async def _serve_next_radar(self) -> None:
         while (site := self._next_site()) is None:
-            await asyncio.sleep(_SURVEY_SECONDS / 2)
+            await asyncio.sleep(_SCAN_SECONDS / 2)
         self.busy.add(site)
         try:
-            await self._answer(self._questions.pop(site))
+            await self._answer(self._requests.pop(site))
         finally:
             self.busy.discard(site)
 
     def _next_site(self) -> str | None:
         now = time.monotonic()
-        return next((site for site in self._questions if self._resting_until.get(site, now) <= now), None)
+        return next((site for site in self._requests if self._resting_until.get(site, now) <= now), None)
 
     def _report_failure(self, error: Exception) -> None:
         if not isinstance(error, BucketError):
@@ -127,19 +120,19 @@ class Backfill:
         what = f"the archive {self.bucket.name} {state}"
         self._problems.report(Area.ARCHIVE, "access", what=what, cause=error.cause, cure=error.cure)
 
-    async def _answer(self, question: Question) -> None:
+    async def _answer(self, request: ListingRequest) -> None:
         fetched = 0
-        for day in question.days:
-            objects = (await self.bucket.listing(day_prefix(question.site, day))).objects
+        for day in request.days:
+            objects = (await self.bucket.listing(day_prefix(request.site, day))).objects
             self._problems.clear(Area.ARCHIVE, "access")
             async with self._planning:
-                wanted = await in_thread("archive", self._planner.wanted, question, objects)
+                wanted = await in_thread("archive", self._planner.wanted, request, objects)
             for volume in wanted:
                 fetched += await self._bring(volume)
-                if fetched >= _VOLUMES_PER_TURN or self._resting_until.get(question.site, 0) > time.monotonic():
+                if fetched >= _VOLUMES_PER_TURN or self._resting_until.get(request.site, 0) > time.monotonic():
                     return
         async with self._planning:
-            self._planner.note_asked(question, time.monotonic())
+            self._planner.note_asked(request, time.monotonic())
 
     async def _bring(self, volume: ArchivedVolume) -> bool:
         """Return whether a whole volume came of it."""
@@ -167,7 +160,7 @@ class Backfill:
             log.warning("the archive's copy is incomplete too", key=volume.copies[""][0].key, detail=checked.lack)
         elif is_new:
             self.results["fetched"] += 1
-            self._clear_flaw(volume.site)
+            self._problems.withdraw(Area.ARCHIVE, volume.site)
         for part in sorted(volume.copies.keys() - {""}):
             try:
                 await self._keep(await self._downloader.best_copy(volume, part))
@@ -177,14 +170,14 @@ class Backfill:
 
     async def _keep(self, checked: Checked) -> bool:
         try:
-            kept = await self._publish(checked)
+            kept = await self._imports.publish(checked)
         except OSError:
             await self._downloader.discard(checked)
             raise
         self.fetched_bytes += checked.size
         if kept.is_waiting:  # more would only fill the state directory
             self._resting_until[checked.volume.site] = time.monotonic() + _PARKED_REST
-        return kept.is_new
+        return kept.is_new or kept.is_waiting
 
     async def _let_the_feed_go_first(self) -> None:
         """Not for ever, since a feed whose clock is wrong always looks late."""
@@ -197,14 +190,9 @@ class Backfill:
         await self._gate.opened()
 
     def _report_flaw(self, volume: ArchivedVolume, cause: str) -> None:
-        self._flaws[volume.site] = time.monotonic()
         cure = "nothing, if the archive mends it; `ldmingest fetch` tries again at any time"
         what = f"backfill cannot bring a volume of {volume.site}"
-        self._problems.report(Area.ARCHIVE, volume.site, what=what, cause=cause, cure=cure)
-
-    def _clear_flaw(self, site: str) -> None:
-        self._flaws.pop(site, None)
-        self._problems.clear(Area.ARCHIVE, site)
+        self._problems.notice(Area.ARCHIVE, volume.site, what=what, cause=cause, cure=cure)
 
     def _report_disk(self, subject: str, error: Exception) -> None:
         cure = "make room in the state directory, or make it writable"

@@ -9,9 +9,10 @@ import secrets
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, TypeVar
+from typing import BinaryIO, TypeVar
 
 from ...errors import Error
+from ...ingest.imports import Checked
 from ...level2.inspection import check_file
 from ...level2.keys import VolumeId
 from ...level2.wrapping import MAX_SIZE
@@ -28,19 +29,6 @@ _ABANDONED_AFTER = 7 * 86_400
 
 class Damaged(Error):
     """What the archive holds under a name is not a sound Level II file."""
-
-
-class Checked(NamedTuple):
-    """A sound file in the working folder, with its wrapping taken off. Whoever is given it moves or removes it."""
-
-    file: Path
-    volume: VolumeId
-    version: str
-    #: "" for the volume, "M" or "L" for a side file.
-    part: str
-    size: int
-    #: Why it is not whole, if it is not.
-    lack: str | None
 
 
 async def retry_request(attempt: Callable[[], Awaitable[T]], progress: Callable[[], int] = lambda: 0) -> T:

@@ -14,17 +14,17 @@ from enum import StrEnum
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 from ...config.sections import Archive
 from ...errors import Error
+from ...ingest.imports import Checked, Published
 from ...level2.files import Level2File, read_files
 from ...level2.keys import VolumeId, to_stamp
 from ...runtime.threads import in_thread
 from ..s3 import BucketError, PublicBucket, Unavailable
 from .catalogue import ArchivedVolume, Bundle, Catalogue, catalogue, day_prefix, days_between, parse_name
-from .destination import Destination
-from .download import Checked, Damaged, Downloader, remove_abandoned, retry_request
+from .download import Damaged, Downloader, remove_abandoned, retry_request
 
 T = TypeVar("T")
 #: When so many downloads have failed with no success between, the trouble is not with single objects.
@@ -32,19 +32,19 @@ _MOST_FAILURES_IN_A_ROW = 8
 _UNWRITABLE = "the radar's folder in the data directory cannot be written; mend it, and fetch again"
 
 
-class Outcome(StrEnum):
+class FetchOutcome(StrEnum):
     FETCHED = "fetched"
     PRESENT = "present"  # it was there already
     PARTIAL = "partial"  # the archive's own copy is incomplete, and is kept under a name that says so
     FAILED = "failed"
 
 
-class Result(NamedTuple):
+class FetchResult(NamedTuple):
     site: str
     stamp: str
     #: "" for a volume, "M" or "L" for a side file.
     part: str
-    outcome: Outcome
+    outcome: FetchOutcome
     path: Path | None = None
     #: Why it failed or is partial.
     detail: str | None = None
@@ -62,7 +62,7 @@ class Plan:
     #: Each with only the parts that are still to fetch.
     volumes: list[ArchivedVolume] = field(default_factory=list)
     bundles: list[Bundle] = field(default_factory=list)
-    present: list[Result] = field(default_factory=list)
+    present: list[FetchResult] = field(default_factory=list)
     #: Radars of which the archive has nothing for that time.
     empty_sites: list[str] = field(default_factory=list)
     #: Keys whose names we do not understand.
@@ -73,6 +73,17 @@ class Plan:
         """By key, what will be downloaded if every first copy is sound."""
         objects = [copies[0] for volume in self.volumes for copies in volume.copies.values()]
         return {listed.key: listed.size for listed in (*objects, *(bundle.listed for bundle in self.bundles))}
+
+
+class Destination(Protocol):
+    @property
+    def workspace(self) -> Path:
+        """For downloads under way."""
+
+    def find(self, volume: ArchivedVolume, part: str) -> Path | None:
+        """The file that holds this part already. It blocks."""
+
+    async def publish(self, checked: Checked) -> Published: ...
 
 
 class Fetch:
@@ -130,14 +141,14 @@ class Fetch:
                 if part and not self._extras:
                     del volume.copies[part]
                 elif path := self._destination.find(volume, part):
-                    plan.present.append(Result(volume.site, volume.stamp, part, Outcome.PRESENT, path))
+                    plan.present.append(FetchResult(volume.site, volume.stamp, part, FetchOutcome.PRESENT, path))
                     del volume.copies[part]
             if volume.copies:
                 plan.volumes.append(volume)
 
     async def run(
         self, plan: Plan, on_progress: Callable[[str, int], None] = lambda key, size: None
-    ) -> AsyncGenerator[Result, None]:
+    ) -> AsyncGenerator[FetchResult, None]:
         """Yield a result for each file that the plan has to fetch, oldest first, working only a little ahead.
 
         `on_progress` is told an object's key and how many of its bytes are here. A file that cannot be had is a
@@ -153,31 +164,34 @@ class Fetch:
                 for result in batch:
                     yield result
 
-    async def _fetch_volume(self, volume: ArchivedVolume) -> list[Result]:
+    async def _fetch_volume(self, volume: ArchivedVolume) -> list[FetchResult]:
         if volume.site in self._unwritable_sites:  # more would only fill the state directory
             return [
-                Result(volume.site, volume.stamp, part, Outcome.FAILED, None, _UNWRITABLE) for part in volume.copies
+                FetchResult(volume.site, volume.stamp, part, FetchOutcome.FAILED, None, _UNWRITABLE)
+                for part in volume.copies
             ]
         # The volume comes first, since its side files are named after it.
         return [await self._keep(volume, p, self._downloader.best_copy(volume, p)) for p in sorted(volume.copies)]
 
-    async def _keep(self, volume: ArchivedVolume, part: str, checking: Awaitable[Checked]) -> Result:
-        result = partial(Result, volume.site, volume.stamp, part)
+    async def _keep(self, volume: ArchivedVolume, part: str, checking: Awaitable[Checked]) -> FetchResult:
+        result = partial(FetchResult, volume.site, volume.stamp, part)
         try:
             checked = await checking
         except (Damaged, BucketError) as error:
             self._count_failure(error)
-            return result(Outcome.FAILED, detail=str(error))
+            return result(FetchOutcome.FAILED, detail=str(error))
         self._failures_in_a_row = 0
         try:
-            kept = await self._destination.keep(checked)
+            kept = await self._destination.publish(checked)
         except (Error, OSError):
             await self._downloader.discard(checked)
             raise
         if kept.is_waiting:
             self._unwritable_sites.add(volume.site)
-            return result(Outcome.FAILED, detail=_UNWRITABLE)
-        outcome = Outcome.PARTIAL if checked.lack else Outcome.FETCHED if kept.is_new else Outcome.PRESENT
+            return result(FetchOutcome.FAILED, detail=_UNWRITABLE)
+        outcome = (
+            FetchOutcome.PARTIAL if checked.lack else FetchOutcome.FETCHED if kept.is_new else FetchOutcome.PRESENT
+        )
         return result(outcome, kept.path, checked.lack)
 
     def _count_failure(self, error: Error) -> None:
@@ -186,7 +200,7 @@ class Fetch:
             if self._failures_in_a_row >= _MOST_FAILURES_IN_A_ROW:
                 raise error
 
-    async def _fetch_bundle(self, bundle: Bundle, plan: Plan) -> list[Result]:
+    async def _fetch_bundle(self, bundle: Bundle, plan: Plan) -> list[FetchResult]:
         results = []
         try:
             async with self._downloader.downloaded(bundle.listed) as file:
@@ -195,21 +209,23 @@ class Fetch:
                     results += await self._keep_member(bundle, member, plan)
         except BucketError as error:
             self._count_failure(error)
-            results.append(Result(bundle.site, bundle.first, "", Outcome.FAILED, detail=str(error)))
+            results.append(FetchResult(bundle.site, bundle.first, "", FetchOutcome.FAILED, detail=str(error)))
         return sorted(results, key=lambda result: result.stamp)
 
-    async def _keep_member(self, bundle: Bundle, member: Level2File, plan: Plan) -> list[Result]:
+    async def _keep_member(self, bundle: Bundle, member: Level2File, plan: Plan) -> list[FetchResult]:
         name = parse_name(re.split("[/:]", member.name)[-1])
         if name and (name.site != bundle.site or not plan.first <= name.stamp <= plan.last):
             return []
         if name is None or member.damage:
             detail = f"{bundle.listed.key}: {member.damage or 'it holds a file whose name tells no radar and time'}"
-            return [Result(bundle.site, name.stamp if name else bundle.first, "", Outcome.FAILED, detail=detail)]
+            return [
+                FetchResult(bundle.site, name.stamp if name else bundle.first, "", FetchOutcome.FAILED, detail=detail)
+            ]
         if name.part and not self._extras:
             return []
         volume = ArchivedVolume(name.site, name.stamp, name.version)
         if path := await in_thread("archive", self._destination.find, volume, name.part):
-            return [Result(name.site, name.stamp, name.part, Outcome.PRESENT, path)]
+            return [FetchResult(name.site, name.stamp, name.part, FetchOutcome.PRESENT, path)]
         title = f"{name.site}{name.stamp[:8]}_{name.stamp[8:]} in {bundle.listed.key}"
         checking = self._downloader.check(lambda: member.data, title, volume, name.part)
         return [await self._keep(volume, name.part, checking)]

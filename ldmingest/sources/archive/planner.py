@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import NamedTuple
 
-from ...ingest.publisher import Holding, holding
+from ...ingest.fetched import Holding, holding
 from ...level2.assembly.radars import CLOCK_SLACK
 from ...level2.stations import is_simulated
 from ...store.ledger.gaps import GapRow, GapTable
@@ -23,7 +23,7 @@ _MOST_DOWNLOADS = 3
 
 
 @dataclass(frozen=True, slots=True)
-class Limits:
+class BackfillLimits:
     #: Nothing older is fetched.
     max_age: float
     #: The feed may still bring what is younger than this, even of a radar that is silent now.
@@ -35,7 +35,7 @@ class Limits:
     extras: bool = True
 
 
-class Question(NamedTuple):
+class ListingRequest(NamedTuple):
     """What to ask the archive about one radar."""
 
     site: str
@@ -49,8 +49,8 @@ class Question(NamedTuple):
 
 
 @dataclass(slots=True)
-class Survey:
-    questions: list[Question] = field(default_factory=list)
+class GapScan:
+    requests: list[ListingRequest] = field(default_factory=list)
     #: Those with an end, which are young enough to be asked about.
     gaps: list[Gap] = field(default_factory=list)
     volumes_missing: int = 0
@@ -68,15 +68,15 @@ def _as_row(gap: Gap) -> GapRow:
     return gap.site, gap.after.stamp, gap.after.number, before[0], before[1]
 
 
-class Planner:
-    def __init__(self, store: Store, limits: Limits) -> None:
+class BackfillPlanner:
+    def __init__(self, store: Store, limits: BackfillLimits) -> None:
         self.limits = limits
         self._store = store
         self._table = GapTable(store.ledger.database)
         self._schedule = Schedule()
         self._downloads: Counter[tuple[str, Listed]] = Counter()
 
-    def survey(self, now: float, wall: float, age: Callable[[float], float]) -> Survey:
+    def scan(self, now: float, wall: float, age: Callable[[float], float]) -> GapScan:
         """Bring the saved gaps up to date with the ledger, and say which are due.
 
         `now` is monotonic. `age` is `Clock.age`, so that no step of the wall clock drops a gap.
@@ -93,11 +93,11 @@ class Planner:
         self._downloads = Counter({copy: n for copy, n in self._downloads.items() if copy[0] > oldest})
         newest = stamp_at(wall - max(self.limits.backlog, LONGEST_VOLUME))
         parts = {gap: part for gap in unexplained if (part := gap.within(oldest, newest))}
-        questions: dict[str, Question] = {}
+        requests: dict[str, ListingRequest] = {}
         for gap in self._schedule.due(parts, now):
-            questions.setdefault(gap.site, Question(gap.site, {})).gaps[gap] = parts[gap]
+            requests.setdefault(gap.site, ListingRequest(gap.site, {})).gaps[gap] = parts[gap]
         closed = [gap for gap in parts if gap.before]
-        return Survey(list(questions.values()), closed, sum(gap.volumes_missing for gap in closed))
+        return GapScan(list(requests.values()), closed, sum(gap.volumes_missing for gap in closed))
 
     def _load(self) -> set[Gap]:
         return {
@@ -126,11 +126,11 @@ class Planner:
         settled = [Edge(stamp, number) for stamp, number, is_awaited in rows if not is_awaited]
         return settled, [Edge(stamp, number) for stamp, number, is_awaited in rows if is_awaited]
 
-    def wanted(self, question: Question, objects: Iterable[Listed]) -> list[ArchivedVolume]:
+    def wanted(self, request: ListingRequest, objects: Iterable[Listed]) -> list[ArchivedVolume]:
         """Of what the archive lists, the volumes to fetch, each with the copies that are worth a try."""
         wanted = []
-        for volume in catalogue(question.site, objects).volumes:
-            if "" in volume.copies and any(part.holds(volume.stamp) for part in question.gaps.values()):
+        for volume in catalogue(request.site, objects).volumes:
+            if "" in volume.copies and any(part.holds(volume.stamp) for part in request.gaps.values()):
                 volume.copies = {part: c for part, c in volume.copies.items() if self.limits.extras or not part}
                 volume.copies[""] = [copy for copy in volume.copies[""] if self._is_worth_a_try(volume, copy)]
                 if volume.copies[""] and self.is_lacking(volume):
@@ -148,6 +148,6 @@ class Planner:
         for copy in volume.copies[""]:
             self._downloads[volume.stamp, copy] += 1 if is_damaged else _MOST_DOWNLOADS
 
-    def note_asked(self, question: Question, now: float) -> None:
-        for gap in question.gaps:
+    def note_asked(self, request: ListingRequest, now: float) -> None:
+        for gap in request.gaps:
             self._schedule.asked(gap, now)

@@ -27,8 +27,6 @@ class ChunksBucket:
         self.intake = intake
         self.stats = stats
         self.s3 = PublicBucket(settings.endpoint, settings.name, "bucket", settings.request_rate(sites))
-        self.s3.requests = intake.engine.stats.bucket_requests
-        self.s3.requests.update({"ok": 0, "not_found": 0, "error": 0})
         self._max_product = max_product
 
     async def numbers(self, site: str) -> list[int]:

@@ -12,6 +12,7 @@ from ...level2.assembly.volume import Stage
 from ...level2.keys import EXTRA_KINDS, Key, Kind, VolumeId, chunk_name, volume_prefix
 from ...runtime.log import log
 from ...runtime.retry import Backoff, retry
+from ...runtime.threads import in_thread
 from ..s3 import BucketError
 from .chunks import ChunksBucket
 from .finder import Finder, Found, summarise
@@ -135,7 +136,7 @@ class Follower:
 
     async def _start(self) -> _Followed | None:
         """Where an earlier run left off, as far as the settings allow. A first start has no such place."""
-        point = self._engine.store.ledger.resume_point(self._resume_name)
+        point = await in_thread("state", self._bucket.intake.resume_point, self._resume_name)
         at_start = self._bucket.settings.backlog_at_start
         oldest = self._oldest_wanted() if at_start is None else max(self._oldest_wanted(), time.time() - at_start)
         if point is None:

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 
 from ...level2.keys import Key
 from ...runtime.log import log
@@ -21,14 +21,9 @@ _CHECK_SECONDS = 0.25
 _DELETE_SECONDS = 1.0
 _RESULTS = ("fetched", "held", "other_site", "too_old", "unreadable", "retried")
 
-#: Done once all that was delivered before the call is on disk.
-Durable = Callable[[], Awaitable[None]]
-
 
 class Notifications:
-    def __init__(
-        self, bucket: ChunksBucket, url: str, durable: Durable, follower_of: Callable[[str], Follower | None]
-    ) -> None:
+    def __init__(self, bucket: ChunksBucket, url: str, follower_of: Callable[[str], Follower | None]) -> None:
         """`follower_of` gives None for a radar that is not wanted."""
         self.results = Counter(dict.fromkeys(_RESULTS, 0))
         self.receive_failure: BucketError | None = None
@@ -39,7 +34,6 @@ class Notifications:
         self.heard_at = time.monotonic()
         self._bucket = bucket
         self._url = url
-        self._durable = durable
         self._follower_of = follower_of
         self._undeleted: list[str] = []
 
@@ -110,7 +104,7 @@ class Notifications:
             receipts, self._undeleted = self._undeleted, []
             if not receipts:
                 continue
-            await self._durable()
+            await self._bucket.intake.durable()
             batches = [receipts[at : at + BATCH] for at in range(0, len(receipts), BATCH)]
             for at in range(0, len(batches), _DELETERS):
                 outcomes = await asyncio.gather(

@@ -14,7 +14,7 @@ class Ailment(StrEnum):
 
 
 @dataclass
-class Health:
+class UpstreamHealth:
     """What has been seen of one upstream."""
 
     name: str
@@ -66,7 +66,7 @@ class Failover:
         self._hold_down = hold_down
         self._well_since: dict[str, float] = {}
 
-    def decide(self, earlier: Sequence[Health], now: float) -> bool:
+    def decide(self, earlier: Sequence[UpstreamHealth], now: float) -> bool:
         """`earlier` are the upstreams that it stands by for. Return whether it should be connected."""
         well = [health.name for health in earlier if health.is_well(now, self._failover_after)]
         self._well_since = {name: self._well_since.get(name, now) for name in well}

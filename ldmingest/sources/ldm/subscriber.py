@@ -18,6 +18,7 @@ from ...ldm.product import Info, Product, received_from
 from ...runtime.clock import Clock
 from ...runtime.gate import Gate
 from ...runtime.log import log
+from ...runtime.problems import Trouble
 from ...runtime.retry import Backoff, retry
 from ...store.ledger.volumes import ResumePoint
 from .link import ClosedByPeer, Link
@@ -40,13 +41,6 @@ class Sink(Protocol):
     def too_large(self, info: Info, source: SourceStats, position: Position | None = None) -> None: ...
 
     def pass_position(self, position: Position | None) -> None: ...
-
-
-@dataclass(frozen=True, slots=True)
-class Trouble:
-    what: str
-    cause: str
-    cure: str
 
 
 class _ClockWentBack(Error):
@@ -169,7 +163,10 @@ class _Connection:
         elif not self.is_up:  # a link that comes straight back is no problem
             cure = error.cure or "check the network and the upstream; the daemon keeps trying"
             self.trouble = Trouble(
-                f"The upstream {name} is not feeding us.", error.cause, f"{cure[0].upper()}{cure[1:]}."
+                name,
+                f"The upstream {name} is not feeding us.",
+                error.cause,
+                f"{cure[0].upper()}{cure[1:]}.",
             )
         event = "refused" if isinstance(error, Refused) else "disconnected" if self.is_up else "unreachable"
         self._log.warning(f"upstream {event}", reason=reason, retry_in=round(delay, 1))
@@ -179,6 +176,7 @@ class _Connection:
     def _rival_trouble(self) -> Trouble:
         pattern = self._request[0].pattern
         return Trouble(
+            self._stats.name,
             f"The upstream {self._stats.name} keeps ending our link, so data comes a minute late.",
             "another subscriber at this address, such as an LDM behind the same NAT, seems to make an equal request, "
             "and an LDM ends the older of the two",
@@ -234,6 +232,7 @@ class _Connection:
         if granted != self._request:
             self._log.warning("the upstream allows only part of the request; ask it to ALLOW the rest", asked=asked)
             self.trouble = Trouble(
+                self._stats.name,
                 f"The upstream {self._stats.name} sends only part of what we ask for.",
                 f"it allows {describe_specs(granted)}, and we ask for {asked}",
                 "Ask its operator to ALLOW the rest, or ask only for the feeds that it allows.",

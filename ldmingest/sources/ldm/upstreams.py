@@ -4,18 +4,25 @@ import asyncio
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Annotated
 
 from ...config.sections import Mode, Upstream
+from ...config.settings import Config
 from ...ingest.stats import Stats
 from ...ldm.feedtypes import NEXRAD2
-from ...runtime.gate import Gate, wait_for_wake
+from ...runtime.clock import Clock
+from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
-from ...runtime.problems import Area, Problems
+from ...runtime.problems import Area, Problems, Trouble
+from ...runtime.service import Apply, Service, StopStep
+from ...runtime.status import NOT_IN_JSON, Label, Metric, Report, Status
+from ...runtime.threads import in_thread
 from ...runtime.units import say_duration
-from .failover import Ailment, Failover, Health
+from ...store.ledger.volumes import ResumePoint
+from .failover import Ailment, Failover, UpstreamHealth
 from .requests import requests_for
-from .subscriber import Subscriber, Trouble
+from .subscriber import Sink, Subscriber
 
 _LOOK_SECONDS = 0.25
 #: How long an upstream is late, or its radars are all silent, before that is a problem.
@@ -25,48 +32,85 @@ _PATIENCE_SECONDS = 900.0
 @dataclass
 class _Member:
     subscriber: Subscriber
-    health: Health
+    health: UpstreamHealth
     failover: Failover | None
     task: asyncio.Task[None] | None = None
     products_seen: int = 0
     changed_at: float = field(default_factory=time.time)
 
 
-class Upstreams:
+@dataclass(frozen=True, slots=True)
+class StandbyStatus(Status):
+    name: Annotated[str, Label("upstream")]
+    active: bool
+    reason: str
+    since: float
+
+    @property
+    def is_idle(
+        self,
+    ) -> Annotated[bool, NOT_IN_JSON, Metric("upstream_standing_by", "1 while a standby is not needed.")]:
+        return not self.active
+
+
+class Upstreams(Service[Config]):
+    stops_at = StopStep.SOURCES
+    reloads = ("upstream", "sites")
+
     def __init__(
         self,
-        subscribe: Callable[[Upstream, tuple[str, ...]], Subscriber],
+        config: Config,
+        sink: Sink,
         stats: Stats,
-        gate: Gate,
+        clock: Clock,
         problems: Problems,
+        resume_point: Callable[[str], ResumePoint | None],
         *,
-        raise_refusal: bool,
+        raise_refusal: bool = False,
     ) -> None:
-        self._subscribe = subscribe
-        self._stats, self._gate, self._problems = stats, gate, problems
+        """`resume_point` blocks. With `raise_refusal`, an upstream's refusal ends `run`."""
+        self._first_config = config
+        self._sink = sink
+        self._stats = stats
+        self._clock = clock
+        self._problems = problems
+        self._resume_point = resume_point
         self._raise_refusal = raise_refusal
         self._members: list[_Member] = []
         self._wake = asyncio.Event()
         self._changing = asyncio.Lock()
 
+    async def open(self) -> None:
+        await self.use(self._first_config.upstream, self._first_config.sites)
+
+    def prepare_reload(self, old: Config, new: Config) -> Apply:
+        return partial(self.use, new.upstream, new.sites)
+
     async def use(self, upstreams: Sequence[Upstream], sites: tuple[str, ...]) -> None:
         """Make these the upstreams. A link whose settings and request are unchanged stays up."""
+        for site in sites:
+            self._stats.site(site)  # so that a radar which is never heard has metrics too
         wanted = {(upstream, tuple(requests_for(upstream, sites))): upstream for upstream in upstreams}
         had = {(m.subscriber.upstream, tuple(m.subscriber.requests)): m for m in self._members}
         async with self._changing:  # or a standby would find nothing before it, and take over
             # First, because a new link would be an equal request beside the old one.
             await self._disconnect([member for key, member in had.items() if key not in wanted])
-            self._members = [had.get(key) or self._new_member(upstream, sites) for key, upstream in wanted.items()]
+            self._members = [
+                had.get(key) or await self._new_member(upstream, sites) for key, upstream in wanted.items()
+            ]
         names = {upstream.name for upstream in upstreams}
         for name in {member.health.name for member in had.values()} - names:
             self._stats.sources.pop(name, None)
         self._problems.keep_only(Area.UPSTREAM, names)
         self._wake.set()
 
-    def _new_member(self, upstream: Upstream, sites: tuple[str, ...]) -> _Member:
+    async def _new_member(self, upstream: Upstream, sites: tuple[str, ...]) -> _Member:
         failover = Failover(upstream.failover_after, upstream.hold_down) if upstream.mode is Mode.STANDBY else None
-        subscriber = self._subscribe(upstream, sites)
-        return _Member(subscriber, Health(upstream.name), failover, products_seen=_products(subscriber))
+        stats = self._stats.source(upstream.name, "ldm")
+        limit = self._first_config.limits.max_product_size
+        subscriber = Subscriber(upstream, sites, self._sink, stats, limit, self._clock, rewrites_origin=True)
+        await in_thread("state", subscriber.resume_from, self._resume_point)
+        return _Member(subscriber, UpstreamHealth(upstream.name), failover, products_seen=_products(subscriber))
 
     async def run(self) -> None:
         looked = time.monotonic()
@@ -90,7 +134,7 @@ class Upstreams:
         subscriber = member.subscriber
         if member.task and member.task.done():
             member.task.result()
-        if not self._gate.is_open:
+        if not self._sink.gate.is_open:
             member.health.excuse(elapsed)
         products, member.products_seen = member.products_seen, _products(subscriber)
         # With one of several connections down, some radars are not coming.
@@ -129,6 +173,7 @@ class Upstreams:
         ailment = health.ailment(now, min([_PATIENCE_SECONDS, *waits]))
         if ailment is Ailment.LATE:
             return Trouble(
+                health.name,
                 f"The upstream {health.name} is late.",
                 f"its last product was {say_duration(member.subscriber.stats.latency or 0)} old when it came",
                 "Check this machine's clock and the link's bandwidth, or ask for fewer sites.",
@@ -136,18 +181,22 @@ class Upstreams:
         # Other feeds, and patterns of the user's own, may well be quiet for hours.
         if ailment is Ailment.SILENT and (waits or (upstream.feed & NEXRAD2 and upstream.pattern == ".*")):
             return Trouble(
+                health.name,
                 f"The upstream {health.name} is connected, but sends nothing.",
                 f"no product has come for {say_duration(now - health.heard)}",
                 "Check that this machine's clock is right, and ask the upstream's operator whether it has the data.",
             )
         return None
 
-    def standbys(self) -> list[dict[str, Any]]:
+    def standbys(self) -> list[StandbyStatus]:
         return [
-            {"name": m.health.name, "active": m.failover.is_active, "reason": m.failover.reason, "since": m.changed_at}
-            for m in self._members
-            if m.failover
+            StandbyStatus(member.health.name, member.failover.is_active, member.failover.reason, member.changed_at)
+            for member in self._members
+            if member.failover
         ]
+
+    def status(self) -> Report:
+        return {"standbys": self.standbys()}
 
 
 def _products(subscriber: Subscriber) -> int:

@@ -5,19 +5,20 @@ So the second keeps reading, and hands its products to the first through the con
 """
 
 import asyncio
+import hashlib
 import time
 from collections.abc import Callable
 from enum import StrEnum
 from functools import partial
-from pathlib import Path
 
+from ...config.settings import Config
 from ...errors import Error
 from ...ldm.metadata import pack_product
 from ...ldm.product import Product
 from ...runtime.control import ControlClient
 from ...runtime.log import log
 from ...runtime.threads import in_thread
-from ...store.state import StateDirectory, StateInUse
+from ...store.state import State, StateInUse
 from .input import PipeInput
 
 COMMAND = "pipe"
@@ -35,14 +36,21 @@ class Answer(StrEnum):
     NOT_A_PIPE = "not a pipe"
 
 
+def settings_digest(config: Config) -> str:
+    """It tells whether the first `pipe` would do with a product what the second would."""
+    named = (config.data_dir, config.sites, config.assembly, config.pqact, config.command)
+    return hashlib.sha256(repr(named).encode(errors="replace")).hexdigest()
+
+
 class SecondPipe:
-    def __init__(self, source: PipeInput, state_dir: Path, settings: str) -> None:
-        """`settings` tells whether the first would do with a product what this one would."""
-        self._source, self._state_dir, self._settings = source, state_dir, settings
+    def __init__(self, source: PipeInput, config: Config) -> None:
+        self._source = source
+        self._state_dir = config.state_path
+        self._settings = settings_digest(config)
         self._client: ControlClient | None = None
         self._has_left_work = False
 
-    async def wait_for_lock(self, lock: Callable[[], StateDirectory], stop: asyncio.Event) -> StateDirectory | None:
+    async def wait_for_lock(self, lock: Callable[[], State], stop: asyncio.Event) -> State | None:
         """None if nothing is left to do, because the other has taken all the input."""
         source, progress_at = self._source, time.monotonic()
         try:
@@ -55,6 +63,9 @@ class SecondPipe:
                     progress_at = time.monotonic()
                     if (stop.is_set() or source.has_ended) and not source.pieces:
                         if stop.is_set() or not self._has_left_work:
+                            log.info("the input was handed to the pipe that was running already")
+                            if source.fault:
+                                raise source.fault
                             return None
                         break
                     if not source.pieces:

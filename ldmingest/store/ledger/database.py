@@ -87,17 +87,14 @@ class Database:
                 connection.executescript(_FORMAT_1_AS_2)
             return connection
 
-        database = cls(connect, str(path))
-        if not database.format_version():
-            raise Error(f"the ledger {path} is empty; has ldmingest run yet?")
-        return database
+        return cls(connect, str(path))
 
     @classmethod
     def migrated_in_memory(cls, path: Path) -> "Database":
         """A copy in the current format, for one thread at a time. The file stays as it is."""
         copy = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False, factory=_Connection)
         try:
-            with closing(sqlite3.connect(path)) as original:
+            with closing(cls.open_read_only(path)._connect()) as original:
                 original.backup(copy)
         except sqlite3.DatabaseError as error:
             raise _translated(error, str(path)) from None

@@ -2,14 +2,16 @@
 
 import json
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import count
 from typing import NamedTuple
 
-from ..events import Event, EventKind
+from ..events import VOLUME_KINDS, Event, EventKind
 from .database import Database, Transaction
 
 _TRIM_STEP = 5000
+#: Among a cursor's settings, it says that a guest added the cursor for an output that the daemon does not have.
+_GUEST = "guest"
 _NEWEST = "SELECT coalesce((SELECT seq FROM sqlite_sequence WHERE name = 'outbox'), 0)"
 
 #: Each pair of an event and an output that has yet to deliver it. Conditions may be added with AND.
@@ -20,7 +22,7 @@ UNDELIVERED = """
 """
 
 
-class Subscriber(NamedTuple):
+class OutboxConsumer(NamedTuple):
     """An output, as the outbox sees it."""
 
     #: Its type, a blank, and a digest of its destination.
@@ -32,7 +34,7 @@ class Subscriber(NamedTuple):
     settings: frozenset[str] = frozenset()
 
 
-class Cursor(NamedTuple):
+class OutboxCursor(NamedTuple):
     #: The output's name in the ledger. It keeps it when it is edited.
     name: str
     #: The last event that it has dealt with, together with all before it.
@@ -50,25 +52,52 @@ class Outbox:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def enrol(self, subscribers: Sequence[Subscriber]) -> list[Cursor]:
+    def enrol(self, consumers: Sequence[OutboxConsumer]) -> list[OutboxCursor]:
         """Make these the only outputs. An edited one goes on where it was, and a new one starts with new events."""
         with self._database.write() as transaction:
-            saved = transaction.execute("SELECT output, sequence, settings FROM cursors ORDER BY rowid").fetchall()
-            known = {Cursor(name, at): frozenset(json.loads(settings or "[]")) for name, at, settings in saved}
-            cursors = _assign_cursors(subscribers, known, transaction.execute(_NEWEST).fetchone()[0])
+            known = _known_cursors(transaction)
+            cursors = _assign_cursors(consumers, known, transaction.execute(_NEWEST).fetchone()[0])
             transaction.execute("DELETE FROM cursors")
             transaction.execute("DELETE FROM subscriptions")
-            for subscriber, cursor in zip(subscribers, cursors, strict=True):
-                settings = json.dumps([subscriber.identity, *sorted(subscriber.settings)])
-                transaction.execute("INSERT INTO cursors VALUES (?, ?, ?)", (*cursor, settings))
-                wanted = [(kind, cursor.name, kind in subscriber.reads) for kind in subscriber.kinds]
-                transaction.executemany("INSERT INTO subscriptions VALUES (?, ?, ?)", wanted)
-            _forget_delivered(transaction)
-            transaction.execute(
-                "DELETE FROM settled WHERE output NOT IN (SELECT output FROM cursors) "
-                "OR sequence NOT IN (SELECT sequence FROM outbox)"
-            )
+            for consumer, cursor in zip(consumers, cursors, strict=True):
+                _add_cursor(transaction, consumer, cursor)
+            _forget_unwanted(transaction)
         return cursors
+
+    def join(self, consumers: Sequence[OutboxConsumer]) -> list[OutboxCursor]:
+        """For a guest, who changes no cursor. An output that is not enrolled just as it is gets one of its own."""
+        cursors: list[OutboxCursor] = []
+        if not consumers:
+            return cursors
+        with self._database.write() as transaction:
+            known = _known_cursors(transaction)
+            for consumer in consumers:
+                same = (each for each in known if each not in cursors and _is_same(transaction, consumer, each, known))
+                if (cursor := next(same, None)) is None:
+                    cursor = _new_cursor(consumer, [*known, *cursors], transaction.execute(_NEWEST).fetchone()[0])
+                    _add_cursor(transaction, consumer._replace(settings=consumer.settings | {_GUEST}), cursor)
+                cursors.append(cursor)
+        return cursors
+
+    def leave(self, names: Collection[str]) -> None:
+        """Remove those of these cursors that a guest added, and that have nothing left to deliver."""
+        with self._database.write() as transaction:
+            waiting = {name for (name,) in transaction.execute(f"SELECT DISTINCT output {UNDELIVERED}")}
+            for cursor, settings in _known_cursors(transaction).items():
+                if _GUEST in settings and cursor.name in names and cursor.name not in waiting:
+                    transaction.execute("DELETE FROM cursors WHERE output = ?", (cursor.name,))
+                    transaction.execute("DELETE FROM subscriptions WHERE output = ?", (cursor.name,))
+            _forget_unwanted(transaction)
+
+    def wanted_kinds(self) -> set[str]:
+        """By all outputs that have a cursor. Format 1 did not note them, so its outputs may want any file."""
+        kinds = {kind for (kind,) in self._database.read("SELECT kind FROM subscriptions")}
+        has_format_1 = self._database.read("SELECT 1 FROM cursors WHERE settings IS NULL")
+        return kinds | {*VOLUME_KINDS, EventKind.EXTRA} if has_format_1 else kinds
+
+    def waiting(self) -> dict[str, int]:
+        """How many events each output has yet to deliver, by its cursor's name."""
+        return dict(self._database.read(f"SELECT output, count(*) {UNDELIVERED} GROUP BY output"))
 
     def newest(self) -> int:
         return int(self._database.read(_NEWEST)[0][0])
@@ -92,7 +121,7 @@ class Outbox:
         query = "SELECT 1 FROM settled WHERE sequence = ? AND output = ? AND dropped"
         return bool(self._database.read(query, (sequence, output)))
 
-    def advance(self, cursor: Cursor, dropped: Mapping[int, bool]) -> None:
+    def advance(self, cursor: OutboxCursor, dropped: Mapping[int, bool]) -> None:
         """`dropped` has the events dealt with since the last call, and whether each was given up."""
         settled = [(cursor.name, lost, number) for number, lost in dropped.items() if lost or number > cursor.sequence]
         with self._database.write() as transaction:
@@ -123,33 +152,64 @@ class Outbox:
         return lost
 
 
+def _known_cursors(transaction: Transaction) -> dict[OutboxCursor, frozenset[str]]:
+    saved = transaction.execute("SELECT output, sequence, settings FROM cursors ORDER BY rowid")
+    return {OutboxCursor(name, at): frozenset(json.loads(settings or "[]")) for name, at, settings in saved}
+
+
+def _add_cursor(transaction: Transaction, consumer: OutboxConsumer, cursor: OutboxCursor) -> None:
+    settings = json.dumps([consumer.identity, *sorted(consumer.settings)])
+    transaction.execute("INSERT INTO cursors VALUES (?, ?, ?)", (*cursor, settings))
+    wanted = [(kind, cursor.name, kind in consumer.reads) for kind in consumer.kinds]
+    transaction.executemany("INSERT INTO subscriptions VALUES (?, ?, ?)", wanted)
+
+
+def _new_cursor(consumer: OutboxConsumer, others: Iterable[OutboxCursor], newest: int) -> OutboxCursor:
+    taken = {cursor.name for cursor in others}
+    names = (f"{consumer.identity}#{copy}" for copy in count(1))
+    return OutboxCursor(next(name for name in names if name not in taken), newest)
+
+
+def _has_destination(consumer: OutboxConsumer, cursor: OutboxCursor, settings: frozenset[str]) -> bool:
+    # Format 1 kept no settings, but named each cursor for its destination.
+    return consumer.identity in (settings or [cursor.name.partition("#")[0]])
+
+
+def _is_same(
+    transaction: Transaction,
+    consumer: OutboxConsumer,
+    cursor: OutboxCursor,
+    known: Mapping[OutboxCursor, frozenset[str]],
+) -> bool:
+    kinds = {kind for (kind,) in transaction.execute("SELECT kind FROM subscriptions WHERE output = ?", (cursor.name,))}
+    return _has_destination(consumer, cursor, known[cursor]) and kinds in (consumer.kinds, set())
+
+
 def _assign_cursors(
-    subscribers: Sequence[Subscriber], known: Mapping[Cursor, frozenset[str]], newest: int
-) -> list[Cursor]:
+    consumers: Sequence[OutboxConsumer], known: Mapping[OutboxCursor, frozenset[str]], newest: int
+) -> list[OutboxCursor]:
     """Pair each output with the known one of its type that is most like it. Ties go by the order in the file."""
 
-    def likeness(pair: tuple[int, Cursor]) -> tuple[bool, int]:
-        subscriber, cursor = subscribers[pair[0]], pair[1]
-        if not known[cursor]:  # format 1 kept no settings, but named each cursor for its destination
-            return cursor.name.partition("#")[0] == subscriber.identity, 0
-        return subscriber.identity in known[cursor], len(subscriber.settings & known[cursor])
+    def likeness(pair: tuple[int, OutboxCursor]) -> tuple[bool, bool, int]:
+        consumer, cursor = consumers[pair[0]], pair[1]
+        settings = known[cursor]
+        return _GUEST not in settings, _has_destination(consumer, cursor, settings), len(consumer.settings & settings)
 
     pairs = [
         (place, cursor)
-        for place, subscriber in enumerate(subscribers)
+        for place, consumer in enumerate(consumers)
         for cursor in known
-        if cursor.name.split()[0] == subscriber.identity.split()[0]
+        if cursor.name.split()[0] == consumer.identity.split()[0]
+        and (_GUEST not in known[cursor] or _has_destination(consumer, cursor, known[cursor]))
     ]
-    assigned: dict[int, Cursor] = {}
+    assigned: dict[int, OutboxCursor] = {}
     for place, cursor in sorted(pairs, key=likeness, reverse=True):
         if place not in assigned and cursor not in assigned.values():
             assigned[place] = cursor
-    for place, subscriber in enumerate(subscribers):
+    for place, consumer in enumerate(consumers):
         if place not in assigned:
-            taken = {cursor.name for cursor in (*known, *assigned.values())}
-            names = (f"{subscriber.identity}#{copy}" for copy in count(1))
-            assigned[place] = Cursor(next(name for name in names if name not in taken), newest)
-    return [assigned[place] for place in range(len(subscribers))]
+            assigned[place] = _new_cursor(consumer, [*known, *assigned.values()], newest)
+    return [assigned[place] for place in range(len(consumers))]
 
 
 def _waiting(kinds: Collection[str]) -> str:
@@ -159,12 +219,22 @@ def _waiting(kinds: Collection[str]) -> str:
     )
 
 
+def _forget_unwanted(transaction: Transaction) -> None:
+    """After the set of cursors has changed."""
+    _forget_delivered(transaction)
+    transaction.execute(
+        "DELETE FROM settled WHERE output NOT IN (SELECT output FROM cursors) "
+        "OR sequence NOT IN (SELECT sequence FROM outbox)"
+    )
+
+
 def _forget_delivered(transaction: Transaction) -> None:
     """Kind by kind, so that an output which is down holds back only the events that it wants."""
     query = "SELECT kind, min(sequence) FROM subscriptions JOIN cursors USING (output) GROUP BY kind"
     slowest, newest = dict(transaction.execute(query)), transaction.execute(_NEWEST).fetchone()[0]
+    of_format_1 = [at for (at,) in transaction.execute("SELECT sequence FROM cursors WHERE settings IS NULL")]
     for kind in EventKind:
-        _forget(transaction, kind, slowest.get(kind, newest))
+        _forget(transaction, kind, min([slowest.get(kind, newest), *of_format_1]))
 
 
 def _forget(transaction: Transaction, kind: str, through: int) -> None:

@@ -259,6 +259,11 @@ class Ledger:
     def has_assembled(self) -> bool:
         return bool(self.database.read("SELECT 1 FROM volumes UNION ALL SELECT 1 FROM radars LIMIT 1"))
 
+    def was_fed(self) -> bool:
+        """Whether a feed has ever run here, and not only fetches."""
+        query = "SELECT 1 FROM resume UNION ALL SELECT 1 FROM radars UNION ALL SELECT 1 FROM cursors LIMIT 1"
+        return bool(self.database.read(query))
+
     def has_name(self, name: str) -> bool:
         return bool(self.database.read("SELECT 1 FROM volumes WHERE name = ? LIMIT 1", (name,)))
 

@@ -280,11 +280,11 @@ class ProductQueue:
     # Room.
 
     def resize(self, limits: Limits) -> None:
-        """`tend` then drops what no longer fits."""
+        """`maintain` then drops what no longer fits."""
         self.limits = limits
         self._ring.resize(limits.max_size)
 
-    def tend(self, *, is_disk_full: bool = False) -> None:
+    def maintain(self, *, is_disk_full: bool = False) -> None:
         """Take a short step towards the limits. Call it about once a second."""
         ring = self._ring
         is_tight = self._give_way(is_disk_full=is_disk_full)

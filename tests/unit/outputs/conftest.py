@@ -5,8 +5,7 @@ import pytest
 from ldmingest.config.load import load
 from ldmingest.outputs.build import build_outputs
 from ldmingest.store.events import EventKind, VolumeEvent
-from ldmingest.store.layout import Layout
-from ldmingest.store.state import StateDirectory
+from ldmingest.store.state import Role, open_state
 from tests.support.processes import ENVIRONMENT
 from tests.support.radar import Scan
 from tests.support.rig import record_of
@@ -24,8 +23,8 @@ def environment(monkeypatch):
 @pytest.fixture
 def store(tmp_path):
     (tmp_path / "data").mkdir()
-    state = StateDirectory(tmp_path / "state")
-    yield state.open(tmp_path / "data", Layout("icd"), sync=False)
+    state = open_state(Role.OWNER, tmp_path / "data", tmp_path / "state", sync=False)
+    yield state.store
     state.close()
 
 

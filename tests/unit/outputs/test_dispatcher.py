@@ -25,8 +25,9 @@ async def until(condition):
 
 class Bench:
     def __init__(self, store, event, build, folder):
-        self.problems, self.posted, self.max_events = Problems(), set(), 1000
-        self.dispatcher = Dispatcher(store, self.problems, self.posted, lambda: self.max_events)
+        self.problems = Problems()
+        self.dispatcher = Dispatcher([], store, self.problems, 1000)
+        self.posted = self.dispatcher.posted
         self._store, self._event, self._build, self.folder = store, event, build, folder
 
     async def configure(self, text):
@@ -120,7 +121,7 @@ async def test_a_removed_output_ends_what_it_began_and_takes_its_problem_along(b
 
 
 async def test_a_full_outbox_counts_each_event_that_it_drops_once(bench):
-    bench.max_events = 3
+    bench.dispatcher.max_events = 3
     await bench.configure(command('test -e mended && echo "$1" >>got', "retries = 9999\nmax_running = 1"))
     bench.post(*range(1, 11))
     await until(lambda: any("dropped 7 events for command:sh" in problem.what for problem in bench.problems.current()))

@@ -269,5 +269,5 @@ class TestLaggards:
         assert relay.client().subscribe().names(2) == ["a", "c"]
         assert relay.downstreams()[0]["missed"] == 1
         monkeypatch.setattr(queued, "_WARM_SECONDS", 0)
-        relay.on_loop(relay.feeder._supply.tend)
+        relay.on_loop(relay.feeder._supply.maintain)
         assert relay.client("127.0.0.2").subscribe().names(2) == ["a", "c"]

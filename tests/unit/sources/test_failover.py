@@ -1,6 +1,6 @@
 import pytest
 
-from ldmingest.sources.ldm.failover import Failover, Health
+from ldmingest.sources.ldm.failover import Failover, UpstreamHealth
 from ldmingest.sources.ldm.requests import Rivalry
 
 WELL = {"is_connected": True, "has_news": True, "is_late": False}
@@ -14,7 +14,7 @@ AILING = {
 class Site:
     def __init__(self, *names):
         self.now, self.failover = 0, Failover(failover_after=120, hold_down=600)
-        self.earlier = [Health(name) for name in names]
+        self.earlier = [UpstreamHealth(name) for name in names]
         for health in self.earlier:
             health.begin(0)
 

@@ -7,8 +7,7 @@ from ldmingest.config.sections import Retention
 from ldmingest.ingest import housekeeping
 from ldmingest.runtime.clock import Clock
 from ldmingest.runtime.problems import Problems
-from ldmingest.store.layout import Layout
-from ldmingest.store.state import StateDirectory
+from ldmingest.store.state import Role, open_state
 from tests.support.processes import files_in
 from tests.support.radar import Scan, pipe_stream
 
@@ -16,8 +15,12 @@ from tests.support.radar import Scan, pipe_stream
 async def test_retention_passes_over_a_folder_that_hangs_and_holds_no_lock_meanwhile(launch, monkeypatch):
     hanging, well = Scan("KTLX"), Scan("KFWS")
     assert launch.run("pipe", stdin=pipe_stream(hanging.items + well.items)).returncode == 0
-    state, answers, problems = StateDirectory(launch.data / ".ldmingest"), threading.Event(), Problems()
-    store = state.open(launch.data, Layout("icd"), sync=False)
+    state, answers, problems = (
+        open_state(Role.OWNER, launch.data, launch.data / ".ldmingest"),
+        threading.Event(),
+        Problems(),
+    )
+    store = state.store
     size = store.disk.size
     monkeypatch.setattr(
         store.disk, "size", lambda path: (Path(path).parent.name != "KTLX" or answers.wait()) and size(path)

@@ -2,7 +2,7 @@ import pytest
 
 from ldmingest.config.load import load
 from ldmingest.outputs.build import build_outputs
-from ldmingest.store.ledger.outbox import Cursor
+from ldmingest.store.ledger.outbox import OutboxCursor
 from tests.support.site import VOLUME_KINDS, FakeOutput, Site
 
 DECODE = '[[command]]\nrun = ["decode", "{path}"]\n'
@@ -18,7 +18,7 @@ def enrol(tmp_path):
     def enrol(text):
         (tmp_path / "config.toml").write_text(text)
         outputs = build_outputs(load(tmp_path / "config.toml", {}).config)
-        return site.outbox.enrol([output.subscriber for output in outputs])
+        return site.outbox.enrol([output.consumer for output in outputs])
 
     enrol.site = site
     return enrol
@@ -41,7 +41,7 @@ def test_each_output_keeps_its_own_place_through_an_edit(enrol, before, after, s
     cursors, outbox = enrol(before), enrol.site.outbox
     enrol.site.publish()
     for place, cursor in enumerate(cursors, 1):
-        outbox.advance(Cursor(cursor.name, place), {})
+        outbox.advance(OutboxCursor(cursor.name, place), {})
     cursors = enrol(after)
     assert [cursor.sequence for cursor in cursors] == [outbox.newest() if n == "new" else n for n in sequences]
     assert enrol(after) == cursors

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ldmingest.ingest.publisher import Holding, holding
+from ldmingest.ingest.fetched import Holding, holding
 from ldmingest.store.history import finished_volumes
 from ldmingest.store.ledger.volumes import Selection
 from tests.support.radar import Scan, content, simulated
@@ -49,10 +49,14 @@ def test_a_fetched_volume_takes_the_place_of_whatever_the_feed_brought(waits, be
 def test_a_file_that_was_removed_comes_back_only_on_demand():
     rig = Rig()
     rig.feed(*SCAN.items)
-    fetch(rig, again=True)
+    fetch(rig, restore_removed=True)
     rig.move_away(SCAN.name)
     assert (held(rig), fetch(rig), rig.files) == (Holding.GONE, False, {})
-    assert (fetch(rig, again=True), rig.files, rig.outcomes) == (True, {SCAN.name: SCAN.whole}, ["complete"] * 2)
+    assert (fetch(rig, restore_removed=True), rig.files, rig.outcomes) == (
+        True,
+        {SCAN.name: SCAN.whole},
+        ["complete"] * 2,
+    )
 
 
 def test_a_copy_with_holes_is_partial_and_gives_way_to_a_whole_one():
@@ -85,7 +89,7 @@ def test_a_fetched_volume_waits_for_its_folder_across_a_restart():
     rig.disk.break_folder("/data/KTLX", Fault.CLOSED)
     fetch(rig)
     rig.restart()
-    assert (held(rig), fetch(rig, again=True), rig.files) == (Holding.WHOLE, False, {})
+    assert (held(rig), fetch(rig, restore_removed=True), rig.files) == (Holding.WHOLE, False, {})
     rig.disk.faults.clear()
     rig.wait(5)
     assert rig.files == {SCAN.name: SCAN.whole}

@@ -8,7 +8,7 @@ import pytest
 from ldmingest.config.sections import Bucket
 from ldmingest.level2.keys import parse_key
 from ldmingest.sources.archive.gaps import Edge, Gap, stamp_at
-from ldmingest.sources.archive.planner import Limits, Planner
+from ldmingest.sources.archive.planner import BackfillLimits, BackfillPlanner
 from ldmingest.sources.bucket.chunks import product_info
 from ldmingest.sources.bucket.sqs import parse_notice
 from ldmingest.sources.s3 import Listed, Pace
@@ -74,17 +74,17 @@ class Site:
         self.scans = [Scan(stamp=stamp_at(WALL - 900 + 300 * number), number=number) for number in (1, 2, 3)]
         self.rig = Rig(repair_window=600)
         self.rig.feed(*self.scans[0].items, *self.scans[2].items)
-        self.planner = Planner(self.rig.store, Limits(max_age=DAY, backlog=9 * DAY, ledger_age=7 * DAY))
+        self.planner = BackfillPlanner(self.rig.store, BackfillLimits(max_age=DAY, backlog=9 * DAY, ledger_age=7 * DAY))
         self.listed = [Listed(archive_key("KTLX", scan.stamp), 1, None) for scan in self.scans]
         self.ask()
 
     def ask(self, seconds=0):
         self.rig.wait(seconds)
         now = self.rig.now
-        questions = self.planner.survey(now, WALL + now, lambda stamp: WALL + now - stamp).questions
-        for question in questions:
-            self.planner.note_asked(question, now)
-        return [volume for question in questions for volume in self.planner.wanted(question, self.listed)]
+        requests = self.planner.scan(now, WALL + now, lambda stamp: WALL + now - stamp).requests
+        for request in requests:
+            self.planner.note_asked(request, now)
+        return [volume for request in requests for volume in self.planner.wanted(request, self.listed)]
 
 
 def test_it_asks_less_and_less_often_and_stops_at_max_age():

@@ -76,7 +76,7 @@ def test_a_product_is_stored_as_it_goes_on_the_wire_even_if_it_is_larger_than_th
     with open(entry.path, "rb") as file:
         assert os.pread(file.fileno(), entry.wire_size, entry.offset) == write_product(Writer(), sent).done()
     reopened = bench.open(max_size=64 << 10)
-    reopened.tend()
+    reopened.maintain()
     assert reopened.cursor(0).read_now() == [entry] and reopened.read([entry]) == [sent.data]
 
 
@@ -155,11 +155,11 @@ def test_max_age_drops_old_products_of_a_slow_feed(bench):
     queue = bench.open(max_age=100)
     for number in range(300):
         bench.fill(queue, [number], 10)
-        queue.tend()
+        queue.maintain()
     assert 100 <= queue.usage().seconds_held <= 115
     bench.now += 200
     for _ in range(5):
-        queue.tend()
+        queue.maintain()
     assert queue.usage().products == 0
 
 
@@ -189,7 +189,7 @@ def test_the_ring_turns_on_a_full_disk(bench):
     bench.disk.capacity = bench.on_disk
     for first in range(0, 2000, 10):
         bench.fill(queue, range(first, first + 10))
-        queue.tend()
+        queue.maintain()
     assert numbers(queue.cursor(0))[-250:] == list(range(1750, 2000))
 
 
@@ -198,9 +198,9 @@ def test_a_default_size_gives_way_to_other_files_but_keeps_what_a_reader_needs(b
     queue = bench.open()
     queue.still_needs("reader", bench.fill(queue, range(300))[200].seq)
     for _ in range(50):
-        queue.tend(is_disk_full=True)
+        queue.maintain(is_disk_full=True)
     assert 185 < numbers(queue.cursor(0))[0] <= 200 and bench.on_disk < 160_000
-    queue.tend()
+    queue.maintain()
     assert queue.max_size > 490_000
 
 
@@ -209,13 +209,13 @@ def test_a_default_size_stretches_to_half_the_room_for_a_slow_reader_and_shrinks
     queue = bench.open()
     queue.still_needs("reader", queue.end)
     bench.fill(queue, range(600))
-    queue.tend()
+    queue.maintain()
     assert numbers(queue.cursor(0)) == list(range(600))
     bench.fill(queue, range(600, 1500))
     assert 800_000 < bench.on_disk < 1_050_000
     queue.still_needs("reader", queue.end)
     for _ in range(20):
-        queue.tend()
+        queue.maintain()
     assert bench.on_disk < 240_000
 
 

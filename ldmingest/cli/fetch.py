@@ -1,4 +1,4 @@
-"""Reads the flags of `fetch`, shows its progress and sums it up."""
+"""`fetch`: past volumes from the archive bucket. Here are its flags, its progress and its summary."""
 
 import asyncio
 import contextlib
@@ -13,19 +13,18 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-from ...config import values
-from ...config.load import Loaded
-from ...errors import ConfigError, Error, describe
-from ...level2.stations import is_known_site, suggest_site
-from ...runtime import log as logging
-from ...runtime.logformat import printable
-from ...runtime.units import parse_time, say_count, say_size
-from ...sources.archive.catalogue import FIRST_DAY
-from ...sources.archive.fetch import Fetch, Outcome, Plan, Result
-from ...sources.s3 import BucketError
-from ...store.state import StateInUse
-from ..common import add_config_flags, add_sites_flag, load_config, read_flag, run_until_signal
-from .ledger import IntoLedger
+from ..app.guest import Guest
+from ..config import values
+from ..config.load import Loaded
+from ..errors import ConfigError, Error, describe
+from ..level2.stations import is_known_site, suggest_site
+from ..runtime import log as logging
+from ..runtime.logformat import printable
+from ..runtime.units import parse_span, say_count, say_size, say_time
+from ..sources.archive.catalogue import FIRST_DAY
+from ..sources.archive.fetch import Fetch, FetchOutcome, FetchResult, Plan
+from ..sources.s3 import BucketError
+from .common import add_config_flags, add_sites_flag, load_config, read_flag, run_until_signal
 
 _MOST_PARALLEL = 64
 _RESUME = "run the same command again to go on from here"
@@ -49,7 +48,7 @@ def add_fetch_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--until", metavar="T", help="the last time at which a volume may begin (default: now)")
     parser.add_argument("--dry-run", action="store_true", help="list the files and their total size, and fetch none")
     add_config_flags(parser)
-    parser.add_argument("--layout", help="icd, aws, thredds, gr or a template (default: icd)")
+    parser.add_argument("--layout", help="icd, aws, thredds, gr or a template (default: the folder's, or icd)")
     parser.add_argument("--no-extras", action="store_true", help="leave out the side files with model data")
     parser.add_argument("--parallel", metavar="N", default="6", help="downloads at a time (default: 6)")
 
@@ -58,9 +57,10 @@ def fetch(arguments: Namespace) -> int:
     loaded = load_config(arguments)
     request = _read_request(arguments, loaded)
     logging.configure("error", "text", sys.stderr)
+    guest = Guest(loaded, _warn)
 
     async def until_stopped(stop: asyncio.Event) -> int:
-        work, stopped = asyncio.create_task(_fetch_when_free(request, loaded)), asyncio.create_task(stop.wait())
+        work, stopped = asyncio.create_task(_fetch(request, guest)), asyncio.create_task(stop.wait())
         await asyncio.wait([work, stopped], return_when=asyncio.FIRST_COMPLETED)
         stopped.cancel()
         if work.cancel():
@@ -73,55 +73,39 @@ def fetch(arguments: Namespace) -> int:
 
 
 def _read_request(arguments: Namespace, loaded: Loaded) -> _Request:
+    since, until = parse_span(arguments.since, arguments.until or None, prefix="--")
     now = datetime.now(UTC)
-    since = read_flag("--since", lambda text: parse_time(text, now), arguments.since)
-    until = read_flag("--until", lambda text: parse_time(text, now), arguments.until) if arguments.until else now
+    since = since or now
+    until = until or now
     parallel = read_flag("--parallel", values.count, arguments.parallel)
     if not loaded.config.sites:
         raise ConfigError("fetch needs one or more radars; add --sites KTLX")
     if since > now:
-        raise ConfigError(f"--since ({_say(since)}) is in the future; times are UTC, and it is now {_say(now)}")
-    if until < since:
-        raise ConfigError(f"--until ({_say(until)}) is before --since ({_say(since)})")
+        raise ConfigError(f"--since ({say_time(since)}) is in the future; times are UTC, and it is now {say_time(now)}")
     if until.date() < FIRST_DAY:
-        raise ConfigError(f"--until ({_say(until)}) is before the archive begins, in {FIRST_DAY:%B %Y}")
+        raise ConfigError(f"--until ({say_time(until)}) is before the archive begins, in {FIRST_DAY:%B %Y}")
     if parallel > _MOST_PARALLEL:
         raise ConfigError(f"--parallel: at most {_MOST_PARALLEL}")
     return _Request(loaded.config.sites, since, until, parallel, not arguments.no_extras, arguments.dry_run)
 
 
-async def _fetch_when_free(request: _Request, loaded: Loaded) -> int:
-    has_told = False
-    while True:
-        destination = IntoLedger(loaded.config, names_archive="archive" in loaded.stated)
-        with contextlib.closing(destination):
-            try:
-                if not request.dry_run:
-                    await destination.open()
-            except StateInUse:  # by another fetch, or by a daemon that is starting or stopping
-                if not has_told:
-                    _warn(f"waiting for another ldmingest that is using {loaded.config.state_path}")
-                has_told = True
-            else:
-                if "output" in loaded.stated and destination.layout.template != loaded.config.output.layout.template:
-                    _warn(f"the running daemon names the files, by its own layout {destination.layout.template}")
-                return await _fetch(request, destination)
-        await asyncio.sleep(0.5)
-
-
-async def _fetch(request: _Request, destination: IntoLedger) -> int:
-    extras = request.extras and destination.wants_extras
-    async with Fetch(destination.archive, destination, parallel=request.parallel, extras=extras) as fetcher:
+async def _fetch(request: _Request, guest: Guest) -> int:
+    config = guest.config
+    extras = request.extras and config.output.extras != "drop"
+    async with (
+        contextlib.nullcontext() if request.dry_run else guest,
+        Fetch(config.archive, guest, parallel=request.parallel, extras=extras) as fetcher,
+    ):
         try:
             plan = await _plan(fetcher, request)
         except BucketError as error:
-            raise Error(f"the archive {destination.archive.name} cannot be listed: {error}") from None
+            raise Error(f"the archive {config.archive.name} cannot be listed: {error}") from None
         _tell_what_is_absent(plan, request)
-        _warn_of_too_little_room(plan, destination.folder)
+        _warn_of_too_little_room(plan, config.data_dir)
         if request.dry_run:
             _describe(plan)
             return 0
-        return await _download(fetcher, plan, destination) if plan.sizes or plan.present else 0
+        return await _download(fetcher, plan, guest)
 
 
 async def _plan(fetcher: Fetch, request: _Request) -> Plan:
@@ -138,9 +122,8 @@ def _tell_what_is_absent(plan: Plan, request: _Request) -> None:
     for site in plan.empty_sites:
         guess = None if is_known_site(site) else suggest_site(site)
         hint = f"; did you mean {guess.site}?" if guess else ""
-        print(
-            f"The archive has no volume of {site} from {_say(request.since)} to {_say(request.until)} UTC{hint or '.'}"
-        )
+        span = f"from {say_time(request.since)} to {say_time(request.until)} UTC"
+        print(f"The archive has no volume of {site} {span}{hint or '.'}")
     if plan.unknown:
         others = say_count(len(plan.unknown), "object")
         _warn(f"passing over {others} whose name is not that of a volume, such as {plan.unknown[0]}")
@@ -163,18 +146,13 @@ def _describe(plan: Plan) -> None:
     print(f"Would fetch {say_count(len(sizes), 'file')}, {say_size(total)} ({total:,} bytes){present}.")
 
 
-async def _download(fetcher: Fetch, plan: Plan, destination: IntoLedger) -> int:
+async def _download(fetcher: Fetch, plan: Plan, guest: Guest) -> int:
     sizes, arrived = plan.sizes, Counter[str]()
-    results, undelivered = list(plan.present), list[str]()
+    results = list(plan.present)
     if sizes:
         what = f"{say_count(len(sizes), 'file')} ({say_size(sum(sizes.values()))})"
-        print(f"Fetching {what} to {destination.folder}", flush=True)
+        print(f"Fetching {what} to {guest.config.data_dir}", flush=True)
 
-    def note_undelivered(text: str) -> None:
-        undelivered.append(text)
-        _warn(text)
-
-    destination.on_undelivered = note_undelivered
     with tqdm(
         total=sum(sizes.values()), unit="B", unit_scale=True, leave=False, disable=None if sizes else True
     ) as bar:
@@ -191,37 +169,39 @@ async def _download(fetcher: Fetch, plan: Plan, destination: IntoLedger) -> int:
                     _show(result, has_bar=not bar.disable)
         except (Error, OSError) as error:
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise Error(f"the disk of {destination.workspace.parent} is full; make room, and {_RESUME}") from None
+                raise Error(f"the disk of {guest.workspace.parent} is full; make room, and {_RESUME}") from None
             raise Error(f"{describe(error)}\n{_RESUME}") from None
-    print(_sum_up(results))
-    if undelivered:
-        _warn("an output did not take every file; once it is mended, use ldmingest rerun")
-    return int(bool(undelivered) or any(result.outcome is Outcome.FAILED for result in results))
+    if results:
+        print(_sum_up(results), flush=True)
+    await guest.finish()
+    if guest.has_undelivered:
+        _warn("an output did not take every file; once it is mended, fetch again, or use ldmingest rerun")
+    return int(guest.has_undelivered or any(result.outcome is FetchOutcome.FAILED for result in results))
 
 
-def _show(result: Result, *, has_bar: bool) -> None:
-    which = f"{result.site} {_say(result.time)}"
-    if result.outcome is Outcome.PARTIAL:
+def _show(result: FetchResult, *, has_bar: bool) -> None:
+    which = f"{result.site} {say_time(result.time)}"
+    if result.outcome is FetchOutcome.PARTIAL:
         _warn(f"{which}: the archive's own copy is incomplete ({result.detail}); see {result.path or 'the ledger'}")
     elif result.detail:
         _warn(f"{which}: {result.detail}")
-    elif result.outcome is Outcome.FETCHED and not has_bar and result.path:
+    elif result.outcome is FetchOutcome.FETCHED and not has_bar and result.path:
         print(result.path, flush=True)
 
 
-def _sum_up(results: list[Result]) -> str:
+def _sum_up(results: list[FetchResult]) -> str:
     counts = Counter(result.outcome for result in results)
-    side_files = sum(bool(result.part) for result in results if result.outcome is Outcome.FETCHED)
-    said = f"Fetched {say_count(counts[Outcome.FETCHED] - side_files, 'volume')}"
+    side_files = sum(bool(result.part) for result in results if result.outcome is FetchOutcome.FETCHED)
+    said = f"Fetched {say_count(counts[FetchOutcome.FETCHED] - side_files, 'volume')}"
     said += f" and {say_count(side_files, 'side file')}" if side_files else ""
-    words = {Outcome.PRESENT: "there already", Outcome.PARTIAL: "incomplete in the archive", Outcome.FAILED: "failed"}
+    words = {
+        FetchOutcome.PRESENT: "there already",
+        FetchOutcome.PARTIAL: "incomplete in the archive",
+        FetchOutcome.FAILED: "failed",
+    }
     return (
         "; ".join([said, *(f"{counts[outcome]:,} {text}" for outcome, text in words.items() if counts[outcome])]) + "."
     )
-
-
-def _say(time: datetime) -> str:
-    return f"{time:%Y-%m-%d %H:%M:%S}"
 
 
 def _warn(text: str) -> None:

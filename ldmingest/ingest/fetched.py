@@ -1,9 +1,11 @@
-"""Volumes that are fetched as one file. What is given the store blocks; `Engine.adopt` takes it from there."""
+"""A volume that was fetched as one file, and how it stands to what we have. Functions that take a Store block."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import timedelta
 from enum import Enum, auto
-from typing import NamedTuple
+from pathlib import Path
 
 from ..errors import Error
 from ..level2.assembly.index import Index
@@ -28,15 +30,6 @@ class Fetched:
     source: str
     #: False if the file itself has holes, and so is to be published as partial.
     whole: bool = True
-
-
-class Published(NamedTuple):
-    #: Relative to the data directory. None if the volume has no file of its own there.
-    path: str | None
-    #: False if we had it already.
-    is_new: bool
-    #: Its folder cannot be written. It is safe in the spool, and appears once that is mended.
-    waiting: bool = False
 
 
 class Holding(Enum):
@@ -79,15 +72,15 @@ def _known_as(store: Store, volume: VolumeId, part: str) -> VolumeId:
     return best.id if best else volume
 
 
-def adds_to(volume: WorkingVolume, fetched: Fetched, saved: Row | None, *, again: bool) -> bool:
-    """Whether the file is to take the place of what we have. With `again`, also of what was removed."""
+def adds_to(volume: WorkingVolume, fetched: Fetched, saved: Row | None, *, restore_removed: bool) -> bool:
+    """Whether the file is to take the place of what we have. With `restore_removed`, also of what was removed."""
     if not volume.stage.is_final:
         return fetched.whole
     if volume.stage is Stage.WHOLE:
-        return fetched.whole and again
-    if saved and saved.custody is Custody.REMOVED and not again:
+        return fetched.whole and restore_removed
+    if saved and saved.custody is Custody.REMOVED and not restore_removed:
         return False
-    return fetched.whole or fetched.index.size > volume.index.size or (again and volume.imported)
+    return fetched.whole or fetched.index.size > volume.index.size or (restore_removed and volume.imported)
 
 
 def holding(store: Store, site: str, stamp: str, part: str = "") -> Holding:
@@ -111,8 +104,11 @@ def _holding(store: Store, row: Row) -> Holding:
         return Holding.WHOLE
 
 
-def describe_published(store: Store, key: PartId, *, is_new: bool) -> Published:
-    row = store.ledger.parts(key[0]).get(key[1])
-    if row is None:
-        return Published(None, is_new)
-    return Published(row.path, is_new) if row.parked is None else Published(None, is_new, waiting=True)
+def files_of(store: Store, site: str, stamp: str, part: str) -> Iterator[Path]:
+    """The whole files that the ledger has for a name in the archive, if they are still as they were."""
+    rows = store.ledger.between(site, stamp, stamp)
+    for row in (row for row in rows if row.part == part and row.has_whole_file):
+        holder = store.ledger.parts(row.id)[""] if row.outcome is Outcome.APPENDED else row
+        with contextlib.suppress(OSError):
+            if holder.path and not store.lacks_file_of(holder):
+                yield Path(store.in_data(holder.path))

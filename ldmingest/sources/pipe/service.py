@@ -1,58 +1,47 @@
-"""The standard input of `ldmingest pipe`, and the products that a second `pipe` hands over."""
+"""Delivers the standard input of `ldmingest pipe`, and the products that a second `pipe` hands over."""
 
 import asyncio
-import hashlib
 import time
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
+from ...config.settings import Config
+from ...ingest.intake import Intake
 from ...ingest.stats import SourceStats
 from ...ldm.metadata import unpack_product
-from ...runtime.log import log
-from ...sources.pipe import second as second_pipe
-from ...sources.pipe.input import PipeInput, deliver_pieces
-from ...sources.pipe.second import Answer, SecondPipe
-from ...store.queue import Protected
-from ...store.state import StateDirectory
-from ..node import Node
-from ..part import Part, StopStep
-from .intake import IntakePart
+from ...runtime.service import Apply, Handler, Service, StopStep
+from ...store.queue.ring import Protected
+from .input import PipeInput, deliver_pieces
+from .second import COMMAND, Answer, settings_digest
 
 #: At a signal, what has been written to us already is still read, for at most this long.
 _LAST_READ_SECONDS = 1.0
 
 
-class PipePart(Part):
+class PipeSource(Service[Config]):
+    """Without an input, it only tells a second `pipe` that this daemon is none."""
+
     stops_at = StopStep.SOURCES
 
-    def __init__(self, node: Node) -> None:
-        super().__init__(node)
-        self._input = PipeInput(node.pipe.fileno(), node.config.limits.max_product_size) if node.pipe else None
+    def __init__(self, config: Config, source: PipeInput | None, intake: Intake, input_ended: asyncio.Event) -> None:
+        self._settings = settings_digest(config)
+        self._input = source
+        self._intake = intake
+        self._input_ended = input_ended
         self._reading: asyncio.Task[None] | None = None
 
     @property
-    def _settings(self) -> str:
-        config = self.node.config
-        named = (config.data_dir, config.sites, config.assembly, config.pqact, config.command)
-        return hashlib.sha256(repr(named).encode(errors="replace")).hexdigest()
-
-    @property
     def _stats(self) -> SourceStats:
-        return self.node.stats.source("stdin", "pipe")
+        return self._intake.engine.stats.source("stdin", "pipe")
 
-    async def wait_for_lock(self, lock: Callable[[], StateDirectory], stop: asyncio.Event) -> StateDirectory | None:
-        """Before any part opens. None if another `pipe` holds the lock and has taken all our input."""
-        assert self._input
-        state = await SecondPipe(self._input, self.node.config.state_path, self._settings).wait_for_lock(lock, stop)
-        if state is None:
-            log.info("the input was handed to the pipe that was running already")
-            if self._input.fault:
-                raise self._input.fault
-        return state
+    def handlers(self) -> Mapping[str, Handler]:
+        return {COMMAND: self._take_from_second}
 
-    async def open(self) -> None:
-        self._intake = self.node.part(IntakePart).intake
-        self.node.control.handlers[second_pipe.COMMAND] = self._take_from_second
+    def prepare_reload(self, old: Config, new: Config) -> Apply:
+        async def apply() -> None:
+            self._settings = settings_digest(new)
+
+        return apply
 
     async def run(self) -> None:
         if self._input:
@@ -66,8 +55,8 @@ class PipePart(Part):
             await self._intake.gate.opened()
             await source.read()
             deliver_pieces(source.pieces, self._intake, self._stats)
-        self.node.failure = source.fault
-        self.node.input_ended.set()
+        self.failure = source.fault
+        self._input_ended.set()
 
     async def finish(self, hurry: asyncio.Event) -> None:
         source = self._input

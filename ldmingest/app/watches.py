@@ -1,0 +1,157 @@
+"""The services that look after the daemon itself: its log, its event loop, its state and its control socket."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from ..config.settings import Config
+from ..errors import StateLost, describe
+from ..ingest.health import HUNG_DISK_CURE
+from ..runtime import log as logging
+from ..runtime.control import ControlServer
+from ..runtime.hangs import has_returned
+from ..runtime.problems import Area, Problems, Trouble
+from ..runtime.retry import Backoff, retry
+from ..runtime.service import Apply, Service
+from ..runtime.status import Metric, MetricsOnly, Report, Status
+from ..runtime.threads import in_thread, start_in_thread
+from ..runtime.units import say_duration
+from ..store.state import Role, State
+from ..web.status import serve_while_waiting
+
+_PULSE_SECONDS = 0.05
+_LOOK_SECONDS = 1.0
+_RECALL_SECONDS = 0.2
+_HUNG_SECONDS = 5.0
+_CONTROL_RETRY_SECONDS = 10.0
+
+
+@dataclass(frozen=True, slots=True)
+class _LogStatus(Status):
+    dropped: Annotated[int, Metric("log_lines_dropped_total", "Log lines that could not be written.")]
+
+
+class LogWatch(Service[Config]):
+    reloads = ("log",)
+
+    def __init__(self, problems: Problems) -> None:
+        self._problems = problems
+
+    async def run(self) -> None:
+        cure = "Mend the program that reads the log, or send the log to a file."
+        blocked = Trouble("output", "Log lines are being thrown away.", "nothing reads the daemon's output", cure)
+        while writer := logging.background_writer():
+            self._problems.show_only(Area.LOG, [blocked] if writer.is_blocked else [])
+            await asyncio.sleep(_LOOK_SECONDS)
+
+    def prepare_reload(self, old: Config, new: Config) -> Apply | None:
+        async def apply() -> None:
+            logging.configure(new.log.level, new.log.format)
+
+        return apply if new.log != old.log else None
+
+    def status(self) -> Report:
+        writer = logging.background_writer()
+        return {"log": MetricsOnly([_LogStatus(writer.dropped if writer else 0)])}
+
+
+@dataclass(slots=True)
+class _LoopStatus(Status):
+    longest_stall: Annotated[float, Metric("longest_stall_seconds", "The event loop's longest delay.")] = 0.0
+
+
+class LoopWatch(Service[Config]):
+    """The event loop appends to files in the state directory, so a disk that hangs at that moment stops the loop.
+
+    A thread with a loop of its own notices that, reports it, and answers HTTP for as long as it lasts.
+    """
+
+    def __init__(self, state_dir: str, http: socket.socket | None, problems: Problems) -> None:
+        self._state_dir = state_dir
+        self._http = http
+        self._problems = problems
+        self._status = _LoopStatus()
+        self._pulses = 0
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        ended: Future[None] = Future()
+        start_in_thread("loop watch", lambda: asyncio.run(self._stand_by(ended)))
+        try:
+            while True:
+                before = loop.time()
+                await asyncio.sleep(_PULSE_SECONDS)
+                self._pulses += 1
+                self._status.longest_stall = max(self._status.longest_stall, loop.time() - before - _PULSE_SECONDS)
+        finally:
+            ended.set_result(None)
+
+    async def _stand_by(self, ended: Future[None]) -> None:
+        running = asyncio.wrap_future(ended)
+        while not await has_returned(running, _HUNG_SECONDS / 2, lambda: self._pulses):
+            pulses = self._pulses
+            await asyncio.wait([running], timeout=_HUNG_SECONDS / 2)  # we may have been stopped together with it
+            if self._pulses == pulses and not running.done():
+                await self._stand_in(running)
+
+    async def _stand_in(self, running: "asyncio.Future[None]") -> None:
+        pulses = self._pulses
+        self._problems.report(
+            Area.DISK,
+            "event loop",
+            what=f"The daemon is held up, most likely by the disk of {self._state_dir}, so nothing is being read",
+            cause=f"a call has not returned for over {say_duration(_HUNG_SECONDS)}",
+            cure=HUNG_DISK_CURE,
+            pauses_reading=True,
+        )
+        async with serve_while_waiting(self._http, self._problems, is_alive=False):
+            while self._pulses == pulses and not running.done():
+                await asyncio.wait([running], timeout=_PULSE_SECONDS)
+        self._problems.clear(Area.DISK, "event loop")
+
+    def status(self) -> Report:
+        return {"loop": MetricsOnly([self._status])}
+
+
+class StateWatch(Service[Config]):
+    """Notices that the state directory has gone, and for a guest, that someone wants it back."""
+
+    def __init__(self, state: State, on_recall: Callable[[], None]) -> None:
+        self._state = state
+        self._on_recall = on_recall
+
+    async def run(self) -> None:
+        is_guest = self._state.role is Role.GUEST
+        while True:
+            with contextlib.suppress(OSError):  # whoever writes there reports a disk that fails
+                if not await in_thread("state", self._state.is_intact):
+                    raise StateLost(f"the state directory {self._state.store.state_dir} was deleted or replaced")
+                if is_guest and await in_thread("state", self._state.is_recalled):
+                    self._on_recall()
+            await asyncio.sleep(_RECALL_SECONDS if is_guest else _LOOK_SECONDS)
+
+
+class ControlSocket(Service[Config]):
+    def __init__(self, server: ControlServer, state_dir: Path, problems: Problems) -> None:
+        self._server = server
+        self._state_dir = state_dir
+        self._problems = problems
+
+    async def run(self) -> None:
+        serve = partial(self._server.serve, self._state_dir, lambda: self._problems.clear(Area.CONFIG, "control"))
+        await retry(serve, OSError, Backoff(_CONTROL_RETRY_SECONDS), self._report)
+
+    def _report(self, error: OSError) -> None:
+        self._problems.report(
+            Area.CONFIG,
+            "control",
+            what="Commands such as insert and reload cannot reach the daemon.",
+            cause=f"no socket can be made in the state directory: {describe(error)}",
+            cure="Put state_dir on a local file system that has room.",
+        )

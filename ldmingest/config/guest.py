@@ -1,0 +1,81 @@
+"""What an owner saves of its configuration, and the configuration of a guest who obeys that. Everything here blocks."""
+
+import contextlib
+import os
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..errors import ConfigError
+from ..store.layout import LAYOUTS, Layout
+from ..store.ledger.database import LedgerDamaged
+from ..store.state import NoState, Role, SavedSettings, open_state, read_settings
+from .load import Loaded
+from .sections import Archive, Assembly, VolumeFiles
+from .settings import Config
+
+Section = TypeVar("Section", Archive, Assembly, VolumeFiles)
+
+
+def tables_to_save(config: Config) -> dict[str, dict[str, Any]]:
+    output = {"extras": config.output.extras, "fsync": config.output.fsync}
+    return {"output": output, "assembly": asdict(config.assembly), "archive": asdict(config.archive)}
+
+
+def as_guest(loaded: Loaded) -> Config:
+    """The configuration with the directory's own layout and rules. Raises ConfigError if another layout is stated."""
+    config = _with_own_state(loaded)
+    saved = read_settings(config.state_path)
+    tables = saved.tables if saved else {}
+    layout = Layout(saved.layout) if saved and saved.is_daemons else _layout_in_ledger(config, saved)
+    if "output.layout" in loaded.stated and layout != config.output.layout:
+        cure = "start the daemon with the new one first" if saved and saved.is_daemons else "use another data directory"
+        raise ConfigError(
+            f"the files in {config.data_dir} have the layout {layout.name}, not {config.output.layout.name}",
+            f"leave the layout out, or {cure}",
+        )
+    if saved and "data_dir" not in loaded.stated and "state_dir" in loaded.stated:
+        config = replace(config, data_dir=Path(saved.data_dir))
+    return replace(
+        config,
+        output=replace(_with(config.output, tables.get("output", {})), layout=layout),
+        assembly=replace(_with(config.assembly, tables.get("assembly", {})), enabled=True),
+        archive=config.archive if "archive" in loaded.stated else _with(config.archive, tables.get("archive", {})),
+    )
+
+
+def _with(section: Section, saved: dict[str, Any]) -> Section:
+    known = {field.name for field in fields(section)}
+    return replace(section, **{name: value for name, value in saved.items() if name in known})
+
+
+def _with_own_state(loaded: Loaded) -> Config:
+    """A folder that is named for this one run does not belong in the ledger of some other folder."""
+    config = loaded.config
+    if config.state_dir is None or not loaded.where(("data_dir",)).startswith(("--", "argument")):
+        return config
+    saved = read_settings(config.state_dir)
+    is_others = saved is not None and saved.data_dir != os.path.realpath(config.data_dir)
+    return (
+        replace(config, state_dir=None) if is_others and not loaded.where(("state_dir",)).startswith("--") else config
+    )
+
+
+def _layout_in_ledger(config: Config, saved: SavedSettings | None) -> Layout:
+    """Where no daemon has saved one, the layout is that of the files. Without any, it is the guest's to choose."""
+    try:
+        with contextlib.closing(open_state(Role.READER, config.data_dir, config.state_path)) as state:
+            row = state.store.ledger.last_begun()
+    except (NoState, LedgerDamaged):
+        row = None
+    if row is None:
+        return config.output.layout
+    if saved:
+        return Layout(saved.layout)
+    for layout in (config.output.layout, *map(Layout, LAYOUTS)):
+        if layout.may_give(row.name, row.id, row.version):
+            return layout
+    raise ConfigError(
+        f"the files in {config.data_dir} have a layout of their own, as in {row.name}",
+        "give it with --layout or LDMINGEST_OUTPUT_LAYOUT, or start the daemon once, which saves it",
+    )
