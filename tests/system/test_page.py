@@ -11,7 +11,7 @@ from ldmingest.level2.keys import VolumeId, to_stamp
 from ldmingest.level2.stations import STATIONS
 from ldmingest.runtime.problems import Area, Problems
 from ldmingest.web.status import waiting_status
-from tests.support.downstream import Client
+from tests.support.downstream import ANY, Client, wanted
 from tests.support.processes import eventually, free_port
 from tests.support.radar import Item, Scan
 
@@ -20,6 +20,7 @@ NO_LOOKUPS = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 #: Drawing with an imitated graphics card costs more than all the rest.
 NO_GPU = "--disable-gpu"
 MARKUP = "<img src=x onerror=alert(1)>"
+HIYA = 5
 PHONE = {"width": 360, "height": 740}
 pytestmark = pytest.mark.xdist_group("browser")
 
@@ -182,6 +183,18 @@ def test_a_whole_node_with_205_radars_fits_a_phone_in_the_dark(launch, upstream,
     page.get_by_label("Find a radar").fill(", hi")
     expect(page.locator(".radar")).to_have_count(4)
     downstream.close()
+
+
+def test_the_ldm_ports_card_counts_the_hosts_that_push(launch, visit):
+    port = free_port()
+    daemon = launch.daemon(config=f'server = {{listen = "127.0.0.1:{port}", accept = ["127.0.0.1", "127.0.0.2"]}}')
+    eventually(lambda: daemon.json("api/status")["server"]["listening"])
+    pushers = [Client(f"127.0.0.1:{port}", host) for host in ("127.0.0.1", "127.0.0.1", "127.0.0.2")]
+    for pusher in pushers:
+        pusher.call(HIYA, wanted((ANY, ".*")))
+    expect(visit(daemon).locator("[data-part=server]")).to_contain_text("Pushed to by2 hosts")
+    for pusher in pushers:
+        pusher.close()
 
 
 def full_disk():

@@ -55,7 +55,7 @@ const spool = (it) =>
 const server = (it, { downstreams }) =>
   card("server", "LDM port", it.listening ? figure("Open") : figure("Not open", "bad"), it.address, [
     ["Feeding", count(downstreams.length, "downstream")],
-    it.pushers > 0 && ["Pushed to by", count(it.pushers, "host")],
+    it.pushers.length > 0 && ["Pushed to by", count(new Set(it.pushers).size, "host")],
   ]);
 
 function bucket(it) {
