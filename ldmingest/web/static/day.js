@@ -9,19 +9,23 @@ const USUAL_SECONDS = 300;
 // No scan takes longer, so the rest of a wider gap stays empty.
 const LONGEST_SECONDS = 660;
 
+/** @param {Volume} volume */
 export const keyOf = (volume) => `${volume.time} ${volume.number} ${volume.testbed}`;
 
+/** @param {number[]} starts */
 function usualLength(starts) {
   const lengths = starts.slice(1).map((start, place) => start - starts[place]).sort((a, b) => a - b);
   return Math.min(lengths[lengths.length >> 1] || USUAL_SECONDS, LONGEST_SECONDS);
 }
 
+/** @param {HTMLElement} node @param {number} from @param {number} to */
 function placed(node, from, to) {
   node.style.top = `${(100 * from) / HOUR}%`;
   node.style.height = `${(100 * (to - from)) / HOUR}%`;
   return node;
 }
 
+/** @param {RadarDay} day @param {string | undefined} chosen @param {number} now */
 export function showDay({ since, until, volumes }, chosen, now) {
   const first = Math.floor(since / HOUR);
   const hours = Array.from({ length: Math.floor(until / HOUR) - first + 1 }, (_, place) => {
@@ -44,13 +48,14 @@ export function showDay({ since, until, volumes }, chosen, now) {
     }
   });
   hours[0].prepend(placed(element("i", "outside"), 0, since % HOUR));
-  hours.at(-1).prepend(placed(element("i", "outside"), until % HOUR, HOUR));
+  hours.at(-1)?.prepend(placed(element("i", "outside"), until % HOUR, HOUR));
   show(byId("day-strip"), element("div", "minutes", ...[":00", ":15", ":30", ":45"].map((text) => element("span", {}, text))), ...hours);
 
   const end = toIso(until);
   show(byId("day-title"), Math.abs(now - until) < HOUR ? "The last 24 hours" : `The 24 hours to ${date(end)}, ${hourAndMinute(end)}`);
+  /** @param {string} outcome */
   const counted = (outcome) => volumes.filter((volume) => volume.outcome === outcome).length;
-  const listed = Object.keys(OUTCOMES).filter((outcome) => counted(outcome) || !["open", "waiting"].includes(outcome));
-  show(byId("day-legend"), ...listed.map((outcome) =>
-    element("span", {}, element("i", outcome), element("b", {}, number(counted(outcome))), OUTCOMES[outcome])));
+  const listed = Object.entries(OUTCOMES).filter(([outcome]) => counted(outcome) || !["open", "waiting"].includes(outcome));
+  show(byId("day-legend"), ...listed.map(([outcome, words]) =>
+    element("span", {}, element("i", outcome), element("b", {}, number(counted(outcome))), words)));
 }

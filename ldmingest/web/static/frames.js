@@ -15,11 +15,14 @@ export const FRAMES = [
   { name: "Puerto Rico", box: [828, 586, 168, 100], centre: [-66.3, 18.28], parallels: [17, 19], scale: 4100, covers: [-67.5, 17.6, -65, 18.8] },
 ];
 
+/** @param {number} degrees */
 const radians = (degrees) => (degrees * Math.PI) / 180;
 
+/** @param {typeof FRAMES[number]} frame @param {number} longitude @param {number} latitude */
 export function project({ box, centre, parallels, scale }, longitude, latitude) {
   const [first, second] = parallels.map((parallel) => Math.sin(radians(parallel)));
   const cone = (first + second) / 2;
+  /** @param {number} degrees */
   const radius = (degrees) => Math.sqrt(1 + first * second - 2 * cone * Math.sin(radians(degrees))) / cone;
   const angle = cone * radians(longitude - centre[0]);
   return [
@@ -28,7 +31,10 @@ export function project({ box, centre, parallels, scale }, longitude, latitude) 
   ];
 }
 
-/** Where a place lies on the map, or null if no frame covers it. */
+/**
+ * Where a place lies on the map, or null if no frame covers it.
+ * @param {number} longitude @param {number} latitude
+ */
 export function locate(longitude, latitude) {
   const frame = FRAMES.find(
     ({ covers: [west, south, east, north] }) => west <= longitude && longitude <= east && south <= latitude && latitude <= north,

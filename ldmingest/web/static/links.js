@@ -1,16 +1,21 @@
 // The tables of what this node is joined to. Each is there only while it has rows.
 
-import { byId, element, prose, show, table } from "./dom.js";
+import { byId, element, prose, show, table, targetOf } from "./dom.js";
 import { ago, count, delay, duration, number, size } from "./words.js";
 
 const ROWS_AT_FIRST = 8;
+/** @type {Set<string>} */
 const unfolded = new Set();
 
+/** @param {string} tone @param {string} text @param {...Child} notes */
 const toned = (tone, text, ...notes) =>
   element("span", {}, element("span", `state ${tone}`, text), ...notes.map((note) => note && element("span", "note", note)));
+/** @param {number} value */
 const loss = (value) => element("span", value > 0 && "bad", number(value));
+/** @param {string} name @param {string} [note] */
 const named = (name, note) => element("span", {}, element("b", {}, name), note && element("code", "note", note));
 
+/** @template Row @param {string} id @param {string} title @param {string} note @param {Column<Row>[]} columns @param {Row[]} rows */
 function card(id, title, note, columns, rows) {
   if (!rows.length) return null;
   const isUnfolded = unfolded.has(id);
@@ -23,7 +28,9 @@ function card(id, title, note, columns, rows) {
   );
 }
 
+/** @param {Status} status */
 function upstreams({ upstreams, standbys = [], problems, time }) {
+  /** @param {Source} source */
   const state = (source) => {
     const standby = standbys.find(({ name }) => name === source.name);
     if (standby && !standby.active) return toned("idle", "standing by", standby.reason);
@@ -43,9 +50,12 @@ function upstreams({ upstreams, standbys = [], problems, time }) {
   ], upstreams);
 }
 
+/** @param {Status} status */
 function downstreams({ downstreams = [], time }) {
   const tones = { starting: "idle", current: "good", behind: "warn", stuck: "bad" };
-  const worst = (a, b) => (b.state === "stuck") - (a.state === "stuck") || b.missed - a.missed || (b.state === "behind") - (a.state === "behind");
+  /** @param {Downstream} a @param {Downstream} b */
+  const worst = (a, b) =>
+    Number(b.state === "stuck") - Number(a.state === "stuck") || b.missed - a.missed || Number(b.state === "behind") - Number(a.state === "behind");
   return card("downstreams", "Downstreams", `${number(downstreams.length)} connected`, [
     ["Host and request", "name", (peer) => named(peer.host, peer.request)],
     ["State", "text", (peer) => toned(tones[peer.state], peer.state, `${peer.mode}, for ${duration(time - peer.since)}`)],
@@ -56,6 +66,7 @@ function downstreams({ downstreams = [], time }) {
   ], [...downstreams].sort(worst));
 }
 
+/** @param {Status} status */
 function refusals({ server, time }) {
   return card("refusals", "Turned away", "", [
     ["Host and request", "name", (refusal) => named(refusal.host, refusal.request)],
@@ -65,13 +76,16 @@ function refusals({ server, time }) {
   ], server?.refusals ?? []);
 }
 
+/** @param {PqactTable} table @param {number} place @param {number} time */
 function pqact({ file, entries, behind, missed, removed }, place, time) {
+  /** @param {PqactEntry} entry */
   const state = (entry) => {
     const error = entry.last_error && `${entry.last_error} (${ago(entry.last_error_at, time)})`;
     if (entry.failures_in_a_row) return toned("bad", "failing", error);
     if (entry.failures || entry.dropped) return toned("warn", entry.failures ? `failed ${count(entry.failures, "time")}` : "dropped products", error);
     return entry.matches ? toned("good", "ok", entry.served > 0 && "Assembly writes its files.") : toned("idle", "no match yet");
   };
+  /** @param {PqactEntry} entry */
   const rank = (entry) => (entry.failures_in_a_row ? 3 : entry.failures || entry.dropped ? 2 : entry.matches ? 1 : 0);
   const notes = [file, count(entries.length, "entry", "entries"), behind && `${count(behind, "product")} to do`, missed && `${number(missed)} missed`, removed && "finishing its work"];
   return card(`pqact-${place}`, "pqact", notes.filter(Boolean).join(" · "), [
@@ -84,7 +98,9 @@ function pqact({ file, entries, behind, missed, removed }, place, time) {
   ], [...entries].sort((a, b) => rank(b) - rank(a)));
 }
 
+/** @param {Status} status */
 function outputs({ outputs }) {
+  /** @param {Output} output */
   const state = ({ trouble, delivered }) => (trouble ? toned("bad", "failing", trouble) : delivered ? toned("good", "ok") : toned("idle", "nothing delivered yet"));
   return card("outputs", "Outputs", "", [
     ["Output", "name", (output) => named(output.name)],
@@ -96,11 +112,12 @@ function outputs({ outputs }) {
   ], outputs);
 }
 
+/** @param {Status} status */
 export function showLinks(status) {
   const tables = (status.pqact ?? []).map((each, place) => pqact(each, place, status.time));
   show(byId("tables"), upstreams(status), downstreams(status), refusals(status), ...tables, outputs(status));
-  byId("tables").onclick = ({ target }) => {
-    const id = target.dataset.table;
+  byId("tables").onclick = (event) => {
+    const id = targetOf(event).dataset.table;
     if (!id) return;
     if (!unfolded.delete(id)) unfolded.add(id);
     showLinks(status);

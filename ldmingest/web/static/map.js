@@ -15,16 +15,24 @@ const LEAST_DISTANCE = 12;
 const ENOUGH_RECORDS = 7;
 const HOVER_MILLISECONDS = 150;
 
+/** @type {Map<string, {at: number[], isReal: boolean}>} */
 const positions = new Map();
+/** @type {Map<string, SVGElement>} */
 const markers = new Map();
 const others = shape("g", "others");
 const layer = shape("g");
 const screen = new Screen();
 const caption = element("div", "caption");
+/** @type {string | null} */
 let spotlit = null;
+/** @type {RunningStatus | null} */
 let latest = null;
 let hovering = 0;
 
+/** @param {string} site of a radar that is on the map */
+const pointOf = (site) => /** @type {number[]} */ (positions.get(site)?.at);
+
+/** @param {Station[]} stations */
 export function drawMap(stations) {
   for (const { site, longitude, latitude, kind } of stations) {
     const at = locate(longitude, latitude);
@@ -46,11 +54,13 @@ export function drawMap(stations) {
   byId("spotlight").replaceChildren(screen.node, caption);
 }
 
+/** @param {"polygon" | "polyline"} tag @param {typeof FRAMES[number]} frame @param {string} row */
 function through(tag, frame, row) {
-  const points = row.split(", ").map((point) => project(frame, ...point.split(" ").map(Number)));
+  const points = row.split(", ").map((point) => point.split(" ").map(Number)).map(([longitude, latitude]) => project(frame, longitude, latitude));
   return shape(tag, { points: points.join(" ") });
 }
 
+/** @param {number[][]} points */
 function spreadOut(points) {
   for (let round = 0; round < 8; round++) {
     points.forEach((a, place) => {
@@ -67,11 +77,12 @@ function spreadOut(points) {
   }
 }
 
+/** @param {RunningStatus} status */
 export function showMap(status) {
   latest = status;
   const { radars, time } = status;
   const placed = radars.filter((radar) => positions.has(radar.site));
-  const labels = placeLabels([placed, placed.filter(isTroubled), []].find((some) => some.length <= MOST_LABELS));
+  const labels = placeLabels([placed, placed.filter(isTroubled)].find((some) => some.length <= MOST_LABELS) ?? []);
   // The troubled come first in the list, and must be drawn last to lie on top.
   arrange(layer, placed.map((radar) => marker(radar, time, labels.get(radar))).reverse());
   const followed = new Set(placed.map((radar) => radar.site));
@@ -80,7 +91,7 @@ export function showMap(status) {
 
   const looks = radars.map((radar) => lookOf(radar, time));
   show(byId("map-legend"), ...Object.entries(LOOKS).map(([look, { name }]) =>
-    element("span", {}, mark(look), element("b", {}, number(looks.filter((each) => each === look).length)), name)));
+    element("span", {}, mark(/** @type {Look} */ (look)), element("b", {}, number(looks.filter((each) => each === look).length)), name)));
 
   const unplaced = radars.filter((radar) => !positions.has(radar.site));
   byId("unplaced").hidden = !unplaced.length;
@@ -90,16 +101,21 @@ export function showMap(status) {
     ...unplaced.slice(0, MOST_UNPLACED).map((radar) => element("a", { href: linkTo(radar.site) }, mark(lookOf(radar, time)), radar.site)),
     unplaced.length > MOST_UNPLACED && `and ${number(unplaced.length - MOST_UNPLACED)} more`,
   );
-  showSpotlight();
+  showSpotlight(status);
 }
 
-/** Above its radar, unless another radar or label is there; then below, or nowhere. */
+/**
+ * Above its radar, unless another radar or label is there; then below, or nowhere.
+ * @param {Radar[]} radars
+ */
 function placeLabels(radars) {
   const scale = matchMedia("(max-width: 44rem)").matches ? 1.8 : 1;
-  const taken = radars.map(({ site }) => positions.get(site).at);
+  const taken = radars.map(({ site }) => pointOf(site));
+  /** @type {Map<Radar, number | undefined>} */
   const labels = new Map();
   for (const radar of radars) {
-    const [x, y] = positions.get(radar.site).at;
+    const [x, y] = pointOf(radar.site);
+    /** @param {number} offset */
     const isFree = (offset) => taken.every(([a, b]) => Math.abs(a - x) > 42 * scale || Math.abs(b - y - offset) > 15 * scale);
     const offset = [-22 * scale, 22 * scale].find(isFree);
     if (offset) taken.push([x, y + offset]);
@@ -108,26 +124,31 @@ function placeLabels(radars) {
   return labels;
 }
 
+/** @param {Radar} radar @param {number} now @param {number | undefined} labelOffset */
 function marker(radar, now, labelOffset) {
   const { site } = radar;
-  if (!markers.has(site)) {
-    const node = shape("a", { href: linkTo(site), transform: `translate(${positions.get(site).at})`, tabindex: -1, "data-site": site });
+  let node = markers.get(site);
+  if (!node) {
+    node = shape("a", { href: linkTo(site), transform: `translate(${pointOf(site)})`, tabindex: -1, "data-site": site });
     node.onpointerenter = () => (hovering = setTimeout(spotlight, HOVER_MILLISECONDS, site));
     node.onpointerleave = () => clearTimeout(hovering);
     markers.set(site, node);
   }
   const look = lookOf(radar, now);
   show(
-    markers.get(site),
+    node,
     shape("title", {}, `${site}, ${placeOf(radar)}: ${radar.remark || LOOKS[look].name}`),
     shape("circle", { r: 13 }),
     shape("path", { class: `is-${look}`, d: LOOKS[look].path }),
     labelOffset && shape("text", { y: labelOffset }, site),
   );
-  return markers.get(site);
+  return node;
 }
 
-/** The large picture stays with the radar that was pointed at or opened last, in this browser. */
+/**
+ * The large picture stays with the radar that was pointed at or opened last, in this browser.
+ * @param {string} site
+ */
 export function spotlight(site) {
   spotlit = site;
   try {
@@ -135,7 +156,7 @@ export function spotlight(site) {
   } catch {
     // The browser keeps nothing for this page.
   }
-  if (latest) showSpotlight();
+  if (latest) showSpotlight(latest);
   refreshPictures();
 }
 
@@ -147,9 +168,10 @@ function remembered() {
   }
 }
 
-function showSpotlight() {
-  const { radars, time, pictures } = latest;
+/** @param {RunningStatus} status */
+function showSpotlight({ radars, time, pictures }) {
   const wanted = spotlit ?? remembered();
+  /** @param {Radar} each */
   const merit = (each) => (each.volume ? Math.min(each.volume.records, ENOUGH_RECORDS) / (each.state === "ok" ? 1 : 2) : 0);
   const radar = radars.find((each) => each.site === wanted) ?? radars.filter(merit).sort((a, b) => merit(b) - merit(a))[0];
   byId("spotlight").hidden = !radar || !pictures.available;

@@ -15,9 +15,11 @@ const PERIOD_SECONDS = 2;
 // The title of a tab in the background still tells of problems.
 const HIDDEN_PERIOD_SECONDS = 30;
 
+/** @type {Status | null} */
 let latest = null;
 let hasMap = false;
 
+/** @param {Status} status */
 async function showStatus(status) {
   // The daemon has been upgraded, and its page with it.
   if (latest && latest.version !== status.version) return location.reload();
@@ -33,7 +35,7 @@ async function showStatus(status) {
   showLinks(status);
   showParts(status);
   byId("weather").hidden = byId("radars-link").hidden = !status.radars.length;
-  if (!status.radars.length) return;
+  if (!status.pictures || !status.radars.length) return;
   if (!hasMap) {
     const stations = await fetchJson("api/stations").catch(() => null);
     if (stations) drawMap(stations);
@@ -56,7 +58,7 @@ function showNoContact() {
 
 const nextShowing = () => new Promise((resolve) => (document.onvisibilitychange = resolve));
 
-byId("filter").oninput = () => latest && showTiles(latest);
+byId("filter").oninput = () => latest?.pictures && showTiles(latest);
 for (;;) {
   const status = await fetchJson("api/status").catch(() => null);
   if (status) await showStatus(status).catch(reportError);

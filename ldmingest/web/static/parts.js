@@ -4,21 +4,26 @@ import { byId, element, facts, show } from "./dom.js";
 import { ago, count, duration, number, size } from "./words.js";
 
 const DAY = 86_400;
+/** @type {Record<string, string>} */
 const HOLDERS = { data_dir: "data", state_dir: "state" };
 
+/** @param {string} name @param {string} title @param {Child} figure @param {string} note @param {Fact[]} pairs @param {Child} gauge */
 function card(name, title, figure, note, pairs, gauge = null) {
   const headline = element("p", "figure", figure, element("span", "quiet", note));
   return element("div", { class: "card part", "data-part": name }, element("h3", {}, title), headline, gauge, facts(pairs));
 }
 
+/** @param {string} text @param {string | false} tone */
 const figure = (text, tone = "") => element("b", tone, text);
 
+/** @param {number} share */
 function gauge(share, tone = "") {
   const level = element("i", tone);
   level.style.width = `${Math.min(100, 100 * share).toFixed(1)}%`;
   return element("div", "gauge", level);
 }
 
+/** @param {Disk} disk */
 function disk({ holds, path, percent_used: percent, free, days_left: days, bytes_per_day: growth }) {
   const tone = percent >= 97 || (days !== null && days < 2) ? "bad" : percent >= 90 || (days !== null && days < 7) ? "warn" : "";
   const holders = [...new Set(holds.map((name) => HOLDERS[name] ?? name.split(":")[0]))].join(", ");
@@ -29,15 +34,19 @@ function disk({ holds, path, percent_used: percent, free, days_left: days, bytes
   ], gauge(percent / 100, tone));
 }
 
+/** @param {Retention} it */
 const retention = (it) =>
+  it.kept_bytes !== null &&
   card("retention", "Retention", figure(size(it.kept_bytes)), "kept", [
     ["Rule", it.summary],
     ["Removed", `${count(it.removed_files, "file")}, ${size(it.removed_bytes)}`],
     it.removed_unread_files > 0 && ["Unread", element("span", "bad", `${number(it.removed_unread_files)} went before an output had them`)],
   ], it.max_size && gauge(it.kept_bytes / it.max_size));
 
+/** @param {number} value */
 const minutes = (value) => (value >= 2 && value < 600 ? count(Math.floor(value), "minute") : duration(60 * value));
 
+/** @param {Queue} it */
 const queue = (it) =>
   card("queue", "Product queue", figure(minutes(it.minutes_held)), "held", [
     ["Holds", `${count(it.products, "product")}, ${size(it.bytes)} of ${size(it.max_size)}`],
@@ -45,6 +54,7 @@ const queue = (it) =>
     it.duplicates > 0 && ["Duplicates", `${number(it.duplicates)} left out`],
   ], gauge(it.bytes / it.max_size));
 
+/** @param {Spool} it */
 const spool = (it) =>
   card("spool", "Assembly", figure(number(it.open_volumes)), it.open_volumes === 1 ? "volume open" : "volumes open", [
     ["Working files", size(it.bytes)],
@@ -52,16 +62,19 @@ const spool = (it) =>
     it.parked_files > 0 && ["Not written", element("span", "bad", `${count(it.parked_files, "file")}, ${size(it.parked_bytes)}`)],
   ]);
 
+/** @param {Server} it @param {RunningStatus} status */
 const server = (it, { downstreams }) =>
   card("server", "LDM port", it.listening ? figure("Open") : figure("Not open", "bad"), it.address, [
     ["Feeding", count(downstreams.length, "downstream")],
     it.pushers.length > 0 && ["Pushed to by", count(new Set(it.pushers).size, "host")],
   ]);
 
+/** @param {Bucket} it */
 function bucket(it) {
   const requests = Object.values(it.requests).reduce((sum, each) => sum + each, 0);
   const lag = figure(duration(it.seconds_behind), it.radars_behind.length > 0 && "bad");
-  return card("bucket", "Chunks bucket", ...(it.role === "source" ? [lag, "behind"] : [figure("Repair"), "of holes only"]), [
+  const [headline, note] = it.role === "source" ? [lag, "behind"] : [figure("Repair"), "of holes only"];
+  return card("bucket", "Chunks bucket", headline, note, [
     ["Bucket", it.name],
     it.role === "source" && ["Follows", `${count(it.radars, "radar")}, by ${it.polling ? "polling" : "notification"}`],
     ["Requests", number(requests), it.requests.error > 0 && `, ${number(it.requests.error)} failed`],
@@ -69,6 +82,7 @@ function bucket(it) {
   ]);
 }
 
+/** @param {Backfill} it */
 const backfill = (it) =>
   card("backfill", "Backfill", figure(number(it.gap_count)), it.gap_count === 1 ? "gap to fill" : "gaps to fill", [
     ["Archive", it.name],
@@ -78,6 +92,7 @@ const backfill = (it) =>
     ["Goes back", duration(it.max_age)],
   ]);
 
+/** @param {Scour} it @param {RunningStatus} status */
 const scour = (it, { time }) =>
   card("scour", "Scour", figure(size(it.removed_bytes)), `removed, in ${count(it.removed_files, "file")}`, [
     ["Last round", ago(it.last_round, time)],
@@ -85,6 +100,7 @@ const scour = (it, { time }) =>
     ["Rules", `${number(it.rules.length)} in ${it.file}`],
   ]);
 
+/** @param {Rtstats} it @param {RunningStatus} status */
 const rtstats = (it, { time }) =>
   card("rtstats", "rtstats", figure(number(it.reports)), it.reports === 1 ? "report sent" : "reports sent", [
     ["Collector", it.address],
@@ -92,12 +108,19 @@ const rtstats = (it, { time }) =>
     it.failures > 0 && ["Failed", count(it.failures, "round")],
   ]);
 
+/** @param {Status} status */
 export function showParts(status) {
-  const inUse = {
-    ...status,
-    retention: status.retention?.kept_bytes == null ? null : status.retention,
-    spool: status.radars.length ? status.spool : null,
-  };
-  const cards = Object.entries({ retention, queue, spool, server, bucket, backfill, scour, rtstats });
-  show(byId("parts"), ...(status.disks ?? []).map(disk), ...cards.map(([name, make]) => inUse[name] && make(inUse[name], status)));
+  if (!status.disks) return show(byId("parts"));
+  show(
+    byId("parts"),
+    ...status.disks.map(disk),
+    retention(status.retention),
+    status.queue && queue(status.queue),
+    status.radars.length > 0 && spool(status.spool),
+    status.server && server(status.server, status),
+    status.bucket && bucket(status.bucket),
+    status.backfill && backfill(status.backfill),
+    status.scour && scour(status.scour, status),
+    status.rtstats && rtstats(status.rtstats, status),
+  );
 }

@@ -7,16 +7,24 @@ const AT_ONCE = 2;
 const REFRESH_SECONDS = 20;
 const RETRY_SECONDS = 3;
 
+/** @type {WeakMap<Element, Screen>} */
 const screens = new WeakMap();
+/** @type {Set<Screen>} */
 const inSight = new Set();
 let asking = 0;
 
 const watcher = new IntersectionObserver((changes) => {
-  for (const { target, isIntersecting } of changes) inSight[isIntersecting ? "add" : "delete"](screens.get(target));
+  for (const { target, isIntersecting } of changes) {
+    const screen = screens.get(target);
+    if (screen) inSight[isIntersecting ? "add" : "delete"](screen);
+  }
   refreshPictures();
 });
 
-/** Gives an object URL, which the caller must revoke, or else the daemon's reason in words. */
+/**
+ * Gives an object URL, which the caller must revoke, or else the daemon's reason in words.
+ * @param {string} url @param {string | null} [knownTag]
+ */
 export async function fetchPicture(url, knownTag) {
   try {
     const response = await fetch(url, { signal: AbortSignal.timeout(60_000) });
@@ -34,17 +42,24 @@ export class Screen {
   constructor(query = "") {
     this.node = element("div", "screen");
     this.query = query;
+    this.site = "";
+    this.volumeTime = "";
+    this.askedAt = -Infinity;
     screens.set(this.node, this);
     watcher.observe(this.node);
   }
 
+  /** @param {Radar} radar @param {boolean} canDraw */
   follow(radar, canDraw) {
     if (radar.site !== this.site || !this.wanted) {
-      Object.assign(this, { site: radar.site, askedAt: -Infinity, shown: null });
+      this.site = radar.site;
+      this.askedAt = -Infinity;
+      this.shown = null;
       this.display("");
     }
-    if (radar.volume?.time !== this.volumeTime) this.isHurried = true;
-    this.volumeTime = radar.volume?.time;
+    const volumeTime = radar.volume?.time ?? "";
+    if (volumeTime !== this.volumeTime) this.isHurried = true;
+    this.volumeTime = volumeTime;
     this.wanted = canDraw && radar.volume ? `${radar.data_time} ${radar.volume.records} ${radar.volume.open}` : null;
     if (!this.wanted) this.display(element("span", {}, radar.volume ? "" : "no data"));
   }
@@ -60,15 +75,18 @@ export class Screen {
     const { source, tag, status, reason } = await fetchPicture(`quicklook/${encodeURIComponent(site)}.png${this.query}`, this.tag);
     this.isAsking = false;
     if (site !== this.site) return source && URL.revokeObjectURL(source);
-    const isPassing = status === 0 || status >= 500;
-    Object.assign(this, { askedAt: performance.now(), isHurried: status === 404, shown: isPassing ? null : wanted });
+    const isPassing = status !== undefined && (status === 0 || status >= 500);
+    this.askedAt = performance.now();
+    this.isHurried = status === 404;
+    this.shown = isPassing ? null : wanted;
     if (source) this.display(element("img", { src: source, alt: `Reflectivity at ${site}` }), tag);
     else if (!tag && !(isPassing && this.tag)) this.display(element("span", { title: reason }, status === 404 ? "no sweep yet" : "no picture"));
   }
 
+  /** @param {Element | ""} content @param {string | null} tag */
   display(content, tag = null) {
     const old = this.node.firstChild;
-    if (old?.src) URL.revokeObjectURL(old.src);
+    if (old instanceof HTMLImageElement) URL.revokeObjectURL(old.src);
     this.node.replaceChildren(...(content ? [content] : []));
     this.tag = tag;
   }

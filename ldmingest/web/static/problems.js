@@ -1,18 +1,20 @@
 // The top of the page: the verdict, the problems with their cures, and a few figures.
 
-import { byId, element, facts, prose, show } from "./dom.js";
+import { byId, element, facts, prose, show, targetOf } from "./dom.js";
 import { isTroubled, lookOf } from "./states.js";
 import { count, duration, number } from "./words.js";
 
 const MOST_AT_FIRST = 6;
 let showsAll = false;
 
+/** @param {string} text @param {string} tone */
 export function showVerdict(text, tone) {
   show(byId("health"), text);
   byId("health").className = `badge ${tone}`;
   document.title = tone === "good" ? "ldmingest" : `${text} · ldmingest`;
 }
 
+/** @param {Status} status */
 export function showProblems(status) {
   const { problems, radars, time } = status;
   const troubled = radars.filter(isTroubled).length;
@@ -31,13 +33,14 @@ export function showProblems(status) {
     ...listed.map((problem) => describe(problem, time)),
     problems.length > MOST_AT_FIRST && element("button", {}, showsAll ? "Show fewer" : `Show all ${number(problems.length)} problems`),
   );
-  byId("problems").onclick = ({ target }) => {
-    if (target.tagName !== "BUTTON") return;
+  byId("problems").onclick = (event) => {
+    if (targetOf(event).tagName !== "BUTTON") return;
     showsAll = !showsAll;
     showProblems(status);
   };
 }
 
+/** @param {Problem} problem @param {number} now */
 function describe({ what, cause, cure, since }, now) {
   return element(
     "article",
@@ -47,7 +50,9 @@ function describe({ what, cause, cure, since }, now) {
   );
 }
 
+/** @param {Status} status */
 export function showFigures({ radars, volumes, lost, upstreams, standbys = [], time }) {
+  /** @param {string} name @param {number} value @param {string | false} tone @param {string} note */
   const figure = (name, value, tone, note) =>
     element("div", {}, element("dt", {}, name), element("dd", {}, element("b", tone, number(value)), element("span", "quiet", note)));
   const idle = new Set(standbys.filter((standby) => !standby.active).map((standby) => standby.name));

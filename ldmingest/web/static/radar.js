@@ -1,7 +1,7 @@
 // The view of one radar, at #radar/SITE.
 
 import { keyOf, showDay } from "./day.js";
-import { byId, element, fetchJson, show } from "./dom.js";
+import { byId, element, fetchJson, show, targetOf } from "./dom.js";
 import { Loop } from "./loop.js";
 import { spotlight } from "./map.js";
 import { refreshPictures } from "./pictures.js";
@@ -9,15 +9,23 @@ import { dataAge, isTroubled, lookOf, mark, patternOf, placeOf } from "./states.
 import { outcomeOf, story, timeOf } from "./story.js";
 
 const REFRESH_MILLISECONDS = 5000;
+/** @type {Record<string, number>} */
 const ARROWS = { ArrowLeft: -1, ArrowRight: 1 };
 const dialog = byId("radar-view");
+/** @type {RadarView | null} */
 let view = null;
-let status = null;
+/** @type {RunningStatus} There is no view before the first has come. */
+let status;
 
 class RadarView {
+  /** @param {string} site */
   constructor(site) {
-    Object.assign(this, { site, day: null, chosen: null, askedAt: -Infinity });
-    this.loop = new Loop(() => this.choose(null));
+    this.site = site;
+    /** @type {RadarDay | null} */
+    this.day = null;
+    this.chosen = "";
+    this.askedAt = -Infinity;
+    this.loop = new Loop(() => this.choose());
     for (const id of ["day-title", "day-legend", "day-strip", "story-title", "story"]) show(byId(id));
   }
 
@@ -47,17 +55,19 @@ class RadarView {
 
   /** Of the chosen volume, or else of the newest. */
   get place() {
-    const { volumes } = this.day;
+    const volumes = this.day?.volumes ?? [];
     const found = volumes.findIndex((volume) => keyOf(volume) === this.chosen);
     return found < 0 ? volumes.length - 1 : found;
   }
 
+  /** @param {Volume} [volume] */
   choose(volume) {
-    this.chosen = volume && keyOf(volume);
+    this.chosen = volume ? keyOf(volume) : "";
     if (volume) this.loop.hold(volume);
-    if (this.day) this.showHistory();
+    this.showHistory();
   }
 
+  /** @param {number} by */
   move(by) {
     const volume = this.day?.volumes[this.place + by];
     if (volume) this.choose(volume);
@@ -65,6 +75,7 @@ class RadarView {
 
   showHistory() {
     const { place, day } = this;
+    if (!day) return;
     const volume = day.volumes[place];
     showDay(day, volume && keyOf(volume), status.time);
     show(byId("story-title"), ...(volume ? [timeOf(volume), outcomeOf(volume)] : ["No volumes"]));
@@ -89,21 +100,22 @@ export function showRadarView(latest = status) {
 }
 
 addEventListener("hashchange", () => showRadarView());
-dialog.onclose = () => {
+dialog.addEventListener("close", () => {
   if (!view || dialog.open) return;
   history.pushState(null, "", location.pathname + location.search);
   showRadarView();
   refreshPictures();
-};
-dialog.onclick = ({ target }) => {
+});
+dialog.addEventListener("click", ({ target }) => {
   if (target === dialog) dialog.close();
-};
-dialog.onkeydown = ({ key, target }) => {
-  if (key in ARROWS && target.type !== "range") view.move(ARROWS[key]);
-};
+});
+dialog.addEventListener("keydown", ({ key, target }) => {
+  if (key in ARROWS && target !== byId("loop-position")) view?.move(ARROWS[key]);
+});
 byId("radar-close").onclick = () => dialog.close();
-byId("story-earlier").onclick = () => view.move(-1);
-byId("story-later").onclick = () => view.move(1);
-byId("day-strip").onclick = ({ target }) => {
-  if (target.dataset.key) view.choose(view.day.volumes.find((volume) => keyOf(volume) === target.dataset.key));
+byId("story-earlier").onclick = () => view?.move(-1);
+byId("story-later").onclick = () => view?.move(1);
+byId("day-strip").onclick = (event) => {
+  const { key } = targetOf(event).dataset;
+  if (key) view?.choose(view.day?.volumes.find((volume) => keyOf(volume) === key));
 };

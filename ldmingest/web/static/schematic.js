@@ -1,7 +1,10 @@
 // A schematic of the land under the radars, drawn for this project. It is good to some tens of kilometres, which is
 // enough to find a radar by. Each string is a row of points, and each point is longitude and latitude in degrees.
 
-/** Closed shapes, by the name of their frame in frames.js. */
+/**
+ * Closed shapes, by the name of their frame in frames.js.
+ * @type {Record<string, string[]>}
+ */
 export const LAND = {
   "": [
     [

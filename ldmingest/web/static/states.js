@@ -7,6 +7,7 @@ import { duration } from "./words.js";
 const OLD_SECONDS = 1800;
 const AHEAD_SECONDS = 300;
 
+/** @type {Record<Look, {name: string, path: string}>} */
 export const LOOKS = {
   ok: { name: "ok", path: "M-5.5 0a5.5 5.5 0 1 0 11 0a5.5 5.5 0 1 0-11 0" },
   old: { name: "old data", path: "M-5-5h10v10h-10z" },
@@ -15,21 +16,31 @@ export const LOOKS = {
   silent: { name: "silent", path: "M-8-4.5-4.5-8 0-3.5 4.5-8 8-4.5 3.5 0 8 4.5 4.5 8 0 3.5-4.5 8-8 4.5-3.5 0z" },
 };
 
+/** @param {Radar} radar */
 export const isTroubled = (radar) => radar.state === "missing" || radar.state === "silent";
+/** @param {Radar} radar @param {number} now */
 export const hasOldData = (radar, now) => radar.data_time !== null && (now - radar.data_time > OLD_SECONDS || radar.data_time - now > AHEAD_SECONDS);
 
-/** A radar whose records arrive well is still not current if they were scanned long ago. */
+/**
+ * A radar whose records arrive well is still not current if they were scanned long ago.
+ * @param {Radar} radar @param {number} now
+ */
 export const lookOf = (radar, now) => (!isTroubled(radar) && hasOldData(radar, now) ? "old" : radar.state);
 
+/** @param {Radar} radar @param {number} now */
 export function dataAge(radar, now) {
   if (radar.data_time === null) return "no data";
   const age = now - radar.data_time;
   return age < -AHEAD_SECONDS ? `${duration(-age, { short: true })} ahead` : `${duration(age, { short: true })} old`;
 }
 
+/** @param {Radar} radar */
 export const placeOf = (radar) => radar.place ?? "Place not known";
+/** @param {Radar} radar */
 export const patternOf = (radar) => (radar.scan_pattern ? `VCP ${radar.scan_pattern}` : "");
+/** @param {string} site */
 export const linkTo = (site) => `#radar/${encodeURIComponent(site)}`;
 
+/** @param {Look} look */
 export const mark = (look) =>
   shape("svg", { class: "mark", viewBox: "-10 -10 20 20", role: "img", "aria-label": LOOKS[look].name }, shape("path", { class: `is-${look}`, d: LOOKS[look].path }));

@@ -7,14 +7,19 @@ const PROMPT_SECONDS = 3600;
 
 export const OUTCOMES = { complete: "whole", repaired: "repaired", partial: "partial", lost: "lost", open: "arriving", waiting: "not yet written" };
 
-export const hasFile = (volume) => Boolean(volume.finished) && !volume.removed && !volume.absent;
+/** @param {Volume} volume */
+export const hasFile = (volume) => volume.outcome !== "lost" && Boolean(volume.finished) && !volume.removed && !volume.absent;
+/** @param {Volume} volume */
 export const outcomeOf = (volume) => element("span", "outcome", element("i", volume.outcome), OUTCOMES[volume.outcome]);
 
+/** @param {Volume} volume */
 export function fileOf(volume, text = size(volume.size)) {
+  if (volume.outcome === "lost") return "–";
   if (hasFile(volume)) return element("a", { href: `data/${encodePath(volume.path)}`, title: volume.path, download: volume.path.split("/").at(-1) }, text);
   return volume.removed ? "removed by retention" : volume.absent ? "moved or deleted" : "–";
 }
 
+/** @param {Volume} volume */
 export function lacksOf(volume) {
   if (volume.outcome === "lost") return "everything";
   if (volume.imported && volume.end_missing) return "what the archive's copy lacks";
@@ -22,6 +27,7 @@ export function lacksOf(volume) {
   return volume.missing.length || endMissing ? lacking(volume.missing, endMissing) : "";
 }
 
+/** @param {Volume} volume */
 function whatHappened(volume) {
   const lacks = lacksOf(volume);
   switch (volume.outcome) {
@@ -40,12 +46,14 @@ function whatHappened(volume) {
   }
 }
 
+/** @param {ReceivedVolume} volume */
 function sourcesOf({ sources, imported }) {
   const named = Object.entries(sources).sort((a, b) => b[1] - a[1]);
   if (!named.length) return [imported ? "the archive" : "not on record"];
   return named.map(([name, records]) => element("div", {}, name, element("span", "quiet", ` · ${count(records, "record")}`)));
 }
 
+/** @param {Volume} volume */
 export function story(volume) {
   const told = element("p", {}, whatHappened(volume));
   if (volume.outcome === "lost") {
@@ -53,7 +61,7 @@ export function story(volume) {
     const cure = `\`ldmingest fetch --sites ${volume.site} --since ${since} --until ${until}\` brings it, if the archive has it.`;
     return [told, facts([["Volume", `#${volume.number}`], ["Noticed", dateAndTime(volume.noticed)], ["Cure", ...prose(cure)]])];
   }
-  const wait = volume.finished && toSeconds(volume.finished) - toSeconds(volume.time);
+  const wait = volume.finished ? toSeconds(volume.finished) - toSeconds(volume.time) : 0;
   return [told, facts([
     ["Delivered by", ...sourcesOf(volume)],
     ["Volume", `#${volume.number} · ${count(volume.records, "record")} · ${size(volume.size)}`, volume.scan_pattern && ` · VCP ${volume.scan_pattern}`],
@@ -63,5 +71,6 @@ export function story(volume) {
   ])];
 }
 
+/** @param {Volume} volume */
 export const timeOf = (volume) =>
   volume.outcome === "lost" ? `${date(volume.time)}, about ${hourAndMinute(volume.time)}` : dateAndTime(volume.time);

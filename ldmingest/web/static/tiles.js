@@ -6,17 +6,21 @@ import { dataAge, hasOldData, isTroubled, linkTo, lookOf, mark, patternOf, place
 import { count, lacking, number } from "./words.js";
 
 const USUAL_RECORDS = 55;
+/** @type {Map<string, Tile>} */
 const tiles = new Map();
 
 class Tile {
+  /** @param {string} site */
   constructor(site) {
     this.screen = new Screen("?size=thumbnail");
     this.words = element("div", "words");
     this.node = element("a", { href: linkTo(site), "data-site": site }, this.screen.node, this.words);
+    this.signature = "";
     // The length of its last volume scales the strip of its next.
     this.records = USUAL_RECORDS;
   }
 
+  /** @param {Radar} radar @param {RunningStatus} status */
   update(radar, { time, pictures }) {
     const look = lookOf(radar, time);
     const age = dataAge(radar, time);
@@ -37,32 +41,37 @@ class Tile {
   }
 }
 
+/** @param {Progress | null} volume @param {number} expected */
 function strip(volume, expected) {
   const highest = volume?.highest ?? 0;
   const length = volume?.end ?? Math.max(highest + 1, expected);
   const holes = new Set(volume?.holes), disordered = new Set(volume?.out_of_order);
+  /** @type {[kind: string, records: number][]} */
   const runs = [];
   for (let record = 1; record <= length; record++) {
     let kind = holes.has(record) ? "hole" : disordered.has(record) ? "disordered" : "received";
     if (record > highest) kind = volume && !volume.open ? "hole" : "ahead";
-    else if (record < volume.joined_at) kind = "ahead";
-    if (runs.at(-1)?.[0] === kind) runs.at(-1)[1]++;
+    else if (volume && record < volume.joined_at) kind = "ahead";
+    const run = runs.at(-1);
+    if (run?.[0] === kind) run[1]++;
     else runs.push([kind, 1]);
   }
   const pieces = runs.map(([kind, records]) => {
     const piece = element("i", kind);
-    piece.style.flexGrow = records;
+    piece.style.flexGrow = String(records);
     return piece;
   });
-  const endMissing = volume && !volume.open && !volume.end;
-  const lacks = holes.size || endMissing ? `; it lacks ${lacking(volume.holes, endMissing)}` : "";
+  const endMissing = volume !== null && !volume.open && !volume.end;
+  const lacks = holes.size || endMissing ? `; it lacks ${lacking([...holes], endMissing)}` : "";
   const title = volume ? `${count(volume.records, "record")} received${lacks}` : "no volume yet";
   return element("div", { class: "strip", role: "img", title, "aria-label": title }, ...pieces);
 }
 
 // Holes in open volumes come and go by the second, and tiles must not jump about for them.
-const inOrder = (a, b) => isTroubled(b) - isTroubled(a) || a.site.localeCompare(b.site);
+/** @param {Radar} a @param {Radar} b */
+const inOrder = (a, b) => Number(isTroubled(b)) - Number(isTroubled(a)) || a.site.localeCompare(b.site);
 
+/** @param {RunningStatus} status */
 export function showTiles(status) {
   const { radars, pictures } = status;
   const sites = new Set(radars.map((radar) => radar.site));
@@ -71,11 +80,12 @@ export function showTiles(status) {
   }
   const wanted = byId("filter").value.trim().toUpperCase();
   const shown = radars.filter((radar) => `${radar.site} ${radar.place ?? ""}`.toUpperCase().includes(wanted)).sort(inOrder);
-  for (const radar of shown) {
-    if (!tiles.has(radar.site)) tiles.set(radar.site, new Tile(radar.site));
-    tiles.get(radar.site).update(radar, status);
-  }
-  arrange(byId("radars"), shown.map((radar) => tiles.get(radar.site).node));
+  arrange(byId("radars"), shown.map((radar) => {
+    const tile = tiles.get(radar.site) ?? new Tile(radar.site);
+    tiles.set(radar.site, tile);
+    tile.update(radar, status);
+    return tile.node;
+  }));
   byId("radars").classList.toggle("plain", !pictures.available);
   const troubled = radars.filter(isTroubled).length;
   const found = wanted ? `${number(shown.length)} of ${number(radars.length)}` : number(radars.length);

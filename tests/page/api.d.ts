@@ -1,0 +1,313 @@
+// The JSON that the page reads. Change this file with the Python that makes it.
+// A time is seconds since 1970 if it is a number, and ISO 8601 in UTC if it is a string.
+
+interface Routes {
+  "api/status": Status;
+  "api/stations": Station[];
+  [volumes: `api/volumes?${string}`]: Volume[];
+  [radar: `api/radars/${string}`]: RadarDay;
+}
+
+type Status = RunningStatus | WaitingStatus;
+
+/** From web/status.py. */
+interface RunningStatus extends CommonStatus, PartsStatus {
+  volumes: { complete: number; partial: number; repaired: number };
+}
+
+/** From web/waiting.py, while the daemon cannot open its state. Its lists are empty, apart from `problems`. */
+interface WaitingStatus extends CommonStatus, Partial<Record<keyof PartsStatus, undefined>> {
+  volumes: {};
+}
+
+interface CommonStatus {
+  version: string;
+  time: number;
+  uptime: number;
+  simulated: boolean;
+  ready: boolean;
+  problem: string | null;
+  problems: Problem[];
+  upstreams: Source[];
+  outputs: Output[];
+  radars: Radar[];
+}
+
+/** From `status()` in app/parts/. A part that is not in use gives null. */
+interface PartsStatus {
+  backfill: Backfill | null;
+  bucket: Bucket | null;
+  clock: { steps: number; last_step: { seconds: number; time: number } | null };
+  disks: Disk[];
+  downstreams: Downstream[];
+  lost: { window: number; count: number; by_site: Record<string, number>; newest: LostVolume[] };
+  pictures: { available: boolean; how_to_install: string | null; worker_running: boolean; waiting: number };
+  pqact: PqactTable[];
+  queue: Queue | null;
+  retention: Retention;
+  rtstats: Rtstats | null;
+  scour: Scour | null;
+  server: Server | null;
+  spool: Spool;
+  standbys: Standby[];
+}
+
+interface Problem {
+  area:
+    | "disk" | "config" | "clock" | "upstream" | "bucket" | "folder" | "queue" | "pqact" | "relay"
+    | "output" | "retention" | "archive" | "scour" | "rtstats" | "radar" | "web" | "log";
+  subject: string;
+  what: string;
+  since: number;
+  cause: string;
+  cure: string;
+  pauses_reading: boolean;
+}
+
+interface Source {
+  name: string;
+  kind: "ldm" | "push" | "pipe" | "bucket" | "repair";
+  connected: boolean;
+  detail: string;
+  products: number;
+  bytes: number;
+  first: number;
+  declined: number;
+  reconnects: number;
+  latency: number | null;
+  last_product: number | null;
+}
+
+interface Standby {
+  name: string;
+  active: boolean;
+  reason: string;
+  since: number;
+}
+
+interface Output {
+  name: string;
+  delivered: number;
+  failures: number;
+  dropped: number;
+  backlog: number;
+  trouble: string | null;
+}
+
+interface Radar {
+  site: string;
+  place: string | null;
+  simulated: boolean;
+  state: "silent" | "missing" | "waiting" | "ok";
+  remark: string;
+  last_record: number | null;
+  data_time: number | null;
+  scan_pattern: number | null;
+  awaited: number;
+  missing: number | null;
+  lost: number;
+  volume: Progress | null;
+}
+
+interface Progress {
+  time: string;
+  number: number;
+  name: string;
+  open: boolean;
+  records: number;
+  highest: number;
+  end: number | null;
+  joined_at: number;
+  holes: number[];
+  out_of_order: number[];
+}
+
+interface Backfill {
+  name: string;
+  max_age: number;
+  working_on: string[];
+  volumes: Record<string, number>;
+  bytes: number;
+  gap_count: number;
+  volumes_awaited: number;
+  gaps: unknown[];
+}
+
+interface Bucket {
+  name: string;
+  role: "source" | "repair";
+  polling: boolean;
+  max_requests_per_second: number;
+  requests: { ok: number; not_found: number; error: number };
+  slow_downs: number;
+  radars: number;
+  seconds_behind: number;
+  radars_behind: string[];
+  notifications: Record<string, number> | null;
+}
+
+interface Disk {
+  name: string;
+  holds: string[];
+  path: string;
+  size: number;
+  used: number;
+  free: number;
+  percent_used: number;
+  bytes_per_day: number;
+  days_left: number | null;
+}
+
+interface Downstream {
+  host: string;
+  address: string;
+  request: string;
+  mode: "primary" | "alternate" | "notify";
+  state: "starting" | "current" | "behind" | "stuck";
+  since: number;
+  products: number;
+  bytes: number;
+  declined: number;
+  lag_seconds: number;
+  behind: number;
+  missed: number;
+}
+
+interface PqactTable {
+  file: string;
+  removed: boolean;
+  behind: number;
+  missed: number;
+  programs: number;
+  entries: PqactEntry[];
+}
+
+interface PqactEntry {
+  entry: string;
+  pattern: string;
+  action: string;
+  matches: number;
+  served: number;
+  failures: number;
+  failures_in_a_row: number;
+  dropped: number;
+  backlog: number;
+  backlog_bytes: number;
+  last_error: string | null;
+  last_error_at: number | null;
+}
+
+interface Queue {
+  products: number;
+  bytes: number;
+  reserved_bytes: number;
+  max_size: number;
+  max_age: number | null;
+  minutes_held: number;
+  minutes_when_full: number | null;
+  newest_age_seconds: number | null;
+  duplicates: number;
+}
+
+interface Retention {
+  summary: string;
+  max_age: number | null;
+  max_size: number | null;
+  kept_bytes: number | null;
+  removed_files: number;
+  removed_bytes: number;
+  removed_unread_files: number;
+}
+
+interface Rtstats {
+  address: string;
+  reports: number;
+  failures: number;
+  last_success: number | null;
+}
+
+interface Scour {
+  file: string;
+  interval: number;
+  rounds: number;
+  last_round: number | null;
+  removed_files: number;
+  removed_bytes: number;
+  failures: number;
+  rules: unknown[];
+}
+
+interface Server {
+  address: string;
+  listening: boolean;
+  /** The host of each connection, so one may be there twice. */
+  pushers: string[];
+  refusals: { host: string; reason: string; request: string; cure: string; count: number; last: number }[];
+}
+
+interface Spool {
+  bytes: number;
+  open_volumes: number;
+  repair_windows: number;
+  repair_windows_closed_early: number;
+  parked_files: number;
+  parked_bytes: number;
+}
+
+/** From level2/stations.py. */
+interface Station {
+  site: string;
+  name: string;
+  region: string;
+  latitude: number;
+  longitude: number;
+  kind: "NEXRAD" | "TDWR" | "simulated";
+}
+
+/** From web/volumes.py. */
+interface RadarDay {
+  site: string;
+  since: number;
+  until: number;
+  volumes: Volume[];
+}
+
+/** From store/history.py. */
+type Volume = ReceivedVolume | LostVolume;
+
+interface CommonVolume {
+  site: string;
+  time: string;
+  number: number;
+  testbed: number;
+  size: number;
+  records: number;
+}
+
+interface ReceivedVolume extends CommonVolume {
+  outcome: "complete" | "repaired" | "partial" | "open" | "waiting";
+  version: string;
+  path: string;
+  removed: boolean;
+  absent: boolean | null;
+  waiting_since: string | null;
+  missing: number[];
+  end_missing: boolean;
+  joined_late: boolean;
+  first_arrival: string;
+  last_arrival: string;
+  finished: string | null;
+  scan_pattern: number | null;
+  sweeps_missing: number[] | null;
+  sources: Record<string, number>;
+  imported: boolean;
+}
+
+interface LostVolume extends CommonVolume {
+  outcome: "lost";
+  version: null;
+  path: null;
+  after: string;
+  before: string;
+  noticed: string;
+}
