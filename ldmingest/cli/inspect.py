@@ -41,7 +41,7 @@ def inspect(arguments: Namespace) -> int:
     pictures = PictureWriter(target) if target else None
     described: list[dict[str, Any]] = []
     for file in read_files(paths):
-        report = inspection.inspect(file.data, file.name, file.damage)
+        report = inspection.inspect(file.data, file.name, file.damage, spent=file.spent)
         wrapped = {"gzipped": Wrapping.GZIP in file.wrappings, "wrappings": file.wrappings}
         entry = {"file": file.name, "ok": report.ok} | wrapped | asdict(report)
         lines = list(_lines(file, report))
@@ -114,7 +114,7 @@ class PictureWriter:
     def write(self, file: Level2File, site: str | None) -> Path | NoPicture:
         from ..web.picture.making import make_picture
 
-        picture = make_picture(Order(file.name), file.data)
+        picture = make_picture(Order(file.name), file.data, file.spent)
         if isinstance(picture, NoPicture):
             return picture
         path = self._path_for(file, site)

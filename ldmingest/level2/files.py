@@ -5,16 +5,32 @@ import os
 import re
 import tarfile
 from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import tee
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import IO, NamedTuple, cast
 
 from ..errors import Error
 from .records import has_header
-from .wrapping import MAX_SIZE, TAR_SAMPLE, Unwrapped, Wrapping, compression_of, is_tar, unwrap
+from .wrapping import (
+    MAX_SIZE,
+    STEP,
+    TAR_SAMPLE,
+    Budget,
+    Layers,
+    Stream,
+    TooLarge,
+    Wrapping,
+    compression_of,
+    is_tar,
+    unwrap,
+)
 
 _LEVEL2_NAME = re.compile(r"[0-9]{8}_?[0-9]{4}|\.(raw|ar2v|mdm|ltr|partial)$")
 _OTHER_NAME = re.compile(r"\.(png|jpe?g|gif|txt|json|xml|html|csv|md5|sha256|log|nc)$", re.IGNORECASE)
-_TOO_LARGE = "it is over 1 GiB, far larger than any volume"
+_TOO_LARGE = f"it is over {MAX_SIZE >> 20} MiB, far larger than any volume"
+#: A tar file may hold any number of volumes, but they make it large: none shrinks to a thousandth of its size.
+_MAX_RATIO = 1000
 
 
 class Level2File(NamedTuple):
@@ -28,6 +44,8 @@ class Level2File(NamedTuple):
     damage: str | None = None
     #: It was come upon in a folder or a tar file, not named by the user.
     found: bool = False
+    #: How much of the limit its unwrapping used up.
+    spent: int = 0
 
 
 def read_files(paths: Iterable[Path]) -> Iterator[Level2File]:
@@ -66,58 +84,109 @@ def _read_folder(folder: Path, above: tuple[str, ...] = ()) -> Iterator[Level2Fi
 
 
 def _read(path: Path, *, found: bool) -> Iterator[Level2File]:
+    file = Level2File(path, str(path), found=found)
     try:
-        with path.open("rb") as file:
-            head = file.read(TAR_SAMPLE)
-            if is_tar(head) and file.seekable():
-                file.seek(0)
-                yield from _read_tar(file, Level2File(path, str(path)))
-            elif not found or compression_of(head) or _may_be_level2(path.name, head):
-                yield from _open_up(Level2File(path, str(path), found=found), head + _read_bounded(file))
+        with path.open("rb") as source:
+            size = os.fstat(source.fileno()).st_size
+            holds_tar, stored = _look_for_tar(_blocks_of(source))
+            # The size of a pipe is given as 0.
+            budget = Budget(limit=MAX_SIZE + _MAX_RATIO * (size or MAX_SIZE))
+            if holds_tar:
+                yield from _read_tar(file, stored, budget)
+            elif opened := _open_up(file, Stream(stored), size, budget):
+                yield opened
+    except TooLarge as error:
+        yield file._replace(damage=str(error))
     except OSError as error:
         yield _unreadable(path, error, found=found)
 
 
-def _read_bounded(file: BinaryIO) -> bytes:
-    data = io.BytesIO()
-    while data.tell() <= MAX_SIZE and (block := file.read(1 << 22)):
-        data.write(block)
-    return data.getvalue()
+def _blocks_of(source: IO[bytes]) -> Iterator[bytes]:
+    return iter(partial(source.read, STEP), b"")
 
 
-def _open_up(file: Level2File, stored: bytes) -> Iterator[Level2File]:
+def _look_for_tar(stored: Iterator[bytes]) -> tuple[bool, Iterator[bytes]]:
+    """Also gives the blocks again from the first, since a pipe cannot be wound back."""
+    sample, stored = tee(stored)
+    return is_tar(Layers(sample, Budget()).content.peek(TAR_SAMPLE)), stored
+
+
+def _open_up(file: Level2File, stored: Stream, size: int, on_disk: Budget) -> Level2File | None:
+    """None for a file that is passed over. `on_disk` is shared by all the members of a tar file."""
+    name = re.split("[/:]", file.name)[-1]
+    head = stored.peek(TAR_SAMPLE)
+    if file.found and not compression_of(head) and not _may_be_level2(name, head):
+        return None
+    if size > MAX_SIZE:
+        return file._replace(damage=_TOO_LARGE)
+    whole = io.BytesIO()
+    whole.writelines(Budget().meter(stored))
     try:
-        data, wrappings, damage = unwrap(stored) if len(stored) <= MAX_SIZE else Unwrapped(b"", (), _TOO_LARGE)
-    except Error as error:
-        data, wrappings, damage = Unwrapped(b"", (), str(error))
-    file = file._replace(wrappings=file.wrappings + wrappings, damage=damage)
-    if is_tar(data) and Wrapping.TAR not in file.wrappings:
-        yield from _read_tar(io.BytesIO(data), file)
-    elif not file.found or damage or _may_be_level2(re.split("[/:]", file.name)[-1], data):
-        yield file._replace(data=data)
+        data, wrappings, damage, spent = unwrap(whole.getvalue())
+    except TooLarge as error:
+        on_disk.spend(MAX_SIZE)
+        return file._replace(damage=str(error))
+    on_disk.spend(spent)
+    if file.found and not damage and not _may_be_level2(name, data):
+        return None
+    return file._replace(data=data, wrappings=file.wrappings + wrappings, damage=damage, spent=spent)
 
 
-def _read_tar(source: BinaryIO, tar: Level2File) -> Iterator[Level2File]:
-    damage = tar.damage
+def _read_tar(tar: Level2File, stored: Iterator[bytes], budget: Budget) -> Iterator[Level2File]:
+    layers = Layers(stored, budget)
+    tar = tar._replace(wrappings=layers.wrappings, found=True)
+    source = _TarSource(layers.content)
+    fault = None
     try:
-        with tarfile.open(fileobj=source, mode="r:") as archive:
-            for entry in archive:
-                if not entry.isfile() or os.path.basename(entry.name).startswith("."):
-                    continue
-                name, wrappings = f"{tar.name}:{entry.name}", (*tar.wrappings, Wrapping.TAR)
-                member = Level2File(tar.path, name, wrappings=wrappings, found=True)
-                if entry.size > MAX_SIZE:
-                    yield member._replace(damage=_TOO_LARGE)
-                elif content := archive.extractfile(entry):
-                    yield from _open_up(member, content.read())
-            # tarfile stops in silence at a damaged or missing header. A sound file has zeros there.
-            source.seek(archive.offset)
-            if source.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
-                raise tarfile.ReadError("it has no end mark")
-    except tarfile.TarError as error:
-        damage = damage or f"the tar file is cut short or damaged: {error}"
-    if damage:
-        yield tar._replace(damage=damage, found=True)
+        with tarfile.open(fileobj=cast(IO[bytes], source), mode="r:") as archive:
+            yield from _read_members(tar, archive, budget)
+        # tarfile stops in silence at a damaged or missing header. A sound file has zeros there.
+        if source.last_read != bytes(tarfile.BLOCKSIZE):
+            raise tarfile.ReadError("it has no end mark")
+    except (tarfile.TarError, ValueError, IndexError, RecursionError) as error:  # all come of damaged headers
+        fault = f"the tar file is cut short or damaged: {error}"
+    layers.content.drain()
+    if damage := layers.damage or fault:
+        yield tar._replace(damage=damage)
+
+
+def _read_members(tar: Level2File, archive: tarfile.TarFile, budget: Budget) -> Iterator[Level2File]:
+    for entry in archive:
+        budget.count_piece("members")
+        if not entry.isfile() or os.path.basename(entry.name).startswith("."):
+            continue
+        member = tar._replace(name=f"{tar.name}:{entry.name}", wrappings=(*tar.wrappings, Wrapping.TAR))
+        content = archive.extractfile(entry)
+        if content and (opened := _open_up(member, Stream(_blocks_of(content)), entry.size, budget)):
+            yield opened
+
+
+class _TarSource:
+    """What tarfile needs of a file. It believes the sizes in headers, so they are checked here."""
+
+    def __init__(self, content: Stream) -> None:
+        self.last_read = b""
+        self._content = content
+        self._position = 0
+
+    def read(self, size: int) -> bytes:
+        if not 0 <= size <= STEP:  # members are read in steps, so only a header can ask for more
+            raise tarfile.ReadError("a header has an impossible size")
+        self.last_read = self._content.read(size)
+        self._position += len(self.last_read)
+        return self.last_read
+
+    def seek(self, position: int) -> None:
+        if position < self._position:
+            raise tarfile.ReadError("a header has an impossible size")
+        while self.read(min(STEP, position - self._position)):
+            pass
+
+    def tell(self) -> int:
+        return self._position
+
+    def seekable(self) -> bool:
+        return True
 
 
 def _may_be_level2(name: str, head: bytes) -> bool:

@@ -4,15 +4,14 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..errors import Error
 from ..runtime.buffer import Buffer
 from .frames import has_bare_messages, split_frames
 from .keys import VolumeId
-from .ltr import Ltr, decode_ltr
-from .messages import LTR, MODEL_DATA, messages, read_contents
-from .records import HEADER_SIZE, MAX_UNPACKED, FramingError, has_header, parse_header, split_records, unpack_record
+from .ltr import MAX_LTR_SIZE, Ltr, decode_ltr
+from .messages import LTR, MODEL_DATA, DecodeError, messages, read_contents
+from .records import HEADER_SIZE, FramingError, has_header, parse_header, split_records
 from .scan import Scan
-from .wrapping import Wrapping, is_tar, unwrap
+from .wrapping import Budget, TooLarge, Wrapping, is_tar, unwrap
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,12 +56,15 @@ class Report:
         return not self.damage and not self.incomplete
 
 
-def inspect(data: bytes, name: str = "", wrapping_damage: str | None = None) -> Report:
-    """`data` is unwrapped, and `name` gives the site if the header has none."""
+def inspect(data: bytes, name: str = "", wrapping_damage: str | None = None, *, spent: int = 0) -> Report:
+    """`data` is unwrapped, which took `spent` of the limit. `name` gives the site if the header has none."""
     if wrapping_damage and not data:
         return Report.unreadable(wrapping_damage)
-    inspector = _Inspector(data)
-    inspector.read(name)
+    inspector = _Inspector(data, Budget(spent or len(data)))
+    try:
+        inspector.read(name)
+    except TooLarge as error:
+        return Report(len(data), damage=[Damage(0, str(error))])
     report = inspector.conclude()
     if wrapping_damage:
         report.damage.insert(0, Damage(len(data), wrapping_damage))
@@ -70,7 +72,8 @@ def inspect(data: bytes, name: str = "", wrapping_damage: str | None = None) -> 
 
 
 class _Inspector:
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, budget: Budget) -> None:
+        self._budget = budget
         self._data = memoryview(data)
         self._report = Report(len(data))
         self._scan = Scan()
@@ -95,9 +98,10 @@ class _Inspector:
         end = 0
         try:
             for start, end in split_records(data):
+                self._budget.count_piece("records")
                 report.records += 1
                 try:
-                    self._read_content(start, unpack_record(data[start:end], MAX_UNPACKED))
+                    self._read_content(start, self._budget.unpack(data[start:end]))
                 except FramingError as error:
                     report.damage.append(Damage(start, f"record {report.records}: {error}"))
         except FramingError as error:
@@ -105,6 +109,7 @@ class _Inspector:
             report.damage.append(Damage(end, f"{where}: {error}"))
 
     def _read_frames(self) -> None:
+        self._budget.count_messages(self._data[HEADER_SIZE:])
         end = HEADER_SIZE
         try:
             for start, end in split_frames(self._data):
@@ -118,8 +123,9 @@ class _Inspector:
             self._types += contents.types
             self._scan.add(self._report.records, contents)
             if contents.types[LTR]:
+                self._budget.spend(MAX_LTR_SIZE)
                 self._report.ltr = decode_ltr(next(m.body for m in messages(content) if m.type == LTR))
-        except Error as error:
+        except DecodeError as error:
             self._report.damage.append(Damage(offset, str(error)))
 
     def conclude(self) -> Report:
@@ -168,11 +174,11 @@ class CheckedFile(NamedTuple):
 def check_file(fetched: bytes, name: str = "") -> CheckedFile:
     """Unwrap a file and read all of it, which can take a second. `name` gives the site if the header has none."""
     try:
-        data, wrappings, damage = unwrap(fetched)
-    except Error as error:
+        data, wrappings, damage, spent = unwrap(fetched)
+    except TooLarge as error:
         return CheckedFile(b"", (), None, None, Report.unreadable(str(error)))
     if is_tar(data):
         return CheckedFile(data, wrappings, None, None, Report.unreadable("it is a tar file, not one volume"))
-    report = inspect(data, name, damage)
+    report = inspect(data, name, damage, spent=spent)
     volume, version = parse_header(data, name) if report.site else (None, None)
     return CheckedFile(data, wrappings, volume, version, report)

@@ -19,7 +19,8 @@ _COMPRESSIONS = ("none", "bzip2", "zlib")
 # figure and its mention of XDR make each four bytes, after a counted, padded radar name.
 _PACKED_FIELDS = Struct(">5shHhhhh")
 XDR_FIELDS = Struct(">6i")
-_MAX_SIZE = 4 * GRID_SIZE
+#: No more than this is read of a message, or comes out of it.
+MAX_LTR_SIZE = 4 * GRID_SIZE
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +47,7 @@ def decode_ltr(body: Buffer) -> Ltr:
         raise DecodeError(f"the LTR message has magic number {magic}, not {MAGIC}")
     if not 0 <= method < len(_COMPRESSIONS):
         raise DecodeError(f"the LTR message uses unknown compression {method}")
-    payload = bytes(body[COMPRESSION_HEADER.size :])
+    payload = bytes(body[COMPRESSION_HEADER.size :][:MAX_LTR_SIZE])
     site, fields, grid = _split(_decompress(method, payload[:packed_size]) if method else payload)
     days, date, day_pointer, volumes, scan_number, elevation = fields
     if not 0 <= date <= 0xFFFF:
@@ -72,7 +73,7 @@ def decode_ltr(body: Buffer) -> Ltr:
 def _decompress(method: int, payload: bytes) -> bytes:
     decompressor = bz2.BZ2Decompressor() if method == 1 else zlib.decompressobj()
     try:
-        content = decompressor.decompress(payload, _MAX_SIZE)
+        content = decompressor.decompress(payload, MAX_LTR_SIZE)
     except (OSError, zlib.error):
         content = b""
     if not decompressor.eof:

@@ -1,9 +1,10 @@
 """Records and their framing: an optional volume header, a control word and a bzip2 stream."""
 
 import bz2
+import io
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from struct import Struct
 from typing import NamedTuple
@@ -17,6 +18,8 @@ HEADER_SIZE = 24
 MAX_UNPACKED = 256 << 20
 UNNAMED_SITE = "XXXX"
 HEAD_SAMPLE, TAIL_SAMPLE = 48, 32
+#: More than a real record holds, so that one takes a single step.
+_UNPACK_STEP = 2 << 20
 _HEADER = Struct(">9s3sII4s")
 _HEADER_STARTS = (b"AR2V", b"ARCH")
 _CONTROL = Struct(">i3sB")
@@ -88,16 +91,30 @@ def frame_record(content: Buffer, *, last: bool = False) -> bytes:
 
 def unpack_record(data: Buffer, limit: int) -> bytes:
     """Decompress a record, which checks its bzip2 checksums, to at most `limit` bytes."""
+    return join_steps(unpack_in_steps(data), limit)
+
+
+def unpack_in_steps(data: Buffer) -> Iterator[bytes]:
     decompressor = bz2.BZ2Decompressor()
-    try:
-        content = decompressor.decompress(data[HEADER_SIZE + 4 if has_header(data) else 4 :], limit + 1)
-    except (OSError, EOFError):
-        raise FramingError("the bzip2 stream is damaged") from None
-    if len(content) > limit:
-        raise FramingError(f"it decompresses to more than the limit of {say_size(limit)}")
-    if not decompressor.eof:
-        raise FramingError("the bzip2 stream is cut short")
-    return content
+    packed = data[HEADER_SIZE + 4 if has_header(data) else 4 :]
+    while not decompressor.eof:
+        try:
+            step = decompressor.decompress(packed, _UNPACK_STEP)
+        except OSError:
+            raise FramingError("the bzip2 stream is damaged") from None
+        if not step and not decompressor.eof:
+            raise FramingError("the bzip2 stream is cut short")
+        packed = b""
+        yield step
+
+
+def join_steps(steps: Iterable[bytes], limit: int) -> bytes:
+    content = io.BytesIO()
+    for step in steps:
+        if content.tell() + len(step) > limit:
+            raise FramingError(f"it decompresses to more than the limit of {say_size(limit)}")
+        content.write(step)
+    return content.getvalue()
 
 
 def fingerprint(data: Buffer) -> int:

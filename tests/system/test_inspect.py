@@ -12,6 +12,7 @@ import pytest
 from ldmingest.cli.demo.weather import beams, code_of
 from ldmingest.level2.stations import STATIONS
 from tests.support.radar import content, frame, simulated
+from tests.unit.level2.test_archive_files import tar_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
 
@@ -109,3 +110,15 @@ def test_ltr_in_each_compression(launch, method, name, pack, fields):
     ltr = inspected(launch, frame(bz2.compress(header + body)))["ltr"]
     wanted = {"compression": name, "site": "KTLX", "date": "2026-01-01", "days": 30, "elevation": 0.5}
     assert (wanted | {"bins_with_data": 2, "max_dbz": 40}).items() <= ltr.items()
+
+
+def test_a_compressed_tar_file_may_come_through_a_pipe(launch):
+    done = launch.run("inspect", "/dev/stdin", stdin=gzip.compress(tar_of({"one": WHOLE, "two": WHOLE})))
+    assert "2 files: 2 ok" in done.stdout
+
+
+def test_a_file_past_the_limit_is_damaged_and_gets_no_picture(launch):
+    (launch.folder / "file").write_bytes(WHOLE[:24] + frame(bz2.compress(bytes(20 << 20))) * 14)
+    done = launch.run("inspect", "file", "--picture")
+    cause = "it expands to over 256 MiB, far more than any volume"
+    assert done.stdout == f"file: DAMAGED\n  damage at byte 0: {cause}\n  no picture: {cause}\n"

@@ -66,7 +66,7 @@ def _cut(file: Level2File, pool: ThreadPoolExecutor) -> Cut:
         raise Error("its records would be numbered as if it had no holes")
     if file.damage and not has_header(file.data):
         raise Error(file.damage)
-    return cut_volume(file.data, file.name, pool.map)
+    return cut_volume(file.data, file.name, pool.map, spent=file.spent)
 
 
 def _tell_of(file: Level2File, cut: Cut) -> None:

@@ -7,13 +7,12 @@ from ...errors import Error
 from ...level2.keys import SITE
 from ...level2.records import UNNAMED_SITE, parse_header
 from ...level2.stations import is_simulated
-from ...level2.wrapping import unwrap
+from ...level2.wrapping import MAX_SIZE, Budget, TooLarge, Unwrapped, unwrap
 from .drawing import draw_png
 from .orders import NoPicture, Order, Picture, Reason
 from .sweeps import Sweep, find_lowest_sweep
 from .volume import LazyVolume
 
-_MAX_FILE_SIZE = 256 << 20
 #: Twice what a turn of the antenna gives. A file with more is damaged, and could take any amount of memory.
 _MAX_RADIALS = 1500
 
@@ -21,10 +20,11 @@ _MAX_RADIALS = 1500
 def fill_order(order: Order) -> Picture | NoPicture:
     try:
         with open(order.path, "rb") as file:
-            if os.fstat(file.fileno()).st_size > _MAX_FILE_SIZE:
+            if os.fstat(file.fileno()).st_size > MAX_SIZE:
                 return NoPicture(Reason.UNREADABLE, "the file is far larger than any volume")
             data = file.read()
-        return make_picture(order, data if order.records else unwrap(data, _MAX_FILE_SIZE).data)
+        unwrapped = Unwrapped(data) if order.records else unwrap(data)
+        return make_picture(order, unwrapped.data, unwrapped.spent)
     except FileNotFoundError:
         return NoPicture(Reason.GONE, "the file is not there")
     except OSError as error:
@@ -33,13 +33,17 @@ def fill_order(order: Order) -> Picture | NoPicture:
         return NoPicture(Reason.UNREADABLE, str(error))
 
 
-def make_picture(order: Order, data: bytes) -> Picture | NoPicture:
-    """`data` is the unwrapped content of the order's file."""
-    if order.records:
-        volume = LazyVolume([memoryview(data)[offset : offset + size] for offset, size in order.records])
-    else:
-        volume = LazyVolume.of_file(data)
-    sweep = find_lowest_sweep(volume, newest=order.newest, is_growing=order.is_growing, after=order.after_sweep)
+def make_picture(order: Order, data: bytes, spent: int = 0) -> Picture | NoPicture:
+    """`data` is the unwrapped content of the order's file, and its unwrapping took `spent` of the limit."""
+    budget = Budget(spent or len(data))
+    try:
+        if order.records:
+            volume = LazyVolume([memoryview(data)[offset : offset + size] for offset, size in order.records], budget)
+        else:
+            volume = LazyVolume.of_file(data, budget)
+        sweep = find_lowest_sweep(volume, newest=order.newest, is_growing=order.is_growing, after=order.after_sweep)
+    except TooLarge as error:
+        return NoPicture(Reason.UNREADABLE, str(error))
     if sweep is None:
         return NoPicture(Reason.NO_SWEEP, "there is no sweep to draw")
     if len(sweep.radials) > _MAX_RADIALS:

@@ -3,35 +3,38 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 
-from ...errors import Error
 from ...level2.frames import has_bare_messages, split_frames
-from ...level2.messages import COVERAGE_PATTERN, Message, PlannedCut, messages, read_pattern
-from ...level2.records import HEADER_SIZE, has_header, split_records, unpack_record
+from ...level2.messages import COVERAGE_PATTERN, DecodeError, Message, PlannedCut, messages, read_pattern
+from ...level2.records import HEADER_SIZE, FramingError, has_header, split_records
+from ...level2.wrapping import Budget
 from ...runtime.buffer import Buffer
 from .radials import Radial, read_radial
 
-_MAX_UNPACKED = 32 << 20
-
 
 class LazyVolume:
-    """A damaged record reads as an empty one, and so shows as a hole."""
+    """A damaged record reads as an empty one, and so shows as a hole. Looking at too much raises TooLarge."""
 
-    def __init__(self, records: Sequence[Buffer], *, is_bare: bool = False) -> None:
+    def __init__(self, records: Sequence[Buffer], budget: Budget | None = None, *, is_bare: bool = False) -> None:
+        self._budget = budget or Budget()
         self._records = records
         self._is_bare = is_bare
         self._radials: dict[int, list[Radial]] = {}
 
     @classmethod
-    def of_file(cls, data: Buffer) -> "LazyVolume":
+    def of_file(cls, data: Buffer, budget: Budget | None = None) -> "LazyVolume":
         """`data` is unwrapped, and may be cut short or have holes."""
         view, is_bare = memoryview(data), has_bare_messages(data)
-        if not is_bare and has_header(view):
+        budget = budget or Budget(len(data))
+        if is_bare:
+            budget.count_messages(view[HEADER_SIZE:])
+        elif has_header(view):
             view = view[HEADER_SIZE:]
         records = []
-        with contextlib.suppress(Error):
+        with contextlib.suppress(FramingError):
             for start, end in split_frames(view) if is_bare else split_records(view):
+                budget.count_piece("records")
                 records.append(view[start:end])
-        return cls(records, is_bare=is_bare)
+        return cls(records, budget, is_bare=is_bare)
 
     def __len__(self) -> int:
         return len(self._records)
@@ -56,6 +59,6 @@ class LazyVolume:
     def _messages(self, place: int) -> list[Message]:
         record = self._records[place]
         try:
-            return list(messages(record if self._is_bare else unpack_record(record, _MAX_UNPACKED)))
-        except Error:
+            return list(messages(record if self._is_bare else self._budget.unpack(record)))
+        except (FramingError, DecodeError):
             return []
