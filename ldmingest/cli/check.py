@@ -1,5 +1,6 @@
 """`check`: reads a configuration and all that it names, without running it."""
 
+import errno
 import os
 import pwd
 import shlex
@@ -20,6 +21,7 @@ from ..config.ldmd.summary import sum_up
 from ..config.load import Loaded
 from ..config.sections import Pqact
 from ..config.settings import Config
+from ..config.tomlfile import KeyPath
 from ..errors import ConfigError
 from ..ldm.feedtypes import NEXRAD2, format_feedtype
 from ..ldm.messages import Spec
@@ -57,7 +59,7 @@ def check(arguments: Namespace) -> None:
     _require_something(loaded, arguments)
     unit = read_unit() if is_service_config(arguments) else {}
     # A service writes as its own user, so what we may write says nothing.
-    errors = [*([] if unit.get("User") else _unwritable(loaded)), *_unusable(loaded)]
+    errors = [*([] if unit.get("User") else _unwritable(loaded)), *_unusable(loaded), *_unreachable(loaded)]
     for settings in config.pqact:
         try:
             confs.append(load_conf(settings, config))
@@ -153,6 +155,20 @@ def _unusable(loaded: Loaded) -> Iterator[str]:
         for name, file in (("ca_file", broker.ca_file), ("password_file", broker.password_file)):
             if file and not os.access(file, os.R_OK):
                 yield f"{where(('mqtt', place, name))}: {name}: {file} cannot be read"
+
+
+def _unreachable(loaded: Loaded) -> Iterator[str]:
+    """The folders of pqact and scour that can be neither found nor made, as behind a link that loops."""
+    config = loaded.config
+    folders: dict[KeyPath, Path | None] = {("pqact", n, "directory"): t.directory for n, t in enumerate(config.pqact)}
+    folders["scour", "directory"] = config.scour.directory if config.scour else None
+    for key, folder in folders.items():
+        try:
+            if folder:
+                folder.stat()
+        except OSError as error:
+            if error.errno in (errno.ELOOP, errno.ENAMETOOLONG):
+                yield f"{loaded.where(key)}: directory: {folder} cannot be reached: {error.strerror}"
 
 
 def explain_identifier(arguments: Namespace, config: Config, confs: list[Conf]) -> Iterator[str]:

@@ -122,3 +122,21 @@ def test_a_slip_ends_the_import(launch):
     (launch.folder / "ldmd.conf").write_text("ALLOW ANY x\nREQEST IDS y host")
     done = launch.run("import-ldm", "ldmd.conf")
     assert (done.returncode, "ldmd.conf:1: " in done.stderr, done.stdout) == (2, True, "")
+
+
+@pytest.mark.parametrize(
+    ("flag", "text", "words"),
+    [
+        ("--ldmd-conf", "\nINCLUDE loop\n", "file:2: INCLUDE: loop cannot be read"),
+        ("-c", "\nsites = " + "[" * 2000, "file:2: lists, tables or dotted keys are nested"),
+        ("-c", '[[pqact]]\nfile = "empty"\ndirectory = "loop/a"', "file:3: directory: "),
+        ("-c", '[scour]\nfile = "empty"\ndirectory = "loop"', "file:3: directory: "),
+    ],
+    ids=["include", "nesting", "pqact", "scour"],
+)
+def test_check_names_the_line_that_loops_or_nests(launch, flag, text, words):
+    (launch.folder / "loop").symlink_to("loop")
+    (launch.folder / "empty").write_text("")
+    (launch.folder / "file").write_text(text)
+    done = launch.run("check", flag, "file")
+    assert (done.returncode, words in done.stderr) == (2, True), done.stderr

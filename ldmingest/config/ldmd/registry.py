@@ -1,5 +1,6 @@
 """LDM's `registry.xml`, which holds the defaults for ldmd.conf and its programs."""
 
+import errno
 import os
 import re
 from pathlib import Path
@@ -10,6 +11,17 @@ from ...runtime.textfile import Finding, read_config_bytes
 
 #: Once read, such a file is UTF-8.
 _WIDE_ENCODING = re.compile(rb"encoding=.utf-?(16|32)[a-z]*.", re.IGNORECASE)
+#: The XML parser calls itself for an entity within an entity, and a long chain of them crashes it. LDM writes none.
+_MAX_ENTITIES = 100
+
+
+def _is_there(file: Path) -> bool:
+    """A link that loops is there, so that it is reported."""
+    try:
+        os.stat(file)
+    except OSError as error:
+        return error.errno == errno.ELOOP
+    return True
 
 
 class Registry:
@@ -18,7 +30,10 @@ class Registry:
     def __init__(self, file: Path) -> None:
         self.file = file
         self.findings: list[Finding] = []
-        self._raw = read_config_bytes(file) if os.path.exists(file) else b"<registry/>"
+        self._raw = read_config_bytes(file) if _is_there(file) else b"<registry/>"
+        if self._raw.count(b"<!ENTITY") > _MAX_ENTITIES:
+            line = self._raw.count(b"\n", 0, self._raw.index(b"<!ENTITY")) + 1
+            raise ConfigError(f"{file}:{line}: LDM's registry cannot be read: it has over {_MAX_ENTITIES} entities")
         try:
             self._root = ElementTree.fromstring(_WIDE_ENCODING.sub(b"", self._raw, count=1))
         except (ElementTree.ParseError, LookupError, ValueError) as error:

@@ -1,7 +1,9 @@
 """Splits an ldmd.conf, with the files that it includes, into entries and their fields."""
 
 import re
+import stat
 from collections.abc import Iterator
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +16,9 @@ _LINE_BREAK = rf"\n(?!(?:{'|'.join(KEYWORDS)})[ \t])"
 _FIELD = re.compile(
     rf'#[^\n]*|"(?P<quoted>(?:\\.|[^"\\\n]|{_LINE_BREAK})*)"|(?P<bare>[^ \t\n]+)', re.DOTALL | re.IGNORECASE
 )
+_MAX_DEPTH = 50
+#: Files that each include the next one twice are read twice as often at each step.
+_MAX_INCLUDES = 10_000
 
 
 class Entry(NamedTuple):
@@ -23,19 +28,40 @@ class Entry(NamedTuple):
     fields: list[str]
 
 
-def read_entries(file: Path, including: tuple[Path, ...] = ()) -> Iterator[Entry]:
-    for entry in _split(file):
+def read_entries(file: Path) -> Iterator[Entry]:
+    return _read_entries(file, (), count(1))
+
+
+def _read_entries(file: Path, including: tuple[Path, ...], includes: Iterator[int]) -> Iterator[Entry]:
+    entries = _split(file)
+    chain = (*including, file.resolve())  # only once it is read, since resolving a link that loops raises
+    for entry in entries:
         if entry.keyword != "INCLUDE":
             yield entry
             continue
+        where = f"{file}:{entry.line}"
         if len(entry.fields) != 1:
-            raise ConfigError(f"{file}:{entry.line}: INCLUDE takes one path")
+            raise ConfigError(f"{where}: INCLUDE takes one path")
         included = file.parent / entry.fields[0]
-        if included.resolve() in (*including, file.resolve()):
-            raise ConfigError(f"{file}:{entry.line}: {included} includes itself")
-        if not included.is_file():
-            raise ConfigError(f"{file}:{entry.line}: INCLUDE: there is no file {included}")
-        yield from read_entries(included, (*including, file.resolve()))
+        _require_file(included, where)
+        if included.resolve() in chain:
+            raise ConfigError(f"{where}: {included} includes itself")
+        if len(chain) > _MAX_DEPTH:
+            raise ConfigError(f"{where}: INCLUDE: files are nested over {_MAX_DEPTH} deep")
+        if next(includes) > _MAX_INCLUDES:
+            raise ConfigError(f"{where}: INCLUDE: files are included over {_MAX_INCLUDES:,} times")
+        yield from _read_entries(included, chain, includes)
+
+
+def _require_file(included: Path, where: str) -> None:
+    try:
+        is_file = stat.S_ISREG(included.stat().st_mode)
+    except (FileNotFoundError, NotADirectoryError):
+        is_file = False
+    except OSError as error:
+        raise ConfigError(f"{where}: INCLUDE: {included} cannot be read: {error.strerror}") from None
+    if not is_file:
+        raise ConfigError(f"{where}: INCLUDE: there is no file {included}")
 
 
 def _split(file: Path) -> list[Entry]:
