@@ -26,6 +26,7 @@ interface CommonStatus {
   uptime: number;
   simulated: boolean;
   ready: boolean;
+  verdict: Verdict;
   problem: string | null;
   problems: Problem[];
   upstreams: Source[];
@@ -50,6 +51,13 @@ interface PartsStatus {
   server: Server | null;
   spool: Spool;
   standbys: Standby[];
+}
+
+type Tone = "good" | "warn" | "bad";
+
+interface Verdict {
+  tone: Tone;
+  text: string;
 }
 
 interface Problem {
@@ -99,9 +107,11 @@ interface Radar {
   place: string | null;
   simulated: boolean;
   state: "silent" | "missing" | "waiting" | "ok";
+  troubled: boolean;
   remark: string;
   last_record: number | null;
   data_time: number | null;
+  data_state: "current" | "old" | "ahead" | null;
   scan_pattern: number | null;
   awaited: number;
   missing: number | null;
@@ -156,6 +166,7 @@ interface Disk {
   percent_used: number;
   bytes_per_day: number;
   days_left: number | null;
+  tone: Tone;
 }
 
 interface Downstream {
@@ -186,6 +197,7 @@ interface PqactEntry {
   entry: string;
   pattern: string;
   action: string;
+  state: "failing" | "has_failed" | "busy" | "ok" | "unused";
   matches: number;
   served: number;
   failures: number;

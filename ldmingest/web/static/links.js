@@ -81,12 +81,20 @@ function pqact({ file, entries, behind, missed, removed }, place, time) {
   /** @param {PqactEntry} entry */
   const state = (entry) => {
     const error = entry.last_error && `${entry.last_error} (${ago(entry.last_error_at, time)})`;
-    if (entry.failures_in_a_row) return toned("bad", "failing", error);
-    if (entry.failures || entry.dropped) return toned("warn", entry.failures ? `failed ${count(entry.failures, "time")}` : "dropped products", error);
-    return entry.matches ? toned("good", "ok", entry.served > 0 && "Assembly writes its files.") : toned("idle", "no match yet");
+    switch (entry.state) {
+      case "failing":
+        return toned("bad", "failing", error);
+      case "has_failed":
+        return toned("warn", entry.failures ? `failed ${count(entry.failures, "time")}` : "dropped products", error);
+      case "busy":
+      case "ok":
+        return toned("good", entry.state, entry.served > 0 && "Assembly writes its files.");
+      case "unused":
+        return toned("idle", "no match yet");
+    }
   };
-  /** @param {PqactEntry} entry */
-  const rank = (entry) => (entry.failures_in_a_row ? 3 : entry.failures || entry.dropped ? 2 : entry.matches ? 1 : 0);
+  // Entries are busy and idle by the second, and rows must not jump about for that.
+  const ranks = { failing: 3, has_failed: 2, busy: 1, ok: 1, unused: 0 };
   const notes = [file, count(entries.length, "entry", "entries"), behind && `${count(behind, "product")} to do`, missed && `${number(missed)} missed`, removed && "finishing its work"];
   return card(`pqact-${place}`, "pqact", notes.filter(Boolean).join(" · "), [
     ["Entry", "name", (entry) => named(entry.entry, `${entry.action} ${entry.pattern}`)],
@@ -95,7 +103,7 @@ function pqact({ file, entries, behind, missed, removed }, place, time) {
     ["Waiting", "number", (entry) => number(entry.backlog)],
     ["Failed", "number", (entry) => loss(entry.failures)],
     ["Dropped", "number", (entry) => loss(entry.dropped)],
-  ], [...entries].sort((a, b) => rank(b) - rank(a)));
+  ], [...entries].sort((a, b) => ranks[b.state] - ranks[a.state]));
 }
 
 /** @param {Status} status */

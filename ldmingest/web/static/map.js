@@ -4,7 +4,7 @@ import { arrange, byId, element, shape, show } from "./dom.js";
 import { FRAMES, HEIGHT, WIDTH, locate, project } from "./frames.js";
 import { Screen, refreshPictures } from "./pictures.js";
 import { LAND, STATE_LINES } from "./schematic.js";
-import { LOOKS, dataAge, isTroubled, linkTo, lookOf, mark, patternOf, placeOf } from "./states.js";
+import { LOOKS, dataAge, linkTo, lookOf, mark, patternOf, placeOf } from "./states.js";
 import { number } from "./words.js";
 
 const MOST_LABELS = 16;
@@ -80,16 +80,16 @@ function spreadOut(points) {
 /** @param {RunningStatus} status */
 export function showMap(status) {
   latest = status;
-  const { radars, time } = status;
+  const { radars } = status;
   const placed = radars.filter((radar) => positions.has(radar.site));
-  const labels = placeLabels([placed, placed.filter(isTroubled)].find((some) => some.length <= MOST_LABELS) ?? []);
+  const labels = placeLabels([placed, placed.filter((radar) => radar.troubled)].find((some) => some.length <= MOST_LABELS) ?? []);
   // The troubled come first in the list, and must be drawn last to lie on top.
-  arrange(layer, placed.map((radar) => marker(radar, time, labels.get(radar))).reverse());
+  arrange(layer, placed.map((radar) => marker(radar, labels.get(radar))).reverse());
   const followed = new Set(placed.map((radar) => radar.site));
   const rest = [...positions].filter(([site, { isReal }]) => isReal && !followed.has(site));
   show(others, ...rest.map(([, { at: [cx, cy] }]) => shape("circle", { cx, cy, r: 2.2 })));
 
-  const looks = radars.map((radar) => lookOf(radar, time));
+  const looks = radars.map(lookOf);
   show(byId("map-legend"), ...Object.entries(LOOKS).map(([look, { name }]) =>
     element("span", {}, mark(/** @type {Look} */ (look)), element("b", {}, number(looks.filter((each) => each === look).length)), name)));
 
@@ -98,7 +98,7 @@ export function showMap(status) {
   show(
     byId("unplaced"),
     "Not on the map:",
-    ...unplaced.slice(0, MOST_UNPLACED).map((radar) => element("a", { href: linkTo(radar.site) }, mark(lookOf(radar, time)), radar.site)),
+    ...unplaced.slice(0, MOST_UNPLACED).map((radar) => element("a", { href: linkTo(radar.site) }, mark(lookOf(radar)), radar.site)),
     unplaced.length > MOST_UNPLACED && `and ${number(unplaced.length - MOST_UNPLACED)} more`,
   );
   showSpotlight(status);
@@ -124,8 +124,8 @@ function placeLabels(radars) {
   return labels;
 }
 
-/** @param {Radar} radar @param {number} now @param {number | undefined} labelOffset */
-function marker(radar, now, labelOffset) {
+/** @param {Radar} radar @param {number | undefined} labelOffset */
+function marker(radar, labelOffset) {
   const { site } = radar;
   let node = markers.get(site);
   if (!node) {
@@ -134,7 +134,7 @@ function marker(radar, now, labelOffset) {
     node.onpointerleave = () => clearTimeout(hovering);
     markers.set(site, node);
   }
-  const look = lookOf(radar, now);
+  const look = lookOf(radar);
   show(
     node,
     shape("title", {}, `${site}, ${placeOf(radar)}: ${radar.remark || LOOKS[look].name}`),
@@ -181,5 +181,5 @@ function showSpotlight({ radars, time, pictures }) {
   byId("spotlight").href = linkTo(radar.site);
   screen.follow(radar, pictures.available);
   const words = [radar.remark, patternOf(radar), dataAge(radar, time)].filter(Boolean).join(" · ");
-  show(caption, mark(lookOf(radar, time)), element("b", {}, radar.site), element("span", {}, words), element("span", "more", "Loop and history ›"));
+  show(caption, mark(lookOf(radar)), element("b", {}, radar.site), element("span", {}, words), element("span", "more", "Loop and history ›"));
 }

@@ -51,7 +51,7 @@ async function showStatus(status) {
 function showNoContact() {
   const then = latest && toIso(latest.time);
   document.body.classList.add("stale");
-  showVerdict("no contact", "bad");
+  showVerdict({ tone: "bad", text: "no contact" });
   byId("no-contact").hidden = false;
   show(byId("no-contact"), "ldmingest does not answer. ", then && `What follows is from ${dateAndTime(then)} UTC. `, "This page keeps trying.");
 }

@@ -24,8 +24,9 @@ function gauge(share, tone = "") {
 }
 
 /** @param {Disk} disk */
-function disk({ holds, path, percent_used: percent, free, days_left: days, bytes_per_day: growth }) {
-  const tone = percent >= 97 || (days !== null && days < 2) ? "bad" : percent >= 90 || (days !== null && days < 7) ? "warn" : "";
+function disk({ holds, path, percent_used: percent, free, days_left: days, bytes_per_day: growth, tone: verdict }) {
+  // Only trouble has a colour.
+  const tone = verdict === "good" ? "" : verdict;
   const holders = [...new Set(holds.map((name) => HOLDERS[name] ?? name.split(":")[0]))].join(", ");
   return card("disk", `Disk: ${holders}`, figure(`${Math.round(percent)}%`, tone), `used, ${size(free)} free`, [
     ["Full in", days === null ? "not at the present rate" : element("span", tone, `${duration(days * DAY)} at this rate`)],

@@ -1,14 +1,14 @@
 // The top of the page: the verdict, the problems with their cures, and a few figures.
 
 import { byId, element, facts, prose, show, targetOf } from "./dom.js";
-import { isTroubled, lookOf } from "./states.js";
-import { count, duration, number } from "./words.js";
+import { lookOf } from "./states.js";
+import { duration, number } from "./words.js";
 
 const MOST_AT_FIRST = 6;
 let showsAll = false;
 
-/** @param {string} text @param {string} tone */
-export function showVerdict(text, tone) {
+/** @param {Verdict} verdict */
+export function showVerdict({ tone, text }) {
   show(byId("health"), text);
   byId("health").className = `badge ${tone}`;
   document.title = tone === "good" ? "ldmingest" : `${text} · ldmingest`;
@@ -16,14 +16,8 @@ export function showVerdict(text, tone) {
 
 /** @param {Status} status */
 export function showProblems(status) {
-  const { problems, radars, time } = status;
-  const troubled = radars.filter(isTroubled).length;
-  const old = radars.filter((radar) => lookOf(radar, time) === "old").length;
-  if (!status.ready) showVerdict("not ready", "bad");
-  else if (problems.length) showVerdict(count(problems.length, "problem"), "bad");
-  else if (troubled) showVerdict(`${count(troubled, "radar")} in trouble`, "warn");
-  else if (old) showVerdict("ready, with old data", "warn");
-  else showVerdict("ready", "good");
+  const { problems, verdict, time } = status;
+  showVerdict(verdict);
 
   const listed = showsAll ? problems : problems.slice(0, MOST_AT_FIRST);
   byId("problems").hidden = status.ready && !problems.length;
@@ -51,14 +45,14 @@ function describe({ what, cause, cure, since }, now) {
 }
 
 /** @param {Status} status */
-export function showFigures({ radars, volumes, lost, upstreams, standbys = [], time }) {
+export function showFigures({ radars, volumes, lost, upstreams, standbys = [] }) {
   /** @param {string} name @param {number} value @param {string | false} tone @param {string} note */
   const figure = (name, value, tone, note) =>
     element("div", {}, element("dt", {}, name), element("dd", {}, element("b", tone, number(value)), element("span", "quiet", note)));
   const idle = new Set(standbys.filter((standby) => !standby.active).map((standby) => standby.name));
   const feeds = upstreams.filter((source) => source.kind !== "repair" && !idle.has(source.name));
   const up = feeds.filter((source) => source.connected).length;
-  const current = radars.filter((radar) => radar.volume && ["ok", "waiting"].includes(lookOf(radar, time))).length;
+  const current = radars.filter((radar) => radar.volume && ["ok", "waiting"].includes(lookOf(radar))).length;
   byId("figures").hidden = !lost;
   if (!lost) return;
   show(

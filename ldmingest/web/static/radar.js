@@ -5,7 +5,7 @@ import { byId, element, fetchJson, show, targetOf } from "./dom.js";
 import { Loop } from "./loop.js";
 import { spotlight } from "./map.js";
 import { refreshPictures } from "./pictures.js";
-import { dataAge, isTroubled, lookOf, mark, patternOf, placeOf } from "./states.js";
+import { dataAge, lookOf, mark, patternOf, placeOf } from "./states.js";
 import { outcomeOf, story, timeOf } from "./story.js";
 
 const REFRESH_MILLISECONDS = 5000;
@@ -43,12 +43,12 @@ class RadarView {
 
   showHeading() {
     const radar = status.radars.find((each) => each.site === this.site);
-    show(byId("radar-title"), radar && mark(lookOf(radar, status.time)), this.site, radar && element("span", {}, placeOf(radar)));
+    show(byId("radar-title"), radar && mark(lookOf(radar)), this.site, radar && element("span", {}, placeOf(radar)));
     if (!radar) return show(byId("radar-facts"), "This node does not follow such a radar.");
     show(
       byId("radar-facts"),
       radar.simulated && element("span", "simulated", "Simulated"),
-      radar.remark && element("b", isTroubled(radar) ? "bad" : "warn", radar.remark),
+      radar.remark && element("b", radar.troubled ? "bad" : "warn", radar.remark),
       element("span", {}, [patternOf(radar), dataAge(radar, status.time)].filter(Boolean).join(" · ")),
     );
   }

@@ -3,10 +3,6 @@
 import { shape } from "./dom.js";
 import { duration } from "./words.js";
 
-// The slowest scan pattern takes ten minutes.
-const OLD_SECONDS = 1800;
-const AHEAD_SECONDS = 300;
-
 /** @type {Record<Look, {name: string, path: string}>} */
 export const LOOKS = {
   ok: { name: "ok", path: "M-5.5 0a5.5 5.5 0 1 0 11 0a5.5 5.5 0 1 0-11 0" },
@@ -17,21 +13,19 @@ export const LOOKS = {
 };
 
 /** @param {Radar} radar */
-export const isTroubled = (radar) => radar.state === "missing" || radar.state === "silent";
-/** @param {Radar} radar @param {number} now */
-export const hasOldData = (radar, now) => radar.data_time !== null && (now - radar.data_time > OLD_SECONDS || radar.data_time - now > AHEAD_SECONDS);
+export const hasOldData = (radar) => radar.data_state === "old" || radar.data_state === "ahead";
 
 /**
  * A radar whose records arrive well is still not current if they were scanned long ago.
- * @param {Radar} radar @param {number} now
+ * @param {Radar} radar
  */
-export const lookOf = (radar, now) => (!isTroubled(radar) && hasOldData(radar, now) ? "old" : radar.state);
+export const lookOf = (radar) => (!radar.troubled && hasOldData(radar) ? "old" : radar.state);
 
 /** @param {Radar} radar @param {number} now */
 export function dataAge(radar, now) {
   if (radar.data_time === null) return "no data";
   const age = now - radar.data_time;
-  return age < -AHEAD_SECONDS ? `${duration(-age, { short: true })} ahead` : `${duration(age, { short: true })} old`;
+  return radar.data_state === "ahead" ? `${duration(-age, { short: true })} ahead` : `${duration(age, { short: true })} old`;
 }
 
 /** @param {Radar} radar */

@@ -2,7 +2,7 @@
 
 import { arrange, byId, element, show } from "./dom.js";
 import { Screen } from "./pictures.js";
-import { dataAge, hasOldData, isTroubled, linkTo, lookOf, mark, patternOf, placeOf } from "./states.js";
+import { dataAge, hasOldData, linkTo, lookOf, mark, patternOf, placeOf } from "./states.js";
 import { count, lacking, number } from "./words.js";
 
 const USUAL_RECORDS = 55;
@@ -22,10 +22,10 @@ class Tile {
 
   /** @param {Radar} radar @param {RunningStatus} status */
   update(radar, { time, pictures }) {
-    const look = lookOf(radar, time);
+    const look = lookOf(radar);
     const age = dataAge(radar, time);
     this.screen.follow(radar, pictures.available);
-    const signature = JSON.stringify([look, age, radar.remark, radar.scan_pattern, radar.volume]);
+    const signature = JSON.stringify([look, age, radar.data_state, radar.remark, radar.scan_pattern, radar.volume]);
     if (signature === this.signature) return;
     this.signature = signature;
     this.node.className = `radar card ${look}`;
@@ -35,8 +35,8 @@ class Tile {
       element("p", "title", mark(look), element("b", {}, radar.site), element("span", "pattern quiet", patternOf(radar))),
       element("p", { class: "place quiet", title: placeOf(radar) }, placeOf(radar)),
       strip(radar.volume, this.records),
-      element("p", hasOldData(radar, time) ? "age warn" : "age quiet", age, radar.simulated && element("span", "simulated", "Simulated")),
-      radar.remark && element("p", `remark ${isTroubled(radar) ? "bad" : "warn"}`, radar.remark),
+      element("p", hasOldData(radar) ? "age warn" : "age quiet", age, radar.simulated && element("span", "simulated", "Simulated")),
+      radar.remark && element("p", `remark ${radar.troubled ? "bad" : "warn"}`, radar.remark),
     );
   }
 }
@@ -69,7 +69,7 @@ function strip(volume, expected) {
 
 // Holes in open volumes come and go by the second, and tiles must not jump about for them.
 /** @param {Radar} a @param {Radar} b */
-const inOrder = (a, b) => Number(isTroubled(b)) - Number(isTroubled(a)) || a.site.localeCompare(b.site);
+const inOrder = (a, b) => Number(b.troubled) - Number(a.troubled) || a.site.localeCompare(b.site);
 
 /** @param {RunningStatus} status */
 export function showTiles(status) {
@@ -87,7 +87,7 @@ export function showTiles(status) {
     return tile.node;
   }));
   byId("radars").classList.toggle("plain", !pictures.available);
-  const troubled = radars.filter(isTroubled).length;
+  const troubled = radars.filter((radar) => radar.troubled).length;
   const found = wanted ? `${number(shown.length)} of ${number(radars.length)}` : number(radars.length);
   show(byId("radar-count"), radars.length ? found + (troubled ? `, ${number(troubled)} in trouble` : "") : "none heard yet");
   byId("no-pictures").hidden = pictures.available;
