@@ -35,6 +35,17 @@ class Handler(Protocol):
         """Learn of a product that was refused for its size."""
 
 
+class _Nobody:
+    """The handler of a session that is closed."""
+
+    def wants(self, info: Info) -> bool:
+        return False
+
+    def take(self, product: Product) -> None: ...
+
+    def too_large(self, info: Info) -> None: ...
+
+
 class Receiver(Session):
     """Serves the calls that carry products, once `_start_receiving` has been called."""
 
@@ -48,9 +59,9 @@ class Receiver(Session):
 
     def _start_receiving(self) -> None:
         self.receiving = True
-        self._procedures[Procedure.HEREIS] = self._hereis
-        self._procedures[Procedure.COMINGSOON] = self._comingsoon
-        self._procedures[Procedure.BLKDATA] = self._blkdata
+        self._procedures[Procedure.HEREIS] = Receiver._hereis
+        self._procedures[Procedure.COMINGSOON] = Receiver._comingsoon
+        self._procedures[Procedure.BLKDATA] = Receiver._blkdata
 
     def advance(self) -> None:
         try:
@@ -63,6 +74,11 @@ class Receiver(Session):
         # A real sender splits a large product into small fragments, so only its info tells its size.
         if self.reader.pending > 300_000:
             self._check_announced_size(self.reader.head())
+
+    def close(self) -> None:
+        super().close()
+        self._blocks = bytearray()
+        self._handler = _Nobody()  # the handler often owns the session
 
     def _check_announced_size(self, head: bytes) -> None:
         try:
@@ -150,7 +166,7 @@ class Subscription(Receiver):
         result = reply.results.uint()
         if result == Result.OK:
             self._start_receiving()
-            self._procedures[Procedure.NOTIFICATION] = self._notification
+            self._procedures[Procedure.NOTIFICATION] = Subscription._notification
         elif result == Result.RECLASS:
             self._narrow(read_class(reply.results).split_signature()[0])
         elif result == Result.BADPATTERN:
@@ -195,8 +211,8 @@ class Push(Receiver):
         super().__init__(handler, max_product)
         self.allowed = allowed
         self.unconfirmed: list[int] = []
-        self._procedures[Procedure.HIYA] = self._hiya
-        self._procedures[Procedure.NULLPROC] = self._await_confirmation
+        self._procedures[Procedure.HIYA] = Push._hiya
+        self._procedures[Procedure.NULLPROC] = Push._await_confirmation
 
     def _await_confirmation(self, call: rpc.Call) -> None:
         if len(self.unconfirmed) >= _MAX_UNCONFIRMED:

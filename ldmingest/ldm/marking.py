@@ -1,5 +1,6 @@
 """ONC-RPC record marking: a byte stream in, whole messages out, as views of one reused buffer."""
 
+import contextlib
 import mmap
 from collections.abc import Iterator
 from struct import Struct
@@ -125,6 +126,14 @@ class MessageReader:
                 yield message
             else:
                 self._count_fragment(length)
+
+    def close(self) -> None:
+        """Give the memory back. Every view becomes invalid, and only `pending` keeps its meaning."""
+        # A traceback may hold views, and they would keep the mapping. Its pages can go all the same.
+        if isinstance(mapping := self._buffer.obj, mmap.mmap):
+            with contextlib.suppress(OSError):  # locked pages go only with the mapping
+                mapping.madvise(mmap.MADV_DONTNEED)
+        self._buffer = memoryview(b"")
 
     def _count_fragment(self, length: int) -> None:
         self._fragments += 1

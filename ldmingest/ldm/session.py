@@ -1,6 +1,7 @@
 """What both ends of an LDM connection share: bytes in, calls dispatched, bytes out."""
 
 from collections.abc import Callable
+from typing import Any
 
 from ..runtime.buffer import Buffer
 from . import rpc
@@ -22,7 +23,8 @@ class Session:
         self.messages_received = 0
         #: Set when the conversation is over and the link should close once the output is sent.
         self.finished = False
-        self._procedures: dict[int, Callable[[rpc.Call], None]] = {Procedure.NULLPROC: self._answer_empty}
+        # Plain functions, since bound methods would make a cycle that only the garbage collector frees.
+        self._procedures: dict[int, Callable[[Any, rpc.Call], None]] = {Procedure.NULLPROC: Session._answer_empty}
         self._outgoing: list[bytes] = []
         self._next_xid = xid
 
@@ -50,6 +52,10 @@ class Session:
         self._outgoing.clear()
         return data
 
+    def close(self) -> None:
+        """Free what the connection held, even if the session lives on. It takes no input afterwards."""
+        self.reader.close()
+
     def _dispatch(self, call: rpc.Call) -> None:
         if call.rpc_version != rpc.RPC_VERSION:
             self._send(rpc.wrong_rpc_version(call.xid))
@@ -58,7 +64,7 @@ class Session:
         elif call.version != VERSION and (call.version, call.procedure) != (_PING_VERSION, 0):
             self._send(rpc.reply(call.xid, rpc.Status.PROG_MISMATCH).uint(VERSION, VERSION))
         elif handle := self._procedures.get(call.procedure):
-            handle(call)
+            handle(self, call)
         else:
             self._send(rpc.reply(call.xid, rpc.Status.PROC_UNAVAIL))
 

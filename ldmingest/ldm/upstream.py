@@ -70,10 +70,10 @@ class Sender(Session):
         self._grantor = grantor
         self._requests = 0
         self._after: bytes | None = None
-        self._procedures[Procedure.FEEDME] = self._subscribe
-        self._procedures[Procedure.NOTIFYME] = self._subscribe
-        self._procedures[Procedure.IS_ALIVE] = self._is_alive
-        self._procedures[Procedure.HIYA] = self._hiya
+        self._procedures[Procedure.FEEDME] = Sender._subscribe
+        self._procedures[Procedure.NOTIFYME] = Sender._subscribe
+        self._procedures[Procedure.IS_ALIVE] = Sender._is_alive
+        self._procedures[Procedure.HIYA] = Sender._hiya
 
     def _subscribe(self, call: rpc.Call) -> None:
         self._requests += 1
@@ -100,7 +100,7 @@ class Sender(Session):
                 self._grantor.bad_pattern(str(error))
             self._send(rpc.reply(call.xid).uint(Result.BADPATTERN))
             return
-        self._procedures = {Procedure.NULLPROC: self._answer_empty}
+        self._procedures = {Procedure.NULLPROC: Session._answer_empty}
         self._send(rpc.reply(call.xid).uint(Result.OK, self._id))
 
     def _is_alive(self, call: rpc.Call) -> None:

@@ -46,12 +46,19 @@ class Pusher:
             transport, _ = await asyncio.get_running_loop().connect_accepted_socket(lambda: link, peer)
             async with asyncio.TaskGroup() as halves:
                 confirming = halves.create_task(self._confirm(transport))
-                await link.run()
+                try:
+                    await link.run()
+                except Error as error:  # a TaskGroup would keep it in a cycle, and with it this frame
+                    self._log_end(error)
                 confirming.cancel()
         except* (Error, OSError) as ended:
-            error = ended.exceptions[0]
-            orderly = isinstance(error, LinkDown) and not self._session.reader.pending
-            (log.debug if orderly else log.warning)("a sender's link ended", host=self._host, detail=describe(error))
+            self._log_end(ended.exceptions[0])
+        finally:
+            link.close()
+
+    def _log_end(self, error: Exception) -> None:
+        orderly = isinstance(error, LinkDown) and not self._session.reader.pending
+        (log.debug if orderly else log.warning)("a sender's link ended", host=self._host, detail=describe(error))
 
     async def _confirm(self, transport: asyncio.WriteTransport) -> None:
         session = self._session

@@ -59,5 +59,6 @@ class PushClient:
             raise Error(f"the link broke: {describe(error)}") from None
 
     def close(self) -> None:
+        self._session.close()
         with contextlib.suppress(OSError):
             self._socket.close()

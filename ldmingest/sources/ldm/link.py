@@ -31,6 +31,8 @@ class ClosedByPeer(LinkDown):
 
 
 class Link(asyncio.BufferedProtocol):
+    """However it ends, it closes its session."""
+
     def __init__(self, session: Session, gate: Gate, timeout: float) -> None:
         self.timeout = timeout
         #: Called after each piece of input has been handled.
@@ -56,7 +58,12 @@ class Link(asyncio.BufferedProtocol):
                 peer = await start_connection(addresses, happy_eyeballs_delay=_NEXT_ADDRESS_SECONDS)
                 await self._loop.create_connection(lambda: self, sock=peer)
         except OSError as error:
+            self.close()
+            error.__traceback__ = None  # start_connection leaves it in a cycle, and it leads to our callers
             raise _explain(error, address) from None
+        except BaseException:
+            self.close()
+            raise
 
     async def run(self) -> None:
         """Return when the session is finished; raise an Error with the reason if it ends otherwise."""
@@ -75,12 +82,15 @@ class Link(asyncio.BufferedProtocol):
             if self._failure:
                 raise self._failure
         finally:
+            self._failure = None  # its traceback leads back here
             self.close()
 
     def close(self) -> None:
         self._gate.listeners.discard(self._on_gate)
         if self._transport:
             self._transport.abort()
+        self._session.close()
+        self.on_input = self.on_second = lambda: None  # they often refer to the link
 
     def _end(self, failure: BaseException | None) -> None:
         if not self._ended.is_set():
