@@ -79,10 +79,11 @@ class Downstream:
         self._outlet = Outlet(who.link)
         self._descriptor = who.link.fileno()  # given a socket, the event loop formats an error message at each call
         self._wanted = Wanted(self.request, rights)
-        self._serve_next = {
-            Mode.PRIMARY: self._send_next,
-            Mode.ALTERNATE: self._offer_next,
-            Mode.NOTIFY: self._announce_next,
+        # A plain function, since a bound method would make a cycle.
+        self._serve_next: Callable[[Downstream], bool] = {
+            Mode.PRIMARY: Downstream._send_next,
+            Mode.ALTERNATE: Downstream._offer_next,
+            Mode.NOTIFY: Downstream._announce_next,
         }[self.request.mode]
         self._batch = _SMALLEST_BATCH
         self._reading: Reading[Stored] | None = None
@@ -121,7 +122,9 @@ class Downstream:
         self._loop.remove_writer(self._descriptor)
         if self._disk_work:
             self._disk_work.cancel()
+            self._disk_work = None  # its traceback leads back here
         self._outlet.discard()
+        self._session.close()
 
     # Sending.
 
@@ -145,7 +148,7 @@ class Downstream:
         if self._offered:
             return self._follow_offer(self._offered)
         if self._ahead:
-            return self._serve_next()
+            return self._serve_next(self)
         assert self._reading
         taken = self._reading.take(self._batch)
         if taken is None:

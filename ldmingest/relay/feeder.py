@@ -34,13 +34,16 @@ class Feeder:
         try:
             while True:
                 await asyncio.sleep(_TICK_SECONDS)
-                for downstream in self.downstreams:
-                    downstream.tick(loop.time(), self.idle_timeout)
-                self.accounts.update(self.downstreams, loop.time())
-                self._supply.maintain()
+                self._tick(loop.time())
         finally:
             self._supply.listeners.discard(self._on_product)
             self._supply.maintain()
+
+    def _tick(self, now: float) -> None:
+        for downstream in self.downstreams:
+            downstream.tick(now, self.idle_timeout)
+        self.accounts.update(self.downstreams, now)
+        self._supply.maintain()
 
     def admit(self, who: Subscriber, rights: Rights) -> Downstream:
         downstream = Downstream(who, rights, self._supply, self._ask_for_turn)

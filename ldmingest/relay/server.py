@@ -84,6 +84,7 @@ class LdmServer:
                     continue
                 connection = _Connection(link, Peer(address[0].removeprefix("::ffff:")))
                 connection.task = tasks.create_task(self._serve(connection))
+                del connection  # or it would stay until the next one comes
                 await asyncio.sleep(0)
 
     async def reconfigure(self, settings: Server) -> None:
@@ -127,6 +128,7 @@ class LdmServer:
         finally:
             self._connections[connection.role].discard(connection)
             connection.link.close()
+            connection.task = connection.downstream = None  # both lead back to the connection
 
     async def _identify(self, connection: _Connection) -> None:
         address, access = connection.peer.address, None
@@ -189,8 +191,8 @@ class LdmServer:
                 while session.messages_received == heard:
                     await _receive(link, session)
         if session.request:
-            for old in grantor.replaced:
-                old.end("its address asked for the same again")
+            while grantor.replaced:  # or each subscription would keep all those before it
+                grantor.replaced.pop().end("its address asked for the same again")
             self._take_place(connection, _Role.DOWNSTREAM)
             who = Subscriber(number, connection.peer, link, session)
             connection.downstream = self.feeder.admit(who, connection.rights.for_request(session.request.wanted.specs))

@@ -78,10 +78,15 @@ class ControlServer:
 
     async def _converse(self, peer: socket.socket) -> None:
         reader, writer = await asyncio.open_unix_connection(sock=peer, limit=_MAX_LINE)
-        with contextlib.closing(writer), contextlib.suppress(OSError, EOFError, ValueError):
+        try:
             while line := await reader.readline():
                 writer.write(json.dumps(await self._answer(json.loads(line), reader)).encode() + b"\n")
                 await writer.drain()
+        except (OSError, EOFError, ValueError) as error:
+            # The reader keeps the error, so its traceback would make a cycle that holds half a product.
+            error.__traceback__ = None
+        finally:
+            writer.close()
 
     async def _answer(self, request: Any, reader: asyncio.StreamReader) -> dict[str, Any]:
         try:
