@@ -26,7 +26,7 @@ from ldmingest.ldm.product import Info, Product
 from ldmingest.ldm.pushing import Pushing
 from ldmingest.ldm.session import Session
 from ldmingest.ldm.upstream import Sender, TurnAway
-from ldmingest.runtime.control import SOCKET_NAME, ControlClient
+from ldmingest.runtime.control import DAEMON_SOCKET, ControlClient
 
 from .goals import judge
 from .group import Group, unwind_on_signals
@@ -204,7 +204,7 @@ def abandon_insert(node: Node, _number: int) -> None:
     with socket.socket(socket.AF_UNIX) as link:
         link.settimeout(_TIMEOUT_SECONDS)
         with contextlib.chdir(node.state):  # a socket's path must be short
-            link.connect(SOCKET_NAME)
+            link.connect(DAEMON_SOCKET)
         link.sendall(b'{"command": "confirm"}\n{"command": "insert", "payload": %d}\n' % len(_DATA) + _DATA[:-100])
 
 

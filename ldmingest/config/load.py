@@ -1,6 +1,7 @@
 """Builds the configuration: flags beat the environment, which beats the file."""
 
 import difflib
+import errno
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import MISSING, Field, dataclass, fields, replace
 from pathlib import Path
@@ -206,7 +207,12 @@ def _contradictions(config: Config) -> Iterator[tuple[KeyPath, str]]:
     for place, upstream in enumerate(config.upstream):
         if upstream.mode is Mode.STANDBY and not any(other.feed & upstream.feed for other in config.upstream[:place]):
             yield ("upstream", place, "mode"), "a standby needs an upstream with the same feed listed before it"
-    if config.data_dir.resolve().is_relative_to(config.state_path.resolve()):
+    if _loops(config.data_dir):
+        yield ("data_dir",), f"data_dir: {config.data_dir} leads through a symbolic link that loops"
+    elif _loops(config.state_path):
+        key = "state_dir" if config.state_dir else "data_dir"
+        yield (key,), f"{key}: {config.state_path} leads through a symbolic link that loops"
+    elif config.data_dir.resolve().is_relative_to(config.state_path.resolve()):
         yield ("state_dir",), "state_dir must not be data_dir or a folder above it"
     if config.bucket and config.bucket.role == "source" and not config.sites and not config.bucket.queue_url:
         yield ("bucket",), "the bucket as a source needs a list of radars; add --sites KTLX, or sites = [...]"
@@ -220,6 +226,14 @@ def _contradictions(config: Config) -> Iterator[tuple[KeyPath, str]]:
     for place, topic in enumerate(config.sns):
         if topic.bucket is None and not config.s3:
             yield ("sns", place), "sns needs the key bucket, or an [[s3]] output, to name in its messages"
+
+
+def _loops(path: Path) -> bool:
+    try:
+        path.stat()
+    except OSError as error:
+        return error.errno == errno.ELOOP
+    return False
 
 
 def _doubts(config: Config) -> Iterator[tuple[KeyPath, str]]:

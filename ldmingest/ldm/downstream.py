@@ -17,7 +17,7 @@ from .xdr import ProtocolError
 _ENVELOPE = 2048  # room for the RPC header and the product's info
 _MAX_RECLASSES = 4
 _MAX_UNCONFIRMED = 10_000
-_NOT_RPC = "the first bytes are not an RPC message; is the peer an LDM?"
+_NOT_RPC = ("the first bytes are not an RPC message", "is the peer an LDM?")
 
 
 class Refused(Error):
@@ -69,7 +69,7 @@ class Receiver(Session):
         except MessageTooLarge as error:
             self._check_announced_size(error.head)
             if not self.messages_received:
-                raise ProtocolError(_NOT_RPC) from None
+                raise ProtocolError(*_NOT_RPC) from None
             raise
         # A real sender splits a large product into small fragments, so only its info tells its size.
         if self.reader.pending > 300_000:
@@ -94,8 +94,8 @@ class Receiver(Session):
         if info.size > self._max_product:
             self._handler.too_large(info)
             raise ProtocolError(
-                f"a product of {say_size(info.size)} is over the limit of {say_size(self._max_product)}; "
-                "raise limits.max_product_size to take it"
+                f"a product of {say_size(info.size)} is over the limit of {say_size(self._max_product)}",
+                "raise limits.max_product_size to take it",
             )
 
     def _hereis(self, call: rpc.Call) -> None:
@@ -170,19 +170,19 @@ class Subscription(Receiver):
         elif result == Result.RECLASS:
             self._narrow(read_class(reply.results).split_signature()[0])
         elif result == Result.BADPATTERN:
-            raise Refused("the upstream cannot compile the pattern; write a POSIX extended expression")
+            raise Refused("the upstream cannot compile the pattern", "write a POSIX extended expression")
         else:
-            raise Refused(f"the upstream turned the request down with LDM code {result}; ask its operator")
+            raise Refused(f"the upstream turned the request down with LDM code {result}", "ask its operator")
 
     def _narrow(self, allowed: ProductClass) -> None:
         self._reclasses += 1
         if not allowed.specs:
             raise Refused(
-                "the upstream allows none of the request, or this host already has an overlapping one; "
-                "ask the upstream to ALLOW this feed for this host, and look for a second subscriber here"
+                "the upstream allows none of the request, or this host already has an overlapping one",
+                "ask the upstream to ALLOW this feed for this host, and look for a second subscriber here",
             )
         if self._reclasses > _MAX_RECLASSES:
-            raise Refused("the upstream keeps narrowing the request and never grants it; ask its operator")
+            raise Refused("the upstream keeps narrowing the request and never grants it", "ask its operator")
         self.granted = allowed
         try:
             self._asking = self._ask()
@@ -195,9 +195,9 @@ class Subscription(Receiver):
 
 def _check_accepted(reply: rpc.Reply) -> None:
     if reply.status is rpc.Status.AUTH_ERROR:
-        raise Refused("access denied; ask the upstream to ALLOW this host for this feed in its ldmd.conf")
+        raise Refused("access denied", "ask the upstream to ALLOW this host for this feed in its ldmd.conf")
     if reply.status is not rpc.Status.SUCCESS:
-        raise Refused(f"the peer speaks RPC but not LDM-6 ({reply.status.name}); check the address and port")
+        raise Refused(f"the peer speaks RPC but not LDM-6 ({reply.status.name})", "check the address and port")
 
 
 class Push(Receiver):
@@ -257,7 +257,7 @@ class Ping(Session):
         try:
             super().advance()
         except MessageTooLarge:
-            raise ProtocolError(_NOT_RPC) from None
+            raise ProtocolError(*_NOT_RPC) from None
 
     def _on_reply(self, reply: rpc.Reply) -> None:
         _check_accepted(reply)

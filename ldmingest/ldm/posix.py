@@ -24,6 +24,8 @@ _REG_EXTENDED, _REG_ICASE = 1, 2
 _REG_NOSUB = 4 if sys.platform == "darwin" else 8
 _REGEX_T_SIZE = 256  # more than any C library needs
 _MAX_EXPANSION = 200_000
+#: The C library calls itself for each group and repeat, and enough of them overflow its stack.
+_MAX_OPERATORS = 1000
 
 
 class Pattern:
@@ -32,6 +34,8 @@ class Pattern:
     def __init__(self, text: str, *, groups: bool = False, ignore_case: bool = False) -> None:
         if "\0" in text or _expanded_size(text) > _MAX_EXPANSION:
             raise ValueError(f"pattern {text!r} holds a NUL or repeats too much")
+        if sum(token[0] in "(*+?{" for token in tokens(text)) > _MAX_OPERATORS:
+            raise ValueError(f"the pattern has over {_MAX_OPERATORS:,} groups and repeats")
         self.text = text
         self._slots = tokens(text).count("(") + 1 if groups else 0
         self._offsets = (_OFFSET * (2 * self._slots))()

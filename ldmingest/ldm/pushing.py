@@ -49,9 +49,9 @@ class Pushing(Session):
 
     def _on_reply(self, reply: rpc.Reply) -> None:
         if reply.status is rpc.Status.AUTH_ERROR:  # first, because an LDM turns a host away under transaction id 0
-            raise Refused(f"access denied; {_CURE}")
+            raise Refused("access denied", _CURE)
         if reply.status is not rpc.Status.SUCCESS:
-            raise Refused(f"the peer does not take LDM-6 products ({reply.status.name}); check the address and port")
+            raise Refused(f"the peer does not take LDM-6 products ({reply.status.name})", "check the address and port")
         if self._awaited is None or reply.xid != self._awaited[0]:
             return super()._on_reply(reply)
         procedure, self._awaited = self._awaited[1], None
@@ -70,5 +70,5 @@ class Pushing(Session):
             except ValueError as error:
                 raise ProtocolError(f"the peer proposed a bad pattern: {error}") from None
         elif result != Result.OK:
-            raise Refused(f"the peer does not accept this feed; {_CURE}")
+            raise Refused("the peer does not accept this feed", _CURE)
         self._max_hereis = reply.results.uint()

@@ -54,7 +54,7 @@ def parse(message: Buffer) -> Call | Reply:
             _skip_auth(reader, verifier)
         return Call(xid, rpc_version, program, version, procedure, reader)
     if direction != _REPLY:
-        raise ProtocolError("a message is neither an RPC call nor a reply; is this an LDM's port?")
+        raise ProtocolError("a message is neither an RPC call nor a reply", "is this an LDM's port?")
     verdict = reader.uint()
     if verdict == _DENIED:
         return Reply(xid, Status.AUTH_ERROR if reader.uint() == _AUTH_ERROR else Status.RPC_MISMATCH, reader)

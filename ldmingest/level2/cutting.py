@@ -30,7 +30,7 @@ class Cut(NamedTuple):
 def cut_volume(data: Buffer, name: str = "", mapper: Mapper = map, *, spent: int = 0) -> Cut:
     """`data` is unwrapped, which took `spent` of the limit. `name` gives the site if the header has none. Raises Error.
 
-    Compressing bare messages takes seconds; the `map` of a thread pool spreads that over the cores.
+    Compressing bare messages takes seconds; a `mapper` that uses threads spreads that over the cores.
     """
     view = memoryview(data)
     volume, version = parse_header(view, name)

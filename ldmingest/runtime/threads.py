@@ -4,11 +4,13 @@ import asyncio
 import os
 import queue
 import threading
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
 from typing import Any, TypeVar
 
+S = TypeVar("S")
 T = TypeVar("T")
 _IDLE_SECONDS = 10.0
 
@@ -71,3 +73,14 @@ def in_thread(name: str, function: Callable[..., T], *arguments: object) -> "asy
 def start_in_thread(name: str, function: Callable[..., T], *arguments: object) -> Future[T]:
     """For a caller with no event loop, and for work that nobody waits for."""
     return _POOL.start(name, partial(function, *arguments))
+
+
+def map_in_threads(name: str, function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
+    """Like `map`, with a call under way on each core."""
+    started: deque[Future[T]] = deque()
+    for item in items:
+        started.append(start_in_thread(name, function, item))
+        if len(started) > (os.cpu_count() or 1):
+            yield started.popleft().result()
+    for outcome in started:
+        yield outcome.result()

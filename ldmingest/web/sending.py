@@ -80,7 +80,8 @@ async def send_extents(
             for at in range(max(start, position), end, _STEP):
                 await response.write(await call(_read, file, offset + at - position, min(_STEP, end - at)))
             position += length
-    except (OSError, EOFError):
+    except (OSError, EOFError) as error:
+        error.__traceback__ = None  # aiohttp keeps the error in a cycle, and its frames hold a block of the file
         # The status has gone out, so only a broken connection can say that the body is short.
         if request.transport:
             request.transport.abort()

@@ -6,7 +6,6 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -18,6 +17,7 @@ from ...level2.keys import Key, VolumeId
 from ...level2.records import UNNAMED_SITE, has_header
 from ...runtime.buffer import Buffer
 from ...runtime.log import log
+from ...runtime.threads import map_in_threads
 from ...store.layout import PARTIAL_SUFFIX
 
 _SIDE_FILE = re.compile(r"(\.mdm|\.ltr|_MDM|_LTR)(\.gz)?$")
@@ -39,34 +39,33 @@ def cut_files(paths: Iterable[Path]) -> list[list[Piece]]:
     """
     volumes: dict[VolumeId, list[Piece]] = {}
     scratch = _Scratch()
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for file in read_files(paths):
-            if file.found and _SIDE_FILE.search(file.name):
-                continue
-            try:
-                cut = _cut(file, pool)
-            except Error as error:
-                if not file.found:
-                    raise ConfigError(f"{file.name} cannot be replayed: {error}") from None
-                _warn("a file is left out", file=file.name, detail=str(error))
-                continue
-            volume = cut.records[0].key.volume
-            if len(volumes.get(volume, ())) >= len(cut.records):
-                _warn("a file is left out", file=file.name, detail="another file holds the same volume")
-                continue
-            _tell_of(file, cut)
-            volumes[volume] = _pieces(file, cut, scratch)
+    for file in read_files(paths):
+        if file.found and _SIDE_FILE.search(file.name):
+            continue
+        try:
+            cut = _cut(file)
+        except Error as error:
+            if not file.found:
+                raise ConfigError(f"{file.name} cannot be replayed: {error}") from None
+            _warn("a file is left out", file=file.name, detail=str(error))
+            continue
+        volume = cut.records[0].key.volume
+        if len(volumes.get(volume, ())) >= len(cut.records):
+            _warn("a file is left out", file=file.name, detail="another file holds the same volume")
+            continue
+        _tell_of(file, cut)
+        volumes[volume] = _pieces(file, cut, scratch)
     if not volumes:
         raise ConfigError("none of the files is a volume that can be replayed")
     return list(volumes.values())
 
 
-def _cut(file: Level2File, pool: ThreadPoolExecutor) -> Cut:
+def _cut(file: Level2File) -> Cut:
     if PARTIAL_SUFFIX in Path(file.name).suffixes:
         raise Error("its records would be numbered as if it had no holes")
     if file.damage and not has_header(file.data):
         raise Error(file.damage)
-    return cut_volume(file.data, file.name, pool.map, spent=file.spent)
+    return cut_volume(file.data, file.name, partial(map_in_threads, "pack"), spent=file.spent)
 
 
 def _tell_of(file: Level2File, cut: Cut) -> None:

@@ -146,12 +146,14 @@ class Link(asyncio.BufferedProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         reason = f"the link broke: {describe(exc)}" if exc else "the peer closed the connection"
+        cure = None
         if self._session.reader.pending:
             reason += " in the middle of a message"
         elif not self._session.messages_received:
-            reason += " without a word; check that it is an LDM and that it ALLOWs this host"
+            reason += " without a word"
+            cure = "check that it is an LDM and that it ALLOWs this host"
         is_orderly = exc is None and not self._session.reader.pending
-        self._end(ClosedByPeer(reason) if is_orderly else LinkDown(reason))
+        self._end(ClosedByPeer(reason, cure) if is_orderly else LinkDown(reason, cure))
 
 
 def _explain(error: OSError, address: Address) -> LinkDown:

@@ -80,3 +80,21 @@ def test_a_registry_with_a_chain_of_entities(tmp_path):
     (tmp_path / "registry.xml").write_text(f'<!DOCTYPE r [\n<!ENTITY e0 "a">{chain}]><r>&e200;</r>')
     with pytest.raises(ConfigError, match=r"registry\.xml:2: .* over 100 entities"):
         translate(tmp_path / "ldmd.conf")
+
+
+@pytest.mark.parametrize(
+    "line", ['data_dir = "loop"', 'data_dir = "loop/a"', 'state_dir = "loop"', 'data_dir = "data"']
+)
+def test_a_folder_that_loops(tmp_path, line):
+    (tmp_path / "loop").symlink_to("loop")
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/.ldmingest").symlink_to(".ldmingest")
+    (tmp_path / "c.toml").write_text(f"\n{line}\n")
+    with pytest.raises(ConfigError, match=r"c\.toml:2: (data|state)_dir: .* link that loops"):
+        load(tmp_path / "c.toml", {})
+
+
+def test_a_deep_pattern(tmp_path):
+    (tmp_path / "c.toml").write_text(f'[pqact]\nfile = "a"\npattern = "{"(" * DEEP}a{")" * DEEP}"')
+    with pytest.raises(ConfigError, match=r"c\.toml:3: .* over 1,000 groups and repeats"):
+        load(tmp_path / "c.toml", {})
