@@ -73,7 +73,7 @@ class _Background:
         self._loop = asyncio.new_event_loop()
         self._asking: asyncio.Task[Any] | None = None
         self._answer: futures.Future[Any] | None = None
-        self._thread = threading.Thread(target=self._run, name="ldmingest", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="ldmingest", daemon=True)  # noqa: TID251
         self._thread.start()
 
     def _run(self) -> None:

@@ -14,12 +14,13 @@ from ..errors import ConfigError, Error, StateLost, describe
 from ..runtime.listen import Listeners
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
+from ..runtime.signals import hold_signals, release_signals
 from ..runtime.systemd import Notifier
 from ..runtime.textfile import remembering
 from ..store.ledger.database import LedgerDamaged
 from ..web.status import serve_while_waiting
 from .daemon import Daemon
-from .reexec import Handover, hold_signals, reap_inherited_children, release_signals
+from .reexec import Handover, reap_inherited_children
 from .reload import Closed, Reloader
 from .stop import Unsaved, exit_at_the_latest
 

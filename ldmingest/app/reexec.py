@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import signal
 import sys
 import tempfile
 from dataclasses import asdict, dataclass, field
@@ -15,8 +14,6 @@ from ..runtime.textfile import ConfigTexts
 from ..runtime.threads import start_in_thread
 
 _VARIABLE = "_LDMINGEST_HANDOVER"
-#: These wait while the new process has no handlers yet.
-_HELD_SIGNALS = {signal.SIGHUP, signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2}
 _ENVIRONMENT_AT_IMPORT = dict(os.environb)
 
 
@@ -43,17 +40,6 @@ def take_handover() -> Handover:
         return Handover()
     with open(int(descriptor), "rb") as file:
         return Handover(**json.load(file))
-
-
-def hold_signals() -> None:
-    """From now on they wait for the next life. One that reaches another thread is passed on to this one."""
-    signal.pthread_sigmask(signal.SIG_BLOCK, _HELD_SIGNALS)
-    for held in _HELD_SIGNALS:
-        signal.signal(held, lambda number, _frame: signal.raise_signal(number))
-
-
-def release_signals() -> None:
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _HELD_SIGNALS)
 
 
 def reexec(handover: Handover) -> NoReturn:

@@ -10,15 +10,23 @@ import threading
 from typing import NoReturn
 
 from ..errors import ConfigError, Error, describe
-from .parser import build_parser
+from ..runtime.signals import hold_ldm_signals, release_signals
+
+#: These release the signals themselves, once they have handlers.
+_DAEMON_COMMANDS = ("run", "pipe", "demo")
 
 
 def main() -> NoReturn:
+    hold_ldm_signals()  # before the imports, which take half a second
+    from .parser import build_parser
+
     parser = build_parser(with_flags_of=sys.argv[1:2])
     arguments = parser.parse_args()
     if arguments.command is None:
         parser.print_help(sys.stderr)
         sys.exit(2)
+    if arguments.command not in _DAEMON_COMMANDS:
+        release_signals()
     try:
         status = arguments.handler(arguments) or 0
         sys.stdout.flush()

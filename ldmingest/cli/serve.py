@@ -3,7 +3,6 @@
 import contextlib
 import gc
 import resource
-import signal
 import socket
 import sys
 from argparse import ArgumentParser, Namespace
@@ -22,6 +21,7 @@ from ..runtime import log as logging
 from ..runtime.listen import bound_address, listen
 from ..runtime.logformat import unit_asks_for_text
 from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
+from ..runtime.signals import ignore_ldm_signals, release_signals
 from ..runtime.units import parse_positive_duration
 from ..store.state import LEDGER
 from .common import (
@@ -105,17 +105,11 @@ def _prepare(loaded: Loaded, stream: TextIO) -> None:
     gc.freeze()  # the modules never need collecting, and a full collection stalls the loop
 
 
-def _ignore_ldm_signals() -> None:
-    """LDM's habits must not end us. A handler, unlike SIG_IGN, is not passed on to our children."""
-    for number in (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):
-        signal.signal(number, lambda *_: None)
-
-
 def _serve(read_config: Callable[[], Loaded], log_stream: TextIO, products: BinaryIO | None) -> None:
     def prepare(loaded: Loaded) -> None:
         _prepare(loaded, log_stream)
 
-    _ignore_ldm_signals()
+    ignore_ldm_signals()
     process = Process(read_config, take_handover(), products)
     if handover := run_until_signal(lambda stop: process.run(stop, prepare)):
         reexec(handover)
@@ -130,12 +124,13 @@ def add_demo_flags(parser: ArgumentParser) -> None:
 def demo(arguments: Namespace) -> None:
     from .demo.feed import run_demo
 
+    ignore_ldm_signals()
+    release_signals()
     seconds = read_flag("--seconds", parse_positive_duration, arguments.seconds) if arguments.seconds else None
     loaded = load_config(arguments)
     config = loaded.config
     if "data_dir" not in loaded.stated:
         config = replace(config, data_dir=Path("demo-data").absolute())
-    _ignore_ldm_signals()
     _prepare(replace(loaded, config=config), sys.stdout)
     with _any_port(config) or contextlib.nullcontext() as http:
         lines = [_DEMO_INTRODUCTION]

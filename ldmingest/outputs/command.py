@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from ..config.sections import Command
-from ..runtime.children import Child
+from ..runtime.children import SHORTAGE_CURE, Child, is_shortage
 from ..runtime.hangs import has_returned
 from ..runtime.logformat import printable
 from ..runtime.secrets import redact
@@ -18,7 +18,7 @@ from ..store.disk import write_all
 from ..store.events import Event, SweepEvent, VolumeEvent
 from ..store.places import Store
 from ..store.reading import Removed, read_records, why_missing
-from .base import GiveUp, Output
+from .base import GiveUp, Output, TryAgain
 
 _RERUN = "then `ldmingest rerun --since TIME` gives it the volumes that it missed"
 _STANDARD_ERROR = 2
@@ -70,6 +70,8 @@ class CommandOutput(Output):
             with ErrorOutput() as errors:
                 child = await Child.start(argv, Path(store.data_dir), stderr=errors.descriptor)
         except OSError as error:
+            if is_shortage(error):
+                raise TryAgain(f"cannot start {argv[0]}: {error.strerror}", SHORTAGE_CURE) from None
             cure = "correct run, or install the program where the daemon's user can run it"
             raise GiveUp(f"cannot start {argv[0]}: {error.strerror}", f"{cure}; {_RERUN}", retries=retries) from None
         try:

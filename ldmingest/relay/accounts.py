@@ -4,13 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
-from ..runtime.problems import Area, Problems
+from ..runtime.problems import NOTICE_SECONDS, Area, Problems
 from ..runtime.status import JsonName, Label, Metric, MetricsOnly, Report, Status
 from ..runtime.units import say_count, say_duration
 from .downstream import STUCK_SECONDS, Downstream, State
 
-#: An overrun stays a problem for this long after the last product was missed.
-OVERRUN_SECONDS = 600.0
 _MAX_ABSENT = 200
 
 
@@ -77,7 +75,7 @@ class DownstreamAccounts:
             account.connections = len(present)
             account.lag = max((downstream.lag for downstream in present), default=0.0)
             account.behind = max((downstream.behind for downstream in present), default=0)
-            if account.missed_in_overrun and now - account.missed_at > OVERRUN_SECONDS:
+            if account.missed_in_overrun and now - account.missed_at > NOTICE_SECONDS:
                 account.missed_in_overrun = 0
             self._judge(key, account, is_stuck=any(downstream.state is State.STUCK for downstream in present))
         absent = [key for key in self._accounts if key not in standing]

@@ -45,6 +45,14 @@ def _spawn(argv: Sequence[str | bytes], directory: Path, stdin: int, stderr: int
     return start(["/bin/sh", "--", program if "/" in program else shutil.which(program) or program, *argv[1:]])
 
 
+SHORTAGE_CURE = "raise the limit on open files, processes or memory, or run fewer programs at once"
+
+
+def is_shortage(error: BaseException) -> bool:
+    """Whether a program could not be started for lack of descriptors, memory or processes, which may pass."""
+    return isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN)
+
+
 class Child:
     """A program in a process group of its own, with default signal handling, reaped when it ends."""
 

@@ -32,7 +32,7 @@ class ThreadPool:
         outcome: Future[T] = Future()
         self._calls.put((name, outcome, call))
         if not self._idle.acquire(blocking=False):
-            threading.Thread(target=self._serve, name=name, daemon=True).start()
+            threading.Thread(target=self._serve, name=name, daemon=True).start()  # noqa: TID251
         return outcome
 
     def run(self, name: str, call: Callable[[], T]) -> "asyncio.Future[T]":

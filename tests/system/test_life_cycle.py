@@ -238,7 +238,7 @@ def test_a_disk_that_hangs_after_the_last_save_does_not_hold_the_process(launch,
     code = """
 import time
 from ldmingest.app import stop
-from ldmingest.store.database import Database
+from ldmingest.store.ledger.database import Database
 stop.LAST_RESORT_SECONDS = 1
 Database.close = lambda database: time.sleep(100)
 """

@@ -50,7 +50,7 @@ _NO_BREAK_SPACE = "\xc2\xa0"
 class Entry:
     file: Path
     line: int
-    #: `file:line`, without the file's folder.
+    #: The table's name and the line, as in `pqact.conf:12`.
     label: str
     feed: int
     pattern: Pattern
@@ -104,13 +104,13 @@ class Conf:
         return found
 
 
-def read_conf(path: Path) -> Conf:
+def read_conf(path: Path, name: str | None = None) -> Conf:
     """Raise ConfigError, naming the first line of each bad entry."""
     entries, findings, errors = list[Entry](), list[Finding](), list[Finding]()
     for line, text in _joined_entries(path, findings):
         doubts: list[str] = []
         try:
-            entries.append(_parse_entry(text, path, line, doubts))
+            entries.append(_parse_entry(text, path, line, name or path.name, doubts))
         except ValueError as error:
             hint = "; it holds a no-break space, so retype it" if _NO_BREAK_SPACE in text else ""
             errors.append(Finding(path, line, f"{error}{hint}"))
@@ -138,7 +138,7 @@ def _joined_entries(path: Path, findings: list[Finding]) -> Iterator[tuple[int, 
             parts.append(line)
 
 
-def _parse_entry(text: str, file: Path, line: int, doubts: list[str]) -> Entry:
+def _parse_entry(text: str, file: Path, line: int, table: str, doubts: list[str]) -> Entry:
     fields = re.split("\t+", text, maxsplit=3)
     if len(fields) < 3:
         hint = "; only tabs part them, and this entry has blanks for tabs" if len(text.split()) >= 3 else ""
@@ -163,7 +163,7 @@ def _parse_entry(text: str, file: Path, line: int, doubts: list[str]) -> Entry:
     return Entry(
         file=file,
         line=line,
-        label=f"{file.name}:{line}",
+        label=f"{table}:{line}",
         feed=parse_feedtype(feed),
         pattern=compiled,
         groups=groups,

@@ -8,8 +8,12 @@ from collections import deque
 from ...errors import describe
 from ...ldm.product import WIRE_TEXT
 from ...runtime.buffer import Buffer
+from ...runtime.children import SHORTAGE_CURE, is_shortage
+from ...runtime.problems import Area
+from ...runtime.retry import Backoff, retry
 from ...runtime.threads import in_thread
 from .accounts import OVERRUN
+from .descriptors import TO_START_A_PROGRAM
 from .jobs import Job, LaneKind, Step
 from .lanes import Context, Lane
 from .payload import payload
@@ -17,9 +21,19 @@ from .programs import Program
 
 _ORDER_GRACE_SECONDS = 0.05
 _END_AT_ONCE = 0.1
+_SHORTAGES_FOR_A_PROBLEM = 5
 
 
 class ProgramLane(Lane):
+    async def run(self) -> None:
+        try:
+            await super().run()
+        finally:
+            self._context.outside.descriptors.hold(self, 0)
+
+    def close_if_idle(self) -> bool:
+        return not self.is_busy and self.close()
+
     async def _perform(self, job: Job) -> None:
         context, step = self._context, job.steps[0]
         if job.number in context.journal.done:
@@ -55,15 +69,46 @@ class ProgramLane(Lane):
         self._context.journal.finish(number)
 
     async def _start(self, step: Step, *, piped: bool) -> Program | None:
-        self._context.starting += 1
+        """A shortage is waited out, like a full disk. The lane holds the pipe's descriptor until it says otherwise."""
+        context = self._context
+        descriptors, problems = context.outside.descriptors, context.accounts.problems
+        subject = f"{step.label} start"
+        backoff = Backoff(0.05, 2.0)
+
+        async def attempt() -> Program:
+            await context.until(lambda: descriptors.make_room_to_start() and not context.is_stopping)
+            descriptors.hold(self, TO_START_A_PROGRAM)
+            context.starting += 1
+            try:
+                return await context.outside.start_program(step.words, context.rules.directory, piped)
+            finally:
+                context.starting -= 1
+                descriptors.hold(self, 0)
+                context.notify()
+
+        def wait_if_short(error: OSError) -> None:
+            if not is_shortage(error):
+                raise error
+            descriptors.close_one_idle()
+            if backoff.failures >= _SHORTAGES_FOR_A_PROBLEM:
+                self.is_stuck = True
+                what = f"pqact's {step.label} cannot start its program, so its products wait"
+                problems.report(Area.PQACT, subject, what=what, cause=str(error.strerror), cure=SHORTAGE_CURE)
+
         try:
-            return await self._context.outside.start_program(step.words, self._context.rules.directory, piped)
+            program = await retry(attempt, OSError, backoff, wait_if_short)
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or describe(error)
-            self._context.accounts.fail(step.label, f"cannot start {step.words[0]}: {cause}", step.identifier)
+            context.accounts.fail(step.label, f"cannot start {step.words[0]}: {cause}", step.identifier)
             return None
         finally:
-            self._context.starting -= 1
+            problems.clear(Area.PQACT, subject)
+        descriptors.hold(self, int(piped))
+        return program
+
+    def _close_pipe(self, program: Program) -> None:
+        program.close_pipe()
+        self._context.outside.descriptors.hold(self, 0)
 
     def _fail(self, step: Step, problem: str) -> None:
         self._context.accounts.fail(step.label, f"{step.words[0]} {problem}", step.identifier)
@@ -96,7 +141,7 @@ class ProgramPerJob(ProgramLane):
             return self._finish(number)
         self._running[program] = step.words
         problem = await program.feed(data or b"", context.settings.pipe_timeout)
-        program.close_pipe()
+        self._close_pipe(program)
         self.is_stuck = program.is_stuck
         if problem:
             self._fail(step, problem)
@@ -171,8 +216,9 @@ class Decoder(ProgramLane):
     def _find_a_pipe(self) -> bool:
         context = self._context
         if context.pipes >= context.settings.max_pipes:
-            idle = (lane for lane in context.lanes.values() if isinstance(lane, Decoder) and not lane.is_busy)
-            any(lane.close() for lane in idle)  # the first that is not closing already
+            for lane in context.lanes.values():
+                if isinstance(lane, Decoder) and lane.close_if_idle():
+                    break
         return context.pipes < context.settings.max_pipes and not context.is_stopping
 
     async def _watch_reading(self) -> None:
@@ -205,7 +251,7 @@ class Decoder(ProgramLane):
         """Close its input, and give it that long to read the rest and end."""
         if program := self._program:
             self._note_reading()
-            program.close_pipe()
+            self._close_pipe(program)
             unread = [number for number, _, _ in self._unread]
             self._program, self._unread = None, deque()
             self._context.ending += 1

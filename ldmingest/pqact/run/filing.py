@@ -140,7 +140,7 @@ class FileLane(Lane):
         await retry(attempt, OSError, Backoff(), park)
         context.journal.mark(job.number)
         if products or self._waiting <= 1:
-            context.accounts.problems.clear(Area.PQACT, self.name)
+            context.accounts.problems.clear(Area.PQACT, self._subject)
         self._account(job, writing, missed=Counter(s.label for s in job.steps if s.source not in products))
         return writing
 
@@ -178,16 +178,21 @@ class FileLane(Lane):
         self._call = outcome = in_thread("pqact", call)
         return await wait_out(outcome, _HUNG_SECONDS, park, lambda: writing.calls)
 
+    @property
+    def _subject(self) -> str:
+        """Of its problems. Another table may have a lane on the same mount."""
+        return f"{self._context.rules.name} {self.name}"
+
     def _park(self, job: Job, cause: str, cure: str) -> None:
         self.is_stuck = True
         labels = sorted({step.label for step in job.steps})
         what = f"pqact's files on {self.mount} are waiting ({', '.join(labels[:3])}{', ...' * (len(labels) > 3)})"
         cure += "; their products wait in the queue for as long as it holds them"
-        self._context.accounts.problems.report(Area.PQACT, self.name, what=what, cause=cause, cure=cure)
+        self._context.accounts.problems.report(Area.PQACT, self._subject, what=what, cause=cause, cure=cure)
         self._context.notify()
 
     async def _keep_synced(self) -> None:
-        context, subject = self._context, f"{self.name} sync"
+        context, subject = self._context, f"{self._subject} sync"
         while True:
             await wait_for_wake(self._sync_wanted, _SYNC_SECONDS)
             if not self._unsynced.numbers:

@@ -1,7 +1,7 @@
 """What a table is given: its rules, and all that it touches outside itself."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,9 +14,10 @@ from ...level2.keys import parse_key
 from ...store.places import Store
 from ...store.queue import ProductQueue
 from ..language.conf import Conf
-from ..language.load import load_conf
+from ..language.load import load_conf, table_name
 from ..language.plan import Planner
 from .accounts import EntryAccounts
+from .descriptors import Descriptors
 from .files import Files
 from .programs import Program
 
@@ -31,6 +32,7 @@ class Surroundings:
     boot: bytes
     open_files: Callable[[], Files] = Files
     start_program: Callable[[list[str], Path, bool], Awaitable[Program]] = Program.start
+    descriptors: Descriptors = field(default_factory=Descriptors)
     #: The time of this start, if no earlier work was on record then.
     began_afresh: float | None = None
 
@@ -53,7 +55,7 @@ class TableRules(NamedTuple):
         planner, selector = Planner.for_table(settings, config), Selector([Spec(settings.feed, settings.pattern)])
         directory = settings.directory or config.data_dir
         return cls(
-            settings.file.name,
+            table_name(settings, config),
             settings,
             conf,
             planner,

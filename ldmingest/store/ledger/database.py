@@ -2,7 +2,7 @@
 
 import errno
 import re
-import sqlite3
+import sqlite3  # noqa: TID251 - the one way to the ledger
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from ldmingest.outputs.base import Failure
 from ldmingest.outputs.build import doubts_about
 from ldmingest.outputs.rerun import deliver_again
 from tests.support.radar import Scan
@@ -39,10 +40,12 @@ async def test_any_answer_at_all_is_a_failure_with_a_cause_and_a_cure(build, gat
         (b"SSH-2.0-OpenSSH\r\n", "cannot be reached", "endpoint"),
         ((403, denied), "AuthorizationError", "sns:Publish"),
     ]:
-        failure = await sns.attempt(event, store)
-        assert (cause in str(failure), cure in failure.cure, failure.retries) == (True, True, None), failure
+        with pytest.raises(Failure) as raised:
+            await sns.attempt(event, store)
+        failure = raised.value
+        assert (cause in failure.cause, cure in failure.cure, failure.retries) == (True, True, None), failure
     gateway.answer = None
-    assert await sns.attempt(event, store) is None
+    await sns.attempt(event, store)
 
 
 @pytest.mark.parametrize(("scheme", "status"), [("https", 403), ("https", 407), ("http", 407)])
@@ -52,14 +55,16 @@ async def test_a_proxy_needs_no_scheme_and_its_refusal_shows_no_password(
     monkeypatch.setenv(f"{scheme.upper()}_PROXY", f"ann:s3/cr#t@{gateway.address}")
     gateway.answer = (status, b"ann:s3/cr#t is not welcome")
     s3, _ = build(tables(f"{scheme}://{gateway.address}"))
-    failure = await s3.attempt(event, store)
+    with pytest.raises(Failure) as raised:
+        await s3.attempt(event, store)
+    failure = raised.value
     assert gateway.requests[0].headers["Proxy-Authorization"] == f"Basic {base64.b64encode(b'ann:s3/cr#t').decode()}"
-    assert str(failure) == f"the proxy {gateway.endpoint} cannot be reached, or refused the request"
+    assert failure.cause == f"the proxy {gateway.endpoint} cannot be reached, or refused the request"
 
 
 async def test_an_upload_carries_only_the_checksum_that_every_store_knows(build, gateway, event, store):
     s3, _ = build(tables(gateway.endpoint))
-    assert await s3.attempt(event, store) is None
+    await s3.attempt(event, store)
     (request,) = gateway.requests
     assert gateway.uploads() == {f"/radar/{KEY}": Scan().whole}
     assert base64.b64decode(request.headers["Content-MD5"]) == hashlib.md5(Scan().whole).digest()
@@ -68,9 +73,9 @@ async def test_an_upload_carries_only_the_checksum_that_every_store_knows(build,
 
 async def test_a_volume_is_announced_as_s3_itself_would(build, gateway, event, store, tmp_path):
     s3, sns = build(tables(gateway.endpoint, s3='prefix = "level 2+é"'))
-    assert await s3.attempt(event, store) is None
+    await s3.attempt(event, store)
     (tmp_path / "data" / event.path).unlink()
-    assert await sns.attempt(event, store) is None
+    await sns.attempt(event, store)
     ((record,),) = (message["Records"] for message in gateway.messages())
     assert (record["eventVersion"], record["awsRegion"]) == ("2.1", "eu-west-1")
     assert all([record["userIdentity"]["principalId"], record["requestParameters"]["sourceIPAddress"]])
@@ -100,8 +105,10 @@ def test_sns_by_default_announces_only_what_is_uploaded(build, s3, sns, kinds, d
 async def test_an_upload_waits_for_a_data_directory_that_is_gone(build, gateway, event, store, tmp_path):
     s3, _ = build(tables(gateway.endpoint))
     (tmp_path / "data").rename(tmp_path / "away")
-    failure = await s3.attempt(event, store)
-    assert ("not mounted" in str(failure), failure.retries) == (True, None)
+    with pytest.raises(Failure) as raised:
+        await s3.attempt(event, store)
+    failure = raised.value
+    assert ("not mounted" in failure.cause, failure.retries) == (True, None)
 
 
 async def test_a_rerun_announces_only_what_it_has_uploaded(build, gateway, event, store):

@@ -11,5 +11,5 @@ from ldmingest.outputs.command import ErrorOutput
 def test_the_last_line_is_ended_so_that_the_next_log_line_stays_whole(capfd, written, passed_on):
     with ErrorOutput() as errors:
         os.write(errors.descriptor, written)
-    errors._thread.join()
+    errors._copying.result()
     assert capfd.readouterr().err == passed_on

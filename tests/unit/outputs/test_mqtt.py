@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from ldmingest.outputs.base import Failure
 from tests.support.processes import eventually
 
 PLAIN_PORT, TLS_PORT = 1883, 8883
@@ -52,7 +53,8 @@ def host(launch, program):
 async def test_tls_tries_port_8883_and_falls_back_to_1883(build, host, event, store, port, tls):
     broker = host.start_broker(port, tls=tls)
     (output,) = build(f'[[mqtt]]\naddress = "{host.address}"\n' + 'tls = true\nca_file = "ca.pem"' * tls)
-    assert [await output.attempt(event, store) for _ in range(2)] == [None, None]
+    for _ in range(2):
+        await output.attempt(event, store)
     eventually(lambda: broker.output.count("'ldmingest/KTLX'") == 2)
     assert broker.output.count("New client connected") == 1
 
@@ -74,5 +76,7 @@ async def test_each_fault_has_its_own_cause(build, host, event, store, broker, p
     if broker:
         host.start_broker(TLS_PORT, **broker)
     (output,) = build(f'[[mqtt]]\naddress = "{host.address}{port}"\n{settings}')
-    failure = await output.attempt(event, store)
-    assert (cause in str(failure), cure in failure.cure) == (True, True), (failure, failure.cure)
+    with pytest.raises(Failure) as raised:
+        await output.attempt(event, store)
+    failure = raised.value
+    assert (cause in failure.cause, cure in failure.cure) == (True, True), (failure, failure.cure)

@@ -225,7 +225,7 @@ class TestLaggards:
         by_name = {info.identifier: data for info, data in sent}
         assert all(by_name[each.identifier] == each.data for each in got)
         assert [each["missed"] for each in relay.downstreams()] == [200 - len(got), 0] == [missed, 0]
-        monkeypatch.setattr(accounts, "OVERRUN_SECONDS", 0)
+        monkeypatch.setattr(accounts, "NOTICE_SECONDS", 0)
         eventually(lambda: not relay.problems.current())
 
     def test_a_stuck_one_cannot_keep_a_file_that_the_queue_has_dropped(self, relay, monkeypatch):
