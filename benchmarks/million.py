@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ldmingest.ldm.feedtypes import parse_feedtype
 from ldmingest.ldm.product import Info, Product
-from ldmingest.store.queue import FOLDER, Limits, ProductQueue, QueueDisk
+from ldmingest.store.queue import FOLDER, ProductQueue, QueueDisk, QueueLimits
 
 from .group import Group, unwind_on_signals
 
@@ -28,7 +28,7 @@ class Result(NamedTuple):
 def fill(state: Path, count: int, size: int) -> float:
     """Return the CPU microseconds that an append took."""
     state.mkdir(parents=True)
-    queue = ProductQueue.open(str(state / FOLDER), Limits(_MAX_SIZE), QueueDisk(sync=False))
+    queue = ProductQueue.open(str(state / FOLDER), QueueLimits(_MAX_SIZE), QueueDisk(sync=False))
     data, feed, now, spent = os.urandom(size), parse_feedtype("IDS|DDPLUS"), int(time.time()), 0.0
     for first in range(0, count, _SYNC_EVERY):
         names = [f"SAUS70 KWBC 211200 /pMETAR {n}" for n in range(first, min(count, first + _SYNC_EVERY))]

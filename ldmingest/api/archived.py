@@ -34,14 +34,14 @@ async def volumes(
         plan = await fetch.plan(config.sites, first, last)
         for site in plan.empty_sites:
             _warn("the archive has nothing of this radar for that time", site=site)
-        present = [result for result in reversed(plan.present) if not result.part]
+        present = [result for result in reversed(plan.present) if not result.file_kind]
         async with contextlib.aclosing(fetch.run(plan)) as results:
             async for result in results:
                 while present and present[-1].stamp <= result.stamp:
                     yield _volume(present.pop())
                 if result.outcome is FetchOutcome.FAILED:
                     failed.append(result)
-                elif result.part:
+                elif result.file_kind:
                     continue
                 elif result.outcome is FetchOutcome.PARTIAL and not (partial and result.path):
                     _warn("the archive's copy is incomplete; pass partial=True to get it", path=str(result.path))

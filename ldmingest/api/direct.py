@@ -11,7 +11,7 @@ from ..level2.keys import parse_key
 from ..level2.records import FramingError, Record, check_record
 from ..runtime.gate import Gate
 from ..runtime.log import log
-from ..sources.ldm.subscriber import Subscriber
+from ..sources.ldm.client import UpstreamClient
 from .mailbox import Mailbox, running
 
 
@@ -32,14 +32,14 @@ class _Sink:
         log.warning("product rejected", reason="too_large", key=info.identifier)
 
     def pass_position(self, position: Position | None) -> None:
-        """The subscriber remembers its own place for as long as it lives."""
+        """The client remembers its own place for as long as it lives."""
 
 
 async def products(config: Config) -> AsyncGenerator[Product, None]:
     sink, upstream = _Sink(), config.upstream[0]
     stats = SourceStats(upstream.name, "ldm")
-    subscriber = Subscriber(upstream, config.sites, sink, stats, config.limits.max_product_size)
-    async with running(subscriber.run(raise_refusal=True)) as task:
+    client = UpstreamClient(upstream, config.sites, sink, stats, config.limits.max_product_size)
+    async with running(client.run(raise_refusal=True)) as task:
         while True:
             product = await sink.mailbox.take(task)
             key = parse_key(product.info.identifier)

@@ -66,12 +66,12 @@ class Guest:
     def workspace(self) -> Path:
         return self.config.state_path / WORKSPACE
 
-    def find(self, volume: ArchivedVolume, part: str) -> Path | None:
+    def find(self, volume: ArchivedVolume, file_kind: str) -> Path | None:
         config = self.config
         with contextlib.suppress(NoState):
             self._reader = self._reader or open_state(Role.READER, config.data_dir, config.state_path)
-        known = files_of(self._reader.store, volume.site, volume.stamp, part) if self._reader else iter(())
-        return next(known, None) or find_by_name(config.data_dir, config.output.layout, volume, part)
+        known = files_of(self._reader.store, volume.site, volume.stamp, file_kind) if self._reader else iter(())
+        return next(known, None) or find_by_name(config.data_dir, config.output.layout, volume, file_kind)
 
     async def __aenter__(self) -> Self:
         try:

@@ -191,7 +191,7 @@ def _show(result: FetchResult, *, has_bar: bool) -> None:
 
 def _sum_up(results: list[FetchResult]) -> str:
     counts = Counter(result.outcome for result in results)
-    side_files = sum(bool(result.part) for result in results if result.outcome is FetchOutcome.FETCHED)
+    side_files = sum(bool(result.file_kind) for result in results if result.outcome is FetchOutcome.FETCHED)
     said = f"Fetched {say_count(counts[FetchOutcome.FETCHED] - side_files, 'volume')}"
     said += f" and {say_count(side_files, 'side file')}" if side_files else ""
     words = {

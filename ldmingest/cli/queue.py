@@ -20,7 +20,7 @@ from ..runtime.control import ControlClient
 from ..runtime.logformat import printable
 from ..runtime.status import as_json as as_json_value
 from ..runtime.units import parse_span, say_count, say_duration, say_size
-from ..store.queue import FOLDER, Entry, ProductQueue
+from ..store.queue import FOLDER, ProductQueue, QueueEntry
 from .common import add_config_flags, load_config, read_flag
 
 _CAT_BYTES = 4 << 20
@@ -35,7 +35,7 @@ class _Selection:
         #: Products that a running daemon dropped before they could be read, or that are damaged.
         self.missed = 0
 
-    def entries(self, held: ProductQueue) -> Iterator[Entry]:
+    def entries(self, held: ProductQueue) -> Iterator[QueueEntry]:
         cursor = held.cursor(0 if self._since is None else held.inserted_since_now(self._since.timestamp()))
         while entries := cursor.read_now():
             yield from (entry for entry in entries if self._selector.selects(entry.info))
@@ -84,8 +84,8 @@ def _cat(held: ProductQueue, selection: _Selection) -> None:
                 sys.stdout.buffer.write(data)
 
 
-def _batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
-    batch: list[Entry] = []
+def _batches(entries: Iterable[QueueEntry]) -> Iterator[list[QueueEntry]]:
+    batch: list[QueueEntry] = []
     size = 0
     for entry in entries:
         batch.append(entry)
@@ -96,7 +96,7 @@ def _batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
     yield batch
 
 
-def _list(entries: Iterable[Entry], *, as_json: bool) -> None:
+def _list(entries: Iterable[QueueEntry], *, as_json: bool) -> None:
     for entry in entries:
         info, feed = entry.info, name_feed(entry.info.feedtype)
         if as_json:

@@ -16,7 +16,7 @@ from ..config.settings import Config
 from ..errors import Error
 from ..outputs.base import Output
 from ..outputs.build import build_outputs
-from ..outputs.rerun import Outcome, Result, choose, deliver_again
+from ..outputs.rerun import RerunOutcome, RerunResult, choose, deliver_again
 from ..runtime.control import ControlClient, NotRunning
 from ..runtime.units import parse_span, say_count, say_size
 from ..store.events import Event, FileEvent, VolumeEvent
@@ -34,7 +34,7 @@ class _Courier(Protocol):
     #: For each output by its name, the kinds of event that it wants.
     kinds: dict[str, list[str]]
 
-    def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[Result]: ...
+    def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[RerunResult]: ...
 
     def close(self) -> None: ...
 
@@ -49,9 +49,12 @@ class _ThroughDaemon:
         if configured and answer["identities"] != [output.consumer.identity for output in configured]:
             raise Error("the running daemon has other outputs than this configuration; reload it first (SIGHUP)")
 
-    def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[Result]:
+    def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[RerunResult]:
         answer = self._client.ask("rerun", outputs=labels, events=[event.to_json() for event in events])
-        return [Result(output, path, Outcome(outcome), cause) for output, path, outcome, cause in answer["results"]]
+        return [
+            RerunResult(output, path, RerunOutcome(outcome), cause)
+            for output, path, outcome, cause in answer["results"]
+        ]
 
     def close(self) -> None:
         self._client.close()
@@ -62,7 +65,7 @@ class _InThisProcess:
         self._store, self._outputs, self._runner = store, outputs, asyncio.Runner()
         self.kinds = {output.label: sorted(output.kinds) for output in outputs}
 
-    def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[Result]:
+    def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[RerunResult]:
         return self._runner.run(deliver_again([o for o in self._outputs if o.label in labels], events, self._store))
 
     def close(self) -> None:
@@ -117,27 +120,27 @@ def _choose_courier(config: Config, store: Store) -> _Courier:
         return _InThisProcess(store, outputs)
 
 
-def _deliver(courier: _Courier, labels: list[str], events: list[FileEvent]) -> Iterator[Result]:
+def _deliver(courier: _Courier, labels: list[str], events: list[FileEvent]) -> Iterator[RerunResult]:
     working = list(labels)
     with tqdm(total=len(events), unit="file", disable=None, leave=False) as progress:
         for start in range(0, len(events), _BATCH):
             batch = events[start : start + _BATCH]
             for result in courier.deliver(list(working), batch) if working else ():
-                if result.outcome is Outcome.FAILED:
+                if result.outcome is RerunOutcome.FAILED:
                     progress.write(f"{result.output}: {result.path}: {result.cause}", sys.stderr)
-                elif result.outcome is Outcome.DOWN and result.output in working:
+                elif result.outcome is RerunOutcome.DOWN and result.output in working:
                     working.remove(result.output)
                     progress.write(f"{result.output}: giving up at {result.path}: {result.cause}", sys.stderr)
                 yield result
             progress.update(len(batch))
 
 
-def _sum_up(labels: list[str], counts: Counter[tuple[str, Outcome]]) -> int:
+def _sum_up(labels: list[str], counts: Counter[tuple[str, RerunOutcome]]) -> int:
     for label in labels:
-        failed = f", {counts[label, Outcome.FAILED]:,} failed" if counts[label, Outcome.FAILED] else ""
-        down = ", and the rest not, since it is down" if counts[label, Outcome.DOWN] else ""
-        print(f"{label}: {say_count(counts[label, Outcome.DELIVERED], 'file')} delivered{failed}{down}")
-    return int(any(outcome is not Outcome.DELIVERED for _, outcome in counts))
+        failed = f", {counts[label, RerunOutcome.FAILED]:,} failed" if counts[label, RerunOutcome.FAILED] else ""
+        down = ", and the rest not, since it is down" if counts[label, RerunOutcome.DOWN] else ""
+        print(f"{label}: {say_count(counts[label, RerunOutcome.DELIVERED], 'file')} delivered{failed}{down}")
+    return int(any(outcome is not RerunOutcome.DELIVERED for _, outcome in counts))
 
 
 def _say_files(events: list[FileEvent]) -> str:

@@ -46,7 +46,7 @@ def _verdict(state: State) -> str:
 
 
 def _notes(state: State) -> Iterator[tuple[str, str]]:
-    """A line for each part that is in use and needs no table."""
+    """A line for each service that is in use and needs no table."""
     if state["volumes"]:
         totals = ", ".join(f"{count:,} {kind}" for kind, count in state["volumes"].items())
         lost = state.get("lost", {}).get("count")

@@ -2,7 +2,7 @@
 
 from ..errors import StateLost
 from ..level2.assembly.assembler import Refusal
-from ..level2.assembly.volume import WorkingVolume, part_of
+from ..level2.assembly.volume import WorkingVolume, file_id_of
 from ..level2.records import Record, fingerprint
 from ..runtime.log import log
 from ..store.events import Event, EventKind, LostEvent, VolumeEvent, format_ranges, say_lacking
@@ -53,7 +53,7 @@ def _log_volume(event: VolumeEvent) -> None:
 
 
 def count_refusal(store: Store, stats: Stats, record: Record, volume: WorkingVolume | None, refusal: Refusal) -> None:
-    _, number = part_of(record.key)
+    _, number = file_id_of(record.key)
     if refusal is Refusal.DUPLICATE and volume and (held := _held_copy(store, volume, number)):
         refusal = refusal if held == bytes(record.data) else Refusal.CONFLICT
     if refusal is Refusal.DUPLICATE:
@@ -79,7 +79,7 @@ def _held_copy(store: Store, volume: WorkingVolume, number: int) -> bytes | None
         return None
     if store.disk.link_target(store.in_data(volume.name.partition("/")[0])):  # and so may this
         return None
-    path = store.in_data(store.layout.part_name(volume.name, volume.part))
+    path = store.in_data(store.layout.file_name(volume.name, volume.file_kind))
     try:
         held = store.disk.read(path, index.length(number - 1), index.extent(number)[1])
     except OSError:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from ..config.settings import Config
 from ..errors import StateLost, describe
-from ..runtime.clock import Clock, Step
+from ..runtime.clock import Clock, ClockStep
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
@@ -68,7 +68,7 @@ class ClockWatch(Service[Config]):
         except (OSError, StateLost) as error:
             log.debug("the clock's file cannot be saved just now", detail=describe(error))
 
-    def _on_step(self, step: Step) -> None:
+    def _on_step(self, step: ClockStep) -> None:
         self._save_now.set()
         moved = f"{'forward' if step.seconds > 0 else 'back'} by {say_duration(step.seconds)}"
         log.warning("the clock stepped", detail=moved, seconds=round(step.seconds, 1))

@@ -16,7 +16,7 @@ from ..runtime.units import say_duration, say_roughly, say_size
 from ..store.disk import Space
 from ..store.events import Event, ExtraEvent, VolumeEvent
 from ..store.places import Store
-from ..store.retention import Limits
+from ..store.retention import RetentionLimits
 from .health import HUNG_DISK_CURE
 from .housekeeping import Housekeeping
 
@@ -70,7 +70,7 @@ class Forecast:
         return ours / max(covered, _LEAST_SECONDS_OURS), others / max(seconds, _LEAST_SECONDS_OTHERS)
 
 
-def seconds_left(free: int, ours: float, others: float, limits: Limits, kept: int) -> float:
+def seconds_left(free: int, ours: float, others: float, limits: RetentionLimits, kept: int) -> float:
     """Until the disk is full at those rates; infinite if it never is. `kept` is the size of our files now."""
     ceiling = min(limits.max_size or math.inf, ours * limits.max_age if limits.max_age else math.inf)
     growth = max(0.0, ceiling - kept) if ours else 0.0

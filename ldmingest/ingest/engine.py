@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ..errors import StateLost
 from ..level2.assembly.assembler import Assembler, Rules
 from ..level2.assembly.radars import RadarId
-from ..level2.assembly.volume import PartId, Stage, WorkingVolume, part_of
+from ..level2.assembly.volume import FileId, Stage, WorkingVolume, file_id_of
 from ..level2.keys import UNKNOWN_VERSION, Key, VolumeId
 from ..level2.messages import Contents
 from ..level2.records import FramingError, Record, fingerprint, parse_header
@@ -53,10 +53,10 @@ class Engine:
         #: Goes up whenever a volume is named as lost, or comes after all.
         self.loss_changes = 0
         self._budget = SpoolBudget(store, self._unpublished)
-        self._unsaved: dict[PartId, _Unsaved] = {}
-        self._urgent: dict[PartId, None] = {}
-        self._in_flight: dict[PartId, WorkingVolume] = {}
-        self._finished: dict[PartId, WorkingVolume] = {}
+        self._unsaved: dict[FileId, _Unsaved] = {}
+        self._urgent: dict[FileId, None] = {}
+        self._in_flight: dict[FileId, WorkingVolume] = {}
+        self._finished: dict[FileId, WorkingVolume] = {}
         self._unsaved_names: dict[str, VolumeId] = {}
         self._search_through: dict[RadarId, VolumeId] = {}
         self._has_new_files = False
@@ -69,7 +69,7 @@ class Engine:
         for newest in self.store.ledger.newest_volumes():
             self.assembler.radars.remember(newest, now)
             # So that a radar which fell silent before a restart still raises its alert.
-            if (not sites or newest.site in sites) and (row := self.store.ledger.parts(newest).get("")):
+            if (not sites or newest.site in sites) and (row := self.store.ledger.rows_of(newest).get("")):
                 site = self.stats.site(newest.site)
                 site.last_record = max(site.last_record, row.last_arrival)
                 site.last_volume = max(site.last_volume, row.finished or 0.0)
@@ -81,7 +81,7 @@ class Engine:
             self.assembler.untimed = {volume.key for volume in recovered.unfinished}
         for volume in recovered.parked:
             self.parking.park(volume, None)
-        for extra in (volume for volume in recovered.unfinished if volume.part):
+        for extra in (volume for volume in recovered.unfinished if volume.file_kind):
             self._release_extra(extra)
         self._note_decisions()
         return self.apply_commit(batch, wall)
@@ -97,12 +97,12 @@ class Engine:
         volumes = (*self.assembler.open.values(), *self.assembler.given_up.values())
         return self.parking.size + sum(volume.index.size - self.parking.size_of(volume.key) for volume in volumes)
 
-    def find(self, key: PartId) -> WorkingVolume | None:
+    def find(self, key: FileId) -> WorkingVolume | None:
         """A volume at any stage, from memory or the ledger."""
         volume = self.assembler.find(key) or self._finished.get(key) or self._in_flight.get(key)
         if volume is None and key in self._unsaved:
             volume = self._unsaved[key].volume
-        if volume is None and (row := self.store.ledger.parts(key[0]).get(key[1])):
+        if volume is None and (row := self.store.ledger.rows_of(key[0]).get(key[1])):
             volume = row.volume()
             self._remember(volume)
         return volume
@@ -123,12 +123,14 @@ class Engine:
         """Volumes that have a beginning but no file yet: still being scanned, or about to be published."""
         leaving = (volume for volume in self._leaving() if volume.stage is Stage.WHOLE and not volume.imported)
         return [
-            volume for volume in (*self.assembler.open.values(), *leaving) if not volume.part and volume.index.prefix
+            volume
+            for volume in (*self.assembler.open.values(), *leaving)
+            if not volume.file_kind and volume.index.prefix
         ]
 
     def holds(self, key: Key) -> bool:
-        part, number = part_of(key)
-        volume = self.find(part)
+        file_id, number = file_id_of(key)
+        volume = self.find(file_id)
         return volume is not None and (number in volume.index or volume.stage is Stage.WHOLE)
 
     def accept(
@@ -136,8 +138,8 @@ class Engine:
     ) -> bool:
         """Store a record, or count why not. After an OSError the record is not stored: offer it again."""
         key, data = record
-        part, number = part_of(key)
-        volume = self.find(part)
+        file_id, number = file_id_of(key)
+        volume = self.find(file_id)
         record_fingerprint = fingerprint(data)
         if refusal := self.assembler.refusal(volume, number, key.kind, record_fingerprint):
             count_refusal(self.store, self.stats, record, volume, refusal)
@@ -145,16 +147,16 @@ class Engine:
         if key.version == UNKNOWN_VERSION:
             key = key._replace(version=self._version(record, volume))
         name = volume.name if volume else self._reserve_name(key.volume, key.version)
-        unsaved = self._unsaved.get(part)
-        path = unsaved.path if unsaved else self.store.working_file(part)
+        unsaved = self._unsaved.get(file_id)
+        path = unsaved.path if unsaved else self.store.working_file(file_id)
         self._write(path, volume, record)
         is_new = volume is None
         if volume is None:
-            volume = self.assembler.begin(key, part[1], name, now, wall)
+            volume = self.assembler.begin(key, file_id[1], name, now, wall)
             self._unsaved_names[name] = key.volume
             self._has_new_files = True
         if unsaved is None:
-            unsaved = self._unsaved[part] = _Unsaved(volume, path, is_new)
+            unsaved = self._unsaved[file_id] = _Unsaved(volume, path, is_new)
         self.unsaved_bytes += len(data)
         site = self.stats.site(key.volume.site)
         site.records[key.kind] += 1
@@ -169,7 +171,7 @@ class Engine:
         if EventKind.RECORD in self.committer.posted:
             event = RecordEvent(EventKind.RECORD, key.volume, key.version, len(data), key.number, key.kind)
             unsaved.events.append(event)
-        if volume.part:
+        if volume.file_kind:
             self._release_extra(volume)
         elif contents is not None:
             self._track_sweeps(unsaved, number, contents)
@@ -231,7 +233,7 @@ class Engine:
         `restore_removed` says that the file we had of it is gone or cut short, and is wanted back. After an OSError
         nothing has changed.
         """
-        identity, part = fetched.key
+        identity, file_kind = fetched.key
         volume = self.find(fetched.key)
         if volume and not self._gains_by(volume, fetched, restore_removed):
             self.store.disk.remove(fetched.path)
@@ -240,9 +242,9 @@ class Engine:
         self.store.disk.rename(fetched.path, self.store.in_state(working_name(fetched.key, imported=True)))
         self._has_new_files = True
         if volume is None:
-            volume = WorkingVolume(identity, part, fetched.version, name, first_arrival=wall)
+            volume = WorkingVolume(identity, file_kind, fetched.version, name, first_arrival=wall)
             self._unsaved[fetched.key] = _Unsaved(volume, self.store.working_file(fetched.key), is_new=True)
-            if not part:
+            if not file_kind:
                 self._unsaved_names[name] = identity
         volume.credit(fetched.source, max(0, len(fetched.index) - len(volume.index)))
         volume.last_arrival = wall
@@ -256,7 +258,7 @@ class Engine:
         if is_on_its_way and (volume.stage is Stage.WHOLE or volume.imported):
             return False
         return adds_to(
-            volume, fetched, self.store.ledger.parts(volume.id).get(volume.part), restore_removed=restore_removed
+            volume, fetched, self.store.ledger.rows_of(volume.id).get(volume.file_kind), restore_removed=restore_removed
         )
 
     def tick(self, now: float) -> None:
@@ -327,7 +329,7 @@ class Engine:
         self.unsaved_bytes = 0
         return batch
 
-    def _take_batch(self, keys: list[PartId]) -> Batch:
+    def _take_batch(self, keys: list[FileId]) -> Batch:
         batch = Batch(has_new_files=self._has_new_files, written=self.unsaved_bytes)
         for key in keys:
             unsaved = self._unsaved.pop(key)

@@ -8,12 +8,12 @@ from enum import Enum, auto
 from pathlib import Path
 
 from ..errors import Error
-from ..level2.assembly.index import Index
-from ..level2.assembly.volume import PartId, Stage, WorkingVolume
+from ..level2.assembly.index import RecordIndex
+from ..level2.assembly.volume import FileId, Stage, WorkingVolume
 from ..level2.keys import VolumeId, to_stamp
 from ..level2.records import fingerprint
 from ..store.found import records_in
-from ..store.ledger.volumes import Custody, Outcome, Row
+from ..store.ledger.volumes import FileOwner, Outcome, Row
 from ..store.places import Store
 
 #: The time in a file's name and that in its records' keys may differ by this much.
@@ -24,9 +24,9 @@ _SAME_VOLUME = timedelta(seconds=60)
 class Fetched:
     #: A checked file on the state directory's disk. It need not be synced.
     path: str
-    key: PartId
+    key: FileId
     version: str
-    index: Index
+    index: RecordIndex
     source: str
     #: False if the file itself has holes, and so is to be published as partial.
     whole: bool = True
@@ -48,7 +48,7 @@ def describe_fetched(
     volume: VolumeId,
     version: str,
     *,
-    part: str = "",
+    file_kind: str = "",
     source: str = "archive",
     whole: bool = True,
 ) -> Fetched:
@@ -56,19 +56,21 @@ def describe_fetched(
     data = store.disk.read(path, 0, store.disk.size(path) or 0)
     if not data:
         raise Error(f"{path} is empty")
-    index = Index()
-    for number, record in enumerate([memoryview(data)] if part else records_in(data), 1):
+    index = RecordIndex()
+    for number, record in enumerate([memoryview(data)] if file_kind else records_in(data), 1):
         index.add(number, len(record), fingerprint(record))
-    return Fetched(path, (_known_as(store, volume, part), part), version, index, source, whole or bool(part))
+    return Fetched(
+        path, (_known_as(store, volume, file_kind), file_kind), version, index, source, whole or bool(file_kind)
+    )
 
 
-def _known_as(store: Store, volume: VolumeId, part: str) -> VolumeId:
+def _known_as(store: Store, volume: VolumeId, file_kind: str) -> VolumeId:
     """The identity under which the feed has brought some of it, if it has."""
-    slack = timedelta(0) if part else _SAME_VOLUME
+    slack = timedelta(0) if file_kind else _SAME_VOLUME
     near = (volume.site, to_stamp(volume.time - slack), to_stamp(volume.time + slack))
-    rows = [row for row in store.ledger.between(*near) if row.part in ("", part)]
-    known = [row for row in rows if part or row.id.number == volume.number]
-    best = min(known, key=lambda row: (row.part != part, row.id != volume, row.id.testbed), default=None)
+    rows = [row for row in store.ledger.between(*near) if row.file_kind in ("", file_kind)]
+    known = [row for row in rows if file_kind or row.id.number == volume.number]
+    best = min(known, key=lambda row: (row.file_kind != file_kind, row.id != volume, row.id.testbed), default=None)
     return best.id if best else volume
 
 
@@ -78,14 +80,14 @@ def adds_to(volume: WorkingVolume, fetched: Fetched, saved: Row | None, *, resto
         return fetched.whole
     if volume.stage is Stage.WHOLE:
         return fetched.whole and restore_removed
-    if saved and saved.custody is Custody.REMOVED and not restore_removed:
+    if saved and saved.custody is FileOwner.REMOVED and not restore_removed:
         return False
     return fetched.whole or fetched.index.size > volume.index.size or (restore_removed and volume.imported)
 
 
-def holding(store: Store, site: str, stamp: str, part: str = "") -> Holding:
+def holding(store: Store, site: str, stamp: str, file_kind: str = "") -> Holding:
     """By site and time alone, which is all that a name in the archive tells."""
-    rows = [row for row in store.ledger.between(site, stamp, stamp) if row.part == part]
+    rows = [row for row in store.ledger.between(site, stamp, stamp) if row.file_kind == file_kind]
     return max((_holding(store, row) for row in rows), key=lambda held: held.value, default=Holding.NOTHING)
 
 
@@ -94,7 +96,7 @@ def _holding(store: Store, row: Row) -> Holding:
         return Holding.REPAIRING
     if row.stage is Stage.WHOLE and (row.parked is not None or row.outcome in (None, Outcome.APPENDED)):
         return Holding.WHOLE
-    if row.custody is Custody.REMOVED:
+    if row.custody is FileOwner.REMOVED:
         return Holding.GONE
     if not row.has_whole_file:
         return Holding.PARTIAL
@@ -104,11 +106,11 @@ def _holding(store: Store, row: Row) -> Holding:
         return Holding.WHOLE
 
 
-def files_of(store: Store, site: str, stamp: str, part: str) -> Iterator[Path]:
+def files_of(store: Store, site: str, stamp: str, file_kind: str) -> Iterator[Path]:
     """The whole files that the ledger has for a name in the archive, if they are still as they were."""
     rows = store.ledger.between(site, stamp, stamp)
-    for row in (row for row in rows if row.part == part and row.has_whole_file):
-        holder = store.ledger.parts(row.id)[""] if row.outcome is Outcome.APPENDED else row
+    for row in (row for row in rows if row.file_kind == file_kind and row.has_whole_file):
+        holder = store.ledger.rows_of(row.id)[""] if row.outcome is Outcome.APPENDED else row
         with contextlib.suppress(OSError):
             if holder.path and not store.lacks_file_of(holder):
                 yield Path(store.in_data(holder.path))

@@ -20,7 +20,7 @@ from ..runtime.threads import in_thread
 from ..runtime.units import say_count, say_duration
 from ..store.events import Event, FileEvent
 from ..store.places import Store
-from ..store.retention import Limits, Purge, Retainer, Visit, prune_ledger, reserve_of
+from ..store.retention import Purge, Retainer, RetentionLimits, Visit, prune_ledger, reserve_of
 from ..store.state import Role
 
 T = TypeVar("T")
@@ -72,8 +72,8 @@ class Housekeeping(Service[Config]):
         self._unread_lately = 0
 
     @property
-    def limits(self) -> Limits:
-        return Limits(self._settings.max_age, self._settings.max_size)
+    def limits(self) -> RetentionLimits:
+        return RetentionLimits(self._settings.max_age, self._settings.max_size)
 
     def _make_retainer(self) -> Retainer:
         def is_stopping() -> bool:

@@ -39,7 +39,7 @@ class Checked(NamedTuple):
     volume: VolumeId
     version: str
     #: "" for the volume, "M" or "L" for a side file.
-    part: str
+    file_kind: str
     size: int
     #: Why it is not whole, if it is not.
     lack: str | None
@@ -55,7 +55,9 @@ class Published(NamedTuple):
 
 
 def as_request(checked: Checked) -> dict[str, Any]:
-    return checked._asdict() | {"file": checked.file.name}
+    request = checked._asdict() | {"file": checked.file.name}
+    request["part"] = request.pop("file_kind")
+    return request
 
 
 def _from_request(request: dict[str, Any], workspace: Path) -> Checked:
@@ -106,7 +108,7 @@ class Imports(Service[Config]):
         self._engine.adopt(fetched, time.monotonic(), time.time(), restore_removed=restore_removed and is_removed)
         batch = await self._publisher.next_batch()
         store = self._engine.store
-        row = (await in_thread("archive", store.ledger.parts, fetched.key[0])).get(fetched.key[1])
+        row = (await in_thread("archive", store.ledger.rows_of, fetched.key[0])).get(fetched.key[1])
         if row and row.parked is not None:
             return Published(None, is_new=False, is_waiting=True)
         path = Path(store.in_data(row.path)) if row and row.path else None
@@ -117,9 +119,9 @@ class Imports(Service[Config]):
         store = self._engine.store
         whole = checked.lack is None
         fetched = describe_fetched(
-            store, str(checked.file), checked.volume, checked.version, part=checked.part, whole=whole
+            store, str(checked.file), checked.volume, checked.version, file_kind=checked.file_kind, whole=whole
         )
-        row = store.ledger.parts(fetched.key[0]).get(fetched.key[1])
+        row = store.ledger.rows_of(fetched.key[0]).get(fetched.key[1])
         return fetched, row is not None and store.lacks_file_of(row)
 
     async def publish_for_guest(self, checked: Checked) -> Published:

@@ -25,7 +25,7 @@ from ..store.state import Role
 from . import handoff
 from .engine import Engine
 from .health import DiskHealth
-from .screening import Screening, mark_of
+from .screening import Screening, dedup_key_of
 from .stats import SourceStats
 from .verifying import Verification, Verifier
 
@@ -46,7 +46,7 @@ class _Waiting:
     source: SourceStats | None = None
     #: For the queue.
     product: Product | None = None
-    mark: bytes = b""
+    dedup_key: bytes = b""
     once: bool = False
     #: For assembly.
     record: Record | None = None
@@ -154,7 +154,7 @@ class Intake(Service[Config]):
             raise Protected
         self.queue.protect("next start", self._closed_at)
         if self.screening.is_for_queue(key := parse_key(product.info.identifier)):
-            self.queue.append(product, mark_of(product, key), once=True)
+            self.queue.append(product, dedup_key_of(product, key), once=True)
 
     def deliver(
         self, product: Product, source: SourceStats, position: Position | None = None, *, once: bool = False
@@ -163,12 +163,12 @@ class Intake(Service[Config]):
         info, wall = product.info, time.time()
         source.count(info, wall)
         key = parse_key(info.identifier)
-        record, mark, seq, is_unqueued = self._screen(product, key), b"", None, False
+        record, dedup_key, seq, is_unqueued = self._screen(product, key), b"", None, False
         if self.queue and self.screening.is_for_queue(key):
-            mark, is_unqueued = mark_of(product, key), True
+            dedup_key, is_unqueued = dedup_key_of(product, key), True
             if not self._waiting_for_queue:
                 try:  # noqa: SIM105 - `suppress` costs a microsecond
-                    seq, is_unqueued = self._append(self.queue, product, mark, once), False
+                    seq, is_unqueued = self._append(self.queue, product, dedup_key, once), False
                 except (OSError, StateLost, Protected):
                     pass  # `run` tries again, and reports what is wrong
         elif not record:
@@ -182,7 +182,7 @@ class Intake(Service[Config]):
         if record or is_unqueued:
             kept = product.copy()
             record = record and Record(record.key, kept.data)
-            waiting = _Waiting(source, kept if is_unqueued else None, mark, once, record, info)
+            waiting = _Waiting(source, kept if is_unqueued else None, dedup_key, once, record, info)
             waiting.seq, waiting.position, waiting.weight = seq, position, waiting.weight + info.size
             self._wait(waiting)
         elif position:
@@ -274,9 +274,9 @@ class Intake(Service[Config]):
         end = queue.end if self._closed_at is None else self._closed_at
         return next((waiting.seq for waiting in self._waiting if waiting.seq is not None), end)
 
-    def _append(self, queue: ProductQueue, product: Product, mark: bytes, once: bool) -> int | None:
+    def _append(self, queue: ProductQueue, product: Product, dedup_key: bytes, once: bool) -> int | None:
         """Its sequence number, unless it is a duplicate."""
-        entry = queue.append(product, mark, once=once)
+        entry = queue.append(product, dedup_key, once=once)
         if entry is None:
             self._stats.queue_duplicates += 1
             return None
@@ -370,7 +370,7 @@ class Intake(Service[Config]):
 
     def _append_waiting(self, waiting: _Waiting) -> None:
         assert self.queue and waiting.product
-        waiting.seq = self._append(self.queue, waiting.product, waiting.mark, waiting.once)
+        waiting.seq = self._append(self.queue, waiting.product, waiting.dedup_key, waiting.once)
         waiting.product = None
         self._waiting_for_queue -= 1
 

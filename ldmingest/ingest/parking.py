@@ -3,7 +3,7 @@
 import posixpath
 from dataclasses import dataclass, field
 
-from ..level2.assembly.volume import PartId, WorkingVolume
+from ..level2.assembly.volume import FileId, WorkingVolume
 from ..store.obstacles import Obstacle, Scope
 
 _FIRST_DELAY = 0.5
@@ -15,7 +15,7 @@ _RETRIES_PER_TICK = 20
 @dataclass(slots=True)
 class ParkedFolder:
     #: The size of each working file that waits.
-    sizes: dict[PartId, int] = field(default_factory=dict)
+    sizes: dict[FileId, int] = field(default_factory=dict)
     #: None until the first attempt after a restart.
     obstacle: Obstacle | None = None
     #: The last attempt there succeeded.
@@ -27,7 +27,7 @@ class ParkedFolder:
 class Parking:
     def __init__(self) -> None:
         self.folders: dict[str, ParkedFolder] = {}
-        self._folder_of: dict[PartId, str] = {}
+        self._folder_of: dict[FileId, str] = {}
         #: Of all the working files that wait.
         self.size = 0
 
@@ -37,7 +37,7 @@ class Parking:
     def __contains__(self, key: object) -> bool:
         return key in self._folder_of
 
-    def size_of(self, key: PartId) -> int:
+    def size_of(self, key: FileId) -> int:
         return self.folders[self._folder_of[key]].sizes[key] if key in self else 0
 
     def park(self, volume: WorkingVolume, obstacle: Obstacle | None) -> None:
@@ -57,17 +57,17 @@ class Parking:
             if not folder.sizes:
                 del self.folders[name]
 
-    def take_due(self, now: float) -> list[PartId]:
+    def take_due(self, now: float) -> list[FileId]:
         """The files to try again: one for each folder that is still broken, and many for those that are mended."""
-        probes: list[PartId] = []
-        backlog: list[PartId] = []
+        probes: list[FileId] = []
+        backlog: list[FileId] = []
         for folder in self.folders.values():
             if folder.seems_mended:
                 if len(backlog) < _RETRIES_PER_TICK:
                     backlog += sorted(folder.sizes)[:_RETRIES_PER_TICK]
             elif now >= folder.retry_at:
                 volume, _ = next(iter(folder.sizes))
-                probes += [(volume, part) for part in ("", "M", "L") if (volume, part) in folder.sizes]
+                probes += [(volume, file_kind) for file_kind in ("", "M", "L") if (volume, file_kind) in folder.sizes]
                 pauses_reading = folder.obstacle is not None and folder.obstacle.scope is not Scope.FOLDER
                 folder.delay = min(2 * folder.delay, 2 * _FIRST_DELAY if pauses_reading else _LONGEST_DELAY)
                 folder.retry_at = now + folder.delay

@@ -43,7 +43,7 @@ class Screening:
         return "extras" if self._drop_extras and key.kind in EXTRA_KINDS else None
 
 
-def mark_of(product: Product, key: Key | None) -> bytes:
+def dedup_key_of(product: Product, key: Key | None) -> bytes:
     """What the queue tells a record's copies by; other products have none. Part of the stored format.
 
     A record goes by its place and its bytes. The bucket's copy has neither LDM's signature nor its spelling of the

@@ -16,7 +16,7 @@ from ..runtime.status import NOT_IN_JSON, JsonName, Metric, Report, Status, as_j
 from ..runtime.threads import in_thread
 from ..runtime.units import say_size
 from ..store.places import Store
-from ..store.queue import FOLDER, Limits, ProductQueue, QueueDisk
+from ..store.queue import FOLDER, ProductQueue, QueueDisk, QueueLimits
 from .health import DiskHealth
 from .stats import Stats
 
@@ -61,10 +61,10 @@ class QueueStatus(Status):
         )
 
 
-def _limits(config: Config) -> Limits:
+def _limits(config: Config) -> QueueLimits:
     backlogs = [source.backlog for source in (*config.upstream, config.bucket) if source]
     remember = max(_LEAST_MEMORY_SECONDS, 2 * max(backlogs, default=0))
-    return Limits(config.queue.max_size, config.queue.max_age, remember)
+    return QueueLimits(config.queue.max_size, config.queue.max_age, remember)
 
 
 class QueueUpkeep(Service[Config]):

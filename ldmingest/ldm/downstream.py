@@ -194,9 +194,9 @@ class Subscription(Receiver):
 
 
 def _check_accepted(reply: rpc.Reply) -> None:
-    if reply.status is rpc.Status.AUTH_ERROR:
+    if reply.status is rpc.RpcStatus.AUTH_ERROR:
         raise Refused("access denied", "ask the upstream to ALLOW this host for this feed in its ldmd.conf")
-    if reply.status is not rpc.Status.SUCCESS:
+    if reply.status is not rpc.RpcStatus.SUCCESS:
         raise Refused(f"the peer speaks RPC but not LDM-6 ({reply.status.name})", "check the address and port")
 
 

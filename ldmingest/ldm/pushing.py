@@ -48,9 +48,9 @@ class Pushing(Session):
         self._send(self._ask(Procedure.NULLPROC))
 
     def _on_reply(self, reply: rpc.Reply) -> None:
-        if reply.status is rpc.Status.AUTH_ERROR:  # first, because an LDM turns a host away under transaction id 0
+        if reply.status is rpc.RpcStatus.AUTH_ERROR:  # first, because an LDM turns a host away under transaction id 0
             raise Refused("access denied", _CURE)
-        if reply.status is not rpc.Status.SUCCESS:
+        if reply.status is not rpc.RpcStatus.SUCCESS:
             raise Refused(f"the peer does not take LDM-6 products ({reply.status.name})", "check the address and port")
         if self._awaited is None or reply.xid != self._awaited[0]:
             return super()._on_reply(reply)

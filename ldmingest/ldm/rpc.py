@@ -16,7 +16,7 @@ _TWO = Struct(">II")
 _CALL_FIELDS = Struct(">6I")  # up to the length of the credentials
 
 
-class Status(IntEnum):
+class RpcStatus(IntEnum):
     SUCCESS = 0
     PROG_UNAVAIL = 1
     PROG_MISMATCH = 2
@@ -39,7 +39,7 @@ class Call(NamedTuple):
 
 class Reply(NamedTuple):
     xid: int
-    status: Status
+    status: RpcStatus
     results: Reader
 
 
@@ -57,12 +57,12 @@ def parse(message: Buffer) -> Call | Reply:
         raise ProtocolError("a message is neither an RPC call nor a reply", "is this an LDM's port?")
     verdict = reader.uint()
     if verdict == _DENIED:
-        return Reply(xid, Status.AUTH_ERROR if reader.uint() == _AUTH_ERROR else Status.RPC_MISMATCH, reader)
+        return Reply(xid, RpcStatus.AUTH_ERROR if reader.uint() == _AUTH_ERROR else RpcStatus.RPC_MISMATCH, reader)
     _skip_auth(reader, reader.words(_TWO)[1])
     code = reader.uint()
-    if verdict != _ACCEPTED or code > Status.SYSTEM_ERR:
+    if verdict != _ACCEPTED or code > RpcStatus.SYSTEM_ERR:
         raise ProtocolError("an RPC reply has an unknown status")
-    return Reply(xid, Status(code), reader)
+    return Reply(xid, RpcStatus(code), reader)
 
 
 def _skip_auth(reader: Reader, length: int) -> None:
@@ -75,7 +75,7 @@ def call(xid: int, program: int, version: int, procedure: int) -> Writer:
     return Writer().uint(xid, _CALL, RPC_VERSION, program, version, procedure, 0, 0, 0, 0)
 
 
-def reply(xid: int, status: Status = Status.SUCCESS) -> Writer:
+def reply(xid: int, status: RpcStatus = RpcStatus.SUCCESS) -> Writer:
     return Writer().uint(xid, _REPLY, _ACCEPTED, 0, 0, status)
 
 

@@ -60,13 +60,13 @@ class Session:
         if call.rpc_version != rpc.RPC_VERSION:
             self._send(rpc.wrong_rpc_version(call.xid))
         elif call.program != PROGRAM:
-            self._send(rpc.reply(call.xid, rpc.Status.PROG_UNAVAIL))
+            self._send(rpc.reply(call.xid, rpc.RpcStatus.PROG_UNAVAIL))
         elif call.version != VERSION and (call.version, call.procedure) != (_PING_VERSION, 0):
-            self._send(rpc.reply(call.xid, rpc.Status.PROG_MISMATCH).uint(VERSION, VERSION))
+            self._send(rpc.reply(call.xid, rpc.RpcStatus.PROG_MISMATCH).uint(VERSION, VERSION))
         elif handle := self._procedures.get(call.procedure):
             handle(self, call)
         else:
-            self._send(rpc.reply(call.xid, rpc.Status.PROC_UNAVAIL))
+            self._send(rpc.reply(call.xid, rpc.RpcStatus.PROC_UNAVAIL))
 
     def _on_reply(self, reply: rpc.Reply) -> None:
         raise ProtocolError("the peer answered a call that was never made")

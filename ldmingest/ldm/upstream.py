@@ -20,7 +20,7 @@ _NO_ANSWER_XID = 0  # one id for all calls that want no answer, so that all subs
 _HEREIS = rpc.call(_NO_ANSWER_XID, PROGRAM, VERSION, Procedure.HEREIS).done()
 
 
-class Mode(Enum):
+class TransferMode(Enum):
     PRIMARY = "primary"  # every product is sent
     ALTERNATE = "alternate"  # each is offered first
     NOTIFY = "notify"  # only the metadata is sent
@@ -32,7 +32,7 @@ class Request:
     selector: RequestSelector
     #: The signature of the product to resume after.
     after: bytes | None
-    mode: Mode
+    mode: TransferMode
 
     def covers(self, info: Info) -> bool:
         created = (info.seconds, info.microseconds)
@@ -42,7 +42,7 @@ class Request:
 class Grantor(Protocol):
     """Decides what the peer of a Sender gets."""
 
-    def permitted(self, specs: tuple[Spec, ...], mode: Mode) -> tuple[Spec, ...] | None:
+    def permitted(self, specs: tuple[Spec, ...], mode: TransferMode) -> tuple[Spec, ...] | None:
         """The part of a request that may be served now, or None if the peer may have none of those feeds."""
 
     def bad_pattern(self, reason: str) -> None:
@@ -92,7 +92,7 @@ class Sender(Session):
             narrowed = replace(wanted, specs=permitted) if permitted else _NOTHING
             self._send(write_class(rpc.reply(call.xid).uint(Result.RECLASS), narrowed))
 
-    def _grant(self, call: rpc.Call, wanted: ProductClass, mode: Mode) -> None:
+    def _grant(self, call: rpc.Call, wanted: ProductClass, mode: TransferMode) -> None:
         try:
             self.request = Request(wanted, RequestSelector(wanted.specs), self._after, mode)
         except ValueError as error:
@@ -118,7 +118,7 @@ class Sender(Session):
         if reply.xid == self.awaiting:  # LDM's `notifyme` also answers calls that want no answer
             self.awaiting = None
             if self._offering:
-                self.offer_taken = reply.status is rpc.Status.SUCCESS and reply.results.uint() == Result.OK
+                self.offer_taken = reply.status is rpc.RpcStatus.SUCCESS and reply.results.uint() == Result.OK
 
     def offer(self, info: Info) -> None:
         self.awaiting, message = self._begin_call(Procedure.COMINGSOON)
@@ -153,10 +153,10 @@ class TurnAway(Session):
         self.finished = True
 
 
-def _read_mode(call: rpc.Call) -> Mode:
+def _read_mode(call: rpc.Call) -> TransferMode:
     if call.procedure == Procedure.NOTIFYME:
-        return Mode.NOTIFY
-    return Mode.PRIMARY if call.arguments.uint() > _LARGEST_ALTERNATE else Mode.ALTERNATE
+        return TransferMode.NOTIFY
+    return TransferMode.PRIMARY if call.arguments.uint() > _LARGEST_ALTERNATE else TransferMode.ALTERNATE
 
 
 def hereis_start(wire_size: int) -> bytes:

@@ -17,8 +17,8 @@ from .wrapping import (
     STEP,
     TAR_SAMPLE,
     Budget,
+    ByteStream,
     Layers,
-    Stream,
     TooLarge,
     Wrapping,
     compression_of,
@@ -93,7 +93,7 @@ def _read(path: Path, *, found: bool) -> Iterator[Level2File]:
             budget = Budget(limit=MAX_SIZE + _MAX_RATIO * (size or MAX_SIZE))
             if holds_tar:
                 yield from _read_tar(file, stored, budget)
-            elif opened := _open_up(file, Stream(stored), size, budget):
+            elif opened := _open_up(file, ByteStream(stored), size, budget):
                 yield opened
     except TooLarge as error:
         yield file._replace(damage=str(error))
@@ -111,7 +111,7 @@ def _look_for_tar(stored: Iterator[bytes]) -> tuple[bool, Iterator[bytes]]:
     return is_tar(Layers(sample, Budget()).content.peek(TAR_SAMPLE)), stored
 
 
-def _open_up(file: Level2File, stored: Stream, size: int, on_disk: Budget) -> Level2File | None:
+def _open_up(file: Level2File, stored: ByteStream, size: int, on_disk: Budget) -> Level2File | None:
     """None for a file that is passed over. `on_disk` is shared by all the members of a tar file."""
     name = re.split("[/:]", file.name)[-1]
     head = stored.peek(TAR_SAMPLE)
@@ -157,14 +157,14 @@ def _read_members(tar: Level2File, archive: tarfile.TarFile, budget: Budget) -> 
             continue
         member = tar._replace(name=f"{tar.name}:{entry.name}", wrappings=(*tar.wrappings, Wrapping.TAR))
         content = archive.extractfile(entry)
-        if content and (opened := _open_up(member, Stream(_blocks_of(content)), entry.size, budget)):
+        if content and (opened := _open_up(member, ByteStream(_blocks_of(content)), entry.size, budget)):
             yield opened
 
 
 class _TarSource:
     """What tarfile needs of a file. It believes the sizes in headers, so they are checked here."""
 
-    def __init__(self, content: Stream) -> None:
+    def __init__(self, content: ByteStream) -> None:
         self.last_read = b""
         self._content = content
         self._position = 0

@@ -36,7 +36,7 @@ class Message(NamedTuple):
     body: Buffer
 
 
-class Span(NamedTuple):
+class MessageSpan(NamedTuple):
     """The room that a message takes, padding included."""
 
     type: int
@@ -74,7 +74,7 @@ class Contents:
     ends_volume: bool = False
 
 
-def message_spans(content: Buffer) -> Iterator[Span]:
+def message_spans(content: Buffer) -> Iterator[MessageSpan]:
     """Empty frames are among them, as type 0."""
     start = 0
     while start + PADDING + MESSAGE_HEADER.size <= len(content):
@@ -84,7 +84,7 @@ def message_spans(content: Buffer) -> Iterator[Span]:
         end = start + (PADDING + length if kind in SIZED_TYPES else FRAME_SIZE)
         if kind in SIZED_TYPES and (length < MESSAGE_HEADER.size or end > len(content)):
             raise DecodeError(f"a type {kind} message at decompressed byte {start} has a wrong length")
-        yield Span(kind, start, end, length)
+        yield MessageSpan(kind, start, end, length)
         start = end
 
 

@@ -7,7 +7,7 @@ from .messages import Contents
 
 
 @dataclass(slots=True)
-class Sweep:
+class SweepSummary:
     number: int
     angle: float
     radials: int = 0
@@ -25,7 +25,7 @@ class Sweep:
 class Scan:
     pattern: int | None = None
     cuts: list[float] = field(default_factory=list)
-    sweeps: dict[int, Sweep] = field(default_factory=dict)
+    sweeps: dict[int, SweepSummary] = field(default_factory=dict)
     ended: bool = False
 
     def add(self, record: int, contents: Contents) -> None:
@@ -33,16 +33,16 @@ class Scan:
             self.pattern, self.cuts = contents.pattern, contents.cuts
         self.ended |= contents.ends_volume
         for run in contents.runs:
-            sweep = self.sweeps.setdefault(run.sweep, Sweep(run.sweep, run.angle))
+            sweep = self.sweeps.setdefault(run.sweep, SweepSummary(run.sweep, run.angle))
             sweep.radials += run.radials
             sweep.expected = run.closes_at or sweep.expected
             sweep.last_record = max(sweep.last_record, record)
 
-    def angle(self, sweep: Sweep) -> float:
+    def angle(self, sweep: SweepSummary) -> float:
         """The angle that the pattern calls for, if known, else the antenna's measured one."""
         return self.cuts[sweep.number - 1] if 0 < sweep.number <= len(self.cuts) else sweep.angle
 
-    def announce(self, prefix: int) -> list[Sweep]:
+    def announce(self, prefix: int) -> list[SweepSummary]:
         """The whole sweeps within records 1 to `prefix` that have not been returned before."""
         fresh = [s for s in self.sweeps.values() if s.whole and s.last_record <= prefix and not s.announced]
         for sweep in fresh:
@@ -61,5 +61,5 @@ class Scan:
     @classmethod
     def from_json(cls, text: str) -> "Scan":
         saved = json.loads(text)
-        sweeps = {sweep["number"]: Sweep(**sweep) for sweep in saved["sweeps"]}
+        sweeps = {sweep["number"]: SweepSummary(**sweep) for sweep in saved["sweeps"]}
         return cls(saved["pattern"], saved["cuts"], sweeps, saved["ended"])

@@ -132,7 +132,7 @@ def _in_blocks(data: bytes) -> Iterator[bytes]:
     return (data[start : start + STEP] for start in range(0, len(data), STEP))
 
 
-class Stream:
+class ByteStream:
     """Blocks of bytes, to be read once in pieces of any size."""
 
     def __init__(self, blocks: Iterator[bytes]) -> None:
@@ -165,7 +165,7 @@ class Layers:
     """The wrappings of a file, which come off as `content` is read. Reading raises TooLarge, and so may this."""
 
     def __init__(self, stored: Iterable[bytes], budget: Budget) -> None:
-        self.content = Stream(budget.meter(stored))
+        self.content = ByteStream(budget.meter(stored))
         #: Outermost first.
         self.wrappings: tuple[Wrapping, ...] = ()
         #: The first fault that was met in a wrapping. `content` ends there.
@@ -173,9 +173,9 @@ class Layers:
         self._budget = budget
         while len(self.wrappings) < _MAX_DEPTH and (wrapping := compression_of(self.content.peek(3))):
             self.wrappings += (wrapping,)
-            self.content = Stream(budget.meter(self._take_off(wrapping, self.content)))
+            self.content = ByteStream(budget.meter(self._take_off(wrapping, self.content)))
 
-    def _take_off(self, wrapping: Wrapping, source: Stream) -> Iterator[bytes]:
+    def _take_off(self, wrapping: Wrapping, source: ByteStream) -> Iterator[bytes]:
         decode = {Wrapping.GZIP: _gunzip, Wrapping.BZIP2: _bunzip2, Wrapping.COMPRESS: _uncompress}[wrapping]
         fault = None
         try:
@@ -191,7 +191,7 @@ class Layers:
 # The standard library's file classes are of no use here: they go through any number of empty streams in one read.
 
 
-def _gunzip(source: Stream, budget: Budget) -> Iterator[bytes]:
+def _gunzip(source: ByteStream, budget: Budget) -> Iterator[bytes]:
     while source.peek(1):
         budget.count_piece("gzip streams")
         inflater = zlib.decompressobj(16 + zlib.MAX_WBITS)
@@ -212,7 +212,7 @@ def _gunzip(source: Stream, budget: Budget) -> Iterator[bytes]:
             source.put_back(source.read(STEP).lstrip(b"\0"))
 
 
-def _bunzip2(source: Stream, budget: Budget) -> Iterator[bytes]:
+def _bunzip2(source: ByteStream, budget: Budget) -> Iterator[bytes]:
     """As the program does, this ignores whatever follows the last stream."""
     while source.peek(3) == b"BZh":
         budget.count_piece("bzip2 streams")
@@ -230,7 +230,7 @@ def _bunzip2(source: Stream, budget: Budget) -> Iterator[bytes]:
         source.put_back(decompressor.unused_data)
 
 
-def _uncompress(source: Stream, budget: Budget) -> Iterator[bytes]:
+def _uncompress(source: ByteStream, budget: Budget) -> Iterator[bytes]:
     """Unix `compress`. It has no end mark and no checksum, so a stream that is cut short cannot be told."""
     flags = int.from_bytes(source.read(3)[2:])
     widest = flags & 0x7F
@@ -242,7 +242,7 @@ def _uncompress(source: Stream, budget: Budget) -> Iterator[bytes]:
         yield from _decode_until_cleared(source, budget, widest, clear_code)
 
 
-def _decode_until_cleared(source: Stream, budget: Budget, widest: int, clear_code: int | None) -> Iterator[bytes]:
+def _decode_until_cleared(source: ByteStream, budget: Budget, widest: int, clear_code: int | None) -> Iterator[bytes]:
     """Codes come in groups of eight. The rest of a group is padding once the table is cleared or the codes widen."""
     table = [bytes([byte]) for byte in range(256)] + ([b""] if clear_code else [])
     held = 0

@@ -24,7 +24,7 @@ from ..store.state import Role
 from .base import Output
 from .build import build_outputs, doubts_about
 from .delivery import Delivery, GiveUpListener
-from .rerun import Outcome, deliver_again
+from .rerun import RerunOutcome, deliver_again
 
 _TICK_SECONDS = 0.25
 _TRIM_SECONDS = 5.0
@@ -104,7 +104,7 @@ class Dispatcher(Service[Config]):
         health = {delivery.output.label: delivery.health for delivery in chosen}
         results = await deliver_again([delivery.output for delivery in chosen], events, self._store)
         for result in (result for result in results if result.output in health):
-            if result.outcome is Outcome.DELIVERED:
+            if result.outcome is RerunOutcome.DELIVERED:
                 health[result.output].delivered()
             else:
                 health[result.output].stats.failures += 1

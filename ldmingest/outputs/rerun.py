@@ -15,17 +15,17 @@ from .base import Failure, Output
 _RETRIES_FOR_A_SERVICE = 2
 
 
-class Outcome(StrEnum):
+class RerunOutcome(StrEnum):
     DELIVERED = "delivered"
     FAILED = "failed"
     #: The output's service cannot be reached, so there is no use in going on with it.
     DOWN = "down"
 
 
-class Result(NamedTuple):
+class RerunResult(NamedTuple):
     output: str
     path: str
-    outcome: Outcome
+    outcome: RerunOutcome
     cause: str = ""
 
 
@@ -40,7 +40,7 @@ def choose(labels: Sequence[str], wanted: Sequence[str]) -> list[str]:
     return [label for label in labels if not wanted or any(name in names[label] for name in wanted)]
 
 
-async def deliver_again(outputs: Sequence[Output], events: Sequence[Event], store: Store) -> list[Result]:
+async def deliver_again(outputs: Sequence[Output], events: Sequence[Event], store: Store) -> list[RerunResult]:
     """Each event goes to each output that wants its kind. `outputs` has leaders before their followers."""
     tasks: dict[tuple[Output, Event], asyncio.Task[Failure | None]] = {}
     async with asyncio.TaskGroup() as group:
@@ -69,10 +69,10 @@ async def _deliver(
     return None
 
 
-def _result(output: Output, event: Event, failure: Failure | None) -> Result:
+def _result(output: Output, event: Event, failure: Failure | None) -> RerunResult:
     path = str(event.public().get("path"))
     if failure is None:
-        return Result(output.label, path, Outcome.DELIVERED)
+        return RerunResult(output.label, path, RerunOutcome.DELIVERED)
     if failure.retries is None:
-        return Result(output.label, path, Outcome.DOWN, str(failure))
-    return Result(output.label, path, Outcome.FAILED, failure.cause)
+        return RerunResult(output.label, path, RerunOutcome.DOWN, str(failure))
+    return RerunResult(output.label, path, RerunOutcome.FAILED, failure.cause)

@@ -7,11 +7,11 @@ from itertools import islice
 from typing import BinaryIO
 
 from ..config.sections import S3
-from ..level2.assembly.volume import part_of
+from ..level2.assembly.volume import file_id_of
 from ..level2.keys import chunk_name
 from ..runtime.boto import BotoClient
 from ..runtime.threads import in_thread
-from ..store.events import Event, ExtraEvent, FileEvent, RecordEvent, VolumeEvent, part_of_file
+from ..store.events import Event, ExtraEvent, FileEvent, RecordEvent, VolumeEvent, file_kind_of
 from ..store.layout import PARTIAL_SUFFIX, Layout
 from ..store.places import Store
 from ..store.reading import Superseded, open_volume, read_records
@@ -26,10 +26,10 @@ _DIRECTORY_BUCKET_SUFFIX = "--x-s3"
 def archive_key(event: FileEvent, store: Store) -> str:
     """The later of two volumes that start in the same second gets a suffix, as its file does."""
     volume = event.volume
-    twins = [row for row in store.ledger.between(volume.site, volume.stamp, volume.stamp) if not row.part]
+    twins = [row for row in store.ledger.between(volume.site, volume.stamp, volume.stamp) if not row.file_kind]
     place = next((n for n, row in enumerate(twins) if row.id == volume), 0)
     name = next(islice(_ARCHIVE.names(volume, event.version), place, None))
-    return _ARCHIVE.part_name(name, part_of_file(event)) + (PARTIAL_SUFFIX if event.kind == "partial" else "")
+    return _ARCHIVE.file_name(name, file_kind_of(event)) + (PARTIAL_SUFFIX if event.kind == "partial" else "")
 
 
 def md5_of(file: BinaryIO) -> bytes:
@@ -71,10 +71,10 @@ class S3Output(Output):
 
     def _upload_record(self, event: RecordEvent | ExtraEvent, store: Store) -> None:
         if isinstance(event, RecordEvent):
-            key, (part, number) = chunk_name(event.key), part_of(event.key)
+            key, (file_id, number) = chunk_name(event.key), file_id_of(event.key)
         else:
-            key, part, number = archive_key(event, store), (event.volume, event.status), 1
-        self._put(key, io.BytesIO(b"".join(read_records(store, part, range(number, number + 1)))))
+            key, file_id, number = archive_key(event, store), (event.volume, event.status), 1
+        self._put(key, io.BytesIO(b"".join(read_records(store, file_id, range(number, number + 1)))))
 
     def _put(self, key: str, body: BinaryIO) -> str:
         """Returns the object's ETag."""

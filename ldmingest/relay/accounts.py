@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 from ..runtime.problems import NOTICE_SECONDS, Area, Problems
 from ..runtime.status import JsonName, Label, Metric, MetricsOnly, Report, Status
 from ..runtime.units import say_count, say_duration
-from .downstream import STUCK_SECONDS, Downstream, State
+from .downstream import STUCK_SECONDS, Downstream, DownstreamState
 
 _MAX_ABSENT = 200
 
@@ -77,7 +77,7 @@ class DownstreamAccounts:
             account.behind = max((downstream.behind for downstream in present), default=0)
             if account.missed_in_overrun and now - account.missed_at > NOTICE_SECONDS:
                 account.missed_in_overrun = 0
-            self._judge(key, account, is_stuck=any(downstream.state is State.STUCK for downstream in present))
+            self._judge(key, account, is_stuck=any(downstream.state is DownstreamState.STUCK for downstream in present))
         absent = [key for key in self._accounts if key not in standing]
         for key in absent[:-_MAX_ABSENT]:
             del self._accounts[key]

@@ -13,11 +13,11 @@ from typing import Any, Literal, NamedTuple
 
 from ..errors import Error, describe
 from ..ldm.messages import describe_specs
-from ..ldm.upstream import Mode, Request, Sender, notification
+from ..ldm.upstream import Request, Sender, TransferMode, notification
 from ..runtime.units import say_duration
 from .access import Peer, Rights
 from .outlet import Outlet
-from .supply import NotReady, Reading, S, Stored, Supply
+from .supply import NotReady, Reading, S, SuppliedProduct, Supply
 
 #: LDM's `notifyme` gives up after 30 s of silence.
 KEEP_ALIVE_SECONDS = 15.0
@@ -31,7 +31,7 @@ _PREPARE_BYTES = 4 << 20
 _READ_BYTES = 4096
 
 
-class State(StrEnum):
+class DownstreamState(StrEnum):
     STARTING = "starting"
     CURRENT = "current"
     BEHIND = "behind"
@@ -49,7 +49,7 @@ class _Awaits(Enum):
 _NOTHING = _Awaits.NOTHING  # looking a member up is slow
 
 
-class Subscriber(NamedTuple):
+class DownstreamIdentity(NamedTuple):
     """Who a downstream is."""
 
     #: What IS_ALIVE asks for.
@@ -61,7 +61,7 @@ class Subscriber(NamedTuple):
 
 class Downstream:
     def __init__(
-        self, who: Subscriber, rights: Rights, supply: Supply[Any], ask_for_turn: Callable[["Downstream"], None]
+        self, who: DownstreamIdentity, rights: Rights, supply: Supply[Any], ask_for_turn: Callable[["Downstream"], None]
     ) -> None:
         assert who.session.request
         self.number, self.peer, self._link, self._session = who
@@ -81,15 +81,15 @@ class Downstream:
         self._wanted = Wanted(self.request, rights)
         # A plain function, since a bound method would make a cycle.
         self._serve_next: Callable[[Downstream], bool] = {
-            Mode.PRIMARY: Downstream._send_next,
-            Mode.ALTERNATE: Downstream._offer_next,
-            Mode.NOTIFY: Downstream._announce_next,
+            TransferMode.PRIMARY: Downstream._send_next,
+            TransferMode.ALTERNATE: Downstream._offer_next,
+            TransferMode.NOTIFY: Downstream._announce_next,
         }[self.request.mode]
         self._batch = _SMALLEST_BATCH
-        self._reading: Reading[Stored] | None = None
-        self._ahead: deque[Stored] = deque()  # wanted, and not yet sent
-        self._current: Stored | None = None  # the product that was last looked at
-        self._offered: Stored | None = None
+        self._reading: Reading[SuppliedProduct] | None = None
+        self._ahead: deque[SuppliedProduct] = deque()  # wanted, and not yet sent
+        self._current: SuppliedProduct | None = None  # the product that was last looked at
+        self._offered: SuppliedProduct | None = None
         self._lost = 0
         self._awaits = _Awaits.DISK
         self._disk_work: asyncio.Task[None] | None = None
@@ -158,11 +158,11 @@ class Downstream:
         self.is_idle = not taken
         return bool(taken)
 
-    async def _read_on(self, reading: Reading[Stored]) -> None:
+    async def _read_on(self, reading: Reading[SuppliedProduct]) -> None:
         if taken := await reading.read(self._batch):
             self._keep_wanted(taken)
 
-    def _keep_wanted(self, products: Sequence[Stored]) -> None:
+    def _keep_wanted(self, products: Sequence[SuppliedProduct]) -> None:
         began = time.monotonic()
         self._ahead += self._wanted.among(products)
         self._current = products[0]
@@ -206,7 +206,7 @@ class Downstream:
             self._lost += 1
         return True
 
-    def _follow_offer(self, product: Stored) -> bool:
+    def _follow_offer(self, product: SuppliedProduct) -> bool:
         if self._session.awaiting is not None:
             self._awaits = _Awaits.ANSWER
             return False
@@ -328,15 +328,15 @@ class Downstream:
         return self._lost + self._reading.missed + self._supply.gone_after(self._reading.position)
 
     @property
-    def state(self) -> State:
+    def state(self) -> DownstreamState:
         if self._reading is None:
-            return State.STARTING
+            return DownstreamState.STARTING
         if self._loop.time() - self._progress_at > STUCK_SECONDS:
-            return State.STUCK
-        return State.BEHIND if self.lag > _BEHIND_SECONDS else State.CURRENT
+            return DownstreamState.STUCK
+        return DownstreamState.BEHIND if self.lag > _BEHIND_SECONDS else DownstreamState.CURRENT
 
 
-def _first_bytes(products: Iterable[Stored], limit: int) -> list[Stored]:
+def _first_bytes(products: Iterable[SuppliedProduct], limit: int) -> list[SuppliedProduct]:
     first = []
     for product in products:
         first.append(product)

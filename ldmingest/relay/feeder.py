@@ -7,7 +7,7 @@ from typing import Any
 from ..runtime.log import log
 from .access import Rights
 from .accounts import DownstreamAccounts
-from .downstream import Downstream, Subscriber
+from .downstream import Downstream, DownstreamIdentity
 from .supply import Supply
 
 #: An LDM loses the calls that arrive together with the answer to its request, so it too waits this long.
@@ -45,7 +45,7 @@ class Feeder:
         self.accounts.update(self.downstreams, now)
         self._supply.maintain()
 
-    def admit(self, who: Subscriber, rights: Rights) -> Downstream:
+    def admit(self, who: DownstreamIdentity, rights: Rights) -> Downstream:
         downstream = Downstream(who, rights, self._supply, self._ask_for_turn)
         self.downstreams.append(downstream)
         return downstream

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import groupby
 
 from ..ldm.upstream import blkdata_start
-from ..store.queue import Cursor, Entry, ProductQueue
+from ..store.queue import Cursor, ProductQueue, QueueEntry
 from ..store.queue.frames import CALL_START_SIZE
 from .splicing import FileParcel, OpenFile, Splicer, bring_into_cache
 from .supply import NotReady
@@ -50,10 +50,10 @@ class QueueSupply:
     def gone_after(self, position: int) -> int:
         return self._queue.count(position, self._queue.start)
 
-    def holds(self, product: Entry) -> bool:
+    def holds(self, product: QueueEntry) -> bool:
         return product.seq >= self._queue.start
 
-    def parcel(self, products: Sequence[Entry]) -> FileParcel | None:
+    def parcel(self, products: Sequence[QueueEntry]) -> FileParcel | None:
         first, pieces, total = products[0], [], 0
         is_fresh = self._is_fresh(first)  # and then so are those after it
         if not (file := self._open(first, is_fresh)):
@@ -67,16 +67,16 @@ class QueueSupply:
             total += size
         return FileParcel(b"", file, pieces, total, self._splicer)
 
-    def offered_parcel(self, product: Entry) -> FileParcel | None:
+    def offered_parcel(self, product: QueueEntry) -> FileParcel | None:
         if not (file := self._open(product, self._is_fresh(product))):
             return None
         size = product.wire_size - product.info_size
         return FileParcel(blkdata_start(product.info), file, [(product.data_offset, size)], size, None)
 
-    def _is_fresh(self, product: Entry) -> bool:
+    def _is_fresh(self, product: QueueEntry) -> bool:
         return abs(time.time() - product.inserted) < _WARM_SECONDS and self._queue.is_recent(product)
 
-    def _open(self, product: Entry, is_fresh: bool) -> OpenFile | None:
+    def _open(self, product: QueueEntry, is_fresh: bool) -> OpenFile | None:
         if not is_fresh and product.seq not in self._read_at:
             raise NotReady
         if product.seq in self._damaged:
@@ -88,7 +88,7 @@ class QueueSupply:
                 return None
         return self._files[product.path]
 
-    async def prepare(self, products: Sequence[Entry]) -> None:
+    async def prepare(self, products: Sequence[QueueEntry]) -> None:
         """The first read of a product checks it. Downstreams that are at the same place share one read."""
         async with self._one_reader:
             cold = [product for product in products if product.seq not in self._read_at]
@@ -100,7 +100,7 @@ class QueueSupply:
                 self._damaged.update(seq for seq, is_sound in found.items() if not is_sound)
                 self._read_at.update(dict.fromkeys((product.seq for product in cold), time.monotonic()))
 
-    def _read(self, checked: list[Entry], unchecked: list[Entry]) -> dict[int, bool]:
+    def _read(self, checked: list[QueueEntry], unchecked: list[QueueEntry]) -> dict[int, bool]:
         for path, neighbours in groupby(checked, lambda product: product.path):
             with contextlib.suppress(FileNotFoundError):
                 bring_into_cache(path, [(product.offset, product.wire_size) for product in neighbours])

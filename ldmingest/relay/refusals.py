@@ -12,7 +12,7 @@ _REMEMBERED = 50
 _REPEAT_SECONDS = 30.0  # a refused LDM comes back every minute
 
 
-class Reason(StrEnum):
+class RefusalReason(StrEnum):
     """The value is the metric's label."""
 
     HOST = "host"
@@ -25,20 +25,20 @@ class Reason(StrEnum):
 
 
 _EVENTS = {
-    Reason.HOST: "a host that is not allowed was turned away",
-    Reason.FEED: "a request for a feed that is not allowed was turned away",
-    Reason.PUSH: "a host that is not listed was turned away; see server.accept",
-    Reason.PATTERN: "a request with a bad pattern was turned away",
-    Reason.OVERLAP: "a request that overlaps another from its address was turned away",
-    Reason.TOO_MANY_PUSHERS: "a connection was closed at server.max_connections",
-    Reason.TOO_MANY_DOWNSTREAMS: "a connection was closed at server.max_downstreams",
+    RefusalReason.HOST: "a host that is not allowed was turned away",
+    RefusalReason.FEED: "a request for a feed that is not allowed was turned away",
+    RefusalReason.PUSH: "a host that is not listed was turned away; see server.accept",
+    RefusalReason.PATTERN: "a request with a bad pattern was turned away",
+    RefusalReason.OVERLAP: "a request that overlaps another from its address was turned away",
+    RefusalReason.TOO_MANY_PUSHERS: "a connection was closed at server.max_connections",
+    RefusalReason.TOO_MANY_DOWNSTREAMS: "a connection was closed at server.max_downstreams",
 }
 
 
 @dataclass(slots=True)
 class RefusalStatus(Status):
     host: str
-    reason: Reason
+    reason: RefusalReason
     request: str
     cure: str
     count: int = 0
@@ -47,11 +47,11 @@ class RefusalStatus(Status):
 
 class Refusals:
     def __init__(self) -> None:
-        self.counts: Counter[str] = starting_at_zero(" ".join(Reason))
-        self._latest: dict[tuple[str, Reason, str], RefusalStatus] = {}
-        self._logged_at: dict[tuple[str, Reason, str], float] = {}
+        self.counts: Counter[str] = starting_at_zero(" ".join(RefusalReason))
+        self._latest: dict[tuple[str, RefusalReason, str], RefusalStatus] = {}
+        self._logged_at: dict[tuple[str, RefusalReason, str], float] = {}
 
-    def add(self, host: str, reason: Reason, cure: str, request: str = "") -> None:
+    def add(self, host: str, reason: RefusalReason, cure: str, request: str = "") -> None:
         self.counts[reason.value] += 1
         key = host, reason, request
         refusal = self._latest.pop(key, None) or RefusalStatus(host, reason, request, cure)
@@ -62,7 +62,7 @@ class Refusals:
         asked = {"request": request} if request else {}
         log.warning(_EVENTS[reason], host=host, **asked, cure=cure, always=self._is_news(key))
 
-    def _is_news(self, key: tuple[str, Reason, str]) -> bool:
+    def _is_news(self, key: tuple[str, RefusalReason, str]) -> bool:
         """One host's flood of refusals must not hide another's, nor a flood from many hosts fill the log."""
         now = time.monotonic()
         self._logged_at = {known: at for known, at in self._logged_at.items() if now - at < _REPEAT_SECONDS}

@@ -13,14 +13,14 @@ from ..config.sections import Server
 from ..errors import Error, describe
 from ..ldm.messages import Procedure, Spec, describe_specs
 from ..ldm.session import Session
-from ..ldm.upstream import Mode, Sender, TurnAway
+from ..ldm.upstream import Sender, TransferMode, TurnAway
 from ..runtime.log import log
 from ..sources.push import Pusher, PushTarget
 from .access import Access, Peer, Rights, feeds_of, rule_to_push, rule_to_subscribe, without_overlap
-from .downstream import Downstream, Subscriber
+from .downstream import Downstream, DownstreamIdentity
 from .feeder import Feeder
 from .names import Names
-from .refusals import Reason, Refusals
+from .refusals import RefusalReason, Refusals
 
 _REFUSAL_SECONDS = 3.0
 _MAX_AWAITING_REFUSAL = 32
@@ -144,10 +144,10 @@ class LdmServer:
         self._connections[connection.role].discard(connection)
         settings, taken, host = self._settings, len(self._connections[role]), connection.peer.host
         if role is _Role.PUSHER and taken >= settings.max_connections:
-            self.refusals.add(host, Reason.TOO_MANY_PUSHERS, "raise max_connections in [server]")
+            self.refusals.add(host, RefusalReason.TOO_MANY_PUSHERS, "raise max_connections in [server]")
             raise _NoPlace
         if role is _Role.CALLER and taken >= settings.max_downstreams + settings.max_connections:
-            self.refusals.add(host, Reason.TOO_MANY_DOWNSTREAMS, "raise max_downstreams in [server]")
+            self.refusals.add(host, RefusalReason.TOO_MANY_DOWNSTREAMS, "raise max_downstreams in [server]")
             raise _NoPlace
         if role is _Role.UNIDENTIFIED and taken >= (limit := settings.max_downstreams + settings.max_connections):
             # One address whose name is slow to look up must not keep the others out.
@@ -173,11 +173,11 @@ class LdmServer:
         peer = connection.peer
         if session.wanted:
             cure = rule_to_subscribe(peer, feeds_of(session.wanted))
-            self.refusals.add(peer.host, Reason.HOST, cure, describe_specs(session.wanted))
+            self.refusals.add(peer.host, RefusalReason.HOST, cure, describe_specs(session.wanted))
         elif session.procedure == Procedure.HIYA or not self._settings.feeds_downstreams:
-            self.refusals.add(peer.host, Reason.PUSH, rule_to_push(peer))
+            self.refusals.add(peer.host, RefusalReason.PUSH, rule_to_push(peer))
         else:
-            self.refusals.add(peer.host, Reason.HOST, rule_to_subscribe(peer))
+            self.refusals.add(peer.host, RefusalReason.HOST, rule_to_subscribe(peer))
         connection.link.send(session.take_outgoing())
 
     async def _converse(self, connection: _Connection) -> None:
@@ -194,7 +194,7 @@ class LdmServer:
             while grantor.replaced:  # or each subscription would keep all those before it
                 grantor.replaced.pop().end("its address asked for the same again")
             self._take_place(connection, _Role.DOWNSTREAM)
-            who = Subscriber(number, connection.peer, link, session)
+            who = DownstreamIdentity(number, connection.peer, link, session)
             connection.downstream = self.feeder.admit(who, connection.rights.for_request(session.request.wanted.specs))
             await self.feeder.serve(connection.downstream)
             return
@@ -204,7 +204,7 @@ class LdmServer:
             self._take_place(connection, _Role.PUSHER)
             if not feeds_of(session.offered_specs) & feeds_of(connection.rights.push):  # the Pusher will say no
                 peer, offered = connection.peer, describe_specs(session.offered_specs)
-                self.refusals.add(peer.host, Reason.PUSH, rule_to_push(peer), offered)
+                self.refusals.add(peer.host, RefusalReason.PUSH, rule_to_push(peer), offered)
             connection.pusher = Pusher(self._pushes(), connection.peer.host, connection.rights.push)
             await connection.pusher.run(link, session.push_begun, self._settings.idle_timeout)
         elif session.push_begun:
@@ -235,36 +235,36 @@ class _Grantor:
         self._refusals = refusals
         self._request = ""
 
-    def permitted(self, specs: tuple[Spec, ...], mode: Mode) -> tuple[Spec, ...] | None:
+    def permitted(self, specs: tuple[Spec, ...], mode: TransferMode) -> tuple[Spec, ...] | None:
         peer, self._request = self._connection.peer, describe_specs(specs)
         allowed = self._connection.rights.narrow(specs)
         if not allowed:
-            self._refuse(Reason.FEED, rule_to_subscribe(peer, feeds_of(specs)))
+            self._refuse(RefusalReason.FEED, rule_to_subscribe(peer, feeds_of(specs)))
             return None
         if feeds_of(allowed) != feeds_of(specs):
             self._connection.narrowed_from = specs
             cure, granted = rule_to_subscribe(peer, feeds_of(specs)), describe_specs(allowed)
             log.info("a request was narrowed", host=peer.host, request=self._request, granted=granted, cure=cure)
         self.replaced = []
-        if self._settings.overlap_rule and mode is not Mode.NOTIFY:
+        if self._settings.overlap_rule and mode is not TransferMode.NOTIFY:
             others = {
                 other: other.request.wanted.specs
                 for other in self._feeder.downstreams
-                if other.peer.address == peer.address and other.request.mode is not Mode.NOTIFY
+                if other.peer.address == peer.address and other.request.mode is not TransferMode.NOTIFY
             }
             allowed, self.replaced = without_overlap(allowed, others)
         if not allowed:
-            self._refuse(Reason.OVERLAP, "end the other subscription, or set overlap_rule = false in [server]")
+            self._refuse(RefusalReason.OVERLAP, "end the other subscription, or set overlap_rule = false in [server]")
         elif len(self._feeder.downstreams) - len(self.replaced) >= self._settings.max_downstreams:
-            self._refuse(Reason.TOO_MANY_DOWNSTREAMS, "raise max_downstreams in [server]")
+            self._refuse(RefusalReason.TOO_MANY_DOWNSTREAMS, "raise max_downstreams in [server]")
             raise _NoPlace
         return allowed
 
     def bad_pattern(self, reason: str) -> None:
-        self._refuse(Reason.PATTERN, f"ask its operator to change the request: {reason}")
+        self._refuse(RefusalReason.PATTERN, f"ask its operator to change the request: {reason}")
 
     def is_alive(self, subscription_id: int) -> bool:
         return any(downstream.number == subscription_id for downstream in self._feeder.downstreams)
 
-    def _refuse(self, reason: Reason, cure: str) -> None:
+    def _refuse(self, reason: RefusalReason, cure: str) -> None:
         self._refusals.add(self._connection.peer.host, reason, cure, self._request)

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 from ..ldm.product import Info
 
 
-class Stored(Protocol):
+class SuppliedProduct(Protocol):
     @property
     def info(self) -> Info: ...
 
@@ -16,7 +16,7 @@ class Stored(Protocol):
         """By the wall clock."""
 
 
-S = TypeVar("S", bound=Stored)
+S = TypeVar("S", bound=SuppliedProduct)
 
 
 class Reading(Protocol[S]):

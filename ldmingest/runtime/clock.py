@@ -1,8 +1,8 @@
 """Tells ages that do not jump when the wall clock does, and notices when it does.
 
 Steady time starts out equal to the wall clock, and then runs on the machine's uptime, which cannot be set. Stamp your
-own records with `now()` and compare them with `now()`. For a stamp that was taken from the wall clock, such as a
-file's modification time or a time in the ledger, ask `age(stamp)`: the clock remembers how the wall clock stood when.
+own records with `now()` and compare them with `now()`. For a timestamp that was taken from the wall clock, such as a
+file's modification time or a time in the ledger, ask `age`: the clock remembers how the wall clock stood when.
 """
 
 import contextlib
@@ -20,11 +20,11 @@ STEP_SECONDS = 2.0
 #: Only the wall clock can say how long the machine was off, and it is least to be trusted just after a boot.
 LONGEST_REBOOT = 600.0
 _MAX_ERAS = 100
-#: A crash cuts an era short at its last save, so stamps up to this long after its end still belong to it.
+#: A crash cuts an era short at its last save, so timestamps up to this long after its end still belong to it.
 _UNSAVED_SECONDS = 86_400.0
 
 
-class Step(NamedTuple):
+class ClockStep(NamedTuple):
     #: Negative if the wall clock went back.
     seconds: float
     #: When it was noticed, in steady time.
@@ -42,16 +42,16 @@ class _Era(NamedTuple):
 
 
 class Span(NamedTuple):
-    """The wall-clock stamps from `start` up to `end`, among which a lower stamp is never the younger."""
+    """The wall-clock timestamps from `start` up to `end`, among which a lower timestamp is never the younger."""
 
     start: float
     end: float
     skew: float
-    #: In steady time. No stamp of the span was taken after this.
+    #: In steady time. No timestamp of the span was taken after this.
     latest: float = math.inf
 
-    def steady(self, stamp: float) -> float:
-        return min(stamp - self.skew, self.latest)
+    def steady(self, timestamp: float) -> float:
+        return min(timestamp - self.skew, self.latest)
 
 
 def _uptime() -> float:
@@ -74,12 +74,12 @@ class Clock:
         uptime: Callable[[], float] = _uptime,
         boot_id: Callable[[], str | None] = _boot_id,
     ) -> None:
-        self.listeners: list[Callable[[Step], None]] = []
+        self.listeners: list[Callable[[ClockStep], None]] = []
         self.step_count = 0
-        self.last_step: Step | None = None
+        self.last_step: ClockStep | None = None
         self._wall, self._uptime, self._boot = wall, uptime, boot_id()
         self._lock = threading.RLock()
-        self._unannounced: list[Step] = []
+        self._unannounced: list[ClockStep] = []
         wall_now, uptime_now = self._read()
         self._origin = wall_now - uptime_now
         self._eras = [_Era(wall_now, wall_now, 0.0)]
@@ -93,19 +93,19 @@ class Clock:
     def wall(self) -> float:
         return self._wall()
 
-    def age(self, stamp: float) -> float:
-        """How long ago the wall clock read `stamp`. If it did so twice, the later time counts."""
+    def age(self, timestamp: float) -> float:
+        """How long ago the wall clock read `timestamp`. If it did so twice, the later time counts."""
         with self._lock:
             self._observe()
-            return self._eras[-1].end - self._span_of(stamp).steady(stamp)
+            return self._eras[-1].end - self._span_of(timestamp).steady(timestamp)
 
     def spans(self) -> list[Span]:
-        """All wall-clock stamps, from the oldest to the youngest. It is one span until the clock has stepped."""
+        """All wall-clock timestamps, from the oldest to the youngest. It is one span until the clock has stepped."""
         with self._lock:
             self._observe()
             if len(self._eras) == 1:
                 return [Span(-math.inf, math.inf, self._eras[0].skew)]
-            ranges = list(map(_stamps, self._eras))
+            ranges = list(map(_timestamps, self._eras))
             edges = sorted(
                 {-math.inf, math.inf, *itertools.chain(*ranges), *(end + _UNSAVED_SECONDS for _, end in ranges)}
             )
@@ -113,12 +113,12 @@ class Clock:
         return sorted(spans, key=lambda span: span.steady(span.start))
 
     def older_than(self, age: float) -> list[tuple[float, float]]:
-        """The ranges of wall-clock stamps that have that age by now, each from its start up to its end."""
+        """The ranges of wall-clock timestamps that have that age by now, each from its start up to its end."""
         then = self.now() - age
         ranges = [(s.start, s.end if s.latest <= then else min(s.end, then + s.skew)) for s in self.spans()]
         return [(start, end) for start, end in ranges if start < end]
 
-    def check(self) -> list[Step]:
+    def check(self) -> list[ClockStep]:
         """Look for a step now, and tell the listeners of each that was noticed since the last call."""
         with self._lock:
             self._observe()
@@ -172,34 +172,38 @@ class Clock:
         self._eras = [*self._eras[1 - _MAX_ERAS :], _Era(era.end, now, wall - now)]
         if is_step:
             self.step_count += 1
-            self.last_step = Step(moved, now)
+            self.last_step = ClockStep(moved, now)
             self._unannounced = [*self._unannounced[-_MAX_ERAS:], self.last_step]
 
-    def _span_of(self, stamp: float) -> Span:
-        """Whenever there is a doubt, it makes the stamp the younger."""
-        ranges = [(*_stamps(era), era) for era in self._eras]
-        if covering := [era for start, end, era in ranges if start <= stamp < end]:
-            return self._unsaved_span(stamp, after=covering[-1]) or Span(stamp, stamp, min(e.skew for e in covering))
+    def _span_of(self, timestamp: float) -> Span:
+        """Whenever there is a doubt, it makes the timestamp the younger."""
+        ranges = [(*_timestamps(era), era) for era in self._eras]
+        if covering := [era for start, end, era in ranges if start <= timestamp < end]:
+            return self._unsaved_span(timestamp, after=covering[-1]) or Span(
+                timestamp, timestamp, min(e.skew for e in covering)
+            )
         # The wall clock never read this while we watched: it is from before our time, or from a stretch it skipped.
         first_start, _, first = ranges[0]
-        below_end, below = max(((end, era) for _, end, era in ranges if end <= stamp), default=(-math.inf, first))
-        if below_end + _UNSAVED_SECONDS <= stamp < first_start:
+        below_end, below = max(((end, era) for _, end, era in ranges if end <= timestamp), default=(-math.inf, first))
+        if below_end + _UNSAVED_SECONDS <= timestamp < first_start:
             below = first
-        if unsaved := self._unsaved_span(stamp, after=below):
+        if unsaved := self._unsaved_span(timestamp, after=below):
             return unsaved
-        above = min(((start, era.start) for start, _, era in ranges if start > stamp), default=(0.0, math.inf))
+        above = min(((start, era.start) for start, _, era in ranges if start > timestamp), default=(0.0, math.inf))
         latest = max(above[1], below.end)
-        if self._rebooted is not None and below.end <= self._rebooted and stamp < below_end + _UNSAVED_SECONDS:
+        if self._rebooted is not None and below.end <= self._rebooted and timestamp < below_end + _UNSAVED_SECONDS:
             # A reboot lost the time since the last save, but what was stamped in that time came before the reboot.
             latest = min(latest, self._rebooted)
-        return Span(stamp, stamp, below.skew, latest)
+        return Span(timestamp, timestamp, below.skew, latest)
 
-    def _unsaved_span(self, stamp: float, after: _Era) -> Span | None:
-        """A later era than `after` may have reached the stamp too, between its last save and a reboot."""
+    def _unsaved_span(self, timestamp: float, after: _Era) -> Span | None:
+        """A later era than `after` may have reached the timestamp too, between its last save and a reboot."""
         cut_short = [era for era in self._eras[self._eras.index(after) + 1 :] if era.is_cut_short]
-        skews = [era.skew for era in cut_short if _stamps(era)[1] <= stamp < _stamps(era)[1] + _UNSAVED_SECONDS]
-        return Span(stamp, stamp, min(skews), self._rebooted) if skews and self._rebooted is not None else None
+        skews = [
+            era.skew for era in cut_short if _timestamps(era)[1] <= timestamp < _timestamps(era)[1] + _UNSAVED_SECONDS
+        ]
+        return Span(timestamp, timestamp, min(skews), self._rebooted) if skews and self._rebooted is not None else None
 
 
-def _stamps(era: _Era) -> tuple[float, float]:
+def _timestamps(era: _Era) -> tuple[float, float]:
     return era.start + era.skew - STEP_SECONDS, era.end + era.skew + STEP_SECONDS

@@ -87,7 +87,7 @@ class Absent(Unavailable):
     """There is no such object, or not yet."""
 
 
-class Listed(NamedTuple):
+class ListedObject(NamedTuple):
     key: str
     size: int
     #: When the bucket stored it, if the listing says.
@@ -95,8 +95,8 @@ class Listed(NamedTuple):
     etag: str = ""
 
 
-class Listing(NamedTuple):
-    objects: list[Listed]
+class BucketListing(NamedTuple):
+    objects: list[ListedObject]
     folders: list[str]
 
 
@@ -136,18 +136,18 @@ class PublicBucket:
         if session:
             await session.close()
 
-    async def listing(self, prefix: str, *, after: str = "", folders: bool = False) -> Listing:
+    async def listing(self, prefix: str, *, after: str = "", folders: bool = False) -> BucketListing:
         """All the pages. With `folders`, what lies deeper than the prefix is summed up as folders."""
         query = {"list-type": "2", "prefix": prefix}
         query |= ({"start-after": after} if after else {}) | ({"delimiter": "/"} if folders else {})
-        listing = Listing([], [])
+        listing = BucketListing([], [])
         for _ in range(_MAX_PAGES):
             if not (token := await self._add_page(query, listing)):
                 return listing
             query["continuation-token"] = token
         raise self._note(BucketError(f"a listing goes on for more than {_MAX_PAGES} pages", self._check_settings))
 
-    async def _add_page(self, query: Mapping[str, str], listing: Listing) -> str | None:
+    async def _add_page(self, query: Mapping[str, str], listing: BucketListing) -> str | None:
         """A later page that fails is asked for again, since a listing that starts over might never reach its end."""
 
         async def attempt() -> str | None:
@@ -158,7 +158,7 @@ class PublicBucket:
             attempt, BucketError, Backoff(0.2, 2, tries=_PAGE_TRIES if "continuation-token" in query else 1)
         )
 
-    def _read_page(self, text: bytes, listing: Listing) -> str | None:
+    def _read_page(self, text: bytes, listing: BucketListing) -> str | None:
         """Add the page to the listing, and return the token of the next."""
         try:
             page = ElementTree.fromstring(text)
@@ -179,7 +179,7 @@ class PublicBucket:
         async with self._get(key, {}, {}) as response:
             return await _read(response, limit)
 
-    async def stream(self, listed: Listed, start: int) -> AsyncGenerator[tuple[int, bytes], None]:
+    async def stream(self, listed: ListedObject, start: int) -> AsyncGenerator[tuple[int, bytes], None]:
         """The object in blocks, each with its offset: from `start`, or from 0 if the server will not resume."""
         headers = {"Range": f"bytes={start}-"} if start else {}
         async with self._get(listed.key, {}, headers) as response:
@@ -280,10 +280,10 @@ async def _read(response: aiohttp.ClientResponse, limit: int) -> Body:
     return Body(b"".join(blocks) if size <= limit else None, size, written)
 
 
-def _listed(entry: ElementTree.Element, space: str) -> Listed:
+def _listed(entry: ElementTree.Element, space: str) -> ListedObject:
     try:
         written = datetime.fromisoformat(entry.findtext(f"{space}LastModified", "")).timestamp()
     except (ValueError, OverflowError):
         written = None
     size = max(0, int(entry.findtext(f"{space}Size") or 0))
-    return Listed(entry.findtext(f"{space}Key", ""), size, written, entry.findtext(f"{space}ETag", ""))
+    return ListedObject(entry.findtext(f"{space}Key", ""), size, written, entry.findtext(f"{space}ETag", ""))

@@ -17,14 +17,14 @@ from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..errors import StateLost
-from ..level2.assembly.volume import PartId
+from ..level2.assembly.volume import FileId
 from ..level2.keys import VolumeId
 from .events import Event
 from .ledger import outbox
 from .ledger.database import Transaction
 from .ledger.losses import declare_losses, strike_loss
 from .ledger.publication import forget_intents, park, read_intents, record_file, save_intent, unpark
-from .ledger.volumes import Custody, Outcome, ResumePoint, Row, save_newest, save_resume_points, save_row
+from .ledger.volumes import FileOwner, Outcome, ResumePoint, Row, save_newest, save_resume_points, save_row
 from .obstacles import Obstacle, diagnose
 from .places import Store
 from .placing import Placer
@@ -62,11 +62,11 @@ class Batch:
     # Results.
     events: list[Event] = field(default_factory=list)
     #: The volumes and side files that have got a file by this batch.
-    published: set[PartId] = field(default_factory=set)
+    published: set[FileId] = field(default_factory=set)
     #: Volumes whose whole file turned out to be on disk already.
-    found_whole: list[PartId] = field(default_factory=list)
+    found_whole: list[FileId] = field(default_factory=list)
     #: The files that could not be published, and why. None for an extra that only waits for its volume.
-    parked: dict[PartId, Obstacle | None] = field(default_factory=dict)
+    parked: dict[FileId, Obstacle | None] = field(default_factory=dict)
     #: How many lost volumes have come after all.
     recovered_losses: int = 0
 
@@ -92,7 +92,7 @@ class Committer:
             self._disk.start_sync(self._store.file_of(due[0].row))
         self.finish_intents(batch, wall)
         # An appended extra builds on the file that the round before it published.
-        rounds = [[c for c in due if c.row.part == p] for p in ("", "M", "L")] if self._append_extras else [due]
+        rounds = [[c for c in due if c.row.file_kind == p] for p in ("", "M", "L")] if self._append_extras else [due]
         try:
             for changes in filter(None, rounds):
                 self._log_intents(changes, batch, wall)
@@ -169,7 +169,7 @@ class Committer:
         row = save_row(transaction, change.row)
         if change.is_newest:
             save_newest(transaction, change.row.id)
-        if change.is_new and not change.row.part:
+        if change.is_new and not change.row.file_kind:
             batch.recovered_losses += strike_loss(transaction, change.row.id)
         self._post(transaction, row, change.events)
         return row
@@ -236,7 +236,7 @@ class Committer:
         self, transaction: Transaction, row: int, intent: Intent, wall: float, *, is_done: bool
     ) -> None:
         event = intent.event
-        custody = Custody.OURS if intent.source or intent.is_ours_already else Custody.FOUND
+        custody = FileOwner.OURS if intent.source or intent.is_ours_already else FileOwner.FOUND
         record_file(transaction, row, event, intent.name, intent.outcome, custody, wall)
         if intent.announce:
             self._post(transaction, row, [event])

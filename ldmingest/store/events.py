@@ -158,8 +158,8 @@ _CLASSES: dict[EventKind, type[Event]] = {
 }
 
 
-def part_of_file(event: FileEvent) -> str:
-    """Which part of its volume the file holds: "" for the volume proper, or `M` or `L`."""
+def file_kind_of(event: FileEvent) -> str:
+    """What the file holds: "" for the volume proper, or `M` or `L`."""
     return event.status if isinstance(event, ExtraEvent) else ""
 
 

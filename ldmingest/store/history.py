@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .events import Event, describe_loss, describe_volume
 from .ledger.losses import find_losses, losses_noticed
-from .ledger.volumes import Custody, Ledger, Outcome, Row, Selection
+from .ledger.volumes import FileOwner, Ledger, Outcome, Row, Selection
 
 #: In place of an outcome: records are still coming, or the file waits for a folder that cannot be written.
 OPEN, WAITING = "open", "waiting"
@@ -59,7 +59,7 @@ def _describe(row: Row, data_dir: str | None) -> Entry:
         "outcome": row.outcome.value if row.outcome else OPEN if row.parked is None else WAITING,
         "path": row.path or row.name,
         "size": volume.index.size if row.size is None else row.size,
-        "removed": row.custody is Custody.REMOVED,
+        "removed": row.custody is FileOwner.REMOVED,
         "absent": _is_absent(row, data_dir),
         "waiting_since": None if row.parked is None else iso(row.parked),
         "records": len(volume.index),
@@ -79,7 +79,7 @@ def _describe(row: Row, data_dir: str | None) -> Entry:
 def _is_absent(row: Row, data_dir: str | None) -> bool | None:
     """None if it is not known."""
     if row.path is None or data_dir is None:
-        return True if row.custody is Custody.REMOVED else None
+        return True if row.custody is FileOwner.REMOVED else None
     try:
         os.lstat(f"{data_dir}/{row.path}")
     except (FileNotFoundError, NotADirectoryError):

@@ -75,12 +75,12 @@ class Layout:
     def may_give(self, name: str, volume: VolumeId, version: str) -> bool:
         return name in islice(self.names(volume, version), 3)
 
-    def part_name(self, name: str, part: str) -> str:
-        """The file for one part of the volume called `name`: the volume itself, or a side file."""
-        if not part:
+    def file_name(self, name: str, file_kind: str) -> str:
+        """The volume called `name` itself, or one of its side files."""
+        if not file_kind:
             return name
         stem, extension = self._split(name)
-        return f"{stem}.{_SIDE_NAMES[part]}" if extension else f"{name}_{_SIDE_NAMES[part].upper()}"
+        return f"{stem}.{_SIDE_NAMES[file_kind]}" if extension else f"{name}_{_SIDE_NAMES[file_kind].upper()}"
 
 
 def partial_names(name: str) -> Iterator[str]:

@@ -8,7 +8,7 @@ import threading
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..level2.assembly.volume import PartId
+from ..level2.assembly.volume import FileId
 from .disk import Disk
 from .layout import Layout
 from .ledger.volumes import Ledger, Row
@@ -53,10 +53,10 @@ class StateRoom(NamedTuple):
     for_ledger: int
 
 
-def working_name(key: PartId, *, imported: bool = False) -> str:
+def working_name(key: FileId, *, imported: bool = False) -> str:
     """Relative to the state directory; part of the stored format."""
-    (site, stamp, number, testbed), part = key
-    return f"{SPOOL}/{site}_{stamp}_{number}_{testbed}{part}{'.fetched' if imported else ''}"
+    (site, stamp, number, testbed), file_kind = key
+    return f"{SPOOL}/{site}_{stamp}_{number}_{testbed}{file_kind}{'.fetched' if imported else ''}"
 
 
 def _log_limit(disk_size: int) -> int:
@@ -114,7 +114,7 @@ class Store:
     def in_state(self, name: str) -> str:
         return f"{self.state_dir}/{name}"
 
-    def working_file(self, key: PartId) -> str:
+    def working_file(self, key: FileId) -> str:
         return f"{self.state_dir}/{working_name(key)}"
 
     def file_of(self, row: Row) -> str:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
 
-from ..level2.assembly.index import Index
-from ..level2.assembly.volume import PartId, Stage
+from ..level2.assembly.index import RecordIndex
+from ..level2.assembly.volume import FileId, Stage
 from ..level2.records import HEADER_SIZE, fingerprint
 from .events import EventKind, VolumeEvent
 from .ledger.volumes import Row
@@ -37,7 +37,7 @@ def open_volume(store: Store, event: VolumeEvent) -> BinaryIO:
 
 def why_missing(store: Store, event: VolumeEvent) -> Exception:
     """What to raise for an event whose file is not there."""
-    row = store.ledger.parts(event.volume).get("")
+    row = store.ledger.rows_of(event.volume).get("")
     if event.kind is EventKind.PARTIAL and row and row.has_whole_file:
         return Superseded(f"{event.path} has been repaired")
     return _missing(store, event.path, row)
@@ -51,15 +51,15 @@ def _missing(store: Store, path: str, row: Row | None) -> Exception:
     return Gone(f"{path} is no longer in the data directory")
 
 
-def read_records(store: Store, key: PartId, numbers: range) -> Iterator[bytes]:
-    parts = store.ledger.parts(key[0])
-    if key[1] not in parts:
+def read_records(store: Store, key: FileId, numbers: range) -> Iterator[bytes]:
+    rows = store.ledger.rows_of(key[0])
+    if key[1] not in rows:
         raise Gone("the ledger no longer knows the volume")
-    row = parts[key[1]]
+    row = rows[key[1]]
     index = row.volume().index
     if any(number not in index for number in numbers):
         raise Gone("the record is not part of its volume")
-    with _open(store, row, index, parts) as (file, offsets):
+    with _open(store, row, index, rows) as (file, offsets):
         for number in numbers:
             record = os.pread(file.fileno(), index.extent(number)[1], offsets[number])
             if fingerprint(record) != index.fingerprint(number):
@@ -68,7 +68,9 @@ def read_records(store: Store, key: PartId, numbers: range) -> Iterator[bytes]:
 
 
 @contextmanager
-def _open(store: Store, row: Row, index: Index, parts: dict[str, Row]) -> Iterator[tuple[BinaryIO, dict[int, int]]]:
+def _open(
+    store: Store, row: Row, index: RecordIndex, rows: dict[str, Row]
+) -> Iterator[tuple[BinaryIO, dict[int, int]]]:
     """The file that holds the row's records, and the offset of each."""
     file: BinaryIO
     try:
@@ -77,9 +79,9 @@ def _open(store: Store, row: Row, index: Index, parts: dict[str, Row]) -> Iterat
     except FileNotFoundError:
         if not (row.has_whole_file or row.stage == Stage.EXPIRED):
             raise OSError(errno.EAGAIN, "the volume is being published") from None
-        host = parts[""] if row.outcome == "appended" else row
+        host = rows[""] if row.outcome == "appended" else row
         file = _open_published(store, host)
-        offsets, offset = {}, _first_offset(row, index, parts)
+        offsets, offset = {}, _first_offset(row, index, rows)
         for number in index.numbers():
             offsets[number] = offset
             offset += index.extent(number)[1]
@@ -87,11 +89,11 @@ def _open(store: Store, row: Row, index: Index, parts: dict[str, Row]) -> Iterat
         yield file, offsets
 
 
-def _first_offset(row: Row, index: Index, parts: dict[str, Row]) -> int:
+def _first_offset(row: Row, index: RecordIndex, rows: dict[str, Row]) -> int:
     if row.outcome != "appended":
         return 0 if index.prefix else HEADER_SIZE
-    to_end = [parts[part] for part in {row.part, "L"} if part in parts]  # L is always last
-    return (parts[""].size or 0) - sum(p.volume().index.size for p in to_end if p.outcome == "appended")
+    to_end = [rows[file_kind] for file_kind in {row.file_kind, "L"} if file_kind in rows]  # L is always last
+    return (rows[""].size or 0) - sum(p.volume().index.size for p in to_end if p.outcome == "appended")
 
 
 def _open_published(store: Store, row: Row) -> BinaryIO:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..level2.assembly.index import Index
+from ..level2.assembly.index import RecordIndex
 from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.records import HEAD_SAMPLE, TAIL_SAMPLE, fingerprint_ends
 from ..runtime.log import log
@@ -56,8 +56,8 @@ def _was_closed_for_room(store: Store, row: Row) -> bool:
     return row.stage is Stage.GIVEN_UP and is_written and store.disk.size(store.file_of(row)) is None
 
 
-def _cut_back(volume: WorkingVolume, sound: Index, row: Row) -> None:
-    volume.index = Index() if row.imported else sound
+def _cut_back(volume: WorkingVolume, sound: RecordIndex, row: Row) -> None:
+    volume.index = RecordIndex() if row.imported else sound
     volume.end = volume.end if volume.end in sound else None
     if row.parked is not None:
         volume.stage, volume.unwritten = (Stage.GIVEN_UP, True) if row.outcome else (Stage.OPEN, False)
@@ -77,10 +77,10 @@ def _save_changes(store: Store, damaged: dict[int, WorkingVolume], closed: list[
                 forget_row(transaction, number)
 
 
-def _sound_part(store: Store, path: str, row: Row) -> Index:
+def _sound_part(store: Store, path: str, row: Row) -> RecordIndex:
     """The records up to the first that is not in the file as it was written."""
-    available, sound = store.disk.size(path) or 0, Index()
-    for number, size, fingerprint in Index.entries(row.records):
+    available, sound = store.disk.size(path) or 0, RecordIndex()
+    for number, size, fingerprint in RecordIndex.entries(row.records):
         start, end = sound.size, sound.size + size
         if end > available:
             break

@@ -23,7 +23,7 @@ LEAST_AGE = 3600.0
 _PRUNING_STEP = 2000
 
 
-class Limits(NamedTuple):
+class RetentionLimits(NamedTuple):
     max_age: float | None
     max_size: int | None
 
@@ -107,7 +107,7 @@ class Retainer:
             return not isinstance(error, TimeoutError)
         return not self._is_stopping()
 
-    def purge(self, limits: Limits, spool_size: int = 0) -> Purge:
+    def purge(self, limits: RetentionLimits, spool_size: int = 0) -> Purge:
         """Remove our files, oldest first, until none is too old and together they are small enough."""
         if not self._store.data_dir_is_there():
             return Purge()
@@ -142,10 +142,10 @@ class Retainer:
                     continue
                 with self._store.tree_lock:
                     # Read again under the lock: it may have been repaired since.
-                    parts = self._files.removable(volume, spare_pinned=spare_pinned)
-                    if any(part.finished == file.finished for part in parts):
-                        for part in sorted(parts.keys() - {*removed, *missing}):
-                            self._remove(part, result, removed, missing, is_pinned=parts[part])
+                    siblings = self._files.removable(volume, spare_pinned=spare_pinned)
+                    if any(sibling.finished == file.finished for sibling in siblings):
+                        for sibling in sorted(siblings.keys() - {*removed, *missing}):
+                            self._remove(sibling, result, removed, missing, is_pinned=siblings[sibling])
                         result.sites.add(volume.site)
             # Files first and the ledger after, since on a full disk only that order makes room.
             try:

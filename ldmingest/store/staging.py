@@ -6,13 +6,13 @@ from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
-from ..level2.assembly.volume import PartId, Stage, WorkingVolume
+from ..level2.assembly.volume import FileId, Stage, WorkingVolume
 from ..level2.records import HEADER_SIZE, build_header
 from .disk import Extent
-from .events import Event, EventKind, ExtraEvent, FileEvent, VolumeEvent, part_of_file
+from .events import Event, EventKind, ExtraEvent, FileEvent, VolumeEvent, file_kind_of
 from .found import FoundFile, digest_record
 from .layout import partial_names
-from .ledger.volumes import Custody, Outcome, Row
+from .ledger.volumes import FileOwner, Outcome, Row
 from .obstacles import SpoolError
 from .places import Store, working_name
 from .placing import copy_beside
@@ -41,8 +41,8 @@ class Intent(NamedTuple):
     is_recorded: bool = False
 
     @property
-    def key(self) -> PartId:
-        return self.event.volume, part_of_file(self.event)
+    def key(self) -> FileId:
+        return self.event.volume, file_kind_of(self.event)
 
     def to_json(self) -> str:
         return json.dumps(self._asdict() | {"event": self.event.to_json()})
@@ -64,8 +64,8 @@ class Stager:
         self._volume: WorkingVolume = row.volume()
         self._working_name = working_name(row.key, imported=row.imported)
         self._working = store.in_state(self._working_name)
-        self._saved = store.ledger.parts(row.id)
-        self._before = self._saved.get(row.part)
+        self._saved = store.ledger.rows_of(row.id)
+        self._before = self._saved.get(row.file_kind)
         self._was_partial = self._before is not None and self._before.outcome is Outcome.PARTIAL
         self._was_parked = self._before is not None and self._before.parked is not None
 
@@ -91,7 +91,7 @@ class Stager:
         before = self._before
         if before and before.has_whole_file and before.path == path and size < (before.size or 0):
             # It may have come from the feed, which cuts a volume into other records than the archive may.
-            length = min(size, 0 if volume.part else len(b"AR2V"))
+            length = min(size, 0 if volume.file_kind else len(b"AR2V"))
         elif size < volume.index.size:
             length = size
         else:
@@ -110,7 +110,7 @@ class Stager:
         extents = volume.index.extents()
         size = sum(length for _, length in extents)
         for name in self._names():
-            path = self._store.layout.part_name(name, volume.part)
+            path = self._store.layout.file_name(name, volume.file_kind)
             existing = self._size_of(path)
             if path not in self._claimed and (existing is None or self._is_cut_copy(path)):
                 break
@@ -153,12 +153,12 @@ class Stager:
     def _is_our_partial(self, path: str, size: int) -> bool:
         """It may hold records that have since turned out to lie past the end, or that a fetched file packs anew."""
         saved, volume = self._saved.get(""), self._volume
-        is_ours = saved is not None and (saved.path, saved.size, saved.custody) == (path, size, Custody.OURS)
+        is_ours = saved is not None and (saved.path, saved.size, saved.custody) == (path, size, FileOwner.OURS)
         return is_ours and (volume.index.has_strays or (volume.imported and volume.stage is Stage.WHOLE))
 
     def _redundant_partials(self, name: str) -> tuple[str, ...]:
         redundant = []
-        for place, path in enumerate(() if self._volume.part else partial_names(name)):
+        for place, path in enumerate(() if self._volume.file_kind else partial_names(name)):
             if (size := self._size_of(path)) is not None:
                 theirs = set(self._found(path).digests)
                 if self._is_our_partial(path, size) or (theirs and theirs <= set(self._digests.values())):
@@ -170,20 +170,20 @@ class Stager:
     def _appended(self) -> Intent | None:
         """The volume's file with this extra in its place: M, then L. None if that file is not there."""
         volume, host = self._volume, self._saved.get("")
-        if volume.part and any(
-            row.parked is not None for part, row in self._saved.items() if _goes_first(part, volume)
+        if volume.file_kind and any(
+            row.parked is not None for file_kind, row in self._saved.items() if _goes_first(file_kind, volume)
         ):
             raise HostIsParked
-        if not (volume.part and host and host.has_whole_file and host.size and host.path):
+        if not (volume.file_kind and host and host.has_whole_file and host.size and host.path):
             return None
         size, grown = self._size_of(host.path), host.size + volume.index.size
-        if host.custody is Custody.FOUND and self._digests[1] in self._found(host.path).digests:
+        if host.custody is FileOwner.FOUND and self._digests[1] in self._found(host.path).digests:
             event = self._event(Outcome.APPENDED, host.path, host.size)
             return Intent(event, host.name, Outcome.APPENDED, announce=False)
         event = self._event(Outcome.APPENDED, host.path, grown)
         if self._was_parked and size == grown and self._digests[1] in self._found(host.path).digests:
             return Intent(event, host.name, Outcome.APPENDED, is_ours_already=True)
-        if host.custody is not Custody.OURS or size != host.size:
+        if host.custody is not FileOwner.OURS or size != host.size:
             return None
         file, ltr = self._store.in_data(host.path), self._saved.get("L")
         cut = host.size - (ltr.volume().index.size if ltr and ltr.outcome is Outcome.APPENDED else 0)
@@ -195,8 +195,8 @@ class Stager:
 
     def _event(self, outcome: Outcome, path: str, size: int) -> FileEvent:
         volume = self._volume
-        if volume.part:
-            return ExtraEvent(EventKind.EXTRA, volume.id, volume.version, path, size, status=volume.part)
+        if volume.file_kind:
+            return ExtraEvent(EventKind.EXTRA, volume.id, volume.version, path, size, status=volume.file_kind)
         event = VolumeEvent(
             EventKind(outcome), volume.id, volume.version, path, size, len(volume.index), imported=volume.imported
         )
@@ -221,7 +221,7 @@ class Stager:
     def _is_whole_copy(self, path: str) -> bool:
         """Whether the file is this very volume, and all of it."""
         volume, found = self._volume, self._found(path)
-        if volume.part:
+        if volume.file_kind:
             return found.digests == [self._digests[1]]
         header = self._disk.read(self._working, volume.index.extent(1)[0], HEADER_SIZE) if 1 in volume.index else None
         return found.holds(self._digests, header) and found.is_whole(volume.end)
@@ -232,5 +232,5 @@ class Stager:
         return {n: digest_record(self._disk.read(self._working, *index.extent(n))) for n in index.numbers()}
 
 
-def _goes_first(part: str, extra: WorkingVolume) -> bool:
-    return part == "" or (part, extra.part) == ("M", "L")
+def _goes_first(file_kind: str, extra: WorkingVolume) -> bool:
+    return file_kind == "" or (file_kind, extra.file_kind) == ("M", "L")

@@ -1,6 +1,6 @@
 """The one way into a state directory: its lock, its format, what its owner has saved, and what damage leads to.
 
-A guest holds the usual lock, and marks it as a loan with a file. A daemon that finds the lock taken removes that file,
+A guest holds the usual lock, and puts a loan file beside it. A daemon that finds the lock taken removes that file,
 which tells the guest to let go. Everything here blocks.
 """
 

@@ -18,19 +18,19 @@ _HEADER_OFFSETS = sorted(range(-60, 61), key=abs)
 _LARGEST_VOLUME = 1 << 29
 
 
-class Stored(NamedTuple):
+class StoredVolumes(NamedTuple):
     #: The oldest first.
     events: list[FileEvent]
     #: How many volumes the ledger lists whose files are no longer there.
     gone: int
 
 
-def find_stored(store: Store, selection: Selection) -> Stored:
+def find_stored(store: Store, selection: Selection) -> StoredVolumes:
     listed = [row.event() for row in store.ledger.with_files_since(selection.since) if selection.has(row.id)]
     events = [event for event in listed if store.disk.size(store.in_data(event.path)) is not None]
     gone = sum(isinstance(e, VolumeEvent) for e in listed) - sum(isinstance(e, VolumeEvent) for e in events)
     events += _forgotten(store, selection)
-    return Stored(sorted(events, key=lambda e: (e.volume.stamp, e.volume, isinstance(e, ExtraEvent))), gone)
+    return StoredVolumes(sorted(events, key=lambda e: (e.volume.stamp, e.volume, isinstance(e, ExtraEvent))), gone)
 
 
 def _forgotten(store: Store, selection: Selection) -> Iterator[VolumeEvent]:

@@ -67,7 +67,7 @@ class Quicklook:
         working = [*self._engine.assembler.open.values(), *self._engine.live_volumes()]
         rows = await in_thread("http", lambda: self._store.ledger.newest_of(site, _SEARCHED, last=latest))
         volumes: dict[VolumeId, WorkingVolume | Row] = {row.id: row for row in rows}
-        volumes |= {v.id: v for v in working if v.id.site == site and not v.part and v.id.stamp <= latest}
+        volumes |= {v.id: v for v in working if v.id.site == site and not v.file_kind and v.id.stamp <= latest}
         return [volumes[newest] for newest in sorted(volumes, reverse=True)[:_SEARCHED]]
 
     async def _of_volume(self, volume: WorkingVolume | Row, size: Size) -> Picture | NoPicture:
@@ -75,7 +75,7 @@ class Quicklook:
             return await self._of_published(volume, volume.path, size)
         answer = await self._of_working(volume.volume() if isinstance(volume, Row) else volume, size, newest=True)
         if _is_gone(answer):  # it was published while it waited in line
-            row = (await in_thread("http", self._store.ledger.parts, volume.id)).get("")
+            row = (await in_thread("http", self._store.ledger.rows_of, volume.id)).get("")
             if row and row.path:
                 return await self._of_published(row, row.path, size)
         return answer

@@ -152,7 +152,7 @@ class RadarWatch:
         """The troubled first. It pauses often, since thousands of radars take a while."""
         open_volumes = defaultdict(list)
         for volume in self._engine.assembler.open.values():
-            if not volume.part:
+            if not volume.file_kind:
                 open_volumes[volume.id.site].append(volume)
         sites = {*self._view.config.sites, *self._engine.stats.sites, *self._finished, *open_volumes}
         described = []

@@ -126,7 +126,7 @@ class StatusReport:
         problems = view.problems.current()
         by_area = starting_at_zero(" ".join(Area))
         by_area.update(problem.area.value for problem in problems)
-        open_volumes = [volume for volume in view.engine.assembler.open.values() if not volume.part]
+        open_volumes = [volume for volume in view.engine.assembler.open.values() if not volume.file_kind]
         awaited = Counter(dict.fromkeys(sites, 0))
         for volume in open_volumes:
             awaited[volume.id.site if volume.id.site in sites else OTHER_SITES] += max(0, volume.awaited)

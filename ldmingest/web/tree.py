@@ -20,7 +20,7 @@ _RADAR_FOLDER = re.compile(r"(?:[^/]+/)*?[A-Z][A-Z0-9]{3}(?=/|$)")
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 
 
-class Found(NamedTuple):
+class FoundFile(NamedTuple):
     path: Path
     status: os.stat_result
 
@@ -82,18 +82,18 @@ class DataTree:
             cure="check the disk or file server that holds it",
         )
 
-    async def find(self, name: str) -> Found | None:
+    async def find(self, name: str) -> FoundFile | None:
         """None unless it exists and may be shown. Raises OSError."""
         return await self.call(name, self._find, name)
 
-    def _find(self, name: str) -> Found | None:
+    def _find(self, name: str) -> FoundFile | None:
         path = Path(os.path.realpath(self.root / name))
         if not path.is_relative_to(self.root) or path.is_relative_to(self.state_dir):
             return None
         if any(part.startswith(".") for part in path.relative_to(self.root).parts):
             return None
         try:
-            return Found(path, path.stat())
+            return FoundFile(path, path.stat())
         except OSError as error:
             if error.errno in _ABSENT:
                 return None

@@ -14,7 +14,7 @@ from ldmingest.runtime import log
 from ldmingest.sources.archive.catalogue import day_prefix
 from ldmingest.sources.archive.gaps import stamp_at
 from ldmingest.sources.archive.planner import BackfillLimits, BackfillPlanner
-from ldmingest.sources.s3 import Listed
+from ldmingest.sources.s3 import ListedObject
 from tests.support.buckets import archive_key
 from tests.support.radar import Scan
 from tests.support.rig import WALL, Rig
@@ -124,7 +124,9 @@ class Simulation:
         archive = {archive_key(scan.site, scan.stamp): scan for scan in self.scans if scan.archived <= rig.now}
         for day in request.days:
             keys = [key for key in archive if key.startswith(day_prefix(request.site, day))]
-            for volume in self.planner.wanted(request, [Listed(key, len(archive[key].whole), None) for key in keys]):
+            for volume in self.planner.wanted(
+                request, [ListedObject(key, len(archive[key].whole), None) for key in keys]
+            ):
                 scan = archive[volume.copies[""][0].key]
                 assert scan.name not in self.removed, f"{scan.name} was removed, and is fetched again"
                 assert scan.name not in rig.files, f"{scan.name} is there, and is fetched again"

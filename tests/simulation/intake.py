@@ -16,7 +16,7 @@ from ldmingest.ingest.intake import Intake
 from ldmingest.ldm.product import Info, Product
 from ldmingest.runtime.gate import Gate
 from ldmingest.runtime.problems import Problems
-from ldmingest.store.queue import Limits, ProductQueue
+from ldmingest.store.queue import ProductQueue, QueueLimits
 from tests.support.queued import entries_of
 from tests.support.radar import Item, Scan
 from tests.support.rig import Rig
@@ -65,7 +65,7 @@ class Simulation:
         assert sorted(held) == sorted((item.identifier, item.data) for item in self.items)
 
     def _open_queue(self):
-        return ProductQueue.open("/state/queue", Limits(1 << 19), SimQueueDisk(self.disk), steady=lambda: 0.0)
+        return ProductQueue.open("/state/queue", QueueLimits(1 << 19), SimQueueDisk(self.disk), steady=lambda: 0.0)
 
     async def _live(self):
         rig, gate = self.rig, Gate()

@@ -27,7 +27,7 @@ from ldmingest.ldm.product import Info, Product
 from ldmingest.pqact.language.conf import read_conf
 from ldmingest.pqact.run import mounts
 from ldmingest.pqact.run.accounts import EntryAccounts
-from ldmingest.pqact.run.files import Files, Found
+from ldmingest.pqact.run.files import FileFacts, Files
 from ldmingest.pqact.run.rules import Surroundings, TableRules
 from ldmingest.pqact.run.tables import Tables
 from ldmingest.runtime import log
@@ -36,7 +36,7 @@ from ldmingest.runtime.threads import ThreadPool
 from ldmingest.store.ledger.database import Database
 from ldmingest.store.ledger.volumes import Ledger
 from ldmingest.store.places import Store
-from ldmingest.store.queue import Limits, ProductQueue
+from ldmingest.store.queue import ProductQueue, QueueLimits
 from ldmingest.store.queue.ring import Protected
 from tests.support.simdisk import FOLDER, File, SimDisk
 from tests.support.simqueue import SimQueueDisk
@@ -176,7 +176,9 @@ class SimFiles(Files):
 
     def look(self, path):
         path = posixpath.normpath(path)
-        return Found(path, size=self._machine.size(path) or 0, modified=float("inf") if self.can_sync(path) else None)
+        return FileFacts(
+            path, size=self._machine.size(path) or 0, modified=float("inf") if self.can_sync(path) else None
+        )
 
     def read(self, path, offset, size):
         return self._machine.read(posixpath.normpath(path), offset, size) if self.can_sync(path) else b""
@@ -348,7 +350,7 @@ class Simulation:
         def is_full(path):
             return path.startswith("/data/other") and loop.now < self.full_until
 
-        limits = Limits(max_size=1 if self.is_small else 1 << 20)
+        limits = QueueLimits(max_size=1 if self.is_small else 1 << 20)
         queue = ProductQueue.open("/state/queue", limits, SimQueueDisk(machine), loop.time, loop.time)
         store = Store("/data", "/state", None, machine, Ledger(SimLedger(machine)))
         accounts, boot = EntryAccounts(Problems()), b"%16d" % self.boot

@@ -16,7 +16,7 @@ from ldmingest.runtime.problems import Problems
 from ldmingest.runtime.threads import ThreadPool
 from ldmingest.store.ledger.volumes import Ledger
 from ldmingest.store.places import Store
-from ldmingest.store.queue import Limits, ProductQueue
+from ldmingest.store.queue import ProductQueue, QueueLimits
 from ldmingest.store.queue.ring import Protected
 from tests.simulation.pqact import Loop, Machine, SimFiles, SimLedger, SimProgram, conf_of
 from tests.support.simqueue import SimQueueDisk
@@ -46,7 +46,7 @@ def test_every_table_is_bounded_with_a_stuck_program_a_full_disk_and_volumes_tha
         return SimFiles(machine, lambda path: "other" in path and not mended.is_set())
 
     async def work():
-        queue = ProductQueue.open("/state/queue", Limits(100_000), SimQueueDisk(machine), loop.time, loop.time)
+        queue = ProductQueue.open("/state/queue", QueueLimits(100_000), SimQueueDisk(machine), loop.time, loop.time)
         store, config = Store("/data", "/state", None, machine, Ledger(ledger)), Config(data_dir=Path("/data"))
         outside = Surroundings(queue, store, accounts, bytes(16), open_files, start_program)
         settings = Pqact(Path("pqact.conf"), order="record", max_backlog=8000)

@@ -5,7 +5,7 @@ import hashlib
 import random
 
 from ldmingest.ldm.product import Info, Product
-from ldmingest.store.queue import Limits, ProductQueue, Protected
+from ldmingest.store.queue import ProductQueue, Protected, QueueLimits
 from tests.support.simdisk import Crash, SimDisk
 from tests.support.simqueue import SimQueueDisk
 
@@ -29,7 +29,7 @@ def simulate(seed):
     chance = random.Random(seed)
     disk, products = SimDisk(chance), make_products(chance)
     wraps = chance.random() < 0.5
-    limits = Limits(max_size=64 << 10 if wraps else 1 << 20)
+    limits = QueueLimits(max_size=64 << 10 if wraps else 1 << 20)
     owners = {}  # every sequence number that was ever given out
     safe_end = 0  # the position after the last product that was synced
     safe = written = 0  # how many products must survive a power cut, and a kill

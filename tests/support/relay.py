@@ -17,7 +17,7 @@ from ldmingest.relay.queued import QueueSupply
 from ldmingest.relay.server import LdmServer
 from ldmingest.runtime.problems import Problems
 from ldmingest.runtime.status import as_json
-from ldmingest.store.queue import Limits, ProductQueue
+from ldmingest.store.queue import ProductQueue, QueueLimits
 
 from .downstream import NEXRAD2, Client
 
@@ -31,7 +31,7 @@ def product(identifier, data=None, feed=NEXRAD2, created=None):
 class Relay:
     def __init__(self, folder, max_size=8 << 20, pause=0.0, wall=time.time, **settings):
         self.problems, self._clients = Problems(), []
-        self.queue = ProductQueue.open(str(folder), Limits(max_size=max_size), wall=wall)
+        self.queue = ProductQueue.open(str(folder), QueueLimits(max_size=max_size), wall=wall)
         self.feeder = feeder.Feeder(QueueSupply(self.queue), DownstreamAccounts(self.problems), pause)
         self.server = LdmServer(Server(**settings or {"allow": ("127.0.0.0/8",)}), self.feeder)
         self._listener = socket.create_server(("127.0.0.1", 0))

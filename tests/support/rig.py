@@ -57,12 +57,12 @@ class Rig:
     def commit(self):
         self.events += self.engine.flush(self.wall)
 
-    def fetch(self, scan, *, part="", data=None, restore_removed=False, whole=True):
+    def fetch(self, scan, *, file_kind="", data=None, restore_removed=False, whole=True):
         """Offer a volume, or its model data, as one file from the archive. Return whether it was taken."""
         path = "/state/fetched"
-        self.disk.append(path, 0, data or (scan.model.data if part else scan.whole))
-        volume = VolumeId(scan.site, scan.stamp, 0 if part else scan.number)
-        fetched = describe_fetched(self.store, path, volume, "V06", part=part, whole=whole)
+        self.disk.append(path, 0, data or (scan.model.data if file_kind else scan.whole))
+        volume = VolumeId(scan.site, scan.stamp, 0 if file_kind else scan.number)
+        fetched = describe_fetched(self.store, path, volume, "V06", file_kind=file_kind, whole=whole)
         return self.engine.adopt(fetched, self.now, self.wall, restore_removed=restore_removed)
 
     def move_away(self, name):

@@ -8,7 +8,7 @@ from ldmingest.ingest.clock import restore_clock, save_clock
 from ldmingest.level2.keys import to_stamp
 from ldmingest.outputs.delivery import Progress
 from ldmingest.store.ledger.outbox import Outbox, OutboxConsumer
-from ldmingest.store.retention import Limits, Retainer, prune_ledger
+from ldmingest.store.retention import Retainer, RetentionLimits, prune_ledger
 
 from .clocks import DAY, Machine
 from .radar import Scan
@@ -46,7 +46,7 @@ class Site:
         self.database = self.store.ledger.database
         self.outbox = Outbox(self.database)
         self.outputs = list(outputs)
-        self.limits, self.ledger_age = Limits(max_age, max_size), ledger_age
+        self.limits, self.ledger_age = RetentionLimits(max_age, max_size), ledger_age
         self._numbers = Counter()
         self.restart()
 

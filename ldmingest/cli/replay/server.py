@@ -23,7 +23,7 @@ _OPEN_TO_ALL = Server(allow=("0.0.0.0/0", "::/0"), overlap_rule=False)
 _PAUSE_SECONDS = 0.2
 
 
-class Listed(NamedTuple):
+class ReplayedProduct(NamedTuple):
     position: int
     info: Info
     inserted: float
@@ -49,7 +49,7 @@ class Playlist:
     def __init__(self, capacity: int | None = None) -> None:
         self.subscribed = asyncio.Event()
         self.listeners: set[Callable[[], None]] = set()
-        self.records: list[Listed] = []
+        self.records: list[ReplayedProduct] = []
         self.first = 0
         self._capacity = capacity
 
@@ -61,7 +61,7 @@ class Playlist:
         seconds, microseconds = divmod(time.time_ns() // 1000, 1_000_000)
         sequence = key.volume.number * 1000 + key.number
         info = Info(seconds, microseconds, signature, "ldmingest-replay", NEXRAD2, sequence, str(key), size)
-        self.records.append(Listed(self.end, info, info.created, load))
+        self.records.append(ReplayedProduct(self.end, info, info.created, load))
         if self._capacity and len(self.records) > self._capacity:
             del self.records[0]
             self.first += 1
@@ -79,17 +79,17 @@ class Playlist:
     def gone_after(self, position: int) -> int:
         return max(0, self.first - position)
 
-    def holds(self, product: Listed) -> bool:
+    def holds(self, product: ReplayedProduct) -> bool:
         return product.position >= self.first
 
-    def parcel(self, products: Sequence[Listed]) -> _Parcel:
+    def parcel(self, products: Sequence[ReplayedProduct]) -> _Parcel:
         wire = write_product(Writer(), Product(products[0].info, products[0].load())).done()
         return _Parcel(hereis_start(len(wire)) + wire)
 
-    def offered_parcel(self, product: Listed) -> _Parcel:
+    def offered_parcel(self, product: ReplayedProduct) -> _Parcel:
         return _Parcel(blkdata_start(product.info) + product.load() + bytes(-product.info.size % 4))
 
-    async def prepare(self, products: Sequence[Listed]) -> None:
+    async def prepare(self, products: Sequence[ReplayedProduct]) -> None:
         """Each record is read as it is sent."""
 
     def maintain(self) -> None:
@@ -106,7 +106,7 @@ class _Reading:
     def behind(self) -> int:
         return self._playlist.end - self.position
 
-    def take(self, limit: int) -> list[Listed]:
+    def take(self, limit: int) -> list[ReplayedProduct]:
         gone = self._playlist.gone_after(self.position)
         at = self.position + gone - self._playlist.first
         taken = self._playlist.records[at : at + limit]
@@ -114,7 +114,7 @@ class _Reading:
         self.position += gone + len(taken)
         return taken
 
-    async def read(self, limit: int) -> list[Listed]:
+    async def read(self, limit: int) -> list[ReplayedProduct]:
         return self.take(limit)
 
 

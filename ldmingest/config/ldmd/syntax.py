@@ -21,18 +21,18 @@ _MAX_DEPTH = 50
 _MAX_INCLUDES = 10_000
 
 
-class Entry(NamedTuple):
+class LdmdEntry(NamedTuple):
     file: Path
     line: int
     keyword: str
     fields: list[str]
 
 
-def read_entries(file: Path) -> Iterator[Entry]:
+def read_entries(file: Path) -> Iterator[LdmdEntry]:
     return _read_entries(file, (), count(1))
 
 
-def _read_entries(file: Path, including: tuple[Path, ...], includes: Iterator[int]) -> Iterator[Entry]:
+def _read_entries(file: Path, including: tuple[Path, ...], includes: Iterator[int]) -> Iterator[LdmdEntry]:
     entries = _split(file)
     chain = (*including, file.resolve())  # only once it is read, since resolving a link that loops raises
     for entry in entries:
@@ -64,9 +64,9 @@ def _require_file(included: Path, where: str) -> None:
         raise ConfigError(f"{where}: INCLUDE: there is no file {included}")
 
 
-def _split(file: Path) -> list[Entry]:
+def _split(file: Path) -> list[LdmdEntry]:
     text = read_config_bytes(file).decode(errors="surrogateescape")
-    entries: list[Entry] = []
+    entries: list[LdmdEntry] = []
     line, counted = 1, 0
     for match in _FIELD.finditer(text):
         line, counted = line + text.count("\n", counted, match.start()), match.start()
@@ -79,7 +79,7 @@ def _split(file: Path) -> list[Entry]:
         if bare and bare[0] in '"\u201c\u201d':
             raise ConfigError(f"{file}:{line}: a quote is typographic, or is not closed")
         if bare and bare.upper() in KEYWORDS and text[match.start() - 1 : match.start()] in ("", "\n"):
-            entries.append(Entry(file, line, bare.upper(), []))
+            entries.append(LdmdEntry(file, line, bare.upper(), []))
         elif entries:
             entries[-1].fields.append(word)
         else:

@@ -16,7 +16,7 @@ from ...runtime.units import say_duration
 from .. import values
 from ..sections import Rtstats
 from .registry import Registry
-from .syntax import KEYWORDS, Entry, read_entries
+from .syntax import KEYWORDS, LdmdEntry, read_entries
 
 Table = dict[str, Any]
 _USUAL_LATENCY = 3600
@@ -135,7 +135,7 @@ class _Translator:
         if size := re.fullmatch("([0-9]+)([KMG]?)", self._registry.text("queue/size").upper()):
             self.result.queue["max_size"] = f"{size[1]}{size[2]}B"
 
-    def take(self, entry: Entry) -> None:
+    def take(self, entry: LdmdEntry) -> None:
         if entry.keyword in ("REQUEST", "POLL"):
             self._request(entry)
         elif entry.keyword == "ALLOW":
@@ -147,19 +147,19 @@ class _Translator:
         else:
             self._leave(entry, entry.keyword, "ldmingest does not speak LDM-7")
 
-    def _warn(self, entry: Entry, cause: str) -> None:
+    def _warn(self, entry: LdmdEntry, cause: str) -> None:
         self.result.findings.append(Finding(entry.file, entry.line, cause))
 
-    def _leave(self, entry: Entry, what: str, reason: str) -> None:
+    def _leave(self, entry: LdmdEntry, what: str, reason: str) -> None:
         self._warn(entry, f"{what} does not carry over: {reason}")
         self.result.left.append(what)
 
-    def _pattern(self, entry: Entry, written: str) -> str:
+    def _pattern(self, entry: LdmdEntry, written: str) -> str:
         if "\n" in written:
             self._warn(entry, "the line break in the quotes is part of the pattern, as in LDM; no product has one")
         return drop_leading_wildcards(written)
 
-    def _request(self, entry: Entry) -> None:
+    def _request(self, entry: LdmdEntry) -> None:
         if len(entry.fields) not in (3, 4):
             raise ValueError(f"takes a feedtype, a pattern and a host, but has {len(entry.fields)} fields")
         feed, pattern = parse_feedtype(entry.fields[0]), self._pattern(entry, entry.fields[1])
@@ -177,7 +177,7 @@ class _Translator:
         repeats = any((u["feed"], u["pattern"]) == (request["feed"], pattern) for u in self.result.upstream)
         self.result.upstream.append(request | {"mode": "alternate" if repeats else "primary"} | self._backlog)
 
-    def _hosts(self, entry: Entry, written: str) -> str:
+    def _hosts(self, entry: LdmdEntry, written: str) -> str:
         values.pattern(hosts := self._pattern(entry, written))
         if not (hosts.lstrip("(").startswith("^") and hosts.rstrip(")").endswith("$")):
             self._warn(entry, "the host pattern is not anchored with ^ and $, so longer names and addresses fit too")
@@ -185,7 +185,7 @@ class _Translator:
             self._warn(entry, r"a dot in the host pattern fits any character; write \. or, in quotes, \\.")
         return hosts
 
-    def _accept(self, entry: Entry) -> None:
+    def _accept(self, entry: LdmdEntry) -> None:
         if len(entry.fields) != 3:
             raise ValueError(f"takes a feedtype, a pattern and a host pattern, but has {len(entry.fields)} fields")
         feed, pattern = format_feedtype(parse_feedtype(entry.fields[0])), self._pattern(entry, entry.fields[1])
@@ -193,7 +193,7 @@ class _Translator:
         hosts = self._hosts(entry, entry.fields[2])
         self.result.accept_rules.append({"hosts": hosts, "feed": feed, "pattern": pattern})
 
-    def _allow(self, entry: Entry) -> None:
+    def _allow(self, entry: LdmdEntry) -> None:
         """A bad pattern is no error, since such a file has always run; but it must let nothing out."""
         if not 2 <= len(entry.fields) <= 4:
             raise ValueError(f"takes 2 to 4 fields, but has {len(entry.fields)}: {' '.join(entry.fields)}")
@@ -216,7 +216,7 @@ class _Translator:
             self._warn(entry, "an empty NOT pattern excludes every product, as in LDM")
         self.result.allow_rules.append(rule)
 
-    def _exec(self, entry: Entry) -> None:
+    def _exec(self, entry: LdmdEntry) -> None:
         if len(entry.fields) != 1:
             raise ValueError("takes one command, in quotes")
         words = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', entry.fields[0])] or [""]
@@ -231,7 +231,7 @@ class _Translator:
         else:
             self._leave(entry, f"EXEC {program}", "run it as a service of its own, unless it needs LDM's queue")
 
-    def _pqact(self, entry: Entry, arguments: list[str]) -> None:
+    def _pqact(self, entry: LdmdEntry, arguments: list[str]) -> None:
         options, files = getopt.gnu_getopt(arguments, "vxel:d:f:q:o:p:i:t:")
         if len(files) > 1:
             raise ValueError("pqact takes one configuration file")
@@ -248,7 +248,7 @@ class _Translator:
                 self._warn(entry, f"pqact's option {option} does not carry over")
         self.result.pqact.append(table)
 
-    def _rtstats(self, entry: Entry, arguments: list[str]) -> None:
+    def _rtstats(self, entry: LdmdEntry, arguments: list[str]) -> None:
         options = dict(getopt.gnu_getopt(arguments, "vxl:p:f:q:o:i:H:h:P:")[0])
         if "-h" not in options:
             raise ValueError("it names no collector with -h")

@@ -5,9 +5,9 @@ from enum import Enum
 from typing import NamedTuple
 
 from ..keys import EXTRA_KINDS, Key, Kind, VolumeId
-from .index import Index
+from .index import RecordIndex
 from .radars import Radars
-from .volume import PartId, Stage, WorkingVolume
+from .volume import FileId, Stage, WorkingVolume
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,14 +46,14 @@ class Assembler:
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self.radars = Radars()
-        self.open: dict[PartId, WorkingVolume] = {}
-        self.given_up: dict[PartId, WorkingVolume] = {}
+        self.open: dict[FileId, WorkingVolume] = {}
+        self.given_up: dict[FileId, WorkingVolume] = {}
         self._not_superseded: dict[tuple[str, int], set[WorkingVolume]] = {}
         self._decisions: list[Decision] = []
         #: Volumes that have no deadlines until a record is added to them.
-        self.untimed: set[PartId] = set()
+        self.untimed: set[FileId] = set()
 
-    def find(self, key: PartId) -> WorkingVolume | None:
+    def find(self, key: FileId) -> WorkingVolume | None:
         return self.open.get(key) or self.given_up.get(key)
 
     def take_decisions(self) -> list[Decision]:
@@ -76,9 +76,11 @@ class Assembler:
             return Refusal.DUPLICATE
         return Refusal.TOO_LATE if volume.stage is Stage.EXPIRED else None
 
-    def begin(self, key: Key, part: str, name: str, now: float, wall: float) -> WorkingVolume:
-        volume = WorkingVolume(key.volume, part, key.version, name, first_arrival=wall, end=1 if part else None)
-        if not part:
+    def begin(self, key: Key, file_kind: str, name: str, now: float, wall: float) -> WorkingVolume:
+        volume = WorkingVolume(
+            key.volume, file_kind, key.version, name, first_arrival=wall, end=1 if file_kind else None
+        )
+        if not file_kind:
             volume.joined_late = self.radars.note(volume.id, now, wall)
         self.restore(volume, now)
         return volume
@@ -90,7 +92,7 @@ class Assembler:
             self.given_up[volume.key] = volume
             return
         self.open[volume.key] = volume
-        if not volume.part:
+        if not volume.file_kind:
             newest = self.radars.newest(volume.id)
             volume.superseded = newest is not None and _follows(newest, volume.id)
             peers = self._not_superseded.setdefault((volume.id.site, volume.id.testbed), set())
@@ -111,7 +113,7 @@ class Assembler:
             volume.end = number
             strays = volume.index.drop_after(number)
         if volume.is_complete:
-            if not (volume.part and self.rules.hold_extras):
+            if not (volume.file_kind and self.rules.hold_extras):
                 self.finish(volume)
         elif volume.stage is Stage.GIVEN_UP:
             volume.unwritten = True
@@ -120,12 +122,12 @@ class Assembler:
     def finish(self, volume: WorkingVolume, *, write: bool = True) -> None:
         """Declare it whole, and release the extras that waited for it."""
         self._leave(volume, Stage.WHOLE, write)
-        if not volume.part:
+        if not volume.file_kind:
             for kind in EXTRA_KINDS:
                 if extra := self.open.get((volume.id, kind.value)):
                     self.finish(extra)
 
-    def replace(self, volume: WorkingVolume, index: Index, *, whole: bool) -> None:
+    def replace(self, volume: WorkingVolume, index: RecordIndex, *, whole: bool) -> None:
         """A fetched file takes the place of the records that a volume has."""
         volume.index, volume.end = index, len(index) if whole else None
         volume.imported, volume.joined_late, volume.scan = True, False, None
@@ -145,7 +147,7 @@ class Assembler:
         for volume in [v for v in self.open.values() if v.quiet_since <= soonest and v.key not in self.untimed]:
             if now - volume.quiet_since < (rules.gap_timeout if volume.is_ending else rules.idle_timeout):
                 continue
-            if not volume.part:
+            if not volume.file_kind:
                 self._leave(volume, Stage.GIVEN_UP, True)
                 volume.given_up_at = now
                 self.given_up[volume.key] = volume

@@ -7,7 +7,7 @@ from struct import Struct
 _ENTRY = Struct("<III")  # number, size, fingerprint: part of the stored format
 
 
-class Index:
+class RecordIndex:
     __slots__ = ("_ends", "_packed", "_slots", "highest", "lowest", "prefix")
 
     def __init__(self, packed: bytes = b"", end: int | None = None) -> None:

@@ -5,16 +5,16 @@ from enum import StrEnum
 
 from ..keys import EXTRA_KINDS, Key, VolumeId
 from ..scan import Scan
-from .index import Index
+from .index import RecordIndex
 
-#: A volume and which part of it: "" for the volume proper, "M" or "L" for an extra.
-PartId = tuple[VolumeId, str]
+#: A volume and a file kind: "" for the volume proper, "M" or "L" for an extra.
+FileId = tuple[VolumeId, str]
 
 _MAX_SOURCES = 8
 
 
-def part_of(key: Key) -> tuple[PartId, int]:
-    """The part that a record belongs to, and its number there. An extra is a part of one record."""
+def file_id_of(key: Key) -> tuple[FileId, int]:
+    """The file that a record belongs to, and its number there. An extra is a file of one record."""
     if key.kind in EXTRA_KINDS:
         return (key.volume, key.kind.value), 1
     return (key.volume, ""), key.number
@@ -34,12 +34,12 @@ class Stage(StrEnum):
 @dataclass(slots=True, eq=False)
 class WorkingVolume:
     id: VolumeId
-    part: str
+    file_kind: str
     version: str
     #: The file name reserved for the volume, relative to the data directory.
     name: str
     stage: Stage = Stage.OPEN
-    index: Index = field(default_factory=Index)
+    index: RecordIndex = field(default_factory=RecordIndex)
     end: int | None = None
     #: It was under way before we first subscribed, so its first records were never ours to miss.
     joined_late: bool = False
@@ -60,8 +60,8 @@ class WorkingVolume:
     given_up_at: float = 0.0
 
     @property
-    def key(self) -> PartId:
-        return self.id, self.part
+    def key(self) -> FileId:
+        return self.id, self.file_kind
 
     def credit(self, source: str, records: int = 1) -> None:
         if source and (source in self.sources or len(self.sources) < _MAX_SOURCES):
@@ -70,7 +70,7 @@ class WorkingVolume:
     @property
     def is_ending(self) -> bool:
         """Its radar has done with it, so whatever it lacks is overdue."""
-        return self.superseded or (self.end is not None and not self.part)
+        return self.superseded or (self.end is not None and not self.file_kind)
 
     @property
     def is_complete(self) -> bool:

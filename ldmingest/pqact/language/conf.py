@@ -14,7 +14,7 @@ from ...ldm.feedtypes import parse_feedtype
 from ...ldm.posix import Pattern, drop_leading_wildcards
 from ...ldm.product import WIRE_TEXT, Info
 from ...runtime.textfile import Finding, read_config_bytes, summarize
-from .index import Index
+from .index import EntryIndex
 from .safety import Guard
 from .template import Template, split_words
 
@@ -77,7 +77,7 @@ class Conf:
     def __init__(self, entries: Sequence[Entry] = (), findings: Sequence[Finding] = ()) -> None:
         self.entries = list(entries)
         self.findings = list(findings)
-        self._index = Index(
+        self._index = EntryIndex(
             [(entry.feed, _EVERYTHING if entry.pattern.text == ELSE else entry.groups[0]) for entry in entries]
         )
 

@@ -21,7 +21,7 @@ _TELLING_LENGTH = 3
 _MOST_CACHED_FEEDS = 256
 
 
-class Index:
+class EntryIndex:
     def __init__(self, entries: Sequence[tuple[int, Group]]) -> None:
         """Each entry is a feed mask and a parsed pattern."""
         self._feeds = [feed for feed, _ in entries]

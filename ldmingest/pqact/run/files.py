@@ -28,7 +28,7 @@ def unless_passing(error: Exception) -> str:
     return describe(error)
 
 
-class Found(NamedTuple):
+class FileFacts(NamedTuple):
     #: The same for two names of one file.
     identity: Hashable
     is_regular: bool = True
@@ -46,19 +46,19 @@ class Files:
         self._open: dict[str, int] = {}
         self._limit = max(4, min(1024, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 8))
 
-    def look(self, path: str) -> Found:
+    def look(self, path: str) -> FileFacts:
         try:
             found = os.stat(self._open.get(path, path.encode(WIRE_TEXT)))
         except FileNotFoundError:
             folder, name = os.path.split(path.encode(WIRE_TEXT))
             try:
-                return Found((*os.stat(folder)[1:3], name))  # the folder's inode and device
+                return FileFacts((*os.stat(folder)[1:3], name))  # the folder's inode and device
             except FileNotFoundError:
-                return Found(os.path.normpath(path))
+                return FileFacts(os.path.normpath(path))
         if not found.st_nlink and path in self._open:  # deleted, so what went there would be lost
             self.close(path)
             return self.look(path)
-        return Found((found.st_dev, found.st_ino), stat.S_ISREG(found.st_mode), found.st_size, found.st_mtime)
+        return FileFacts((found.st_dev, found.st_ino), stat.S_ISREG(found.st_mode), found.st_size, found.st_mtime)
 
     def read(self, path: str, offset: int, size: int) -> bytes:
         with contextlib.suppress(FileNotFoundError), open(path.encode(WIRE_TEXT), "rb") as file:

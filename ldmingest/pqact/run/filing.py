@@ -138,7 +138,7 @@ class FileLane(Lane):
             self._park(job, describe(error), sandbox_cure(error, folder) or "make room there, or mend the file system")
 
         await retry(attempt, OSError, Backoff(), park)
-        context.journal.mark(job.number)
+        context.journal.log_done(job.number)
         if products or self._waiting <= 1:
             context.accounts.problems.clear(Area.PQACT, self._subject)
         self._account(job, writing, missed=Counter(s.label for s in job.steps if s.source not in products))
@@ -235,11 +235,11 @@ class FileLane(Lane):
         """The kernel has dropped the pages, so a second sync would succeed and be a lie. Write them again."""
         journal = self._context.journal
         for number in self._syncing.numbers:
-            journal.mark(number, done=False)
+            journal.log_done(number, done=False)
         async with self._writing:
             later, self._unsynced = self._unsynced.numbers, _Unsynced()
             for number in later:
-                journal.mark(number, done=False)
+                journal.log_done(number, done=False)
             for number in self._syncing.numbers + later:
                 (job,) = await in_thread("pqact", journal.jobs, number - 1, 1)
                 await self._carry_out(job)

@@ -1,6 +1,6 @@
 """What a table keeps on disk: its place in the queue and its unfinished jobs, in the ledger.
 
-A commit takes too long to note that a job is done, so that is first appended to a small file of marks. The file is
+A commit takes too long to note that a job is done, so that is first appended to a small done log. That file is
 never synced. It tells the truth after a kill, and is ignored once the machine has restarted.
 """
 
@@ -15,8 +15,8 @@ from ...store.ledger.pqact import JournalChange, SavedTable, TableRows, insert_j
 from ...store.places import Store
 from .jobs import Job, LaneKind, Step, named_paths
 
-_MARK = struct.Struct("<q")  # a job's number; negative if its sync has failed
-_MAX_MARKS_BYTES = 1 << 18
+_LOGGED_JOB = struct.Struct("<q")  # a job's number; negative if its sync has failed
+_MAX_DONE_LOG_BYTES = 1 << 18
 
 
 def boot_name(state_dir: str) -> bytes:
@@ -29,7 +29,7 @@ def boot_name(state_dir: str) -> bytes:
 
 
 class Journal:
-    """`mark` and `trim_marks` belong to the event loop. Whatever uses the ledger blocks."""
+    """`log_done` and `trim_done_log` belong to the event loop. Whatever uses the ledger blocks."""
 
     def __init__(self, store: Store, saved: SavedTable, boot: bytes) -> None:
         self.rows = TableRows(store.ledger.database, saved.id)
@@ -40,40 +40,40 @@ class Journal:
         #: Those of them that the next save may forget, each with the oldest product that it needs until then.
         self.finished: dict[int, int | None] = {}
         self._path = f"{store.state_dir}/pqact-{saved.id}.marks"
-        if not saved.last_job:  # any marks are those of a ledger that was lost
+        if not saved.last_job:  # any done log is that of a ledger that was lost
             self._disk.remove(self._path)
         size = self._disk.size(self._path)
-        marks = self._disk.read(self._path, 0, size - size % _MARK.size) if size else b""
-        for (number,) in _MARK.iter_unpack(marks[len(boot) :] if marks.startswith(boot) else b""):
+        done_log = self._disk.read(self._path, 0, size - size % _LOGGED_JOB.size) if size else b""
+        for (number,) in _LOGGED_JOB.iter_unpack(done_log[len(boot) :] if done_log.startswith(boot) else b""):
             self.done[abs(number)] = number > 0
         self.done = {n: self.done[n] for n in self.rows.jobs_among(list(self.done))}
-        self._marks_size = len(marks) if self.done else 0
+        self._done_log_size = len(done_log) if self.done else 0
 
-    def mark(self, number: int, *, done: bool = True) -> None:
+    def log_done(self, number: int, *, done: bool = True) -> None:
         self.done[number] = done
-        mark = (b"" if self._marks_size else self._boot) + _MARK.pack(number if done else -number)
+        logged = (b"" if self._done_log_size else self._boot) + _LOGGED_JOB.pack(number if done else -number)
         try:
-            self._disk.append(self._path, self._marks_size, mark)
-            self._marks_size += len(mark)
+            self._disk.append(self._path, self._done_log_size, logged)
+            self._done_log_size += len(logged)
         except OSError:  # on a full disk, a kill is then as bad as a power cut
             with contextlib.suppress(OSError):
-                self.remove_marks()
+                self.remove_done_log()
 
     def finish(self, number: int) -> None:
-        self.mark(number)
+        self.log_done(number)
         self.finished[number] = None
 
-    def trim_marks(self) -> None:
-        if self._marks_size > _MAX_MARKS_BYTES:
-            marks = self._boot + b"".join(_MARK.pack(n if done else -n) for n, done in self.done.items())
+    def trim_done_log(self) -> None:
+        if self._done_log_size > _MAX_DONE_LOG_BYTES:
+            done_log = self._boot + b"".join(_LOGGED_JOB.pack(n if done else -n) for n, done in self.done.items())
             new = f"{self._path}.new"
-            self._disk.compose(new, [marks])
+            self._disk.compose(new, [done_log])
             self._disk.rename(new, self._path)
             self._disk.release(self._path)
-            self._marks_size = len(marks)
+            self._done_log_size = len(done_log)
 
-    def remove_marks(self) -> None:
-        self._marks_size = 0
+    def remove_done_log(self) -> None:
+        self._done_log_size = 0
         self._disk.release(self._path)
         self._disk.remove(self._path)
 

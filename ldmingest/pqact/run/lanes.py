@@ -16,7 +16,7 @@ from ...runtime.problems import Area
 from ...runtime.retry import Backoff, retry
 from ...runtime.threads import in_thread
 from ...store.ledger.pqact import JournalChange, SavedTable
-from ...store.queue import Entry
+from ...store.queue import QueueEntry
 from .format1 import Format1
 from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source, named_paths, with_folders
 from .journal import Journal
@@ -89,7 +89,7 @@ class Context:
 
     async def load(self, sources: set[Source], job: int | None = None) -> dict[Source, Product]:
         """Those of the products that are still there."""
-        listed: dict[int, Entry] = {}
+        listed: dict[int, QueueEntry] = {}
         is_of_lost_queue = job is not None and job <= self.saved.orphaned
         numbers = [] if is_of_lost_queue else sorted(source for source in sources if isinstance(source, int))
         for number in numbers:

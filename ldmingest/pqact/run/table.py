@@ -104,7 +104,7 @@ class Table:
             is_over = self.is_removed and not context.lanes and self._needed >= (self._end or 0)
             await self._save(set_fields(is_running=False))
             if not context.journal.done:
-                context.journal.remove_marks()
+                context.journal.remove_done_log()
                 await context.commit(forget_table() if is_over else [], durable=False)
         except* OSError as errors:
             raise StateLost(f"pqact cannot use the state directory: {describe(errors.exceptions[0])}") from None
@@ -279,7 +279,7 @@ class Table:
             if context.journal.finished:
                 await self._save()
             with contextlib.suppress(OSError):
-                context.journal.trim_marks()
+                context.journal.trim_done_log()
 
     async def _save(self, *more: JournalChange) -> None:
         context, journal = self.context, self.context.journal

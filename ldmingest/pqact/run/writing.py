@@ -16,7 +16,7 @@ from ...errors import describe
 from ...ldm.product import Product
 from ...runtime.buffer import Buffer
 from ...runtime.log import log
-from .files import Files, Found, unless_passing
+from .files import FileFacts, Files, unless_passing
 from .jobs import Job, Source, Step
 from .payload import payload
 
@@ -26,7 +26,7 @@ _SEARCH_BYTES = 16 << 20
 @dataclass(slots=True)
 class _Target:
     path: str
-    found: Found
+    found: FileFacts
     steps: list[Step] = field(default_factory=list)
     pieces: list[Buffer] = field(default_factory=list)
     #: The first piece to write, and whether it replaces the file's content.
@@ -41,7 +41,7 @@ class Writing:
         """A repair writes again what is known to have been written, but not what has been moved away since."""
         self.failed: list[tuple[Step, str]] = []
         #: The regular files that have been written, and what each was like before.
-        self.written: dict[str, Found] = {}
+        self.written: dict[str, FileFacts] = {}
         #: It rises for as long as the file system answers.
         self.calls = 0
         self.job, self._files, self._is_repair = job, files, is_repair
@@ -131,7 +131,7 @@ class Writing:
                 pieces = [data[target.present :]] if target.present < len(data) else []
             if pieces:
                 files.append(path, pieces, overwrite=target.overwrite, flush="flush" in options)
-            self.written[path] = Found(None) if target.overwrite else target.found
+            self.written[path] = FileFacts(None) if target.overwrite else target.found
             if "close" in options:
                 files.close(path)
         else:

@@ -49,7 +49,7 @@ class Pass:
         age_of: Callable[[float], float],
         preview: Callable[[str], None] | None = None,
     ) -> None:
-        """`age_of` gives the age of a wall-clock stamp. With `preview`, paths go there and nothing is removed."""
+        """`age_of` gives the age of a timestamp. With `preview`, paths go there and nothing is removed."""
         self.tally = Tally()
         self.stopped = threading.Event()
         self._rule, self._conf, self._age_of, self._preview = rule, conf, age_of, preview

@@ -161,9 +161,9 @@ class Backfill:
         elif is_new:
             self.results["fetched"] += 1
             self._problems.withdraw(Area.ARCHIVE, volume.site)
-        for part in sorted(volume.copies.keys() - {""}):
+        for file_kind in sorted(volume.copies.keys() - {""}):
             try:
-                await self._keep(await self._downloader.best_copy(volume, part))
+                await self._keep(await self._downloader.best_copy(volume, file_kind))
             except (Damaged, BucketError) as error:
                 log.warning("backfill leaves out a side file", detail=str(error))
         return is_new and not checked.lack

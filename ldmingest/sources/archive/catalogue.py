@@ -7,7 +7,7 @@ from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 from ...level2.keys import VolumeId
-from ..s3 import Listed
+from ..s3 import ListedObject
 
 FIRST_DAY = date(1991, 6, 1)
 _FILE = re.compile(
@@ -25,7 +25,7 @@ class Name(NamedTuple):
     #: None in the years whose names state none.
     version: str | None
     #: "" for the volume, "M" or "L" for a side file.
-    part: str
+    file_kind: str
     #: It ends in `.001` or the like: a second write of the same volume.
     is_copy: bool
 
@@ -36,7 +36,7 @@ class ArchivedVolume:
     stamp: str
     version: str | None = None
     #: For each part, the objects that hold it, the most promising first.
-    copies: dict[str, list[Listed]] = field(default_factory=dict)
+    copies: dict[str, list[ListedObject]] = field(default_factory=dict)
 
 
 class Bundle(NamedTuple):
@@ -45,7 +45,7 @@ class Bundle(NamedTuple):
     site: str
     first: str
     last: str
-    listed: Listed
+    listed: ListedObject
 
 
 class Catalogue(NamedTuple):
@@ -79,7 +79,7 @@ def _is_time(stamp: str) -> bool:
         return False
 
 
-def catalogue(site: str, objects: Iterable[Listed]) -> Catalogue:
+def catalogue(site: str, objects: Iterable[ListedObject]) -> Catalogue:
     """Sort one radar's objects into volumes, oldest first."""
     named, bundles, unknown = [], [], []
     for listed in objects:
@@ -94,6 +94,6 @@ def catalogue(site: str, objects: Iterable[Listed]) -> Catalogue:
     for name, listed in sorted(named, key=lambda pair: (pair[0].stamp, pair[0].is_copy, -pair[1].size)):
         volume = volumes.setdefault(name.stamp, ArchivedVolume(site, name.stamp))
         volume.version = volume.version or name.version
-        volume.copies.setdefault(name.part, []).append(listed)
+        volume.copies.setdefault(name.file_kind, []).append(listed)
     needed = [b for b in bundles if not any(b.first <= s <= b.last and "" in v.copies for s, v in volumes.items())]
     return Catalogue(list(volumes.values()), needed, unknown)

@@ -18,7 +18,7 @@ from ...level2.keys import VolumeId
 from ...level2.wrapping import MAX_SIZE
 from ...runtime.retry import Backoff, retry
 from ...runtime.threads import in_thread
-from ..s3 import BucketError, Listed, PublicBucket, Unavailable
+from ..s3 import BucketError, ListedObject, PublicBucket, Unavailable
 from .catalogue import ArchivedVolume
 
 T = TypeVar("T")
@@ -55,14 +55,14 @@ class Downloader:
         self._folder = folder
         self._checking = asyncio.Semaphore(checks_at_once)
 
-    async def best_copy(self, volume: ArchivedVolume, part: str) -> Checked:
+    async def best_copy(self, volume: ArchivedVolume, file_kind: str) -> Checked:
         """The first copy that is whole, or else the fullest. Raises Damaged, BucketError or OSError."""
         best: Checked | None = None
         failure: Error | None = None
         try:
-            for listed in volume.copies[part]:
+            for listed in volume.copies[file_kind]:
                 try:
-                    copy = await self._copy(volume, part, listed)
+                    copy = await self._copy(volume, file_kind, listed)
                 except (Damaged, BucketError) as error:
                     failure = failure if isinstance(failure, BucketError) else error
                     continue
@@ -85,19 +85,19 @@ class Downloader:
         if checked:
             await in_thread("archive", lambda: checked.file.unlink(missing_ok=True))
 
-    async def _copy(self, volume: ArchivedVolume, part: str, listed: Listed) -> Checked:
+    async def _copy(self, volume: ArchivedVolume, file_kind: str, listed: ListedObject) -> Checked:
         if listed.size > MAX_SIZE:
             raise Damaged(f"{listed.key} is far larger than any volume")
         async with self.downloaded(listed) as file:
-            return await self.check(lambda: os.pread(file.fileno(), listed.size, 0), listed.key, volume, part)
+            return await self.check(lambda: os.pread(file.fileno(), listed.size, 0), listed.key, volume, file_kind)
 
-    async def check(self, read: Callable[[], bytes], name: str, volume: ArchivedVolume, part: str) -> Checked:
+    async def check(self, read: Callable[[], bytes], name: str, volume: ArchivedVolume, file_kind: str) -> Checked:
         async with self._checking:
-            return await in_thread("archive", lambda: self._check(read(), name, volume, part))
+            return await in_thread("archive", lambda: self._check(read(), name, volume, file_kind))
 
-    def _check(self, fetched: bytes, name: str, volume: ArchivedVolume, part: str) -> Checked:
+    def _check(self, fetched: bytes, name: str, volume: ArchivedVolume, file_kind: str) -> Checked:
         checked = check_file(fetched, name)
-        if checked.report.damage or (checked.problem if part else checked.volume is None):
+        if checked.report.damage or (checked.problem if file_kind else checked.volume is None):
             raise Damaged(f"{name} is damaged: {checked.problem or 'it has no volume header'}")
         # The name's time counts: in old files that of the header can be some seconds off.
         identity = VolumeId(volume.site, volume.stamp, checked.volume.number if checked.volume else 0)
@@ -108,10 +108,10 @@ class Downloader:
             file.unlink(missing_ok=True)
             raise
         version = volume.version or checked.version or "V06"
-        return Checked(file, identity, version, part, len(checked.data), checked.problem)
+        return Checked(file, identity, version, file_kind, len(checked.data), checked.problem)
 
     @contextlib.asynccontextmanager
-    async def downloaded(self, listed: Listed) -> AsyncIterator[BinaryIO]:
+    async def downloaded(self, listed: ListedObject) -> AsyncIterator[BinaryIO]:
         """The whole object, which is removed after use. After an interruption it stays, for the next attempt."""
         identity = f"{listed.key} {listed.size} {listed.etag or listed.written}"
         path = self._folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.part"
@@ -126,7 +126,7 @@ class Downloader:
                 raise
             await in_thread("archive", lambda: path.unlink(missing_ok=True))
 
-    async def _fill(self, file: BinaryIO, listed: Listed) -> None:
+    async def _fill(self, file: BinaryIO, listed: ListedObject) -> None:
         size = await in_thread("archive", lambda: file.seek(0, os.SEEK_END))
         self.on_progress(listed.key, size)
         if size >= listed.size:

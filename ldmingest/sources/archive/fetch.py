@@ -43,7 +43,7 @@ class FetchResult(NamedTuple):
     site: str
     stamp: str
     #: "" for a volume, "M" or "L" for a side file.
-    part: str
+    file_kind: str
     outcome: FetchOutcome
     path: Path | None = None
     #: Why it failed or is partial.
@@ -59,7 +59,7 @@ class Plan:
     #: Both ends belong to the time asked for.
     first: str
     last: str
-    #: Each with only the parts that are still to fetch.
+    #: Each with only the files that are still to fetch.
     volumes: list[ArchivedVolume] = field(default_factory=list)
     bundles: list[Bundle] = field(default_factory=list)
     present: list[FetchResult] = field(default_factory=list)
@@ -80,8 +80,8 @@ class Destination(Protocol):
     def workspace(self) -> Path:
         """For downloads under way."""
 
-    def find(self, volume: ArchivedVolume, part: str) -> Path | None:
-        """The file that holds this part already. It blocks."""
+    def find(self, volume: ArchivedVolume, file_kind: str) -> Path | None:
+        """The file that holds this already. It blocks."""
 
     async def publish(self, checked: Checked) -> Published: ...
 
@@ -128,7 +128,7 @@ class Fetch:
                 await in_thread("archive", self._sort_out, volumes, plan)
                 on_progress(next(done), len(days) * len(sites))
         plan.volumes.sort(key=lambda volume: (volume.stamp, volume.site))
-        plan.present.sort(key=lambda result: (result.stamp, result.site, result.part))
+        plan.present.sort(key=lambda result: (result.stamp, result.site, result.file_kind))
         plan.empty_sites = [site for site in sites if site not in found_sites]
         return plan
 
@@ -137,12 +137,12 @@ class Fetch:
 
     def _sort_out(self, volumes: list[ArchivedVolume], plan: Plan) -> None:
         for volume in volumes:
-            for part in list(volume.copies):
-                if part and not self._extras:
-                    del volume.copies[part]
-                elif path := self._destination.find(volume, part):
-                    plan.present.append(FetchResult(volume.site, volume.stamp, part, FetchOutcome.PRESENT, path))
-                    del volume.copies[part]
+            for file_kind in list(volume.copies):
+                if file_kind and not self._extras:
+                    del volume.copies[file_kind]
+                elif path := self._destination.find(volume, file_kind):
+                    plan.present.append(FetchResult(volume.site, volume.stamp, file_kind, FetchOutcome.PRESENT, path))
+                    del volume.copies[file_kind]
             if volume.copies:
                 plan.volumes.append(volume)
 
@@ -167,14 +167,14 @@ class Fetch:
     async def _fetch_volume(self, volume: ArchivedVolume) -> list[FetchResult]:
         if volume.site in self._unwritable_sites:  # more would only fill the state directory
             return [
-                FetchResult(volume.site, volume.stamp, part, FetchOutcome.FAILED, None, _UNWRITABLE)
-                for part in volume.copies
+                FetchResult(volume.site, volume.stamp, file_kind, FetchOutcome.FAILED, None, _UNWRITABLE)
+                for file_kind in volume.copies
             ]
         # The volume comes first, since its side files are named after it.
         return [await self._keep(volume, p, self._downloader.best_copy(volume, p)) for p in sorted(volume.copies)]
 
-    async def _keep(self, volume: ArchivedVolume, part: str, checking: Awaitable[Checked]) -> FetchResult:
-        result = partial(FetchResult, volume.site, volume.stamp, part)
+    async def _keep(self, volume: ArchivedVolume, file_kind: str, checking: Awaitable[Checked]) -> FetchResult:
+        result = partial(FetchResult, volume.site, volume.stamp, file_kind)
         try:
             checked = await checking
         except (Damaged, BucketError) as error:
@@ -221,14 +221,14 @@ class Fetch:
             return [
                 FetchResult(bundle.site, name.stamp if name else bundle.first, "", FetchOutcome.FAILED, detail=detail)
             ]
-        if name.part and not self._extras:
+        if name.file_kind and not self._extras:
             return []
         volume = ArchivedVolume(name.site, name.stamp, name.version)
-        if path := await in_thread("archive", self._destination.find, volume, name.part):
-            return [FetchResult(name.site, name.stamp, name.part, FetchOutcome.PRESENT, path)]
+        if path := await in_thread("archive", self._destination.find, volume, name.file_kind):
+            return [FetchResult(name.site, name.stamp, name.file_kind, FetchOutcome.PRESENT, path)]
         title = f"{name.site}{name.stamp[:8]}_{name.stamp[8:]} in {bundle.listed.key}"
-        checking = self._downloader.check(lambda: member.data, title, volume, name.part)
-        return [await self._keep(volume, name.part, checking)]
+        checking = self._downloader.check(lambda: member.data, title, volume, name.file_kind)
+        return [await self._keep(volume, name.file_kind, checking)]
 
 
 async def _side_by_side(jobs: Iterable[Callable[[], Awaitable[T]]], at_once: int) -> AsyncGenerator[T, None]:

@@ -14,7 +14,7 @@ from ...level2.assembly.radars import CLOCK_SLACK
 from ...level2.stations import is_simulated
 from ...store.ledger.gaps import GapRow, GapTable
 from ...store.places import Store
-from ..s3 import Listed
+from ..s3 import ListedObject
 from .catalogue import ArchivedVolume, catalogue, days_between
 from .gaps import LONGEST_VOLUME, Edge, Gap, Schedule, stamp_at
 
@@ -74,7 +74,7 @@ class BackfillPlanner:
         self._store = store
         self._table = GapTable(store.ledger.database)
         self._schedule = Schedule()
-        self._downloads: Counter[tuple[str, Listed]] = Counter()
+        self._downloads: Counter[tuple[str, ListedObject]] = Counter()
 
     def scan(self, now: float, wall: float, age: Callable[[float], float]) -> GapScan:
         """Bring the saved gaps up to date with the ledger, and say which are due.
@@ -126,18 +126,20 @@ class BackfillPlanner:
         settled = [Edge(stamp, number) for stamp, number, is_awaited in rows if not is_awaited]
         return settled, [Edge(stamp, number) for stamp, number, is_awaited in rows if is_awaited]
 
-    def wanted(self, request: ListingRequest, objects: Iterable[Listed]) -> list[ArchivedVolume]:
+    def wanted(self, request: ListingRequest, objects: Iterable[ListedObject]) -> list[ArchivedVolume]:
         """Of what the archive lists, the volumes to fetch, each with the copies that are worth a try."""
         wanted = []
         for volume in catalogue(request.site, objects).volumes:
             if "" in volume.copies and any(part.holds(volume.stamp) for part in request.gaps.values()):
-                volume.copies = {part: c for part, c in volume.copies.items() if self.limits.extras or not part}
+                volume.copies = {
+                    kind: copies for kind, copies in volume.copies.items() if self.limits.extras or not kind
+                }
                 volume.copies[""] = [copy for copy in volume.copies[""] if self._is_worth_a_try(volume, copy)]
                 if volume.copies[""] and self.is_lacking(volume):
                     wanted.append(volume)
         return wanted
 
-    def _is_worth_a_try(self, volume: ArchivedVolume, copy: Listed) -> bool:
+    def _is_worth_a_try(self, volume: ArchivedVolume, copy: ListedObject) -> bool:
         return self._downloads[volume.stamp, copy] < _MOST_DOWNLOADS
 
     def is_lacking(self, volume: ArchivedVolume) -> bool:

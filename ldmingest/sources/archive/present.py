@@ -19,14 +19,14 @@ _ANY_NUMBER, _ANY_VERSION = 987_654_321, "V987654"
 _SAME_TIME = 20.0
 
 
-def find_by_name(folder: Path, layout: Layout, volume: ArchivedVolume, part: str) -> Path | None:
+def find_by_name(folder: Path, layout: Layout, volume: ArchivedVolume, file_kind: str) -> Path | None:
     """For a file that the ledger has forgotten, or never knew."""
     names = layout.names(VolumeId(volume.site, volume.stamp, _ANY_NUMBER), volume.version or _ANY_VERSION)
     for name in islice(names, 2):  # the second is for a volume whose name another had taken
-        paths = list(_matching(folder, layout.part_name(name, part)))
+        paths = list(_matching(folder, layout.file_name(name, file_kind)))
         for path in paths:
             with contextlib.suppress(OSError, FramingError):
-                if _holds(path, volume, part, name_tells_second="%S" in layout.template):
+                if _holds(path, volume, file_kind, name_tells_second="%S" in layout.template):
                     return path
         if not paths:
             break
@@ -38,18 +38,19 @@ def _matching(folder: Path, name: str) -> Iterator[Path]:
     return (folder / found for found in glob.iglob(pattern, root_dir=folder))
 
 
-def _holds(path: Path, volume: ArchivedVolume, part: str, *, name_tells_second: bool) -> bool:
+def _holds(path: Path, volume: ArchivedVolume, file_kind: str, *, name_tells_second: bool) -> bool:
     """A name is no proof: a layout may give two volumes one, and another program may have left a cut-off file."""
     size = path.stat().st_size
     # Only the first copy is likely to be whole, and only a plain one tells the size to expect.
     if any(
-        copy.size == size and not copy.key.endswith((".gz", ".bz2", ".Z")) for copy in volume.copies.get(part, ())[:1]
+        copy.size == size and not copy.key.endswith((".gz", ".bz2", ".Z"))
+        for copy in volume.copies.get(file_kind, ())[:1]
     ):
         return True
     if not path.is_file() or size > MAX_SIZE:
         return False
     data = path.read_bytes()
-    if not part and not name_tells_second:
+    if not file_kind and not name_tells_second:
         apart = parse_header(data).volume.time - VolumeId(volume.site, volume.stamp, 0).time
         if abs(apart.total_seconds()) > _SAME_TIME:
             return False

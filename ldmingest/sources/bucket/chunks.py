@@ -12,7 +12,7 @@ from ...ldm.product import Info, Product
 from ...level2.keys import Key, Kind, chunk_name, parse_chunk_name
 from ...level2.records import FramingError, parse_header
 from ...runtime.log import log
-from ..s3 import Absent, BucketError, Listing, PublicBucket, Unavailable
+from ..s3 import Absent, BucketError, BucketListing, PublicBucket, Unavailable
 
 
 class Chunk(NamedTuple):
@@ -43,7 +43,7 @@ class ChunksBucket:
         ]
         return sorted(found, key=lambda chunk: chunk.key)
 
-    async def _list(self, prefix: str, *, after: str = "", folders: bool = False) -> Listing:
+    async def _list(self, prefix: str, *, after: str = "", folders: bool = False) -> BucketListing:
         try:
             listing = await self.s3.listing(prefix, after=after, folders=folders)
         except BucketError as error:

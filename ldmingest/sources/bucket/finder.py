@@ -19,7 +19,7 @@ _LOW_NUMBER = 10
 _LAST_NUMBER = 999
 
 
-class Found(NamedTuple):
+class FoundVolume(NamedTuple):
     id: VolumeId
     #: When the bucket stored its first and its last record, if it says.
     first_written: float | None = None
@@ -29,12 +29,12 @@ class Found(NamedTuple):
         return (self.last_written or self.id.time.timestamp()) < limit
 
 
-def summarise(chunks: list[Chunk]) -> list[Found]:
+def summarise(chunks: list[Chunk]) -> list[FoundVolume]:
     """The volumes of a sorted listing."""
     volumes = []
     for volume, its_chunks in groupby(chunks, lambda chunk: chunk.key.volume):
         times = [chunk.written for chunk in its_chunks if chunk.written]
-        volumes.append(Found(volume, min(times, default=None), max(times, default=None)))
+        volumes.append(FoundVolume(volume, min(times, default=None), max(times, default=None)))
     return volumes
 
 
@@ -47,7 +47,7 @@ def _is_ahead(volume: VolumeId, by: float) -> bool:
     return volume.time.timestamp() > time.time() + by
 
 
-def _earliest(volumes: list[Found]) -> Found | None:
+def _earliest(volumes: list[FoundVolume]) -> FoundVolume | None:
     return min(volumes, key=lambda found: found.id, default=None)
 
 
@@ -69,7 +69,7 @@ class Finder:
     def is_news(self, volume: VolumeId) -> bool:
         return volume not in self._visited and volume.stamp >= self._reached
 
-    async def after(self, current: Found, *, look_around: bool, search: bool) -> Found | None:
+    async def after(self, current: FoundVolume, *, look_around: bool, search: bool) -> FoundVolume | None:
         """The volume that follows.
 
         `look_around` also tries the numbers to which a radar restarts or jumps, and `search` any number at all.
@@ -97,22 +97,22 @@ class Finder:
             return self._written_since(here, await self._folder(next_number), or_with=True) or following
         return following
 
-    async def oldest_since(self, here: Found, oldest: float) -> Found | None:
+    async def oldest_since(self, here: FoundVolume, oldest: float) -> FoundVolume | None:
         """The first volume after `here` that is no older than `oldest`; failing that, the newest after `here`."""
         return _earliest(await self._back_from_newest(here, oldest))
 
-    async def first_since(self, oldest: float) -> Found | None:
+    async def first_since(self, oldest: float) -> FoundVolume | None:
         """The first volume that is no older than `oldest`; failing that, the newest."""
-        return await self.oldest_since(Found(VolumeId(self._site, "19700101000000", 0)), oldest)
+        return await self.oldest_since(FoundVolume(VolumeId(self._site, "19700101000000", 0)), oldest)
 
-    async def _folder(self, number: int) -> list[Found]:
+    async def _folder(self, number: int) -> list[FoundVolume]:
         """One folder can hold volumes of several days."""
         return summarise(await self._bucket.chunks(f"{self._site}/{number}/"))
 
-    def _later(self, here: Found, folder: list[Found]) -> list[Found]:
+    def _later(self, here: FoundVolume, folder: list[FoundVolume]) -> list[FoundVolume]:
         """Those that follow `here` by their own time."""
 
-        def follows(found: Found) -> bool:
+        def follows(found: FoundVolume) -> bool:
             if found.id in self._visited or _is_ahead(found.id, WILD_FUTURE):
                 return False
             if found.last_written and here.first_written and found.last_written < here.first_written - WILD_FUTURE:
@@ -123,7 +123,9 @@ class Finder:
 
         return list(filter(follows, folder))
 
-    def _written_since(self, here: Found, folder: list[Found], *, or_with: bool = False) -> Found | None:
+    def _written_since(
+        self, here: FoundVolume, folder: list[FoundVolume], *, or_with: bool = False
+    ) -> FoundVolume | None:
         """One that follows `here` by the bucket's clock, whatever the radar's clock said."""
         for found in folder:
             if found.id not in self._visited and found.last_written and here.first_written:
@@ -132,7 +134,7 @@ class Finder:
                     return found
         return None
 
-    async def _back_from_newest(self, here: Found, oldest: float) -> list[Found]:
+    async def _back_from_newest(self, here: FoundVolume, oldest: float) -> list[FoundVolume]:
         """The newest volume and those numbered just before it, as far as they follow `here` and are not too old."""
         newest = await self.newest()
         if newest is None or not self._later(here, [newest]):
@@ -146,7 +148,7 @@ class Finder:
             found += earlier
         return found
 
-    async def newest(self) -> Found | None:
+    async def newest(self) -> FoundVolume | None:
         """In about a dozen requests.
 
         Times rise with the numbers and drop where numbering wrapped or restarted, so the newest ends
@@ -154,7 +156,7 @@ class Finder:
         somewhere else, so try from a few other places too.
         """
         numbers = await self._bucket.numbers(self._site)
-        seen: dict[int, Found | None] = {}
+        seen: dict[int, FoundVolume | None] = {}
 
         async def stamp(place: int) -> str:
             if place not in seen:
@@ -163,7 +165,7 @@ class Finder:
             found = seen[place]
             return found.id.stamp if found else ""
 
-        async def climb(low: int) -> Found | None:
+        async def climb(low: int) -> FoundVolume | None:
             high = len(numbers) - 1
             await stamp(low)
             while low < high:

@@ -15,7 +15,7 @@ from ...runtime.retry import Backoff, retry
 from ...runtime.threads import in_thread
 from ..s3 import BucketError
 from .chunks import ChunksBucket
-from .finder import Finder, Found, summarise
+from .finder import Finder, FoundVolume, summarise
 
 # Records come up to 13 s apart, so a volume without its E is taken for live until it has been quiet for some polls.
 _QUIET_POLLS = 5
@@ -30,7 +30,7 @@ _TRIES_IN_ORDER = 3
 
 @dataclass(slots=True)
 class _Followed:
-    found: Found
+    found: FoundVolume
     version: str | None = None
     fetched: set[tuple[int, Kind]] = field(default_factory=set)
     failures: Counter[int] = field(default_factory=Counter)
@@ -88,7 +88,7 @@ class Follower:
         """A notification has brought this record, so polling, if it is needed again, starts at its volume."""
         self.version, self.is_unknown = key.version, False
         if self._is_resting and key.kind not in EXTRA_KINDS and self._finder.is_news(key.volume):
-            self._current, self._previous, self._idle_polls = _Followed(Found(key.volume)), [], 0
+            self._current, self._previous, self._idle_polls = _Followed(FoundVolume(key.volume)), [], 0
             self._finder.visit(key.volume)
             self._save_place(key.volume)
 
@@ -142,7 +142,7 @@ class Follower:
         if point is None:
             found = await (self._finder.newest() if at_start is None else self._finder.first_since(oldest))
         else:
-            found = Found(VolumeId(*json.loads(point.position)))
+            found = FoundVolume(VolumeId(*json.loads(point.position)))
             if point.heard < oldest:
                 found = await self._jump(found, oldest) or found
         return found and _Followed(found)
@@ -150,7 +150,7 @@ class Follower:
     def _oldest_wanted(self) -> float:
         return time.time() - self._bucket.settings.backlog
 
-    async def _following(self, current: _Followed) -> Found | None:
+    async def _following(self, current: _Followed) -> FoundVolume | None:
         idle = self._idle_polls
         # Notifications will not come for what is in the bucket already, so do not rest on a guess.
         is_last_look = self._is_notified()
@@ -165,7 +165,7 @@ class Follower:
             return await self._jump(following, self._oldest_wanted()) or following
         return following
 
-    async def _jump(self, stale: Found, oldest: float) -> Found | None:
+    async def _jump(self, stale: FoundVolume, oldest: float) -> FoundVolume | None:
         found = await self._finder.oldest_since(stale, oldest)
         if found:
             self.jumps += 1

@@ -11,7 +11,7 @@ from ...runtime.retry import Backoff, retry
 from ..s3 import BucketError
 from .chunks import ChunksBucket
 from .follower import Follower
-from .sqs import BATCH, NO_VERSION, Message, SqsQueue, parse_notice
+from .sqs import BATCH, NO_VERSION, SqsMessage, SqsQueue, parse_notice
 
 _RECEIVERS = 4
 _DELETERS = 4
@@ -48,7 +48,7 @@ class Notifications:
             workers.create_task(self._delete(queue))
 
     async def _receive(self, queue: SqsQueue) -> None:
-        async def receive() -> list[Message]:
+        async def receive() -> list[SqsMessage]:
             await self._bucket.intake.gate.opened()
             return await queue.receive()
 
@@ -65,7 +65,7 @@ class Notifications:
             if not messages:  # in case the server does not wait
                 await asyncio.sleep(_CHECK_SECONDS)
 
-    async def _handle(self, message: Message) -> None:
+    async def _handle(self, message: SqsMessage) -> None:
         try:
             result = await self._act_on(message)
         except (BucketError, OSError):
@@ -74,7 +74,7 @@ class Notifications:
         if result != "retried":
             self._undeleted.append(message.receipt)
 
-    async def _act_on(self, message: Message) -> str:
+    async def _act_on(self, message: SqsMessage) -> str:
         key = parse_notice(message.body)
         if key is None:
             log.warning("a message in the SQS queue names no record, and is dropped", text=message.body[:200])

@@ -46,7 +46,7 @@ class Repairer:
     def _needs_repair(self, volume: WorkingVolume) -> bool:
         # The bucket's keys cannot tell the testbeds apart.
         has_holes = volume.index.prefix < volume.index.highest
-        return not volume.part and not volume.id.testbed and (has_holes or self._lacks_end(volume))
+        return not volume.file_kind and not volume.id.testbed and (has_holes or self._lacks_end(volume))
 
     def _lacks_end(self, volume: WorkingVolume) -> bool:
         overdue = time.monotonic() - volume.quiet_since > _LONGEST_RECORD_GAP

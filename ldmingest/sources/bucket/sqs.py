@@ -20,7 +20,7 @@ _HIDDEN_SECONDS = 30
 NO_VERSION = "V00"
 
 
-class Message(NamedTuple):
+class SqsMessage(NamedTuple):
     body: str
     receipt: str
     #: When it entered the queue, if the queue says.
@@ -41,7 +41,7 @@ class SqsQueue:
         self._url = url
         self._client = BotoClient("sqs", f"{parts.scheme}://{parts.netloc}", region[0] if region else "us-east-1")
 
-    async def receive(self) -> list[Message]:
+    async def receive(self) -> list[SqsMessage]:
         """Waits some seconds for the first."""
         answer = await self._call(
             "receive_message",
@@ -72,10 +72,10 @@ def _entries(answer: dict[str, Any], name: str) -> list[dict[str, Any]]:
     return [entry for entry in answer.get(name) or () if isinstance(entry, dict)]
 
 
-def _message(fields: dict[str, Any]) -> Message:
+def _message(fields: dict[str, Any]) -> SqsMessage:
     sent = str((fields.get("Attributes") or {}).get("SentTimestamp"))
     seconds = int(sent) / 1000 if re.fullmatch("[0-9]{1,15}", sent) else None
-    return Message(str(fields.get("Body")), str(fields.get("ReceiptHandle")), seconds)
+    return SqsMessage(str(fields.get("Body")), str(fields.get("ReceiptHandle")), seconds)
 
 
 def parse_notice(body: str) -> Key | None:

@@ -20,9 +20,9 @@ from ...runtime.status import NOT_IN_JSON, Label, Metric, Report, Status
 from ...runtime.threads import in_thread
 from ...runtime.units import say_duration
 from ...store.ledger.volumes import ResumePoint
+from .client import Sink, UpstreamClient
 from .failover import Ailment, Failover, UpstreamHealth
 from .requests import requests_for
-from .subscriber import Sink, Subscriber
 
 _LOOK_SECONDS = 0.25
 #: How long an upstream is late, or its radars are all silent, before that is a problem.
@@ -31,7 +31,7 @@ _PATIENCE_SECONDS = 900.0
 
 @dataclass
 class _Member:
-    subscriber: Subscriber
+    client: UpstreamClient
     health: UpstreamHealth
     failover: Failover | None
     task: asyncio.Task[None] | None = None
@@ -91,7 +91,7 @@ class Upstreams(Service[Config]):
         for site in sites:
             self._stats.site(site)  # so that a radar which is never heard has metrics too
         wanted = {(upstream, tuple(requests_for(upstream, sites))): upstream for upstream in upstreams}
-        had = {(m.subscriber.upstream, tuple(m.subscriber.requests)): m for m in self._members}
+        had = {(m.client.upstream, tuple(m.client.requests)): m for m in self._members}
         async with self._changing:  # or a standby would find nothing before it, and take over
             # First, because a new link would be an equal request beside the old one.
             await self._disconnect([member for key, member in had.items() if key not in wanted])
@@ -108,9 +108,9 @@ class Upstreams(Service[Config]):
         failover = Failover(upstream.failover_after, upstream.hold_down) if upstream.mode is Mode.STANDBY else None
         stats = self._stats.source(upstream.name, "ldm")
         limit = self._first_config.limits.max_product_size
-        subscriber = Subscriber(upstream, sites, self._sink, stats, limit, self._clock, rewrites_origin=True)
-        await in_thread("state", subscriber.resume_from, self._resume_point)
-        return _Member(subscriber, UpstreamHealth(upstream.name), failover, products_seen=_products(subscriber))
+        client = UpstreamClient(upstream, sites, self._sink, stats, limit, self._clock, rewrites_origin=True)
+        await in_thread("state", client.resume_from, self._resume_point)
+        return _Member(client, UpstreamHealth(upstream.name), failover, products_seen=_products(client))
 
     async def run(self) -> None:
         looked = time.monotonic()
@@ -131,24 +131,24 @@ class Upstreams(Service[Config]):
         await asyncio.gather(*(m.task for m in members if m.task and m.task.cancel()), return_exceptions=True)
 
     def _observe(self, member: _Member, now: float, elapsed: float) -> None:
-        subscriber = member.subscriber
+        client = member.client
         if member.task and member.task.done():
             member.task.result()
         if not self._sink.gate.is_open:
             member.health.excuse(elapsed)
-        products, member.products_seen = member.products_seen, _products(subscriber)
+        products, member.products_seen = member.products_seen, _products(client)
         # With one of several connections down, some radars are not coming.
-        has_news = member.products_seen > products and subscriber.is_whole
-        is_late = (subscriber.stats.latency or 0.0) > subscriber.upstream.late_after
-        member.health.observe(now, is_connected=subscriber.is_whole, has_news=has_news, is_late=is_late)
+        has_news = member.products_seen > products and client.is_whole
+        is_late = (client.stats.latency or 0.0) > client.upstream.late_after
+        member.health.observe(now, is_connected=client.is_whole, has_news=has_news, is_late=is_late)
 
     def _steer(self, member: _Member, before: Sequence[_Member], now: float) -> None:
-        subscriber, failover = member.subscriber, member.failover
-        earlier = [other for other in before if other.subscriber.upstream.feed & subscriber.upstream.feed]
+        client, failover = member.client, member.failover
+        earlier = [other for other in before if other.client.upstream.feed & client.upstream.feed]
         is_wanted = failover is None or failover.decide([other.health for other in earlier], now)
         if is_wanted and member.task is None:
-            since = min((other.subscriber.reached for other in earlier), default=0.0) if failover else 0.0
-            member.task = asyncio.create_task(subscriber.run(since=since, raise_refusal=self._raise_refusal))
+            since = min((other.client.reached for other in earlier), default=0.0) if failover else 0.0
+            member.task = asyncio.create_task(client.run(since=since, raise_refusal=self._raise_refusal))
             member.health.begin(now)
             member.changed_at = time.time()
             if failover:
@@ -158,18 +158,18 @@ class Upstreams(Service[Config]):
                 member.task.cancel()
                 member.task, member.health.in_use_since, member.changed_at = None, None, time.time()
                 log.info("a standby lets go", upstream=member.health.name, detail=failover.reason)
-            subscriber.stats.detail = f"standing by: {failover.reason}"
+            client.stats.detail = f"standing by: {failover.reason}"
 
     def _report(self, member: _Member, now: float) -> None:
         name = member.health.name
-        if member.task and (trouble := member.subscriber.trouble or self._ailing(member, now)):
+        if member.task and (trouble := member.client.trouble or self._ailing(member, now)):
             self._problems.report(Area.UPSTREAM, name, what=trouble.what, cause=trouble.cause, cure=trouble.cure)
         else:
             self._problems.clear(Area.UPSTREAM, name)
 
     def _ailing(self, member: _Member, now: float) -> Trouble | None:
-        upstream, health = member.subscriber.upstream, member.health
-        waits = [m.subscriber.upstream.failover_after for m in self._members if m.failover and m.failover.is_active]
+        upstream, health = member.client.upstream, member.health
+        waits = [m.client.upstream.failover_after for m in self._members if m.failover and m.failover.is_active]
         ailment = health.ailment(now, min([_PATIENCE_SECONDS, *waits]))
         if ailment is Ailment.LATE:
             return Trouble(
@@ -199,5 +199,5 @@ class Upstreams(Service[Config]):
         return {"standbys": self.standbys()}
 
 
-def _products(subscriber: Subscriber) -> int:
-    return subscriber.stats.products + subscriber.stats.declined
+def _products(client: UpstreamClient) -> int:
+    return client.stats.products + client.stats.declined

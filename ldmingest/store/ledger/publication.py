@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from ..events import FileEvent
 from .database import Database, Transaction
-from .volumes import IDENTITY, Custody, Outcome
+from .volumes import IDENTITY, FileOwner, Outcome
 
 
 def read_intents(database: Database) -> dict[int, str]:
@@ -29,7 +29,7 @@ def unpark(transaction: Transaction, row: int) -> None:
 
 
 def record_file(
-    transaction: Transaction, row: int, event: FileEvent, name: str, outcome: Outcome, custody: Custody, wall: float
+    transaction: Transaction, row: int, event: FileEvent, name: str, outcome: Outcome, custody: FileOwner, wall: float
 ) -> None:
     file: tuple[object, ...] = (event.path, event.size, custody)
     if outcome is Outcome.APPENDED:

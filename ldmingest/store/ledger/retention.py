@@ -11,7 +11,7 @@ from .volumes import IDENTITY
 _KEPT = "custody = 'ours' AND absent_since IS NULL"
 _PARTS = """FROM volumes AS sibling WHERE (sibling.site, sibling.stamp, sibling.number, sibling.testbed)
     = (volumes.site, volumes.stamp, volumes.number, volumes.testbed)"""
-#: Conditions on a row of `volumes`. Some part of its volume is on its way into the data directory.
+#: Conditions on a row of `volumes`. Some file of its volume is on its way into the data directory.
 _IN_PUBLICATION = f"EXISTS (SELECT 1 {_PARTS} AND (parked NOT NULL OR sibling.row IN (SELECT row FROM intents)))"
 #: An output that reads files has yet to deliver an event of its volume.
 _PINNED = f"EXISTS (SELECT 1 {_PARTS} AND EXISTS (SELECT 1 {UNDELIVERED} AND outbox.row = sibling.row AND reads_file))"

@@ -6,8 +6,8 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-from ...level2.assembly.index import Index
-from ...level2.assembly.volume import PartId, Stage, WorkingVolume
+from ...level2.assembly.index import RecordIndex
+from ...level2.assembly.volume import FileId, Stage, WorkingVolume
 from ...level2.keys import VolumeId, to_stamp
 from ...level2.scan import Scan
 from ..events import EventKind, ExtraEvent, FileEvent, VolumeEvent
@@ -35,7 +35,7 @@ class Outcome(StrEnum):
     APPENDED = "appended"  # an extra inside its volume's file
 
 
-class Custody(StrEnum):
+class FileOwner(StrEnum):
     """Whose the file is. The values are part of the stored format."""
 
     OURS = "ours"  # we wrote it
@@ -45,7 +45,8 @@ class Custody(StrEnum):
 
 class Row(NamedTuple):
     id: VolumeId
-    part: str
+    #: The column `part`.
+    file_kind: str
     version: str
     name: str
     stage: Stage
@@ -65,7 +66,7 @@ class Row(NamedTuple):
     path: str | None = None
     size: int | None = None
     finished: float | None = None
-    custody: Custody | None = None
+    custody: FileOwner | None = None
     #: Since when its file has been waiting in the spool, because it could not be published.
     parked: float | None = None
     row: int = 0
@@ -74,7 +75,7 @@ class Row(NamedTuple):
     def of(cls, volume: WorkingVolume) -> "Row":
         return cls(
             id=volume.id,
-            part=volume.part,
+            file_kind=volume.file_kind,
             version=volume.version,
             name=volume.name,
             stage=volume.stage,
@@ -90,8 +91,8 @@ class Row(NamedTuple):
         )
 
     @property
-    def key(self) -> PartId:
-        return self.id, self.part
+    def key(self) -> FileId:
+        return self.id, self.file_kind
 
     @property
     def has_whole_file(self) -> bool:
@@ -100,11 +101,11 @@ class Row(NamedTuple):
     def volume(self) -> WorkingVolume:
         return WorkingVolume(
             self.id,
-            self.part,
+            self.file_kind,
             self.version,
             self.name,
             self.stage,
-            Index(self.records, self.end_record),
+            RecordIndex(self.records, self.end_record),
             self.end_record,
             joined_late=bool(self.joined_late),
             unwritten=bool(self.unwritten),
@@ -118,8 +119,8 @@ class Row(NamedTuple):
     def event(self) -> FileEvent:
         """The one that announced its file."""
         file = (self.id, self.version, str(self.path), self.size or 0)
-        if self.part:
-            return ExtraEvent(EventKind.EXTRA, *file, self.part)
+        if self.file_kind:
+            return ExtraEvent(EventKind.EXTRA, *file, self.file_kind)
         volume = self.volume()
         event = VolumeEvent(EventKind(str(self.outcome)), *file, len(volume.index))
         return event.with_holes_of(volume) if self.outcome is Outcome.PARTIAL else event
@@ -154,8 +155,13 @@ class Selection(NamedTuple):
         return " AND ".join(conditions), parameters
 
 
-_COLUMNS = (*VolumeId._fields, *(name for name in Row._fields if name != "id"))
-_SET_ONCE = ("part", "version", "name")
+def _column(field: str) -> str:
+    return "part" if field == "file_kind" else field
+
+
+_FIELDS = (*VolumeId._fields, *(name for name in Row._fields if name != "id"))
+_COLUMNS = tuple(map(_column, _FIELDS))
+_SET_ONCE = ("file_kind", "version", "name")
 _SET_AGAIN = (
     "stage",
     "end_record",
@@ -170,7 +176,7 @@ _SET_AGAIN = (
 )
 _SAVED = (*_SET_ONCE, *_SET_AGAIN)
 _UPSERT = (
-    f"INSERT INTO volumes ({', '.join(VolumeId._fields + _SAVED)}) "
+    f"INSERT INTO volumes ({', '.join(map(_column, VolumeId._fields + _SAVED))}) "
     f"VALUES ({', '.join('?' * len(VolumeId._fields + _SAVED))}) "
     "ON CONFLICT (site, stamp, number, testbed, part) DO UPDATE SET "
     + ", ".join(f"{column} = excluded.{column}" for column in _SET_AGAIN)
@@ -178,9 +184,9 @@ _UPSERT = (
 
 
 def _read_row(values: Sequence[Any]) -> Row:
-    columns = dict(zip(_COLUMNS, values, strict=True))
+    columns = dict(zip(_FIELDS, values, strict=True))
     volume = VolumeId(*map(columns.pop, VolumeId._fields))
-    for name, kind in (("stage", Stage), ("outcome", Outcome), ("custody", Custody)):
+    for name, kind in (("stage", Stage), ("outcome", Outcome), ("custody", FileOwner)):
         columns[name] = columns[name] and kind(columns[name])
     return Row(volume, **columns)
 
@@ -193,8 +199,8 @@ class Ledger:
         found = self.database.read(f"SELECT {', '.join(_COLUMNS)} FROM volumes {clauses}", parameters)
         return [_read_row(values) for values in found]
 
-    def parts(self, volume: VolumeId) -> dict[str, Row]:
-        return {row.part: row for row in self._select(f"WHERE {IDENTITY}", volume)}
+    def rows_of(self, volume: VolumeId) -> dict[str, Row]:
+        return {row.file_kind: row for row in self._select(f"WHERE {IDENTITY}", volume)}
 
     def active(self) -> list[Row]:
         return self._select("WHERE stage IN ('open', 'given_up') ORDER BY row")
@@ -294,7 +300,7 @@ def save_row(transaction: Transaction, row: Row) -> int:
     """Write assembly's columns, and return the row's number."""
     transaction.execute(_UPSERT, (*row.id, *(getattr(row, column) for column in _SAVED)))
     query = f"SELECT row FROM volumes WHERE {IDENTITY} AND part = ?"
-    found: Any = transaction.execute(query, (*row.id, row.part)).fetchone()
+    found: Any = transaction.execute(query, (*row.id, row.file_kind)).fetchone()
     return int(found[0])
 
 

@@ -12,12 +12,12 @@ how many products it missed. Only a reader that calls `protect` can make a new p
 
 from .cursor import Cursor
 from .disk import QueueDisk
-from .frames import Entry
+from .frames import QueueEntry
 from .products import ProductQueue
-from .ring import Limits, Protected
+from .ring import Protected, QueueLimits
 from .usage import Usage
 
 #: Its name in the state directory.
 FOLDER = "queue"
 
-__all__ = ["FOLDER", "Cursor", "Entry", "Limits", "ProductQueue", "Protected", "QueueDisk", "Usage"]
+__all__ = ["FOLDER", "Cursor", "ProductQueue", "Protected", "QueueDisk", "QueueEntry", "QueueLimits", "Usage"]

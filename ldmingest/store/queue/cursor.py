@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
-from .frames import Entry
+from .frames import QueueEntry
 
 BATCH = 256
 T = TypeVar("T")
 
 
-class Listing(NamedTuple):
+class QueueListing(NamedTuple):
     """Some entries that are still to be fetched, and the ordinal after the last."""
 
-    fetch: Callable[[], list[Entry]]
+    fetch: Callable[[], list[QueueEntry]]
     end: int
 
 
@@ -23,8 +23,8 @@ class Readable(Protocol):
 
     def ordinal(self, position: int) -> int: ...
     def seq(self, ordinal: int) -> int: ...
-    def recent(self, ordinal: int, limit: int) -> list[Entry] | None: ...
-    def listing(self, ordinal: int, limit: int) -> Listing: ...
+    def recent(self, ordinal: int, limit: int) -> list[QueueEntry] | None: ...
+    def listing(self, ordinal: int, limit: int) -> QueueListing: ...
     async def in_thread(self, work: Callable[[], T]) -> T: ...
     async def appended(self) -> None: ...
 
@@ -54,14 +54,14 @@ class Cursor:
         """How many products came after its position, whether or not the queue still has them."""
         return self._queue.end_ordinal - self._ordinal
 
-    def take(self, limit: int = BATCH) -> list[Entry] | None:
+    def take(self, limit: int = BATCH) -> list[QueueEntry] | None:
         """The next entries if they are in memory, or None. At the end of the queue the list is empty."""
         entries = self._queue.recent(self._ordinal, limit)
         if entries:
             self._ordinal += len(entries)
         return entries
 
-    async def read(self, limit: int = BATCH) -> list[Entry]:
+    async def read(self, limit: int = BATCH) -> list[QueueEntry]:
         """The next entries, from memory or from disk. The list is empty only at the end of the queue."""
         while (entries := self.take(limit)) is None:
             asked_from, listing = self._ordinal, self._queue.listing(self._ordinal, limit)
@@ -70,7 +70,7 @@ class Cursor:
                 break
         return entries
 
-    def read_now(self, limit: int = BATCH) -> list[Entry]:
+    def read_now(self, limit: int = BATCH) -> list[QueueEntry]:
         """Like `read`, but it blocks."""
         while (entries := self.take(limit)) is None:
             listing = self._queue.listing(self._ordinal, limit)
@@ -78,7 +78,7 @@ class Cursor:
                 break
         return entries
 
-    def _pass(self, listing: Listing, entries: list[Entry]) -> bool:
+    def _pass(self, listing: QueueListing, entries: list[QueueEntry]) -> bool:
         self.missed += listing.end - self._ordinal - len(entries)
         self._ordinal = listing.end
         return bool(entries)

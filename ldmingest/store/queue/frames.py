@@ -18,7 +18,7 @@ from ...runtime.buffer import Buffer
 
 MARK_SIZE = 16
 _CHECKSUM = Struct(">Q")
-# The data's checksum, sequence number, wall time, steady time, the frame's offset, flags, the info's size, the mark.
+# The data's checksum, sequence number, wall time, steady time, the frame's offset, flags, info size, the dedup key.
 _FIELDS = Struct(f">QQddIHH{MARK_SIZE}s")
 _INFO_START = Struct(">ii16sI")
 _INFO_MIDDLE = Struct(">III")
@@ -28,13 +28,13 @@ HEADER_SIZE = _CHECKSUM.size + _FIELDS.size + CALL_START_SIZE
 #: Enough to hold any head.
 LONGEST_HEAD = 512
 PADDING = (b"", b"\0\0\0", b"\0\0", b"\0")
-_ONCE, _MARKED = 1, 2
+_ONCE, _HAS_DEDUP_KEY = 1, 2
 _MAX_ORIGIN, _MAX_IDENTIFIER = 64, 255
 _ORDINAL_BITS = 40
 _ORDINAL_MASK = (1 << _ORDINAL_BITS) - 1
 
 
-class Entry(NamedTuple):
+class QueueEntry(NamedTuple):
     """A product in the queue. Its XDR info and padded data are the `wire_size` bytes at `offset` in `path`."""
 
     seq: int
@@ -57,10 +57,10 @@ class Entry(NamedTuple):
 
 
 class Head(NamedTuple):
-    entry: Entry
+    entry: QueueEntry
     size: int
     steady: float
-    mark: bytes
+    dedup_key: bytes
 
 
 def fit_for_wire(info: Info) -> Info:
@@ -93,10 +93,17 @@ def pack_info(info: Info) -> bytes:
 
 
 def pack_head(
-    product: Product, info: bytes, seq: int, times: tuple[float, float], offset: int, once: bool, mark: bytes, seed: int
+    product: Product,
+    info: bytes,
+    seq: int,
+    times: tuple[float, float],
+    offset: int,
+    once: bool,
+    dedup_key: bytes,
+    seed: int,
 ) -> bytes:
-    flags = (_ONCE if once else 0) | (_MARKED if mark else 0)
-    fields = _FIELDS.pack(xxh3_64_intdigest(product.data), seq, *times, offset, flags, len(info), mark)
+    flags = (_ONCE if once else 0) | (_HAS_DEDUP_KEY if dedup_key else 0)
+    fields = _FIELDS.pack(xxh3_64_intdigest(product.data), seq, *times, offset, flags, len(info), dedup_key)
     rest = fields + hereis_start(len(info) + (product.info.size + 3 & ~3)) + info
     return _CHECKSUM.pack(xxh3_64_intdigest(rest, seed)) + rest
 
@@ -106,7 +113,7 @@ def unpack_head(buffer: bytes, at: int, path: str, seed: int) -> Head | None:
     info_at = at + HEADER_SIZE
     if info_at > len(buffer):
         return None
-    _, seq, wall, steady, offset, flags, info_size, mark = _FIELDS.unpack_from(buffer, at + _CHECKSUM.size)
+    _, seq, wall, steady, offset, flags, info_size, dedup_key = _FIELDS.unpack_from(buffer, at + _CHECKSUM.size)
     end = info_at + info_size
     if xxh3_64_intdigest(buffer[at + _CHECKSUM.size : end], seed) != _CHECKSUM.unpack_from(buffer, at)[0]:
         return None
@@ -119,8 +126,8 @@ def unpack_head(buffer: bytes, at: int, path: str, seed: int) -> Head | None:
     identifier = buffer[place : place + length].decode(WIRE_TEXT)
     (size,) = _DATA_SIZE.unpack_from(buffer, end - _DATA_SIZE.size)
     info = Info(seconds, microseconds, signature, origin, feedtype, sequence, identifier, size)
-    entry = Entry(seq, info, wall, path, offset + HEADER_SIZE, info_size + (size + 3 & ~3), bool(flags & _ONCE))
-    return Head(entry, end - at, steady, mark if flags & _MARKED else b"")
+    entry = QueueEntry(seq, info, wall, path, offset + HEADER_SIZE, info_size + (size + 3 & ~3), bool(flags & _ONCE))
+    return Head(entry, end - at, steady, dedup_key if flags & _HAS_DEDUP_KEY else b"")
 
 
 def holds_data(header: Buffer, data: Buffer) -> bool:

@@ -13,11 +13,11 @@ from ...ldm.product import Info, Product
 from ...runtime.retry import Backoff, retry
 from ...runtime.threads import in_thread
 from . import frames, reading, recovery
-from .cursor import Cursor, Listing
+from .cursor import Cursor, QueueListing
 from .disk import QueueDisk
 from .durability import Durability
-from .frames import HEADER_SIZE, PADDING, Entry, Numbering, make_seq, ordinal_of
-from .ring import Limits, Protected, Ring
+from .frames import HEADER_SIZE, PADDING, Numbering, QueueEntry, make_seq, ordinal_of
+from .ring import Protected, QueueLimits, Ring
 from .signatures import digest_of, make_rows
 from .usage import Usage
 
@@ -39,7 +39,7 @@ class ProductQueue:
     def open(
         cls,
         folder: str,
-        limits: Limits = Limits(),  # noqa: B008 - immutable
+        limits: QueueLimits = QueueLimits(),  # noqa: B008 - immutable
         disk: QueueDisk | None = None,
         steady: Callable[[], float] = time.time,
         wall: Callable[[], float] = lambda: time.time(),  # noqa: PLW0108 - a test may replace time.time later
@@ -66,7 +66,7 @@ class ProductQueue:
     def __init__(
         self,
         folder: str,
-        found: recovery.Found,
+        found: recovery.RecoveredQueue,
         disk: QueueDisk,
         steady: Callable[[], float],
         wall: Callable[[], float],
@@ -74,7 +74,7 @@ class ProductQueue:
         self.folder = folder
         #: Sequence numbers mean nothing to a queue with another identity.
         self.identity = found.identity
-        self.limits = Limits()
+        self.limits = QueueLimits()
         #: Called after each product that is appended.
         self.listeners: set[Callable[[], None]] = set()
         #: Called when a product has to wait for a position that is protected.
@@ -97,7 +97,7 @@ class ProductQueue:
         self._protected: dict[str, int] = {}
         self._needed: dict[str, int] = {}
         self._opened_at = self.end_ordinal
-        self._recent: list[Entry] = []
+        self._recent: list[QueueEntry] = []
         self._waiters: set[asyncio.Future[None]] = set()
         self._readers = asyncio.Semaphore(_READERS)
         self._syncing = asyncio.Lock()
@@ -171,16 +171,16 @@ class ProductQueue:
 
     # Writing.
 
-    def append(self, product: Product, mark: bytes = b"", *, once: bool = False) -> Entry | None:
-        """None for a duplicate: by its `mark` of 16 bytes if it has one, or else by its signature and identifier.
+    def append(self, product: Product, dedup_key: bytes = b"", *, once: bool = False) -> QueueEntry | None:
+        """None for a duplicate: by its `dedup_key` of 16 bytes if it has one, or else by signature and identifier.
 
         After an OSError or `Protected` nothing has changed; offer it again.
         """
         info = product.info
         if not frames.fits_wire(info):
             info = frames.fit_for_wire(info)
-        digest, mark_digest = digest_of(info.signature, info.identifier), mark and digest_of(mark)
-        if self._signatures.find(mark_digest or digest) is not None:
+        digest, key_digest = digest_of(info.signature, info.identifier), dedup_key and digest_of(dedup_key)
+        if self._signatures.find(key_digest or digest) is not None:
             return None
         packed_info, padding, ordinal = frames.pack_info(info), PADDING[info.size & 3], self.end_ordinal
         wire_size = len(packed_info) + info.size + len(padding)
@@ -192,7 +192,7 @@ class ProductQueue:
                 self._give_way()
                 segment = self._ring.advance(needed)
             offset = segment.size
-            head = frames.pack_head(product, packed_info, seq, times, offset, once, mark, self._seed)
+            head = frames.pack_head(product, packed_info, seq, times, offset, once, dedup_key, self._seed)
             while True:
                 try:
                     self._disk.write(segment.path, offset, (head, product.data, padding), frame_size)
@@ -206,13 +206,13 @@ class ProductQueue:
             for listener in list(self.pressure_listeners):
                 listener()
             raise
-        rows = make_rows(digest, mark_digest, ordinal)
+        rows = make_rows(digest, key_digest, ordinal)
         segment.add(seq, head, frame_size, *times, rows)
         if not offset:
             self._ring.segments.append(segment)
             self._durability.note(segment)
         self._signatures.add(rows)
-        entry = Entry(seq, info, times[0], segment.path, offset + HEADER_SIZE, wire_size, once)
+        entry = QueueEntry(seq, info, times[0], segment.path, offset + HEADER_SIZE, wire_size, once)
         self._recent.append(entry)
         if len(self._recent) >= 2 * _RECENT:
             del self._recent[:_RECENT]
@@ -279,7 +279,7 @@ class ProductQueue:
 
     # Room.
 
-    def resize(self, limits: Limits) -> None:
+    def resize(self, limits: QueueLimits) -> None:
         """`maintain` then drops what no longer fits."""
         self.limits = limits
         self._ring.resize(limits.max_size)
@@ -339,24 +339,24 @@ class ProductQueue:
         """None is the end of the queue, and 0 its start."""
         return Cursor(self, self.end if position is None else position)
 
-    def recent(self, ordinal: int, limit: int) -> list[Entry] | None:
+    def recent(self, ordinal: int, limit: int) -> list[QueueEntry] | None:
         at = len(self._recent) - (self.end_ordinal - ordinal)
         return self._recent[at : at + limit] if at >= 0 and ordinal >= self._start_ordinal else None
 
-    def listing(self, ordinal: int, limit: int) -> Listing:
+    def listing(self, ordinal: int, limit: int) -> QueueListing:
         """From that ordinal on, or from the next product that the queue still has."""
         segment = self._ring.find(ordinal)
         if segment is None:
-            return Listing(list, self.end_ordinal)
+            return QueueListing(list, self.end_ordinal)
         first = max(ordinal, segment.first)
         end = min(first + limit, segment.end)
-        return Listing(partial(segment.entries, self._disk, self._seed, first, end), end)
+        return QueueListing(partial(segment.entries, self._disk, self._seed, first, end), end)
 
-    def read(self, entries: Sequence[Entry]) -> list[memoryview | None]:
+    def read(self, entries: Sequence[QueueEntry]) -> list[memoryview | None]:
         """Each product's data, or None if it is gone or damaged. It blocks, and any thread may call it."""
         return reading.read_data(self._disk, entries)
 
-    def is_recent(self, entry: Entry) -> bool:
+    def is_recent(self, entry: QueueEntry) -> bool:
         """Whether it can be read without waiting for the disk."""
         ordinal, size = ordinal_of(entry.seq), 0
         if self.end_ordinal - ordinal > len(self._recent):
@@ -367,7 +367,7 @@ class ProductQueue:
                 break
         return size <= _RECENT_BYTES
 
-    async def load(self, entries: Sequence[Entry]) -> list[memoryview | None]:
+    async def load(self, entries: Sequence[QueueEntry]) -> list[memoryview | None]:
         """Like `read`, but it never keeps the event loop waiting for the disk."""
         if not entries or self.is_recent(entries[0]):
             return self.read(entries)

@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Sequence
 
 from .disk import QueueDisk
-from .frames import HEADER_SIZE, Entry, holds_data
+from .frames import HEADER_SIZE, QueueEntry, holds_data
 
 #: To read past this much of other products is cheaper than to ask twice.
 _LONGEST_GAP = 16 << 10
 _LONGEST_READ = 4 << 20
 
 
-def read_data(disk: QueueDisk, entries: Sequence[Entry]) -> list[memoryview | None]:
+def read_data(disk: QueueDisk, entries: Sequence[QueueEntry]) -> list[memoryview | None]:
     found: list[memoryview | None] = []
     for run in _neighbours(entries):
         start = run[0].offset - HEADER_SIZE
@@ -31,8 +31,8 @@ def read_data(disk: QueueDisk, entries: Sequence[Entry]) -> list[memoryview | No
     return found
 
 
-def _neighbours(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
-    run: list[Entry] = []
+def _neighbours(entries: Sequence[QueueEntry]) -> Iterator[list[QueueEntry]]:
+    run: list[QueueEntry] = []
     end = 0
     for entry in entries:
         if run and not (

@@ -22,7 +22,7 @@ _ID = re.compile("id-([0-9a-f]{16})-([0-9]+)")
 _NUMBERED = re.compile(r"([0-9]{12})(\.[a-z.]+)")
 
 
-class Found(NamedTuple):
+class RecoveredQueue(NamedTuple):
     identity: str
     run: int
     segments: list[Segment]
@@ -35,7 +35,7 @@ def seed_of(identity: str) -> int:
     return int(identity, 16)
 
 
-def look(folder: str, disk: QueueDisk, *, with_signatures: bool) -> Found | None:
+def look(folder: str, disk: QueueDisk, *, with_signatures: bool) -> RecoveredQueue | None:
     """Change nothing, so that a daemon may be running. None if there is no queue."""
     names = disk.names(folder) if disk.size(folder) is not None else []
     ids = sorted((int(match[2]), match[1]) for match in map(_ID.fullmatch, names) if match)
@@ -53,7 +53,7 @@ def look(folder: str, disk: QueueDisk, *, with_signatures: bool) -> Found | None
         if segment.index and segment.end > log.end:
             signatures.load(segment.index.rows)
     next_number = max((number for number, kind in files if kind != SEEN), default=0) + 1
-    return Found(identity, run, segments, log, signatures, next_number)
+    return RecoveredQueue(identity, run, segments, log, signatures, next_number)
 
 
 def _sound_segments(candidates: list[Segment], disk: QueueDisk, seed: int, logged: int) -> list[Segment]:
@@ -77,11 +77,11 @@ def _scan(segment: Segment, disk: QueueDisk, seed: int) -> None:
         for head, raw in segment.scan(disk, seed):
             entry = head.entry
             digest = digest_of(entry.info.signature, entry.info.identifier)
-            rows = make_rows(digest, head.mark and digest_of(head.mark), ordinal_of(entry.seq))
+            rows = make_rows(digest, head.dedup_key and digest_of(head.dedup_key), ordinal_of(entry.seq))
             segment.add(entry.seq, raw, HEADER_SIZE + entry.wire_size, entry.inserted, head.steady, rows)
 
 
-def recover(folder: str, disk: QueueDisk) -> Found:
+def recover(folder: str, disk: QueueDisk) -> RecoveredQueue:
     """Start a new run. All that is returned is durable, and the folder holds nothing else of ours."""
     if disk.size(folder) is None:
         disk.make_directory(folder)
@@ -91,7 +91,7 @@ def recover(folder: str, disk: QueueDisk) -> Found:
         disk.rename(_id_path(folder, last_run), _id_path(folder, found))
     else:
         identity = secrets.token_hex(8)
-        found = Found(identity, 1, [], SignatureLog(folder, disk, seed_of(identity)), SignatureIndex(), 1)
+        found = RecoveredQueue(identity, 1, [], SignatureLog(folder, disk, seed_of(identity)), SignatureIndex(), 1)
         disk.compose(_id_path(folder, found), [])
     kept = {segment.path for segment in found.segments}
     kept |= {segment.index_path for segment in found.segments if not segment.index}
@@ -109,5 +109,5 @@ def recover(folder: str, disk: QueueDisk) -> Found:
     return found
 
 
-def _id_path(folder: str, found: Found) -> str:
+def _id_path(folder: str, found: RecoveredQueue) -> str:
     return f"{folder}/id-{found.identity}-{found.run}"

@@ -22,7 +22,7 @@ _WORTH_GROWING = 1.25
 _MOST_GIVEN_AT_ONCE = 8
 
 
-class Limits(NamedTuple):
+class QueueLimits(NamedTuple):
     #: None is the smaller of 4 GiB and a tenth of the free room.
     max_size: int | None = None
     max_age: float | None = None

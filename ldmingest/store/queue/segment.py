@@ -14,7 +14,7 @@ from struct import error as StructError
 from xxhash import xxh3_64_intdigest
 
 from .disk import QueueDisk
-from .frames import HEADER_SIZE, LONGEST_HEAD, Entry, Head, holds_data, ordinal_of, run_of, unpack_head
+from .frames import HEADER_SIZE, LONGEST_HEAD, Head, QueueEntry, holds_data, ordinal_of, run_of, unpack_head
 
 DATA, INDEX, UNFINISHED = ".data", ".index", ".new"
 # Checksum, products, bytes of frames, bytes of heads, oldest and newest steady time, latest wall time, runs.
@@ -148,7 +148,7 @@ class Segment:
         self.oldest, self.newest, self.latest_wall = times
         return True
 
-    def entries(self, disk: QueueDisk, seed: int, first: int, end: int) -> list[Entry]:
+    def entries(self, disk: QueueDisk, seed: int, first: int, end: int) -> list[QueueEntry]:
         """Those with ordinals from `first` up to `end`, less any that are lost. Any thread may call this."""
         low, high = first - self.first, end - self.first
         if index := self.index:

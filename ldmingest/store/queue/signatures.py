@@ -30,10 +30,10 @@ def digest_of(signature: bytes, identifier: str = "") -> bytes:
     return xxh3_128_digest(signature)[: 2 + _OF_SIGNATURE] + xxh3_64_digest(identifier.encode())[:_OF_IDENTIFIER]
 
 
-def make_rows(digest: bytes, mark_digest: bytes, ordinal: int) -> bytes:
-    """A product's row, and another if it has a mark."""
+def make_rows(digest: bytes, key_digest: bytes, ordinal: int) -> bytes:
+    """A product's row, and another if it has a dedup key."""
     packed = ordinal.to_bytes(_ORDINAL)
-    return digest + packed + mark_digest + packed if mark_digest else digest + packed
+    return digest + packed + key_digest + packed if key_digest else digest + packed
 
 
 class SignatureIndex:

@@ -14,7 +14,7 @@ from . import colours
 from .colours import Colour
 from .orders import Size
 from .raster import draw_disc, reach_km
-from .sweeps import Sweep
+from .sweeps import SweepRadials
 
 SIDES = {Size.FULL: 960, Size.THUMBNAIL: 256}
 _DIAMETER = 832
@@ -25,7 +25,7 @@ _MOST_KM = 300
 _RING_STEPS_KM = (5, 10, 20, 30, 50, 100)
 
 
-def draw_png(sweep: Sweep, site: str, size: Size, *, simulated: bool) -> bytes:
+def draw_png(sweep: SweepRadials, site: str, size: Size, *, simulated: bool) -> bytes:
     image = _draw_full(sweep, site, simulated) if size is Size.FULL else _draw_thumbnail(sweep, simulated)
     notes = [f"{site} reflectivity at {sweep.angle:.1f} degrees, {sweep.time:%Y-%m-%d %H:%M:%S} UTC"]
     notes += ["with holes"] * (not sweep.is_whole) + ["simulated"] * simulated
@@ -36,7 +36,7 @@ def draw_png(sweep: Sweep, site: str, size: Size, *, simulated: bool) -> bytes:
     return png.getvalue()
 
 
-def _radius_km(sweep: Sweep) -> int:
+def _radius_km(sweep: SweepRadials) -> int:
     return max(10, min(_MOST_KM, 10 * round(reach_km(sweep) / 10)))
 
 
@@ -45,7 +45,7 @@ def _rings_km(radius_km: int) -> range:
     return range(step, radius_km + 1, step)
 
 
-def _draw_thumbnail(sweep: Sweep, simulated: bool) -> Image.Image:
+def _draw_thumbnail(sweep: SweepRadials, simulated: bool) -> Image.Image:
     side, radius_km = SIDES[Size.THUMBNAIL], _radius_km(sweep)
     image = draw_disc(sweep, radius_km, side, fineness=3)
     image.paste(colours.TEXT, mask=_grid(side, radius_km, strength=34))
@@ -56,7 +56,7 @@ def _draw_thumbnail(sweep: Sweep, simulated: bool) -> Image.Image:
     return image
 
 
-def _draw_full(sweep: Sweep, site: str, simulated: bool) -> Image.Image:
+def _draw_full(sweep: SweepRadials, site: str, simulated: bool) -> Image.Image:
     side, radius_km = SIDES[Size.FULL], _radius_km(sweep)
     disc = draw_disc(sweep, radius_km, _DIAMETER, fineness=2)
     disc.paste(colours.TEXT, mask=_grid(_DIAMETER, radius_km, strength=52))

@@ -10,7 +10,7 @@ from ...level2.stations import is_simulated
 from ...level2.wrapping import MAX_SIZE, Budget, TooLarge, Unwrapped, unwrap
 from .drawing import draw_png
 from .orders import NoPicture, Order, Picture, Reason
-from .sweeps import Sweep, find_lowest_sweep
+from .sweeps import SweepRadials, find_lowest_sweep
 from .volume import LazyVolume
 
 #: Twice what a turn of the antenna gives. A file with more is damaged, and could take any amount of memory.
@@ -60,7 +60,7 @@ def make_picture(order: Order, data: bytes, spent: int = 0) -> Picture | NoPictu
     )
 
 
-def _site(data: bytes, name: str, sweep: Sweep) -> str:
+def _site(data: bytes, name: str, sweep: SweepRadials) -> str:
     with contextlib.suppress(Error):
         return parse_header(data, name).volume.site
     return sweep.radials[0].site if SITE.fullmatch(sweep.radials[0].site) else UNNAMED_SITE

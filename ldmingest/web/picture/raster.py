@@ -9,7 +9,7 @@ from PIL import Image
 
 from . import colours
 from .radials import Gates
-from .sweeps import Sweep
+from .sweeps import SweepRadials
 
 _AZIMUTH_STEPS = 3600
 _NO_GATES = Gates(bytes(230), 500, 1000)
@@ -22,7 +22,7 @@ _PALETTE = (
 )
 
 
-def reflectivity(sweep: Sweep) -> NDArray[np.float32]:
+def reflectivity(sweep: SweepRadials) -> NDArray[np.float32]:
     """In dBZ, a row for each radial and a column for each gate; NaN where there is no echo."""
     rows = _gates(sweep)
     codes = np.zeros((len(rows), max(len(gates.codes) for gates in rows)), np.uint8)
@@ -34,13 +34,13 @@ def reflectivity(sweep: Sweep) -> NDArray[np.float32]:
     return dbz
 
 
-def reach_km(sweep: Sweep) -> float:
+def reach_km(sweep: SweepRadials) -> float:
     """How far over the ground the gates go."""
     metres = max(g.first + len(g.codes) * g.length for g in _gates(sweep))
     return metres / 1000 * _ground_share(sweep)
 
 
-def draw_disc(sweep: Sweep, radius_km: float, diameter: int, fineness: int) -> Image.Image:
+def draw_disc(sweep: SweepRadials, radius_km: float, diameter: int, fineness: int) -> Image.Image:
     """A square image. Each pixel is the mean of `fineness` by `fineness` samples."""
     radius = diameter * fineness // 2
     by_range = _by_range(sweep, radius_km, radius)
@@ -54,15 +54,15 @@ def draw_disc(sweep: Sweep, radius_km: float, diameter: int, fineness: int) -> I
     return image.convert("RGB").reduce(fineness)
 
 
-def _gates(sweep: Sweep) -> list[Gates]:
+def _gates(sweep: SweepRadials) -> list[Gates]:
     return [radial.gates or _NO_GATES for radial in sweep.radials]
 
 
-def _ground_share(sweep: Sweep) -> float:
+def _ground_share(sweep: SweepRadials) -> float:
     return max(math.cos(math.radians(sweep.angle)), 0.1)
 
 
-def _by_range(sweep: Sweep, radius_km: float, radius: int) -> NDArray[np.uint8]:
+def _by_range(sweep: SweepRadials, radius_km: float, radius: int) -> NDArray[np.uint8]:
     """A row for each radial and one for holes; a column for each sample outwards and one for beyond the rim."""
     dbz = reflectivity(sweep)
     gates = _gates(sweep)[0]
@@ -77,7 +77,7 @@ def _by_range(sweep: Sweep, radius_km: float, radius: int) -> NDArray[np.uint8]:
     return table
 
 
-def _nearest_radials(sweep: Sweep) -> NDArray[np.intp]:
+def _nearest_radials(sweep: SweepRadials) -> NDArray[np.intp]:
     """For each step of azimuth its radial, or one past the last where no radial is near."""
     azimuths = np.array([radial.azimuth for radial in sweep.radials])
     order = np.argsort(azimuths)

@@ -13,7 +13,7 @@ from .volume import LazyVolume
 
 
 @dataclass(frozen=True, slots=True)
-class Sweep:
+class SweepRadials:
     number: int
     angle: float
     #: There is at least one. If any holds reflectivity, all do.
@@ -35,7 +35,7 @@ class Sweep:
 
 def find_lowest_sweep(
     volume: LazyVolume, *, newest: bool = False, is_growing: bool = False, after: int = 0
-) -> Sweep | None:
+) -> SweepRadials | None:
     """A volume that has lost all of its lowest sweep gives the first sweep that it has."""
     cuts = volume.planned_cuts()
     lowest = _lowest_sweeps(cuts)
@@ -58,7 +58,7 @@ def _lowest_sweeps(cuts: list[PlannedCut]) -> list[int]:
     return [number for number, cut in enumerate(cuts, 1) if (cut.angle, cut.waveform) == (first.angle, first.waveform)]
 
 
-def _read_sweep(volume: LazyVolume, number: int, cuts: list[PlannedCut]) -> Sweep | None:
+def _read_sweep(volume: LazyVolume, number: int, cuts: list[PlannedCut]) -> SweepRadials | None:
     radials: list[Radial] = []
     is_over = False
     for place in range(_first_place(volume, number, cuts), len(volume)):
@@ -71,7 +71,7 @@ def _read_sweep(volume: LazyVolume, number: int, cuts: list[PlannedCut]) -> Swee
         return None
     is_whole = radials[-1].closes_sweep and len(radials) >= radials[-1].number
     angle = cuts[number - 1].angle if 0 < number <= len(cuts) else median(radial.elevation for radial in drawn)
-    return Sweep(number, angle, drawn, is_whole, is_over, _lowest_sweeps(cuts))
+    return SweepRadials(number, angle, drawn, is_whole, is_over, _lowest_sweeps(cuts))
 
 
 def _first_place(volume: LazyVolume, number: int, cuts: list[PlannedCut]) -> int:

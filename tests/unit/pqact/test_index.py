@@ -7,7 +7,7 @@ import pytest
 
 from ldmingest.ldm.ere import parse
 from ldmingest.ldm.posix import Pattern
-from ldmingest.pqact.language.index import Index
+from ldmingest.pqact.language.index import EntryIndex
 
 BRACKETS = r"[ab] [^a] [a-c] []a] [^]a] [a-] [-a] [\a] [+-/] [[:alpha:]] [^[:space:]] [[:punct:]b] [[.a.]] [[a] [^^]"
 ESCAPES = r"\. \w \W \s \S \b \B \< \> \` \' \a \( \{ \1 \\"
@@ -44,7 +44,7 @@ def test_the_index_never_drops_a_match(seed):
     chance = random.Random(seed)
     patterns = compiled_patterns(chance, 200)
     feeds = [chance.randint(1, 7) for _ in patterns]
-    index = Index([(feed, parse(pattern.text)[0]) for feed, pattern in zip(feeds, patterns, strict=True)])
+    index = EntryIndex([(feed, parse(pattern.text)[0]) for feed, pattern in zip(feeds, patterns, strict=True)])
     matched = left_out = 0
     for _ in range(300):
         alphabet = chance.choice(["ab", "abc", "abc/ ", "abc/ .-]})(\\{[^\n\xe9\0"])
@@ -74,11 +74,11 @@ def test_a_large_table_leaves_few_candidates():
             f"^({kind}|CD)[A-Z]{{2}}[0-9][0-9] (K{office})",
         ]
         identifiers.append(f"{kind}{area}44 K{office} 211200 /p{product}{office}")
-    index = Index([(1, parse(pattern)[0]) for pattern in patterns])
+    index = EntryIndex([(1, parse(pattern)[0]) for pattern in patterns])
     assert 3 <= sum(len(index.candidates(1, identifier)) for identifier in identifiers) / len(identifiers) < 3.2
 
 
 def test_literals_that_overlap_or_are_long_are_all_found():
     patterns = ["abc", "abcd", "bcd", "x" * 40 + "abc", "(abd|abcde)", "q"]
-    index = Index([(1, parse(pattern)[0]) for pattern in patterns])
+    index = EntryIndex([(1, parse(pattern)[0]) for pattern in patterns])
     assert index.candidates(1, "x" * 40 + "abcde") == [0, 1, 2, 3, 4]

@@ -5,7 +5,7 @@ import pytest
 
 from ldmingest.ingest.diskwatch import Forecast, Sample, seconds_left
 from ldmingest.store import retention
-from ldmingest.store.retention import Limits
+from ldmingest.store.retention import RetentionLimits
 from tests.support.clocks import DAY
 from tests.support.simdisk import SimDisk
 from tests.support.site import FakeOutput, Site
@@ -125,13 +125,13 @@ def test_working_files_on_another_disk_do_not_count():
 @pytest.mark.parametrize(
     ("limits", "others", "days"),
     [
-        (Limits(None, None), 0, 10),
-        (Limits(None, None), 10, 5),
-        (Limits(7 * DAY, None), 0, None),
-        (Limits(30 * DAY, None), 0, 10),
-        (Limits(30 * DAY, 50 * GB), 0, None),
-        (Limits(None, 500 * GB), 0, 10),
-        (Limits(None, 50 * GB), 1, 70),
+        (RetentionLimits(None, None), 0, 10),
+        (RetentionLimits(None, None), 10, 5),
+        (RetentionLimits(7 * DAY, None), 0, None),
+        (RetentionLimits(30 * DAY, None), 0, 10),
+        (RetentionLimits(30 * DAY, 50 * GB), 0, None),
+        (RetentionLimits(None, 500 * GB), 0, 10),
+        (RetentionLimits(None, 50 * GB), 1, 70),
     ],
 )
 def test_the_days_left_allow_for_retention(limits, others, days):

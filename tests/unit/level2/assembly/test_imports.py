@@ -14,8 +14,8 @@ PARTIAL = f"{SCAN.name}.partial"
 SECOND = "KTLX/20260101154351-154.raw"
 
 
-def held(rig, part=""):
-    return holding(rig.store, SCAN.site, SCAN.stamp, part)
+def held(rig, file_kind=""):
+    return holding(rig.store, SCAN.site, SCAN.stamp, file_kind)
 
 
 def fetch(rig, **options):
@@ -78,8 +78,8 @@ def test_a_file_of_the_early_archive_is_not_doubled_after_losing_the_state():
 @pytest.mark.parametrize("order", [("M", ""), ("", "M")])
 def test_a_side_file_finds_its_volume_without_a_number(order):
     rig = Rig()
-    for part in order * 2:
-        fetch(rig, part=part)
+    for file_kind in order * 2:
+        fetch(rig, file_kind=file_kind)
     assert rig.files == {SCAN.name: SCAN.whole, "KTLX/20260101154351.mdm": SCAN.model.data}
     assert len(rig.outcomes) == 2
 

@@ -209,8 +209,8 @@ def test_layouts_and_side_files(layout, names):
 @pytest.mark.parametrize("order", ["VML", "VLM", "MLV", "LVM", "MVL"])
 def test_appended_extras_are_model_data_then_ltr(order):
     rig = Rig(append=True)
-    for part in order:
-        rig.feed(*{"V": SCAN.items, "M": [SCAN.model], "L": [SCAN.ltr]}[part])
+    for file_kind in order:
+        rig.feed(*{"V": SCAN.items, "M": [SCAN.model], "L": [SCAN.ltr]}[file_kind])
     assert rig.files == {SCAN.name: SCAN.whole + SCAN.model.data + SCAN.ltr.data}
 
 

@@ -11,7 +11,7 @@ from ldmingest.sources.archive.gaps import Edge, Gap, stamp_at
 from ldmingest.sources.archive.planner import BackfillLimits, BackfillPlanner
 from ldmingest.sources.bucket.chunks import product_info
 from ldmingest.sources.bucket.sqs import parse_notice
-from ldmingest.sources.s3 import Listed, Pace
+from ldmingest.sources.s3 import ListedObject, Pace
 from tests.support.buckets import archive_key
 from tests.support.radar import Scan
 from tests.support.rig import WALL, Rig
@@ -75,7 +75,7 @@ class Site:
         self.rig = Rig(repair_window=600)
         self.rig.feed(*self.scans[0].items, *self.scans[2].items)
         self.planner = BackfillPlanner(self.rig.store, BackfillLimits(max_age=DAY, backlog=9 * DAY, ledger_age=7 * DAY))
-        self.listed = [Listed(archive_key("KTLX", scan.stamp), 1, None) for scan in self.scans]
+        self.listed = [ListedObject(archive_key("KTLX", scan.stamp), 1, None) for scan in self.scans]
         self.ask()
 
     def ask(self, seconds=0):

@@ -11,7 +11,7 @@ import pytest
 from ldmingest.ldm.messages import write_product
 from ldmingest.ldm.product import Info, Product
 from ldmingest.ldm.xdr import Writer
-from ldmingest.store.queue import Limits, ProductQueue, Protected, QueueDisk, products, segment, signatures
+from ldmingest.store.queue import ProductQueue, Protected, QueueDisk, QueueLimits, products, segment, signatures
 
 
 def product(number, size=1000):
@@ -40,7 +40,7 @@ class Bench:
     def open(self, **limits):
         self.disk.close()
         clocks = {"steady": lambda: self.now, "wall": lambda: 1000 + self.now}
-        return ProductQueue.open(str(self.folder), Limits(**limits), self.disk, **clocks)
+        return ProductQueue.open(str(self.folder), QueueLimits(**limits), self.disk, **clocks)
 
     def fill(self, queue, numbers, size=1000):
         entries = []

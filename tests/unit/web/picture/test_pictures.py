@@ -15,7 +15,7 @@ from ldmingest.web.picture.making import make_picture
 from ldmingest.web.picture.orders import NoPicture, Order, Picture, Size
 from ldmingest.web.picture.radials import Gates, Radial
 from ldmingest.web.picture.raster import draw_disc, reflectivity
-from ldmingest.web.picture.sweeps import Sweep, find_lowest_sweep
+from ldmingest.web.picture.sweeps import SweepRadials, find_lowest_sweep
 from ldmingest.web.picture.volume import LazyVolume
 from tests.support.radar import content, simulated
 
@@ -80,7 +80,7 @@ def test_north_is_up_east_is_right_and_ranges_are_true():
         return Gates(echo + bytes(40), 500, 1000)
 
     radials = [Radial(1, n + 1, 1, 1, 0, (n + 200) % 360 + 0.5, 1.0, 0.0, gates((n + 200) % 360)) for n in range(360)]
-    image = np.asarray(draw_disc(Sweep(1, 0.0, radials, True, True, [1]), 100, 200, fineness=1))
+    image = np.asarray(draw_disc(SweepRadials(1, 0.0, radials, True, True, [1]), 100, 200, fineness=1))
     rows, columns = np.nonzero((image == colours.colours_of(np.array(50.0))).all(axis=-1))
     east, north = columns + 0.5 - 100, 100 - (rows + 0.5)
     azimuths, ranges = np.degrees(np.arctan2(east, north)), np.hypot(east, north)

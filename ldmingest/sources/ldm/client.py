@@ -48,7 +48,7 @@ class _ClockWentBack(Error):
 
 
 @dataclass
-class Subscriber:
+class UpstreamClient:
     upstream: Upstream
     sites: tuple[str, ...]
     sink: Sink
@@ -99,17 +99,17 @@ class Subscriber:
 
 
 class _Connection:
-    def __init__(self, subscriber: Subscriber, request: Request) -> None:
-        self.resume_name = resume_name(subscriber.upstream, request)
+    def __init__(self, client: UpstreamClient, request: Request) -> None:
+        self.resume_name = resume_name(client.upstream, request)
         self.signature: bytes | None = None
         self.heard: float | None = None
         self.is_up = False
         self.trouble: Trouble | None = None
         #: The earliest creation time in this minute of products, and in the one before.
         self.oldest_recent = [math.inf, math.inf]
-        self._subscriber = subscriber
+        self._client = client
         self._request = request
-        self._upstream, self._sink, self._stats = subscriber.upstream, subscriber.sink, subscriber.stats
+        self._upstream, self._sink, self._stats = client.upstream, client.sink, client.stats
         self._log = log.bind(upstream=self._stats.name)
         self._granted_at = self._minute_began = 0.0
         self._has_rival = False
@@ -153,7 +153,7 @@ class _Connection:
         finally:
             self.is_up = False
             self.trouble = None
-            self._subscriber.show_links("not connected")
+            self._client.show_links("not connected")
 
     def _record_disconnect(self, error: Error, delay: float) -> None:
         name, reason = self._stats.name, str(error)
@@ -171,7 +171,7 @@ class _Connection:
         event = "refused" if isinstance(error, Refused) else "disconnected" if self.is_up else "unreachable"
         self._log.warning(f"upstream {event}", reason=reason, retry_in=round(delay, 1))
         self.is_up = False
-        self._subscriber.show_links(reason)
+        self._client.show_links(reason)
 
     def _rival_trouble(self) -> Trouble:
         pattern = self._request[0].pattern
@@ -184,14 +184,14 @@ class _Connection:
         )
 
     async def _subscribe(self, since: float) -> None:
-        upstream, clock = self._upstream, self._subscriber.clock
+        upstream, clock = self._upstream, self._client.clock
         clock.check()
         steps_seen, now = clock.step_count, time.time()
         start = max(0.0, now - upstream.backlog, since if since < now else 0.0)
         session = Subscription(
             ProductClass(self._request, (int(start), 0)),
             self,
-            max_product=self._subscriber.max_product,
+            max_product=self._client.max_product,
             after=self.signature,
             alternate=upstream.mode is Mode.ALTERNATE,
             xid=random.getrandbits(32),
@@ -226,7 +226,7 @@ class _Connection:
     def _announce(self, granted: Request, *, is_standby: bool) -> None:
         upstream, asked = self._upstream, describe_specs(self._request)
         self.is_up, self._granted_at = True, time.monotonic()
-        self._subscriber.show_links(upstream.mode.value)
+        self._client.show_links(upstream.mode.value)
         self._log.info("upstream connected", mode=upstream.mode.value, request=describe_specs(granted))
         self.trouble = self.trouble if self._has_rival else None
         if granted != self._request:
@@ -251,7 +251,7 @@ class _Connection:
         return self.resume_name, info.signature
 
     def take(self, product: Product) -> None:
-        if self._subscriber.rewrites_origin:
+        if self._client.rewrites_origin:
             product = received_from(product, self._upstream.address.host)
         self._sink.deliver(product, self._stats, self._reach(product.info))
 
