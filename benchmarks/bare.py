@@ -22,7 +22,9 @@ class Receiver(asyncio.BufferedProtocol):
         self._buffer = memoryview(bytearray(4 << 20))
         self._start = self._end = 0
         self._files: dict[bytes, int] = {}
-        self._name, self._is_end, self._left = b"", False, 0
+        self._name = b""
+        self._is_end = False
+        self._left = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         cast(asyncio.Transport, transport).write(struct.pack(">I", _LAST | len(_FEEDME)) + _FEEDME)
@@ -31,7 +33,8 @@ class Receiver(asyncio.BufferedProtocol):
         pending = self._end - self._start
         if not pending or len(self._buffer) - self._end < 1 << 17:
             self._buffer[:pending] = self._buffer[self._start : self._end]
-            self._start, self._end = 0, pending
+            self._start = 0
+            self._end = pending
         return self._buffer[self._end :]
 
     def buffer_updated(self, nbytes: int) -> None:
@@ -51,8 +54,10 @@ class Receiver(asyncio.BufferedProtocol):
             length = _word(fragment, at)[0]
             key = bytes(fragment[at + 4 : at + 4 + length]).split(b"/")
             at += 4 + (length + 3 & ~3)
-            self._name, self._is_end = b"%s/%s.raw" % (key[1], key[2]), key[5] == b"E"
-            self._left, fragment = _word(fragment, at)[0], fragment[at + 4 :]
+            self._name = b"%s/%s.raw" % (key[1], key[2])
+            self._is_end = key[5] == b"E"
+            self._left = _word(fragment, at)[0]
+            fragment = fragment[at + 4 :]
             if self._name not in self._files:
                 os.makedirs(key[1], exist_ok=True)
                 working = self._name + b".tmp" * (self._mode == "sync")

@@ -21,7 +21,8 @@ from .bucket_server import LoopbackBucket
 from .group import unwind_on_signals
 from .workload import noise_records
 
-_RECORDS, _VOLUME_BYTES = 55, 5_280_000  # 96 kB a record
+_RECORDS = 55
+_VOLUME_BYTES = 5_280_000  # 96 kB a record
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -33,7 +34,9 @@ class Network:
         self.records = noise_records(_RECORDS, _VOLUME_BYTES)
         #: When each volume's last record was put, by the name of its file.
         self.ended: dict[str, float] = {}
-        self._bucket, self._period, self._start = bucket, radars / rate, time.time()
+        self._bucket = bucket
+        self._period = radars / rate
+        self._start = time.time()
         self._turns = 0
         for radar, site in enumerate(self.sites):
             for number in range(1, 500):  # two days of folders, for the first search
@@ -98,7 +101,9 @@ def main() -> None:
 def _watch(network: Network, bucket: LoopbackBucket, home: Path, seconds: int) -> None:
     print("second  requests/s  volumes ended  on disk  median delay  longest  problems")
     delays: dict[str, float] = {}
-    began, requests, period = time.monotonic(), 0, 30
+    began = time.monotonic()
+    requests = 0
+    period = 30
     for report in range(period, seconds + 1, period):
         fresh = []
         while time.monotonic() - began < report:
@@ -108,7 +113,8 @@ def _watch(network: Network, bucket: LoopbackBucket, home: Path, seconds: int) -
                     delays[name] = time.time() - network.ended[name]
                     fresh.append(delays[name])
             time.sleep(0.05)
-        before, requests = requests, len(bucket.listings) + len(bucket.downloads)
+        before = requests
+        requests = len(bucket.listings) + len(bucket.downloads)
         problems = ", ".join(problem["subject"] for problem in _status(home / "log")["problems"]) or "none"
         timing = f"{statistics.median(fresh):11.1f}s {max(fresh):7.1f}s" if fresh else " " * 21
         rate = (requests - before) / period

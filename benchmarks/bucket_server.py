@@ -18,7 +18,8 @@ CUT = "cut"
 
 class LoopbackBucket:
     def __init__(self, page: int = 1000, delay: float = 0.0, port: int = 0) -> None:
-        self.page, self.delay = page, delay
+        self.page = page
+        self.delay = delay
         #: Takes a key, or "" for a listing. Returns None, CUT, or a status and a body.
         self.fault: Callable[[str], tuple[int, str] | str | None] = lambda key: None
         #: Requests for these keys get no answer until the key is taken out.
@@ -68,11 +69,13 @@ class LoopbackBucket:
         if key not in self._objects:
             return web.Response(status=404, text="<Error><Code>NoSuchKey</Code></Error>")
         data, written, etag = self._objects[key]
-        headers, start = {"Last-Modified": formatdate(written, usegmt=True), "ETag": etag}, request.http_range.start
+        headers = {"Last-Modified": formatdate(written, usegmt=True), "ETag": etag}
+        start = request.http_range.start
         if start:
             self.ranges.append((key, start))
             headers["Content-Range"] = f"bytes {start}-{len(data) - 1}/{len(data)}"
-        body, status = data[start:], 206 if start else 200
+        body = data[start:]
+        status = 206 if start else 200
         if not fault:
             return web.Response(status=status, body=body, headers=headers)
         response = web.StreamResponse(status=status, headers=headers | {"Content-Length": str(len(body))})
@@ -84,10 +87,13 @@ class LoopbackBucket:
         return response
 
     def _page(self, query: Mapping[str, str]) -> str:
-        prefix, keys, entries = query.get("prefix", ""), self._keys, list[str]()
+        prefix = query.get("prefix", "")
+        keys = self._keys
+        entries = list[str]()
         after = query.get("continuation-token") or query.get("start-after", "")
         while (at := max(bisect_left(keys, prefix), bisect_right(keys, after))) < len(keys):
-            after_last, after = after, keys[at]
+            after_last = after
+            after = keys[at]
             if not after.startswith(prefix):
                 break
             if len(entries) == self.page:

@@ -8,7 +8,9 @@ _DOCS = Path(__file__).parents[1] / "docs"
 _ROW = re.compile(r"^\| ([^|]+) \| (CPU|Throughput) \| ([0-9.]+) \| at \w+ ([0-9.]+) \| (met|missed) \|$", re.MULTILINE)
 _TITLES = {"CPU": "CPU time, as a share of LDM's (less is better)", "Throughput": "Throughput, as a multiple of LDM's"}
 _COLOURS = {"met": "#2b7bba", "missed": "#e08a1e"}
-_LEFT, _PLOT, _STEP = 270, 400, 26
+_LEFT = 270
+_PLOT = 400
+_STEP = 26
 
 
 def _text(x: float, y: float, words: str, style: str = "") -> str:
@@ -21,7 +23,8 @@ def _line(x: float, top: float, bottom: float, style: str) -> str:
 
 def main() -> None:
     rows = _ROW.findall((_DOCS / "performance.md").read_text())
-    shapes, y = [], 0
+    shapes = []
+    y = 0
     for measure, title in _TITLES.items():
         bars = [(role, float(ratio), float(goal), verdict) for role, of, ratio, goal, verdict in rows if of == measure]
         scale = _PLOT / max(1.0, *(max(ratio, goal) for _, ratio, goal, _ in bars))

@@ -51,7 +51,9 @@ def catch_up(name: str, turns: list[list[Volume]], folder: Path) -> Result:
                 wait_until_whole(data / file, size, 0.002)
             return time.perf_counter() - began
 
-        cpu, heap, seconds = group.cpu_seconds(), 0, thread.submit(transfer)
+        cpu = group.cpu_seconds()
+        heap = 0
+        seconds = thread.submit(transfer)
         while not seconds.done():
             time.sleep(0.05)
             heap = max(heap, group.heap_bytes())
@@ -76,7 +78,8 @@ def latencies(names: list[str], turns: list[list[Volume]], folder: Path) -> dict
         os.sync()
         for volume in volumes:
             for name, (feed, _, data) in receivers.items():
-                last, whole = feed.render(volume.items()[-1:]), (data / volume.name, volume.size)
+                last = feed.render(volume.items()[-1:])
+                whole = (data / volume.name, volume.size)
                 time.sleep(0.03)
                 began = time.perf_counter()
                 feed.send(last)
@@ -95,9 +98,12 @@ def main() -> None:
     parser.add_argument("--radars", type=int, default=205)
     parser.add_argument("--runs", type=int, default=5, help="the median of this many is reported")
     arguments = parser.parse_args()
-    folder, turns = arguments.folder, scans(model_volumes(arguments.volumes), arguments.radars, 10)
-    volumes, ldm = turns[0], [LDM] if unidata.installed() else []
-    products, size = sum(len(v.records) for v in volumes), sum(v.size for v in volumes)
+    folder = arguments.folder
+    turns = scans(model_volumes(arguments.volumes), arguments.radars, 10)
+    volumes = turns[0]
+    ldm = [LDM] if unidata.installed() else []
+    products = sum(len(v.records) for v in volumes)
+    size = sum(v.size for v in volumes)
     print(f"{len(volumes)} radars, {products} products, {size / 1e6:.0f} MB; median of {arguments.runs}", flush=True)
 
     runs: dict[str, list[Result]] = {
@@ -123,7 +129,8 @@ def report(typical: dict[str, Result], delays: dict[str, float]) -> None:
     print()
     judge("heap, MB", max(typical[OURS].heap_mb, typical[OURS + _LONGER].heap_mb), at_most=100)
     for name, throughput, cpu in ((OURS, 1.5, 0.55), (QUEUED, 1.0, 1.0)) if LDM in typical else ():
-        ours, theirs = typical[name], typical[LDM]
+        ours = typical[name]
+        theirs = typical[LDM]
         judge(f"{name}: throughput / LDM's", ours.mb_per_second / theirs.mb_per_second, at_least=throughput)
         judge(f"{name}: CPU / LDM's", ours.cpu_per_gb / theirs.cpu_per_gb, at_most=cpu)
     print("every file was compared with what was sent")

@@ -60,7 +60,8 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path(), help="where to write (default: here)")
     folder = parser.parse_args().folder
     log.configure("error")
-    usual, longest = noise_records(55, 110_000), noise_records(4760, 9_520_000)
+    usual = noise_records(55, 110_000)
+    longest = noise_records(4760, 9_520_000)
 
     def feed(radars: int, turns: int) -> list[Item]:
         return [i for turn in range(turns) for i in side_by_side(Volume.of(n, turn, usual) for n in range(radars))]

@@ -29,7 +29,10 @@ def fill(state: Path, count: int, size: int) -> float:
     """Return the CPU microseconds that an append took."""
     state.mkdir(parents=True)
     queue = ProductQueue.open(str(state / FOLDER), QueueLimits(_MAX_SIZE), QueueDisk(sync=False))
-    data, feed, now, spent = os.urandom(size), parse_feedtype("IDS|DDPLUS"), int(time.time()), 0.0
+    data = os.urandom(size)
+    feed = parse_feedtype("IDS|DDPLUS")
+    now = int(time.time())
+    spent = 0.0
     for first in range(0, count, _SYNC_EVERY):
         names = [f"SAUS70 KWBC 211200 /pMETAR {n}" for n in range(first, min(count, first + _SYNC_EVERY))]
         signatures = [hashlib.md5(name.encode(), usedforsecurity=False).digest() for name in names]
@@ -57,7 +60,8 @@ def start(home: Path) -> Result:
             if time.perf_counter() - began > 60:
                 raise SystemExit(f"it never started:\n{group.log.read_text()}")
             time.sleep(0.005)
-        seconds, cpu = time.perf_counter() - began, group.cpu_seconds()
+        seconds = time.perf_counter() - began
+        cpu = group.cpu_seconds()
         time.sleep(2)
         return Result(seconds, cpu, group.heap_bytes() / 1e6)
     finally:

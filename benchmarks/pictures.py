@@ -48,7 +48,8 @@ def metric(page: str, name: str) -> float:
 
 def pipe_into(daemon: IO[bytes], item: Item) -> None:
     """As LDM's `PIPE -metadata` writes a product."""
-    name, origin = str(item.key).encode(), b"benchmark"
+    name = str(item.key).encode()
+    origin = b"benchmark"
     signature = hashlib.md5(name, usedforsecurity=False).digest()
     fields = (52 + len(name) + len(origin), signature, len(item.data), int(time.time()), 0, _NEXRAD2, 0, len(name))
     daemon.write(struct.pack("=I16sIQiIII", *fields) + name + struct.pack("=I", len(origin)) + origin + item.data)

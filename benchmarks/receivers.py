@@ -12,8 +12,12 @@ from . import unidata
 from .group import Group
 from .sender import Feed
 
-SENDER, BARE, SYNCING = "sender alone", "bare asyncio", "bare asyncio, syncing"
-OURS, UNSYNCED, OUR_PQACT = "ldmingest", "ldmingest, fsync off", "ldmingest, pqact FILE"
+SENDER = "sender alone"
+BARE = "bare asyncio"
+SYNCING = "bare asyncio, syncing"
+OURS = "ldmingest"
+UNSYNCED = "ldmingest, fsync off"
+OUR_PQACT = "ldmingest, pqact FILE"
 QUEUED = "ldmingest, queue on"
 LDM = "ldmd + pqact FILE"
 _BARE_MODES = {SENDER: "discard", BARE: "append", SYNCING: "sync"}

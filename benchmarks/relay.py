@@ -23,9 +23,11 @@ from .group import Group, unwind_on_signals
 from .sender import Feed
 from .workload import Item, model_volumes, scans, side_by_side
 
-OURS, LDM = "ldmingest", "ldmd"
+OURS = "ldmingest"
+LDM = "ldmd"
 _NATIONAL_BYTES_PER_SECOND = 4e6
-_DOWNSTREAMS, _CROWD = 8, 200
+_DOWNSTREAMS = 8
+_CROWD = 200
 _DELAY_SAMPLES = 200
 _SETTLE_SECONDS = 2.5  # both nodes pause for a second after they grant a request
 
@@ -34,8 +36,10 @@ class Node:
     """A relay between our feed and our downstreams."""
 
     def __init__(self, name: str, home: Path, queue_bytes: int, *, assembles: bool) -> None:
-        self.home, self.feed = home, Feed()
-        self.port, self._http_port = _free_port(), _free_port()
+        self.home = home
+        self.feed = Feed()
+        self.port = _free_port()
+        self._http_port = _free_port()
         self._checksums: dict[str, int] = {}
         self._addresses = 0
         upstream = f"127.0.0.1:{self.feed.port}"
@@ -51,7 +55,8 @@ class Node:
         self.group = Group([sys.executable, "-m", "ldmingest", "run", "-c", "node.toml"], home, home / "log", {})
 
     def send(self, items: Sequence[Item], bytes_per_second: float = float("inf")) -> None:
-        began, sent = time.monotonic(), 0
+        began = time.monotonic()
+        sent = 0
         for item in items:
             self._checksums[str(item.key)] = xxh3_64_intdigest(item.data)
             self.feed.send(self.feed.render([item]))
@@ -61,7 +66,8 @@ class Node:
     def delay(self, item: Item, downstreams: Sinks) -> float:
         """From sending one product until the last downstream has it, in ms."""
         self._checksums[str(item.key)] = xxh3_64_intdigest(item.data)
-        fragments, count = self.feed.render([item]), downstreams.sinks[0].products + 1
+        fragments = self.feed.render([item])
+        count = downstreams.sinks[0].products + 1
         time.sleep(0.01)
         began = time.perf_counter()
         self.feed.send(fragments)
@@ -154,7 +160,9 @@ def crowd(folder: Path, items: Sequence[Item]) -> tuple[float, float]:
             for chosen in choices
         }
         with contextlib.closing(Sinks(list(expected))) as downstreams:
-            before, began, heap = node.settled_cpu_seconds(), time.monotonic(), 0
+            before = node.settled_cpu_seconds()
+            began = time.monotonic()
+            heap = 0
             for at in range(0, len(items), 50):
                 node.send(items[at : at + 50], _NATIONAL_BYTES_PER_SECOND)
                 heap = max(heap, node.group.heap_bytes())
@@ -191,7 +199,9 @@ def main() -> None:
     parser.add_argument("--crowd-seconds", type=float, default=60, help="how long to feed 200 downstreams")
     parser.add_argument("--only", choices=["cpu", "delay", "crowd", "stall"], action="append")
     arguments = parser.parse_args()
-    folder, models, parts = arguments.folder, model_volumes(arguments.volumes), arguments.only
+    folder = arguments.folder
+    models = model_volumes(arguments.volumes)
+    parts = arguments.only
     backlog = list(side_by_side(scans(models, arguments.radars)[0]))
     later = [item for volume in scans(models, 205, 2)[1] for item in volume.items()]
     singles = later[:_DELAY_SAMPLES]

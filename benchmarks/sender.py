@@ -39,11 +39,14 @@ class Feed:
             signature = hashlib.md5(str(key).encode(), usedforsecurity=False).digest()
             info = Info(int(time.time()), 0, signature, "benchmark", NEXRAD2, 0, str(key), len(data))
             head = write_info(rpc.call(1, PROGRAM, VERSION, Procedure.HEREIS), info).done()
-            offset, left = self._offsets[data], len(data) + -len(data) % 4
+            offset = self._offsets[data]
+            left = len(data) + -len(data) % 4
             while left:
                 size = min(left, LDMD_FRAGMENT - len(head))
                 fragments.append(((len(head) + size | (size == left) << 31).to_bytes(4) + head, offset, size))
-                head, offset, left = b"", offset + size, left - size
+                head = b""
+                offset = offset + size
+                left = left - size
         return fragments
 
     def accept(self) -> None:
@@ -58,7 +61,8 @@ class Feed:
 
     def send(self, fragments: Iterable[Fragment]) -> None:
         assert self._peer is not None
-        link, payloads = self._peer.fileno(), self._payloads.fileno()
+        link = self._peer.fileno()
+        payloads = self._payloads.fileno()
         for head, start, size in fragments:
             self._peer.sendall(head, socket.MSG_MORE)
             done = 0

@@ -124,12 +124,15 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=600)
     parser.add_argument("--browser", metavar="PROGRAM", help="a Chromium that keeps the page open as well")
     arguments = parser.parse_args()
-    models, total = model_volumes(arguments.volumes), arguments.rate * arguments.seconds
+    models = model_volumes(arguments.volumes)
+    total = arguments.rate * arguments.seconds
     radars = itertools.cycle([scanning(n, models[n % len(models)]) for n in range(arguments.radars)])
-    table, checksums = make_workload(600, total // 3), Checksums()
+    table = make_workload(600, total // 3)
+    checksums = Checksums()
     bulletins = _calls(table.stream)
     ended: deque[Volume] = deque()
-    heaps, verified = [], 0
+    heaps = []
+    verified = 0
 
     files = {"config.toml": _CONFIG, "table.conf": table.conf}
     with running(OURS, arguments.folder, files=files) as (feed, group, data), contextlib.ExitStack() as stack:
@@ -139,8 +142,10 @@ def main() -> None:
         downstreams = stack.enter_context(contextlib.closing(Sinks([Sink(port, n, ".*", checksums) for n in range(8)])))
         stack.enter_context(browser(arguments.browser, page))
         print(f"the page is at {page}\n{'seconds':>8} {'heap MB':>8} {'descriptors':>12} {'CPU %':>6}", flush=True)
-        watchers, began = Watchers(urlsplit(page).netloc), time.monotonic()
-        step, cpu = max(1, total // 10), group.cpu_seconds()
+        watchers = Watchers(urlsplit(page).netloc)
+        began = time.monotonic()
+        step = max(1, total // 10)
+        cpu = group.cpu_seconds()
         for count in range(1, total + 1):
             item, volume = next(next(radars))
             time.sleep(max(0, began + count / arguments.rate - time.monotonic()))
@@ -156,14 +161,17 @@ def main() -> None:
                 ended.popleft()
                 verified += 1
             if count % step == 0:
-                before, cpu = cpu, group.cpu_seconds()
-                load, elapsed = 100 * (cpu - before) / (step / arguments.rate), time.monotonic() - began
+                before = cpu
+                cpu = group.cpu_seconds()
+                load = 100 * (cpu - before) / (step / arguments.rate)
+                elapsed = time.monotonic() - began
                 heaps.append(group.heap_bytes(leader_only=True) / 1e6)
                 print(f"{elapsed:8.0f} {heaps[-1]:8.1f} {group.descriptors():12} {load:6.0f}", flush=True)
         downstreams.wait_for_products(total)
         time.sleep(2)
         watchers.stop()
-        stored, stall = watchers.metric("records_total"), watchers.metric("longest_stall_seconds")
+        stored = watchers.metric("records_total")
+        stall = watchers.metric("longest_stall_seconds")
         pictures = watchers.metric("pictures_total")
         if stored != total or any((data / name).read_bytes() != content for name, content in table.files.items()):
             raise SystemExit("products were lost")

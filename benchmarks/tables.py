@@ -25,7 +25,8 @@ from .goals import judge
 from .group import Group, unwind_on_signals
 from .receivers import Running, on_a_feed
 
-OURS, LDM = "ldmingest", "ldmd + pqact"
+OURS = "ldmingest"
+LDM = "ldmd + pqact"
 FEED = parse_feedtype("IDS")
 _KINDS_OF_PRODUCT = 340
 _SIZES = (1000, 12_000)
@@ -53,7 +54,8 @@ def _entries(count: int) -> list[tuple[str, str]]:
     """Patterns and paths: a third by heading, a third by product code, a third by station."""
     entries = []
     for n in range(count // 3):
-        heading, region = _PAIRS[n % 600], _REGIONS[n // 600 % 4]
+        heading = _PAIRS[n % 600]
+        region = _REGIONS[n // 600 % 4]
         entries += [
             (f"^{heading}({region}).. (....) ([0-3][0-9])", rf"wmo/{n}/(\3:yyyy)(\3:mm)\3_\2.wmo"),
             (f"/p({_TRIPLES[7 * n]})(...)", r"text/\1/%Y%m%d_\2.txt"),
@@ -66,7 +68,8 @@ def _identifiers(entries: int, now: time.struct_time, chance: random.Random) -> 
     """Each matches an entry by heading or by station, and every other pair also one by product code."""
     found = []
     for kind in range(_KINDS_OF_PRODUCT):
-        n, office = chance.randrange(entries // 3), _TRIPLES[kind]
+        n = chance.randrange(entries // 3)
+        office = _TRIPLES[kind]
         by_heading = f"{_PAIRS[n % 600]}{_REGIONS[n // 600 % 4][:2]}41 K{office}"
         heading = by_heading if kind % 4 else f"ZAUS41 K{_TRIPLES[5 * n]}"
         code = f" /p{_TRIPLES[7 * n]}{office}" if kind % 8 < 4 else ""
@@ -80,17 +83,21 @@ def hereis(product: Product) -> bytes:
 
 def make_workload(entry_count: int, product_count: int) -> Workload:
     """The expected files are worked out here with Python's own patterns, and owe nothing to either contender."""
-    chance, created = random.Random(1), int(time.time())
-    entries, now = _entries(entry_count), time.gmtime(created)
+    chance = random.Random(1)
+    created = int(time.time())
+    entries = _entries(entry_count)
+    now = time.gmtime(created)
     patterns = [(re.compile(pattern), path.replace(r"(\3:yyyy)(\3:mm)", "%Y%m")) for pattern, path in entries]
     paths = {
         name: [time.strftime(found.expand(path), now) for pattern, path in patterns if (found := pattern.search(name))]
         for name in _identifiers(entry_count, now, chance)
     }
-    names, calls = list(paths), []
+    names = list(paths)
+    calls = []
     files: defaultdict[str, list[bytes]] = defaultdict(list)
     for number in range(product_count):
-        name, data = chance.choice(names), chance.randbytes(_SIZES[number % 2])
+        name = chance.choice(names)
+        data = chance.randbytes(_SIZES[number % 2])
         identifier = name.replace("hhmm", f"{chance.randrange(24):02}{chance.randrange(60):02}")  # few are alike
         info = Info(
             created, 0, hashlib.md5(data, usedforsecurity=False).digest(), "bench", FEED, number, identifier, len(data)
@@ -129,10 +136,12 @@ def running(name: str, workload: Workload, folder: Path) -> contextlib.AbstractC
 
 def catch_up(name: str, workload: Workload, folder: Path) -> Result:
     with running(name, workload, folder) as (feed, group, data):
-        cpu, began = group.cpu_seconds(), time.perf_counter()
+        cpu = group.cpu_seconds()
+        began = time.perf_counter()
         feed.send_bytes(workload.stream)
         _wait_for_files(data, workload.files)
-        seconds, heap = time.perf_counter() - began, group.heap_bytes()
+        seconds = time.perf_counter() - began
+        heap = group.heap_bytes()
         time.sleep(2.5)  # the syncs that a receiver has put off count too
         cpu = group.cpu_seconds() - cpu
         written = (file for file in data.rglob("*") if file.is_file() and ".ldmingest" not in file.parts)
@@ -165,7 +174,8 @@ def main() -> None:
 
 def _judge(medians: dict[tuple[str, int], Result]) -> None:
     if (LDM, 600) in medians:
-        ours, theirs = medians[OURS, 600], medians[LDM, 600]
+        ours = medians[OURS, 600]
+        theirs = medians[LDM, 600]
         judge("throughput / LDM's", ours.products_per_second / theirs.products_per_second, at_least=1.25)
         judge("CPU / LDM's", ours.cpu_microseconds / theirs.cpu_microseconds, at_most=0.7)
     if (OURS, 60) in medians and (OURS, 6000) in medians:

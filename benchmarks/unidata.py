@@ -35,7 +35,8 @@ def installed() -> Path | None:
 
 class Ldm:
     def __init__(self, prefix: Path, home: Path, queue_bytes: int = 50_000_000, slots: int = 2000) -> None:
-        self.home, self.data = home, home / "data"
+        self.home = home
+        self.data = home / "data"
         self._bin = prefix / "bin"
         self._environment = {"LDMHOME": str(home), "PATH": f"{self._bin}:{os.environ['PATH']}"}
         (home / "etc").mkdir(parents=True)

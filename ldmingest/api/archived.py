@@ -59,7 +59,8 @@ async def volumes(
 
 
 def _volume(result: FetchResult) -> Volume:
-    path, is_partial = Path(str(result.path)), result.outcome is FetchOutcome.PARTIAL
+    path = Path(str(result.path))
+    is_partial = result.outcome is FetchOutcome.PARTIAL
     try:
         with path.open("rb") as file:
             number = parse_header(file.read(HEADER_SIZE)).volume.number

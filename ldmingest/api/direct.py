@@ -36,7 +36,8 @@ class _Sink:
 
 
 async def products(config: Config) -> AsyncGenerator[Product, None]:
-    sink, upstream = _Sink(), config.upstream[0]
+    sink = _Sink()
+    upstream = config.upstream[0]
     stats = SourceStats(upstream.name, "ldm")
     client = UpstreamClient(upstream, config.sites, sink, stats, config.limits.max_product_size)
     async with running(client.run(raise_refusal=True)) as task:

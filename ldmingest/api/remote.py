@@ -197,7 +197,8 @@ async def _read_on(
         return []
     missing = set(event["missing"]) if event else set()
     last = event["records"] + len(missing) if event else None
-    number, found = state.count, []
+    number = state.count
+    found = []
     try:
         state.version = state.version or parse_header(data).version
         data = data[HEADER_SIZE:] if 1 in missing else data  # that header was made up
@@ -206,7 +207,8 @@ async def _read_on(
             if last and number > last:  # extras that were appended
                 break
             if number == state.count + 1:
-                state.count, state.size = number, state.size + end - start
+                state.count = number
+                state.size = state.size + end - start
             # The control word of a volume's last record is negative.
             is_end = number == last and not event["end_missing"] if event else number > 1 and data[start] >= 0x80
             kind = Kind.START if number == 1 else Kind.END if is_end else Kind.INTERMEDIATE

@@ -28,7 +28,8 @@ _SHORT_LIFE_SECONDS = 60.0
 _LONGEST_PAUSE_SECONDS = 15.0
 #: The event loop takes a few turns to pass on a signal that has just come.
 _SIGNAL_DELIVERY_SECONDS = 0.01
-_MMAP_THRESHOLD, _ARENA_MAX = -3, -8  # parameters of glibc's mallopt
+_MMAP_THRESHOLD = -3
+_ARENA_MAX = -8  # parameters of glibc's mallopt
 
 
 class Process:
@@ -94,7 +95,8 @@ class Process:
 
     async def _after_failure(self, error: Error | OSError, stop: asyncio.Event) -> Handover:
         """Raises the error again unless starting over is its cure."""
-        before, has_started = self._handover, self._daemon is not None and self._daemon.started.is_set()
+        before = self._handover
+        has_started = self._daemon is not None and self._daemon.started.is_set()
         is_disk_full = isinstance(error, OSError) and error.errno == errno.ENOSPC
         can_be_cured = isinstance(error, StateLost | OSError) if has_started else before.has_run or is_disk_full
         if self._pipe or not can_be_cured or (stop.is_set() and has_started):

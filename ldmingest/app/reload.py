@@ -105,7 +105,8 @@ class Reloader:
             loaded = self._read_config()
             changed = [f.name for f in fields(Config) if getattr(old, f.name) != getattr(loaded.config, f.name)]
             in_place = {name for service in services for name in service.reloads}
-            steps, needs_restart = [], [name for name in changed if name not in in_place]
+            steps = []
+            needs_restart = [name for name in changed if name not in in_place]
             for service in services:
                 try:
                     if step := service.prepare_reload(old, loaded.config):
@@ -119,7 +120,8 @@ class Reloader:
         return _Plan(loaded, texts, changed, steps, needs_restart)
 
     async def _apply(self, plan: _Plan) -> None:
-        self._daemon.config, self.texts = plan.loaded.config, plan.texts
+        self._daemon.config = plan.loaded.config
+        self.texts = plan.texts
         try:
             for step in plan.steps:
                 await step()

@@ -55,7 +55,9 @@ def add_check_flags(parser: ArgumentParser) -> None:
 
 def check(arguments: Namespace) -> None:
     loaded = load_config(arguments)
-    config, confs, scoured = loaded.config, list[Conf](), Preview()
+    config = loaded.config
+    confs = list[Conf]()
+    scoured = Preview()
     _require_something(loaded, arguments)
     unit = read_unit() if is_service_config(arguments) else {}
     # A service writes as its own user, so what we may write says nothing.
@@ -137,7 +139,8 @@ def _overlaps(loaded: Loaded) -> Iterator[str]:
 
 
 def _unwritable(loaded: Loaded) -> Iterator[str]:
-    config, where = loaded.config, loaded.where
+    config = loaded.config
+    where = loaded.where
     for name, directory in (("data_dir", config.data_dir), ("state_dir", config.state_path)):
         existing = next(path for path in (directory, *directory.parents) if os.path.exists(path))
         if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
@@ -147,7 +150,8 @@ def _unwritable(loaded: Loaded) -> Iterator[str]:
 
 def _unusable(loaded: Loaded) -> Iterator[str]:
     """The programs and files that the configuration names and that could not be used."""
-    config, where = loaded.config, loaded.where
+    config = loaded.config
+    where = loaded.where
     for place, command in enumerate(config.command):
         if not shutil.which(command.run[0]):
             yield f"{where(('command', place, 'run'))}: the program {command.run[0]} cannot be found or run"
@@ -220,10 +224,8 @@ def read_unit() -> dict[str, str]:
 
 def closed_to_service(config: Config, unit: dict[str, str]) -> Iterator[str]:
     is_confined = unit.get("ProtectSystem") == "strict" and not unit.get("BindPaths")
-    user, made_by_systemd = (
-        unit.get("User"),
-        tuple(f"/var/lib/{name}" for name in unit.get("StateDirectory", "").split()),
-    )
+    user = unit.get("User")
+    made_by_systemd = tuple(f"/var/lib/{name}" for name in unit.get("StateDirectory", "").split())
     named = [path.lstrip("-+") for path in shlex.split(unit.get("ReadWritePaths", ""))]
     writable = tuple(os.path.realpath(path) for path in (*named, *made_by_systemd))
     folders: dict[Path | None, str] = {table.directory: "pqact's directory" for table in config.pqact}

@@ -60,7 +60,8 @@ def fetch(arguments: Namespace) -> int:
     guest = Guest(loaded, _warn)
 
     async def until_stopped(stop: asyncio.Event) -> int:
-        work, stopped = asyncio.create_task(_fetch(request, guest)), asyncio.create_task(stop.wait())
+        work = asyncio.create_task(_fetch(request, guest))
+        stopped = asyncio.create_task(stop.wait())
         await asyncio.wait([work, stopped], return_when=asyncio.FIRST_COMPLETED)
         stopped.cancel()
         if work.cancel():
@@ -147,7 +148,8 @@ def _describe(plan: Plan) -> None:
 
 
 async def _download(fetcher: Fetch, plan: Plan, guest: Guest) -> int:
-    sizes, arrived = plan.sizes, Counter[str]()
+    sizes = plan.sizes
+    arrived = Counter[str]()
     results = list(plan.present)
     if sizes:
         what = f"{say_count(len(sizes), 'file')} ({say_size(sum(sizes.values()))})"

@@ -123,7 +123,8 @@ def insert(arguments: Namespace) -> int:
                 print(f"ldmingest: {printable(file)}: {refusal.reason}", file=sys.stderr)
                 statuses.add(refusal.status.value)
             else:
-                taken, size = taken + 1, size + len(data)
+                taken = taken + 1
+                size = size + len(data)
         destination.confirm()
     if taken:
         print(f"{'sent' if arguments.to else 'inserted'} {say_count(taken, 'product')} ({say_size(size)})")

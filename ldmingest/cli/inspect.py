@@ -134,7 +134,8 @@ class PictureWriter:
         stem = re.sub(r"\.(gz|bz2|Z)$", "", re.split("[/:]", file.name)[-1])
         if site and stem[:1].isdigit():  # as in the default layout, where the folder names the radar
             stem = f"{site}_{stem}"
-        path, copy = self._target / f"{stem}.png", 1
+        path = self._target / f"{stem}.png"
+        copy = 1
         while path in self._written:
             copy += 1
             path = self._target / f"{stem}-{copy}.png"

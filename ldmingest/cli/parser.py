@@ -48,7 +48,8 @@ class _Parser(argparse.ArgumentParser):
         super()._check_value(action, value)
 
     def format_help(self) -> str:
-        text, lines = super().format_help(), list[str]()
+        text = super().format_help()
+        lines = list[str]()
         if examples := EXAMPLES.get(self.prog.removeprefix("ldmingest").strip()):
             lines += ["", "examples:"]
             for purpose, command in examples:

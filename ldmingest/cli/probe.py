@@ -33,7 +33,8 @@ def ping(arguments: Namespace) -> None:
     timeout = read_flag("--timeout", parse_positive_duration, arguments.timeout)
 
     async def ask(stop: asyncio.Event) -> None:
-        link, began = Link(Ping(), Gate(), timeout), time.monotonic()
+        link = Link(Ping(), Gate(), timeout)
+        began = time.monotonic()
         await link.connect(address)
         await link.run()
         print(f"{address} is an LDM, and answered in {(time.monotonic() - began) * 1000:.1f} ms")
@@ -54,7 +55,8 @@ class _Lister:
             return False
         if self._left != 0:
             created = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(info.seconds))
-            latency, feed = time.time() - info.created, format_feedtype(info.feedtype)
+            latency = time.time() - info.created
+            feed = format_feedtype(info.feedtype)
             print(f"{created} {latency:7.1f}s {info.size:9d} {feed} {printable(info.identifier)}", flush=True)
             self._left = self._left and self._left - 1
         if self._left == 0:
@@ -101,7 +103,9 @@ def watch(arguments: Namespace) -> None:
         def on_input() -> None:
             nonlocal granted
             if session.receiving and link.on_input is on_input:
-                granted, link.timeout, link.on_input = True, _SILENCE_SECONDS, lambda: None
+                granted = True
+                link.timeout = _SILENCE_SECONDS
+                link.on_input = lambda: None
                 allowed = printable(describe_specs(session.granted.specs))
                 print(f"{upstream.address} will feed this host: {allowed}", file=sys.stderr)
 

@@ -58,7 +58,8 @@ def add_queue_flags(parser: ArgumentParser) -> None:
 def queue(arguments: Namespace) -> None:
     if arguments.cat and arguments.json:
         raise ConfigError("--cat writes the products as they are, so it cannot go with --json")
-    selection, config = _Selection(arguments), load_config(arguments).config
+    selection = _Selection(arguments)
+    config = load_config(arguments).config
     held = ProductQueue.look(str(config.state_path / FOLDER))
     if held is None:
         raise Error(
@@ -92,13 +93,15 @@ def _batches(entries: Iterable[QueueEntry]) -> Iterator[list[QueueEntry]]:
         size += entry.wire_size
         if size >= _CAT_BYTES:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
     yield batch
 
 
 def _list(entries: Iterable[QueueEntry], *, as_json: bool) -> None:
     for entry in entries:
-        info, feed = entry.info, name_feed(entry.info.feedtype)
+        info = entry.info
+        feed = name_feed(entry.info.feedtype)
         if as_json:
             fields = {"identifier": info.identifier, "feed": feed, "size": info.size, "sequence": info.sequence}
             times = {"created": info.created, "inserted": entry.inserted}
@@ -144,7 +147,8 @@ def _summarise(held: ProductQueue, selection: _Selection, config: Config, *, as_
     if figures["newest_age_seconds"] is not None:
         lines["newest"] = f"{say_duration(figures['newest_age_seconds'])} ago"
     if selection.is_narrowed:
-        count, size = figures["matching_products"], figures["matching_bytes"]
+        count = figures["matching_products"]
+        size = figures["matching_bytes"]
         lines["matching"] = f"{say_count(count, 'product')}, {say_size(size)}"
     for name, text in lines.items():
         print(f"{name:<9} {text}")

@@ -62,7 +62,9 @@ class _ThroughDaemon:
 
 class _InThisProcess:
     def __init__(self, store: Store, outputs: list[Output]) -> None:
-        self._store, self._outputs, self._runner = store, outputs, asyncio.Runner()
+        self._store = store
+        self._outputs = outputs
+        self._runner = asyncio.Runner()
         self.kinds = {output.label: sorted(output.kinds) for output in outputs}
 
     def deliver(self, labels: Sequence[str], events: Sequence[Event]) -> list[RerunResult]:

@@ -126,7 +126,8 @@ def _output(output: State) -> list[object]:
 
 
 def _radar(radar: State, now: float) -> list[object]:
-    notes, volume = [radar.get("remark")], radar["volume"]
+    notes = [radar.get("remark")]
+    volume = radar["volume"]
     if volume:
         holes = [number for number in volume["holes"] if number >= volume["joined_at"]]
         if holes or not (volume["open"] or volume["end"]):

@@ -31,7 +31,8 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], *, fit:
 def print_paragraph(text: str, lead: str = "") -> None:
     """Later lines begin under the end of `lead`. A long word stays whole, since it may be a path to be copied."""
     wrapper = textwrap.TextWrapper(terminal_width(), break_long_words=False, break_on_hyphens=False)
-    wrapper.initial_indent, wrapper.subsequent_indent = lead, " " * len(lead)
+    wrapper.initial_indent = lead
+    wrapper.subsequent_indent = " " * len(lead)
     for line in text.splitlines():
         print(wrapper.fill(printable(line)))
         wrapper.initial_indent = wrapper.subsequent_indent

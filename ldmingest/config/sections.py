@@ -23,7 +23,8 @@ _LEAST_RATE = 20
 _RATE_FOR_EACH_SITE = 2
 _ALL_SITES = 205
 _COMMAND_FIELDS = ("path", "site", "time", "number", "event", "sweep", "angle")
-_MQTT_PORT, _MQTT_TLS_PORT = 1883, 8883
+_MQTT_PORT = 1883
+_MQTT_TLS_PORT = 8883
 _NO_PORT = 0
 
 

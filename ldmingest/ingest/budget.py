@@ -18,7 +18,9 @@ class SpoolBudget:
         self._largest_volume = 0
 
     def note(self, room: StateRoom) -> None:
-        self._free, self._total, self._ledger_room = room.free, room.total, room.for_ledger
+        self._free = room.free
+        self._total = room.total
+        self._ledger_room = room.for_ledger
 
     def take(self, size: int, volume: WorkingVolume) -> None:
         self._free -= size

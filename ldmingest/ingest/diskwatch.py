@@ -23,12 +23,15 @@ from .housekeeping import Housekeeping
 _WINDOW_SECONDS = 86_400.0
 _SAMPLE_SECONDS = 600.0
 #: A rate is taken over at least this long. Other programs write in bursts, so theirs takes longer to believe.
-_LEAST_SECONDS_OURS, _LEAST_SECONDS_OTHERS = 60.0, 6 * 3600.0
-DATA_DIR, STATE_DIR = "data_dir", "state_dir"
+_LEAST_SECONDS_OURS = 60.0
+_LEAST_SECONDS_OTHERS = 6 * 3600.0
+DATA_DIR = "data_dir"
+STATE_DIR = "state_dir"
 _DAY = 86_400
 #: Long enough to act on after a weekend. The problem ends only at a third more, so that it does not come and go.
 _SOON_SECONDS = 3 * _DAY
-_NEARLY_FULL_SHARE, _NEARLY_FULL_BYTES = 0.05, 1_000_000_000
+_NEARLY_FULL_SHARE = 0.05
+_NEARLY_FULL_BYTES = 1_000_000_000
 _LONGEST_HEAD_START = 3600.0
 _MEASURE_SECONDS = 2.0
 
@@ -60,12 +63,14 @@ class Forecast:
 
         `head_start` is how far back the first volumes reached, since a backlog comes much faster than it was scanned.
         """
-        first, last = self._past[0], self._last
+        first = self._past[0]
+        last = self._last
         seconds = last.time - first.time
         ours = last.written - first.written
         others = last.used - first.used - ours + last.removed - first.removed
         if others < 0:  # someone moves our files away
-            ours, others = max(0, ours + others), 0
+            ours = max(0, ours + others)
+            others = 0
         covered = min(seconds + head_start, _WINDOW_SECONDS)
         return ours / max(covered, _LEAST_SECONDS_OURS), others / max(seconds, _LEAST_SECONDS_OTHERS)
 
@@ -182,9 +187,11 @@ class DiskWatch(Service[Config]):
             self._spaces.pop(path, None)
 
     def _assess(self, holds: tuple[str, ...]) -> DiskUse:
-        path, chores = self.folders[holds[0]], self._housekeeping
+        path = self.folders[holds[0]]
+        chores = self._housekeeping
         space = self._spaces[path]
-        used, forecast = space.total - space.free - space.reserved, self._forecasts[space.device]
+        used = space.total - space.free - space.reserved
+        forecast = self._forecasts[space.device]
         ours = (self._written, chores.removed.size) if DATA_DIR in holds else (0, 0)
         forecast.add(Sample(self._clock.now(), used - (chores.spool_size() if STATE_DIR in holds else 0), *ours))
         rates = forecast.rates(self._head_start)

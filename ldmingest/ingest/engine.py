@@ -222,7 +222,8 @@ class Engine:
         scan = volume.scan = volume.scan or Scan()
         scan.add(number, contents)
         for sweep in scan.announce(volume.index.prefix):
-            size, last = volume.index.length(sweep.last_record), sweep.last_record
+            size = volume.index.length(sweep.last_record)
+            last = sweep.last_record
             where = (volume.id, volume.version, volume.name, size)
             unsaved.events.append(SweepEvent(EventKind.SWEEP, *where, last, sweep.number, scan.angle(sweep)))
             self._urgent[volume.key] = None
@@ -296,7 +297,8 @@ class Engine:
                 self.store.disk.remove(self.store.working_file(key))
                 self.assembler.expire(volume)
                 self._note_decisions()
-                freed, closed = freed + volume.index.size, closed + 1
+                freed = freed + volume.index.size
+                closed = closed + 1
         if closed:
             self.stats.windows_closed_early += closed
             log.warning("repair windows were closed early, to make room", volumes=closed, bytes=freed)

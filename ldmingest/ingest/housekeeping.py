@@ -27,11 +27,14 @@ T = TypeVar("T")
 _PRUNE_SECONDS = 600.0
 #: A chore is prompt while it is cheap, and takes no more than a hundredth of the time.
 _IDLE_FACTOR = 100
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0
+_SHORTEST_PAUSE = 1.0
+_LONGEST_PAUSE = 60.0
 #: On a disk that is short of room, each new file may bring on a purge, which may take a fifth of the time.
-_URGENT_IDLE_FACTOR, _URGENT_PAUSE = 4, 0.05
+_URGENT_IDLE_FACTOR = 4
+_URGENT_PAUSE = 0.05
 _HUNG_SECONDS = 10.0
-_UNREAD, _REFUSED = "unread files", "removal"
+_UNREAD = "unread files"
+_REFUSED = "removal"
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +66,10 @@ class Housekeeping(Service[Config]):
         #: Each is told what a purge has done.
         self.listeners: list[Callable[[Purge], object]] = []
         self.spool_size: Callable[[], int] = lambda: 0
-        self._store, self._settings, self._clock, self._problems = store, settings, clock, problems
+        self._store = store
+        self._settings = settings
+        self._clock = clock
+        self._problems = problems
         self._hung_sites = FolderCalls("housekeeping", on_change=self._note_hang)
         self._retainer = self._make_retainer()
         self._wake = asyncio.Event()
@@ -152,7 +158,8 @@ class Housekeeping(Service[Config]):
             await self._with_retainer(Retainer.take_census)
             self._census_due = began + _IDLE_FACTOR * (time.monotonic() - began)
         began = time.monotonic()
-        limits, spool_size = self.limits, self.spool_size()
+        limits = self.limits
+        spool_size = self.spool_size()
         result = await self._with_retainer(lambda retainer: retainer.purge(limits, spool_size))
         spent = time.monotonic() - began
         if not self._is_interrupted:
@@ -210,7 +217,9 @@ class Housekeeping(Service[Config]):
             self._problems.clear(Area.RETENTION, _REFUSED)
 
     def _prune(self, settings: Retention) -> None:
-        store, clock, age = self._store, self._clock, settings.ledger_age
+        store = self._store
+        clock = self._clock
+        age = settings.ledger_age
         prune_ledger(
             store, clock, age, keep_stored=settings.is_on or self._is_guest, is_stopping=lambda: self._is_interrupted
         )

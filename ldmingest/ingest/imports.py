@@ -27,7 +27,8 @@ from .publishing import Publisher
 #: The folder for downloads, in the state directory.
 WORKSPACE = "fetched"
 #: On the control socket. The first asks where files go.
-DESCRIBE_REQUEST, PUBLISH_REQUEST = "archive", "publish"
+DESCRIBE_REQUEST = "archive"
+PUBLISH_REQUEST = "publish"
 #: A pause for a busy disk is over sooner. Of a longer one, whoever waits for `fetch` must hear.
 _LONGEST_PAUSE = 20.0
 

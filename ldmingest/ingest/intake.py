@@ -31,7 +31,8 @@ from .verifying import Verification, Verifier
 
 _MAX_WAITING_BYTES = 8 << 20
 # Reading waits for the queue's disk before the kernel's limit on dirty pages would block the event loop.
-_SYNC_BYTES, _MAX_SYNCS_AWAITED = 96 << 20, 4
+_SYNC_BYTES = 96 << 20
+_MAX_SYNCS_AWAITED = 4
 _READER_POLL_SECONDS = 0.002
 #: At a hurried stop, how long products that can be asked for again are still worked off.
 _PATIENCE_SECONDS = 0.5
@@ -119,7 +120,8 @@ class Intake(Service[Config]):
 
     def catch_up(self, queue: ProductQueue, position: int) -> None:
         """Have `run` begin with the records from that position on that cannot be asked for again."""
-        self._earlier_queue, self._saved_position = queue, position
+        self._earlier_queue = queue
+        self._saved_position = position
         if queue.count(position):
             self._catching_up = (position, queue.end)
 
@@ -160,15 +162,21 @@ class Intake(Service[Config]):
         self, product: Product, source: SourceStats, position: Position | None = None, *, once: bool = False
     ) -> None:
         """`once` says that the source cannot be asked for the product again."""
-        info, wall = product.info, time.time()
+        info = product.info
+        wall = time.time()
         source.count(info, wall)
         key = parse_key(info.identifier)
-        record, dedup_key, seq, is_unqueued = self._screen(product, key), b"", None, False
+        record = self._screen(product, key)
+        dedup_key = b""
+        seq = None
+        is_unqueued = False
         if self.queue and self.screening.is_for_queue(key):
-            dedup_key, is_unqueued = dedup_key_of(product, key), True
+            dedup_key = dedup_key_of(product, key)
+            is_unqueued = True
             if not self._waiting_for_queue:
-                try:  # noqa: SIM105 - `suppress` costs a microsecond
-                    seq, is_unqueued = self._append(self.queue, product, dedup_key, once), False
+                try:
+                    seq = self._append(self.queue, product, dedup_key, once)
+                    is_unqueued = False
                 except (OSError, StateLost, Protected):
                     pass  # `run` tries again, and reports what is wrong
         elif not record:
@@ -183,7 +191,9 @@ class Intake(Service[Config]):
             kept = product.copy()
             record = record and Record(record.key, kept.data)
             waiting = _Waiting(source, kept if is_unqueued else None, dedup_key, once, record, info)
-            waiting.seq, waiting.position, waiting.weight = seq, position, waiting.weight + info.size
+            waiting.seq = seq
+            waiting.position = position
+            waiting.weight = waiting.weight + info.size
             self._wait(waiting)
         elif position:
             self.pass_position(position)
@@ -216,7 +226,8 @@ class Intake(Service[Config]):
 
     def wants(self, info: Info) -> bool:
         """Whether an offered product would be of any use."""
-        key, screening = parse_key(info.identifier), self.screening
+        key = parse_key(info.identifier)
+        screening = self.screening
         try:
             if key and not screening.filter_reason(info, key, self.filed) and not self.engine.holds(key):
                 return True
@@ -346,7 +357,8 @@ class Intake(Service[Config]):
             key = parse_key(product.info.identifier)
             if key and not self.screening.filter_reason(product.info, key, self.filed) and not self.engine.holds(key):
                 source = self._stats.source("queue", "push")
-                source.connected, source.detail = True, "what the last run had taken and not assembled"
+                source.connected = True
+                source.detail = "what the last run had taken and not assembled"
                 source.count(product.info, time.time())
                 waiting = _Waiting(source, record=self._screen(product, key), info=product.info)
                 self._start_verifying(waiting)
@@ -358,7 +370,9 @@ class Intake(Service[Config]):
         if self.queue and waiting.product:
             await self._persist("queue", lambda: self._append_waiting(waiting))
         verdict = await waiting.verdict if waiting.verdict else None
-        record, info, source = waiting.record, waiting.info, waiting.source
+        record = waiting.record
+        info = waiting.info
+        source = waiting.source
         if record and isinstance(verdict, FramingError):
             self._reject("bad_checksum", str(verdict), str(record.key))
         elif record and info and source and not isinstance(verdict, FramingError):

@@ -47,7 +47,8 @@ class Parking:
         folder.sizes.pop(volume.key, None)  # to the back, so that one bad file cannot keep the others waiting
         folder.sizes[volume.key] = volume.index.size
         if obstacle:
-            folder.obstacle, folder.seems_mended = obstacle, False
+            folder.obstacle = obstacle
+            folder.seems_mended = False
 
     def note_published(self, volume: WorkingVolume) -> None:
         name = self._folder_of.pop(volume.key, posixpath.dirname(volume.name))

@@ -72,7 +72,8 @@ class PollingIndex(Service[Config]):
         if self._listed is None:  # a crash may have left any list out of date
             self._listed = set(await self._calls.run(_ROOT, polling.site_folders, self._root))
             self._stale |= self._listed
-        sites, self._stale = self._stale, set()
+        sites = self._stale
+        self._stale = set()
         self._root_is_stale |= bool(sites)
         await asyncio.gather(*(self._refresh_site(site, self._listed) for site in sites))
         if self._root_is_stale:

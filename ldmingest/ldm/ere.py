@@ -72,7 +72,8 @@ def tokens(pattern: str) -> list[str]:
 def parse(pattern: str) -> list[Group]:
     """The groups, by number, of a pattern that the C library has accepted."""
     groups = [Group(0, [[]])]
-    open_groups, repeats_in_a_row = [groups[0]], 0
+    open_groups = [groups[0]]
+    repeats_in_a_row = 0
     for token in tokens(pattern):
         branch = open_groups[-1].branches[-1]
         is_repeat = token[0] in "*+?{"
@@ -127,9 +128,11 @@ def follow(node: Node, places: int, step: Callable[[Characters | Anchor, int], i
             reached |= here
         return reached
     if isinstance(node, Repeat):
-        reached, count = 0 if node.least else places, 0
+        reached = 0 if node.least else places
+        count = 0
         while places and count != node.most:
-            further, count = follow(node.node, places, step), count + 1
+            further = follow(node.node, places, step)
+            count = count + 1
             if further == places:
                 return reached | places
             places = further & ~reached if count > node.least else further

@@ -71,7 +71,8 @@ class MessageReader:
 
     def take_rest(self) -> bytes:
         """Give up what has arrived after the message just yielded, for another reader to go on with."""
-        rest, self._end = bytes(self._buffer[self._cursor : self._end]), self._cursor
+        rest = bytes(self._buffer[self._cursor : self._end])
+        self._end = self._cursor
         return rest
 
     def space(self) -> memoryview:
@@ -83,7 +84,9 @@ class MessageReader:
         return self._buffer[self._end :]
 
     def _make_room(self) -> None:
-        old, pending, joined = self._buffer, self.pending, self._joined - self._start
+        old = self._buffer
+        pending = self.pending
+        joined = self._joined - self._start
         # The buffer grows with what has arrived, never with what a length word claims.
         if pending + _LEAST_ROOM <= self._usual_capacity:
             capacity = self._usual_capacity
@@ -96,7 +99,10 @@ class MessageReader:
             self._buffer = memoryview(mmap.mmap(-1, capacity, mmap.MAP_PRIVATE))
         self._buffer[:joined] = old[self._start : self._joined]
         self._buffer[joined:pending] = old[self._cursor : self._end]
-        self._start, self._joined, self._cursor, self._end = 0, joined, joined, pending
+        self._start = 0
+        self._joined = joined
+        self._cursor = joined
+        self._end = pending
 
     def filled(self, count: int) -> None:
         self._end += count
@@ -118,7 +124,8 @@ class MessageReader:
                 buffer[self._joined : self._joined + length] = buffer[body : self._cursor]
                 self._joined += length
             else:
-                self._start, self._joined = body, self._cursor
+                self._start = body
+                self._joined = self._cursor
             if word & _LAST:
                 message = buffer[self._start : self._joined]
                 self._start = self._joined = self._cursor

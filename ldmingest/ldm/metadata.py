@@ -14,7 +14,8 @@ _NOT_METADATA = "the input is not a pqact metadata stream; use PIPE -metadata, w
 
 
 def pack_header(info: Info) -> bytes:
-    identifier, origin = info.identifier.encode(WIRE_TEXT), info.origin.encode(WIRE_TEXT)
+    identifier = info.identifier.encode(WIRE_TEXT)
+    origin = info.origin.encode(WIRE_TEXT)
     length = _SMALLEST + len(identifier) + len(origin)
     times = (info.seconds, info.microseconds)
     fixed = _FIXED.pack(length, info.signature, info.size, *times, info.feedtype, info.sequence, len(identifier))

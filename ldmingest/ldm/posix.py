@@ -20,7 +20,8 @@ _regexec = _libc.regexec
 _C_LOCALE = _libc.newlocale(0x3F, b"C", None)
 _OFFSET = ctypes.c_int if hasattr(_libc, "gnu_get_libc_version") else ctypes.c_ssize_t
 _SPAN = struct.Struct("ii" if _OFFSET is ctypes.c_int else "nn")
-_REG_EXTENDED, _REG_ICASE = 1, 2
+_REG_EXTENDED = 1
+_REG_ICASE = 2
 _REG_NOSUB = 4 if sys.platform == "darwin" else 8
 _REGEX_T_SIZE = 256  # more than any C library needs
 _MAX_EXPANSION = 200_000

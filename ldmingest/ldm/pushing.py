@@ -54,7 +54,8 @@ class Pushing(Session):
             raise Refused(f"the peer does not take LDM-6 products ({reply.status.name})", "check the address and port")
         if self._awaited is None or reply.xid != self._awaited[0]:
             return super()._on_reply(reply)
-        procedure, self._awaited = self._awaited[1], None
+        procedure = self._awaited[1]
+        self._awaited = None
         if procedure is Procedure.HIYA:
             self._on_welcome(reply)
         elif procedure is Procedure.COMINGSOON and self._offered and reply.results.uint() == Result.OK:

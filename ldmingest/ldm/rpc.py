@@ -8,9 +8,12 @@ from ..runtime.buffer import Buffer
 from .xdr import ProtocolError, Reader, Writer
 
 RPC_VERSION = 2
-_CALL, _REPLY = 0, 1
-_ACCEPTED, _DENIED = 0, 1
-_RPC_MISMATCH, _AUTH_ERROR = 0, 1
+_CALL = 0
+_REPLY = 1
+_ACCEPTED = 0
+_DENIED = 1
+_RPC_MISMATCH = 0
+_AUTH_ERROR = 1
 _MAX_AUTH = 400
 _TWO = Struct(">II")
 _CALL_FIELDS = Struct(">6I")  # up to the length of the credentials

@@ -40,7 +40,8 @@ def split_frames(data: Buffer) -> Iterator[tuple[int, int]]:
                 ends_metadata = start == 0 and radials == 0 and end > 0
                 if ends_metadata or radials == RADIALS_PER_RECORD:
                     yield HEADER_SIZE + start, HEADER_SIZE + end
-                    start, radials = end, 0
+                    start = end
+                    radials = 0
                 radials += 1
             end = min(span.end, len(body))
     except DecodeError as error:

@@ -80,12 +80,15 @@ class _Inspector:
         self._types: Counter[int] = Counter()
 
     def read(self, name: str) -> None:
-        data, report = self._data, self._report
+        data = self._data
+        report = self._report
         if has_header(data):
             report.kind = "volume"
             try:
                 volume, report.version = parse_header(data, name)
-                report.site, report.time, report.number = volume.site, volume.iso_time, volume.number
+                report.site = volume.site
+                report.time = volume.iso_time
+                report.number = volume.number
             except FramingError as error:
                 report.damage.append(Damage(0, str(error)))
         if has_bare_messages(data):
@@ -94,7 +97,8 @@ class _Inspector:
             self._read_records()
 
     def _read_records(self) -> None:
-        data, report = self._data, self._report
+        data = self._data
+        report = self._report
         end = 0
         try:
             for start, end in split_records(data):
@@ -129,7 +133,8 @@ class _Inspector:
             self._report.damage.append(Damage(offset, str(error)))
 
     def conclude(self) -> Report:
-        report, scan = self._report, self._scan
+        report = self._report
+        scan = self._scan
         report.messages = dict(sorted(self._types.items()))
         report.scan_pattern = scan.pattern
         report.sweeps = [SweepReport(s.number, scan.angle(s), s.radials, s.whole) for s in scan.sweeps.values()]

@@ -10,7 +10,8 @@ from .messages import DecodeError
 from .records import nexrad_time
 
 MAGIC = 192837465
-RADIALS, BINS = 360, 920
+RADIALS = 360
+BINS = 920
 GRID_SIZE = 2 * RADIALS * BINS
 #: Compression, decompressed size, compressed size, magic number and two spares.
 COMPRESSION_HEADER = Struct(">iiii8x")
@@ -86,14 +87,17 @@ def _split(content: bytes) -> tuple[bytes, tuple[int, ...], bytes]:
     spare = len(content) - GRID_SIZE
     length = int.from_bytes(content[:4])
     if 0 < length <= 8:  # an XDR string
-        site, fields_at = content[4 : 4 + length], 4 + (length + 3) // 4 * 4
+        site = content[4 : 4 + length]
+        fields_at = 4 + (length + 3) // 4 * 4
     elif spare >= 8 + XDR_FIELDS.size and content[4:8] == bytes(4):  # padded, but not counted
-        site, fields_at = content[:4], 8
+        site = content[:4]
+        fields_at = 8
     elif spare >= _PACKED_FIELDS.size:
         site, *fields = _PACKED_FIELDS.unpack_from(content)
         return site, tuple(fields), content[_PACKED_FIELDS.size :][:GRID_SIZE]
     else:
-        site, fields_at = b"", len(content)
+        site = b""
+        fields_at = len(content)
     grid_at = fields_at + XDR_FIELDS.size
     if spare < grid_at:
         raise DecodeError(f"the LTR message holds {len(content)} bytes, too few for its grid")

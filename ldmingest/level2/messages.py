@@ -14,11 +14,16 @@ FRAME_SIZE = 2432
 PADDING = 12  # precedes each message header
 #: Halfwords, channel, type, sequence, day, milliseconds, segments, segment.
 MESSAGE_HEADER = struct.Struct(">HBBHHIHH")
-LEGACY_RADIAL, COVERAGE_PATTERN, MODEL_DATA, LTR, RADIAL = 1, 5, 29, 30, 31
+LEGACY_RADIAL = 1
+COVERAGE_PATTERN = 5
+MODEL_DATA = 29
+LTR = 30
+RADIAL = 31
 RADIAL_TYPES = (LEGACY_RADIAL, RADIAL)
 #: These take the room that they need. Every other message fills a frame.
 SIZED_TYPES = (MODEL_DATA, LTR, RADIAL)
-END_OF_SWEEP, END_OF_VOLUME = 2, 4
+END_OF_SWEEP = 2
+END_OF_VOLUME = 4
 ANGLE_UNIT = 180 / 32768
 _MAX_BLOCKS = 16
 _RADIAL = struct.Struct(">10xH9xBBxf")
@@ -118,7 +123,8 @@ def read_contents(content: Buffer) -> Contents:
             elif kind == COVERAGE_PATTERN:
                 number, cuts = read_pattern(body)
                 if cuts:
-                    contents.pattern, contents.cuts = number, [cut.angle for cut in cuts]
+                    contents.pattern = number
+                    contents.cuts = [cut.angle for cut in cuts]
         except struct.error:
             raise DecodeError(f"a type {kind} message is too short") from None
     return contents

@@ -17,7 +17,8 @@ from .keys import EXTRA_KINDS, SITE, Key, Kind, VolumeId, to_stamp
 HEADER_SIZE = 24
 MAX_UNPACKED = 256 << 20
 UNNAMED_SITE = "XXXX"
-HEAD_SAMPLE, TAIL_SAMPLE = 48, 32
+HEAD_SAMPLE = 48
+TAIL_SAMPLE = 32
 #: More than a real record holds, so that one takes a single step.
 _UNPACK_STEP = 2 << 20
 _HEADER = Struct(">9s3sII4s")
@@ -75,7 +76,8 @@ def _record_end(data: Buffer, start: int) -> int:
 
 def split_records(data: Buffer) -> Iterator[tuple[int, int]]:
     """Where each record of a file starts and ends. A volume header stays with the first."""
-    start, control = 0, HEADER_SIZE if has_header(data) else 0
+    start = 0
+    control = HEADER_SIZE if has_header(data) else 0
     while start < len(data):
         end = _record_end(data, control)
         if end > len(data):

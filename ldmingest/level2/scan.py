@@ -30,7 +30,8 @@ class Scan:
 
     def add(self, record: int, contents: Contents) -> None:
         if contents.cuts or self.pattern is None:
-            self.pattern, self.cuts = contents.pattern, contents.cuts
+            self.pattern = contents.pattern
+            self.cuts = contents.cuts
         self.ended |= contents.ends_volume
         for run in contents.runs:
             sweep = self.sweeps.setdefault(run.sweep, SweepSummary(run.sweep, run.angle))

@@ -23,7 +23,8 @@ from .base import GiveUp, Output, TryAgain
 _RERUN = "then `ldmingest rerun --since TIME` gives it the volumes that it missed"
 _STANDARD_ERROR = 2
 _KEPT_BYTES = 8192
-_SHOWN_LINES, _SHOWN_CHARACTERS = 5, 600
+_SHOWN_LINES = 5
+_SHOWN_CHARACTERS = 600
 #: Something that the program left running may hold the pipe open for good.
 _END_SECONDS = 0.25
 

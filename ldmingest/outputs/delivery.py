@@ -197,7 +197,8 @@ class Delivery:
         return is_down or any(leader._is_blocked() for leader in self.leaders.values())
 
     async def _take(self, newest: int) -> list[tuple[int, Event]]:
-        progress, output = self._progress, self.output
+        progress = self._progress
+        output = self.output
         through = min([newest, *(leader._position for leader in self.leaders.values())])
         room = output.concurrency - len(progress.in_hand)
         if self._is_stopping or room <= 0 or through <= progress.taken:
@@ -209,7 +210,8 @@ class Delivery:
         return items
 
     async def _keep_books(self, newest: int) -> None:
-        now, stats = asyncio.get_running_loop().time(), self.health.stats
+        now = asyncio.get_running_loop().time()
+        stats = self.health.stats
         if now - self._saved_at >= _SAVE_SECONDS:
             self._saved_at = now
             await self.save()
@@ -223,7 +225,8 @@ class Delivery:
 
     async def save(self) -> None:
         if self._progress.needs_saving:
-            cursor, settled = self._progress.cursor, dict(self._progress.unsaved)
+            cursor = self._progress.cursor
+            settled = dict(self._progress.unsaved)
             await in_thread("outbox", self._outbox.advance, cursor, settled)
             self._progress.mark_saved(cursor, settled)
 

@@ -29,7 +29,8 @@ from .rerun import RerunOutcome, deliver_again
 _TICK_SECONDS = 0.25
 _TRIM_SECONDS = 5.0
 #: At a stop, how long waiting events are still taken, and how long attempts that are under way may then go on.
-_LAST_CALL_SECONDS, _GRACE_SECONDS = 0.25, 3.0
+_LAST_CALL_SECONDS = 0.25
+_GRACE_SECONDS = 3.0
 _OUTBOX = "outbox"
 
 
@@ -127,7 +128,8 @@ class Dispatcher(Service[Config]):
             self._not_yet_enrolled = None
             self.posted.intersection_update(wanted)
             self.posted.update(wanted)
-            before, by_output = self.deliveries, {}
+            before = self.deliveries
+            by_output = {}
             for output, cursor in zip(outputs, cursors, strict=True):
                 by_output[output] = before.get(cursor.name) or Delivery(output, self._store, cursor, self.on_give_up)
             for output, delivery in by_output.items():
@@ -225,8 +227,11 @@ class Dispatcher(Service[Config]):
 
 def _update(delivery: Delivery, output: Output, leaders: dict[str, Delivery]) -> None:
     """An output that has not changed is kept as it is, with its connection and its problem."""
-    old, follows = delivery.output, {kind: leader.output for kind, leader in leaders.items()}
+    old = delivery.output
+    follows = {kind: leader.output for kind, leader in leaders.items()}
     if old is output or (old.settings, old.kinds, old.follows) != (output.settings, output.kinds, follows):
         delivery.replace_output(output)
-    delivery.output.label, delivery.output.follows, delivery.leaders = output.label, follows, leaders
+    delivery.output.label = output.label
+    delivery.output.follows = follows
+    delivery.leaders = leaders
     delivery.health.stats.name = output.label

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 PASSWORD_VARIABLE = "LDMINGEST_MQTT_PASSWORD"
 _ANSWER_SECONDS = 15.0
-_BAD_LOGIN, _NOT_AUTHORIZED = 134, 135  # paho gives every refusal its MQTT 5 number
+_BAD_LOGIN = 134
+_NOT_AUTHORIZED = 135  # paho gives every refusal its MQTT 5 number
 
 
 class _Unreachable(TryAgain):
@@ -45,7 +46,8 @@ class MqttOutput(Output):
         await in_thread("output", lambda: self._publish(topic, json.dumps(event.public())))
 
     def _publish(self, topic: str, payload: str) -> None:
-        client, self._client = self._client, None  # it is kept only if all goes well
+        client = self._client
+        self._client = None  # it is kept only if all goes well
         try:
             if not (client and client.loop(0) == 0 and client.is_connected()):
                 client = self._connect_to_any()

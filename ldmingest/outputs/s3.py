@@ -71,14 +71,18 @@ class S3Output(Output):
 
     def _upload_record(self, event: RecordEvent | ExtraEvent, store: Store) -> None:
         if isinstance(event, RecordEvent):
-            key, (file_id, number) = chunk_name(event.key), file_id_of(event.key)
+            key = chunk_name(event.key)
+            file_id, number = file_id_of(event.key)
         else:
-            key, file_id, number = archive_key(event, store), (event.volume, event.status), 1
+            key = archive_key(event, store)
+            file_id = (event.volume, event.status)
+            number = 1
         self._put(key, io.BytesIO(b"".join(read_records(store, file_id, range(number, number + 1)))))
 
     def _put(self, key: str, body: BinaryIO) -> str:
         """Returns the object's ETag."""
-        bucket, md5 = self.settings.bucket, md5_of(body)
+        bucket = self.settings.bucket
+        md5 = md5_of(body)
         # Every store knows this checksum, and Object Lock demands one. Only AWS's directory buckets refuse it.
         checksum = {} if bucket.endswith(_DIRECTORY_BUCKET_SUFFIX) else {"ContentMD5": base64.b64encode(md5).decode()}
         answer = self._client.call("put_object", Bucket=bucket, Key=self.prefix + key, Body=body, **checksum)

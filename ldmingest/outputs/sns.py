@@ -38,7 +38,8 @@ class SnsOutput(Output):
         await in_thread("output", lambda: self._publish(event, store))
 
     def _publish(self, event: Event, store: Store) -> None:
-        volume, upload = event.volume, self.follows.get(event.kind)
+        volume = event.volume
+        upload = self.follows.get(event.kind)
         assert upload is None or isinstance(upload, S3Output)
         bucket, prefix = (upload.settings.bucket, upload.prefix) if upload else (self._other_bucket, "")
         fields: dict[str, str | int] = {"SiteID": volume.site, "DateTime": volume.iso_time.removesuffix("Z")}

@@ -93,7 +93,8 @@ class _HostList:
 
 class Access:
     def __init__(self, settings: Server) -> None:
-        self._accept, self._allow = _HostList(settings.accept), _HostList(settings.allow)
+        self._accept = _HostList(settings.accept)
+        self._allow = _HostList(settings.allow)
         self._accept_rules = [(_hosts(rule.hosts), Spec(rule.feed, rule.pattern)) for rule in settings.rule]
         self._allow_rules = [(_hosts(rule.hosts), _allowance(rule)) for rule in settings.allow_rule]
 
@@ -155,7 +156,8 @@ def feeds_of(specs: Sequence[Spec]) -> int:
 
 def rule_to_subscribe(peer: Peer, feeds: int = ANY) -> str:
     """In words, the setting that would let the peer have those feeds."""
-    hosts, feed = "^" + peer.address.replace(".", "[.]") + "$", format_feedtype(feeds or ANY)
+    hosts = "^" + peer.address.replace(".", "[.]") + "$"
+    feed = format_feedtype(feeds or ANY)
     setting = f'add "{peer.address}" to allow in [server]'
     if feeds not in (0, ANY):
         setting += f' for all feeds, or put first a [[server.allow_rule]] with hosts = "{hosts}" and feed = "{feed}"'

@@ -84,7 +84,8 @@ class DownstreamAccounts:
             self._problems.clear(Area.RELAY, " ".join(key))
 
     def _judge(self, key: tuple[str, str], account: _Account, *, is_stuck: bool) -> None:
-        (host, request), subject = key, " ".join(key)
+        host, request = key
+        subject = " ".join(key)
         if account.missed_in_overrun:
             self._problems.report(
                 Area.RELAY,

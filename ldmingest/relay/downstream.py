@@ -25,7 +25,8 @@ KEEP_ALIVE_SECONDS = 15.0
 DROPPED_FILE_SECONDS = 30.0
 STUCK_SECONDS = 30.0
 _BEHIND_SECONDS = 5.0
-_SMALLEST_BATCH, _LARGEST_BATCH = 4, 64
+_SMALLEST_BATCH = 4
+_LARGEST_BATCH = 64
 _SLOW_SECONDS = 0.002
 _PREPARE_BYTES = 4 << 20
 _READ_BYTES = 4096
@@ -102,7 +103,8 @@ class Downstream:
         """Send the answer that grants the request, and the first call only after the pause."""
 
         async def find_start() -> None:
-            began, (seconds, microseconds) = self._loop.time(), self.request.wanted.start
+            began = self._loop.time()
+            seconds, microseconds = self.request.wanted.start
             reading = await self._supply.start(self.request.after, seconds + microseconds / 1e6)
             await asyncio.sleep(began + pause - self._loop.time())
             self._reading = reading
@@ -289,7 +291,8 @@ class Downstream:
             self._session.messages_received,
         )
         if progress != self._progress or not waits_for_peer:
-            self._progress, self._progress_at = progress, now
+            self._progress = progress
+            self._progress_at = now
         if not (self._outlet.holds_product and self._current and not self._supply.holds(self._current)):
             self._file_held_at = now
         if now - self._progress_at > idle_timeout:
@@ -300,7 +303,8 @@ class Downstream:
             caught_up = self.is_idle and self.products != self._products_at_call
             if caught_up or now - self._called_at >= KEEP_ALIVE_SECONDS:
                 self._session.nullproc()
-                self._called_at, self._products_at_call = now, self.products
+                self._called_at = now
+                self._products_at_call = self.products
         self._guarded(self._send_calls)
 
     # How it stands.
@@ -348,12 +352,16 @@ def _first_bytes(products: Iterable[SuppliedProduct], limit: int) -> list[Suppli
 
 class Wanted:
     def __init__(self, request: Request, rights: Rights) -> None:
-        self._request, self._rights = request, rights
+        self._request = request
+        self._rights = rights
         self._other_feeds = ~(request.selector.whole_feeds & rights.whole_feeds)
-        self._start, self._end = request.wanted.start[0], request.wanted.end[0]
+        self._start = request.wanted.start[0]
+        self._end = request.wanted.end[0]
 
     def among(self, products: Sequence[S]) -> list[S]:
-        other_feeds, start, end = self._other_feeds, self._start, self._end
+        other_feeds = self._other_feeds
+        start = self._start
+        end = self._end
         wanted = []
         for product in products:
             info = product.info

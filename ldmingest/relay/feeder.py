@@ -52,7 +52,8 @@ class Feeder:
 
     async def serve(self, downstream: Downstream) -> None:
         """Until the subscription ends."""
-        request, about = downstream.request, log.bind(host=downstream.peer.host, request=downstream.described)
+        request = downstream.request
+        about = log.bind(host=downstream.peer.host, request=downstream.described)
         resumes = request.after is not None and self._supply.knows(request.after)
         about.info("subscriber joined", mode=request.mode.value, resuming=resumes)
         if request.after and not resumes:

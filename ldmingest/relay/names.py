@@ -42,7 +42,8 @@ class _Lookups(Generic[T]):
     """Runs each look-up once for all who ask. One that fails gives `nothing`."""
 
     def __init__(self, look_up: Callable[[str], T], nothing: T) -> None:
-        self._look_up, self._nothing = look_up, nothing
+        self._look_up = look_up
+        self._nothing = nothing
         self._known: dict[str, asyncio.Task[T]] = {}
         self._turns = asyncio.Semaphore(_MAX_THREADS)
 

@@ -26,7 +26,9 @@ class Outlet:
         """Only while it is empty. True if it is empty again."""
         sent = parcel.send(self._link, 0)
         if sent < parcel.size:
-            self._parcel, self._sent, self.is_empty = parcel, sent, False
+            self._parcel = parcel
+            self._sent = sent
+            self.is_empty = False
         return self.is_empty
 
     def add(self, messages: bytes) -> None:
@@ -39,7 +41,8 @@ class Outlet:
     def flush(self) -> bool:
         """Send what the socket takes now. True if that was all."""
         if parcel := self._parcel:
-            before, self._sent = self._sent, parcel.send(self._link, self._sent)
+            before = self._sent
+            self._sent = parcel.send(self._link, self._sent)
             self.progress += self._sent - before
             if self._sent < parcel.size:
                 return False
@@ -55,4 +58,6 @@ class Outlet:
         return self.is_empty
 
     def discard(self) -> None:
-        self._parcel, self._messages, self.is_empty = None, b"", True
+        self._parcel = None
+        self._messages = b""
+        self.is_empty = True

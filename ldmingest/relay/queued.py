@@ -54,12 +54,15 @@ class QueueSupply:
         return product.seq >= self._queue.start
 
     def parcel(self, products: Sequence[QueueEntry]) -> FileParcel | None:
-        first, pieces, total = products[0], [], 0
+        first = products[0]
+        pieces = []
+        total = 0
         is_fresh = self._is_fresh(first)  # and then so are those after it
         if not (file := self._open(first, is_fresh)):
             return None
         for product in products:
-            seq, size = product.seq, product.wire_size + CALL_START_SIZE
+            seq = product.seq
+            size = product.wire_size + CALL_START_SIZE
             is_usable = (is_fresh or seq in self._read_at) and seq not in self._damaged
             if not is_usable or product.path != first.path or total > _PARCEL_BYTES:
                 break

@@ -76,10 +76,13 @@ class Bins:
         latency = round(inserted - info.created, 6)
         found.products += 1
         found.size += info.size
-        found.created, found.inserted, found.latency = info.seconds, inserted, latency
+        found.created = info.seconds
+        found.inserted = inserted
+        found.latency = latency
         found.latency_sum += latency
         if latency > found.greatest_latency:
-            found.greatest_latency, found.slowest_created = latency, info.seconds
+            found.greatest_latency = latency
+            found.slowest_created = info.seconds
 
     def changed(self) -> dict[BinKey, Bin]:
         """Copies of those that have not been reported as they are now, in LDM's order."""
@@ -103,7 +106,9 @@ def _stamp(seconds: float) -> str:
 
 
 def report(key: BinKey, totals: Bin, hostname: str, sequence: int, now: float) -> Product:
-    host, feed, origin = _word(hostname)[:64], name_feed(key.feedtype)[:10], _word(key.origin)
+    host = _word(hostname)[:64]
+    feed = name_feed(key.feedtype)[:10]
+    origin = _word(key.origin)
     line = (
         f"{_stamp(totals.created)} {_stamp(totals.inserted)} {host:>32} {feed:>7} {origin:>32} "
         f"{totals.products:12} {totals.size:12} {totals.latency:.8g} {totals.latency_sum / totals.products:10.2f} "

@@ -94,13 +94,16 @@ class LdmServer:
         await asyncio.gather(*map(self._judge_again, known))
 
     async def _judge_again(self, connection: _Connection) -> None:
-        before, now = connection.peer, await self._names.identify(connection.peer.address, self._access)
+        before = connection.peer
+        now = await self._names.identify(connection.peer.address, self._access)
         # A name that was confirmed once still counts, so that a reload while DNS is down drops nobody.
         connection.peer = Peer(before.address, now.name or before.name, now.listed_names | before.listed_names)
-        old_rights, rights = connection.rights, self._access.rights(connection.peer)
+        old_rights = connection.rights
+        rights = self._access.rights(connection.peer)
         connection.rights = rights
         if downstream := connection.downstream:
-            granted, asked = downstream.request.wanted.specs, connection.narrowed_from
+            granted = downstream.request.wanted.specs
+            asked = connection.narrowed_from
             downstream.change_rights(rights.for_request(granted))
             still_allowed = bool(rights.narrow(granted))
             if feeds_of(rights.narrow(asked)) & ~feeds_of(old_rights.narrow(asked)):
@@ -131,7 +134,8 @@ class LdmServer:
             connection.task = connection.downstream = None  # both lead back to the connection
 
     async def _identify(self, connection: _Connection) -> None:
-        address, access = connection.peer.address, None
+        address = connection.peer.address
+        access = None
         while access is not self._access:  # a reload may come while we wait
             access = self._access
             if access.needs_name_of(address) or access.names_to_resolve(address):
@@ -142,7 +146,9 @@ class LdmServer:
 
     def _take_place(self, connection: _Connection, role: _Role) -> None:
         self._connections[connection.role].discard(connection)
-        settings, taken, host = self._settings, len(self._connections[role]), connection.peer.host
+        settings = self._settings
+        taken = len(self._connections[role])
+        host = connection.peer.host
         if role is _Role.PUSHER and taken >= settings.max_connections:
             self.refusals.add(host, RefusalReason.TOO_MANY_PUSHERS, "raise max_connections in [server]")
             raise _NoPlace
@@ -181,8 +187,10 @@ class LdmServer:
         connection.link.send(session.take_outgoing())
 
     async def _converse(self, connection: _Connection) -> None:
-        loop, link = asyncio.get_running_loop(), connection.link
-        number, grantor = next(self._ids), _Grantor(connection, self._settings, self.feeder, self.refusals)
+        loop = asyncio.get_running_loop()
+        link = connection.link
+        number = next(self._ids)
+        grantor = _Grantor(connection, self._settings, self.feeder, self.refusals)
         session = Sender(number, grantor)
         while not (session.request or session.push_begun or session.finished):
             async with asyncio.timeout(self._settings.idle_timeout):
@@ -203,7 +211,8 @@ class LdmServer:
         if session.push_begun and self._pushes and connection.rights.push:
             self._take_place(connection, _Role.PUSHER)
             if not feeds_of(session.offered_specs) & feeds_of(connection.rights.push):  # the Pusher will say no
-                peer, offered = connection.peer, describe_specs(session.offered_specs)
+                peer = connection.peer
+                offered = describe_specs(session.offered_specs)
                 self.refusals.add(peer.host, RefusalReason.PUSH, rule_to_push(peer), offered)
             connection.pusher = Pusher(self._pushes(), connection.peer.host, connection.rights.push)
             await connection.pusher.run(link, session.push_begun, self._settings.idle_timeout)
@@ -236,14 +245,16 @@ class _Grantor:
         self._request = ""
 
     def permitted(self, specs: tuple[Spec, ...], mode: TransferMode) -> tuple[Spec, ...] | None:
-        peer, self._request = self._connection.peer, describe_specs(specs)
+        peer = self._connection.peer
+        self._request = describe_specs(specs)
         allowed = self._connection.rights.narrow(specs)
         if not allowed:
             self._refuse(RefusalReason.FEED, rule_to_subscribe(peer, feeds_of(specs)))
             return None
         if feeds_of(allowed) != feeds_of(specs):
             self._connection.narrowed_from = specs
-            cure, granted = rule_to_subscribe(peer, feeds_of(specs)), describe_specs(allowed)
+            cure = rule_to_subscribe(peer, feeds_of(specs))
+            granted = describe_specs(allowed)
             log.info("a request was narrowed", host=peer.host, request=self._request, granted=granted, cure=cure)
         self.replaced = []
         if self._settings.overlap_rule and mode is not TransferMode.NOTIFY:

@@ -73,7 +73,10 @@ class FileParcel:
     __slots__ = ("_file", "_pieces", "_splicer", "_start", "products", "size")
 
     def __init__(self, start: bytes, file: OpenFile, pieces: list[Piece], size: int, splicer: Splicer | None) -> None:
-        self._start, self._file, self._pieces, self._splicer = start, file, pieces, splicer
+        self._start = start
+        self._file = file
+        self._pieces = pieces
+        self._splicer = splicer
         self.products = len(pieces)
         self.size = len(start) + size
 
@@ -85,7 +88,8 @@ class FileParcel:
             elif not sent and self.products > 1 and self._splicer:
                 sent = self._splicer.send(link, self._file.descriptor, self._pieces)
             for offset, size in self._pieces if sent < self.size else ():
-                begin, end = end, end + size
+                begin = end
+                end = end + size
                 if begin <= sent < end:
                     count = os.sendfile(link.fileno(), self._file.descriptor, offset + sent - begin, end - sent)
                     if not count:

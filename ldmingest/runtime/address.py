@@ -26,7 +26,8 @@ def parse_address(text: str, default_port: int = LDM_PORT, *, listening: bool = 
     elif written.count(":") == 1:
         host, port = written.split(":")
     else:
-        host, port = written, None
+        host = written
+        port = None
     if not (_HOST_NAME.fullmatch(host) or _is_ip(host)) or (port or "").startswith("/"):
         raise ValueError(f"{text!r} is not an address; write host, host:port or [v6]:port")
     if port is None:

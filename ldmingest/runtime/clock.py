@@ -77,7 +77,9 @@ class Clock:
         self.listeners: list[Callable[[ClockStep], None]] = []
         self.step_count = 0
         self.last_step: ClockStep | None = None
-        self._wall, self._uptime, self._boot = wall, uptime, boot_id()
+        self._wall = wall
+        self._uptime = uptime
+        self._boot = boot_id()
         self._lock = threading.RLock()
         self._unannounced: list[ClockStep] = []
         wall_now, uptime_now = self._read()
@@ -122,7 +124,8 @@ class Clock:
         """Look for a step now, and tell the listeners of each that was noticed since the last call."""
         with self._lock:
             self._observe()
-            steps, self._unannounced = self._unannounced, []
+            steps = self._unannounced
+            self._unannounced = []
         for step, listener in itertools.product(steps, self.listeners):
             listener(step)
         return steps
@@ -140,7 +143,9 @@ class Clock:
         try:
             saved = json.loads(text)
             eras = [_Era(float(era[0]), float(era[1]), float(era[2]), any(era[3:])) for era in saved["eras"]]
-            boot, origin, last = saved["boot"], float(saved["origin"]), eras[-1]
+            boot = saved["boot"]
+            origin = float(saved["origin"])
+            last = eras[-1]
             rebooted = None if saved.get("rebooted") is None else float(saved["rebooted"])
         except (KeyError, IndexError, TypeError) as error:
             raise ValueError("it is not a saved clock") from error
@@ -156,13 +161,16 @@ class Clock:
     def _read(self) -> tuple[float, float]:
         """Both clocks at one instant, even if this thread is put aside between the two."""
         while True:
-            before, wall, after = self._uptime(), self._wall(), self._uptime()
+            before = self._uptime()
+            wall = self._wall()
+            after = self._uptime()
             if after - before < STEP_SECONDS / 4:
                 return wall, after
 
     def _observe(self, *, is_step: bool = True, is_reboot: bool = False) -> None:
         wall, uptime = self._read()
-        now, era = self._origin + uptime, self._eras[-1]
+        now = self._origin + uptime
+        era = self._eras[-1]
         self._eras[-1] = era._replace(end=now)
         moved = wall - now - era.skew
         if abs(moved) < STEP_SECONDS:

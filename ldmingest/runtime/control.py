@@ -17,7 +17,8 @@ from .buffer import Buffer
 from .service import Handler
 
 #: A guest that holds the directory has a socket of another name, so that no command takes it for a daemon.
-DAEMON_SOCKET, GUEST_SOCKET = "control", "guest"
+DAEMON_SOCKET = "control"
+GUEST_SOCKET = "guest"
 _MAX_LINE = 16 << 20
 
 

@@ -50,7 +50,8 @@ class RepeatLimiter:
         if now - began >= self.PERIOD:
             if count > self.BURST:
                 line["repeats_not_shown"] = count - self.BURST
-            began, count = now, 0
+            began = now
+            count = 0
         self._windows[kind] = (began, count + 1)
         if count >= self.BURST:
             raise structlog.DropEvent
@@ -90,7 +91,8 @@ class LogWriter:
             with self._changed:
                 self._changed.wait_for(lambda: self._lines)
                 # A pipe takes this much in one piece, so a child's output cannot land inside a line.
-                lines, size = [self._lines.popleft()], 0
+                lines = [self._lines.popleft()]
+                size = 0
                 while self._lines and len(lines[0]) + (size := size + len(self._lines[0])) <= select.PIPE_BUF:
                     lines.append(self._lines.popleft())
             data = b"".join(lines)

@@ -84,7 +84,8 @@ def _for_terminal(level: str, line: Mapping[str, object], stream: TextIO) -> str
         width = max(os.get_terminal_size(stream.fileno()).columns or 80, 40)
     except OSError:
         width = 80
-    rows, room = [_time_and_level(level)], width - len(_INDENT)
+    rows = [_time_and_level(level)]
+    room = width - len(_INDENT)
     for piece in map(printable, as_sentence(line)):
         for part in [piece] if len(piece) <= room else textwrap.wrap(piece, room, break_on_hyphens=False):
             if len(rows[-1]) + 1 + len(part) <= width:

@@ -34,7 +34,8 @@ def redact(text: str) -> str:
 @functools.lru_cache(maxsize=1)
 def _known(values: tuple[str | None, ...], proxies: tuple[str | None, ...]) -> list[str]:
     """Each secret in each form that a library or a server may quote it in, the longest first."""
-    bare, logins = {*filter(None, values), *_from_files}, set()
+    bare = {*filter(None, values), *_from_files}
+    logins = set()
     for proxy in filter(None, proxies):
         login = split_proxy(proxy).login
         if password := login.partition(":")[2]:

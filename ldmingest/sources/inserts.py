@@ -48,11 +48,13 @@ class Inserts(Service[Config]):
     def source(self) -> SourceStats:
         """It is listed among the sources from the first call on."""
         stats = self._intake.engine.stats.source("insert", "push")
-        stats.connected, stats.detail = True, "taking products from ldmingest insert"
+        stats.connected = True
+        stats.detail = "taking products from ldmingest insert"
         return stats
 
     async def insert(self, request: dict[str, Any], payload: bytes) -> dict[str, Any]:
-        intake, product = self._intake, unpack_product(payload)
+        intake = self._intake
+        product = unpack_product(payload)
         while not intake.is_closed and (not intake.gate.is_open or intake.irreplaceable):
             self._require_working_disk()
             await asyncio.sleep(_POLL_SECONDS)
@@ -69,7 +71,8 @@ class Inserts(Service[Config]):
 
     def _refusal(self, product: Product) -> str | None:
         """An insert that is acknowledged must not vanish."""
-        intake, info = self._intake, product.info
+        intake = self._intake
+        info = product.info
         key = parse_key(info.identifier)
         if info.size > self._max_product:
             return "it is larger than limits.max_product_size"

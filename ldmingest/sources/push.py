@@ -26,7 +26,8 @@ class PushTarget(NamedTuple):
 
 class Pusher:
     def __init__(self, target: PushTarget, host: str, allowed: Sequence[Spec]) -> None:
-        self._intake, self._stats = target.intake, target.stats
+        self._intake = target.intake
+        self._stats = target.stats
         self._host = host
         self._selector = Selector(allowed)
         self._session = Push(allowed, self, max_product=target.max_product)

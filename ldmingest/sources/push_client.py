@@ -16,7 +16,8 @@ class PushClient:
     """Every method blocks, and raises an Error that names the cause. `timeout` limits each silence."""
 
     def __init__(self, address: Address, feedtype: int, timeout: float) -> None:
-        self._session, self._timeout = Pushing(feedtype), timeout
+        self._session = Pushing(feedtype)
+        self._timeout = timeout
         try:
             self._socket = socket.create_connection(address, timeout)
         except socket.gaierror as error:

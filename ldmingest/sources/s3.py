@@ -63,7 +63,8 @@ class Pace:
     def slow_down(self, now: float) -> None:
         # The requests that were under way together are refused together, and count as one refusal.
         if self._cut_at is None or now - self._cut_at >= _SECONDS_BETWEEN_CUTS:
-            self._share_after_cut, self._cut_at = _CUT * self._share(now), now
+            self._share_after_cut = _CUT * self._share(now)
+            self._cut_at = now
 
 
 class BucketError(Error):
@@ -132,7 +133,8 @@ class PublicBucket:
         return self.failure is not None and not has_answered
 
     async def close(self) -> None:
-        session, self._session = self._session, None
+        session = self._session
+        self._session = None
         if session:
             await session.close()
 
@@ -252,10 +254,12 @@ class PublicBucket:
         self.requests["not_found" if isinstance(error, Absent) else "error"] += 1
         if isinstance(error, SlowDown):
             self.pace.slow_down(now)
-            self.slow_down, self.slowed_at = error, now
+            self.slow_down = error
+            self.slowed_at = now
             self.slow_downs += 1
         if isinstance(error, Unavailable):
-            self.failure, self.answered_at = None, now
+            self.failure = None
+            self.answered_at = now
         else:
             self.failure = error
         return error
@@ -267,7 +271,9 @@ def _proxy_refusal(status: int) -> BucketError:
 
 
 async def _read(response: aiohttp.ClientResponse, limit: int) -> Body:
-    blocks, size, promised = [], 0, response.content_length or 0
+    blocks = []
+    size = 0
+    promised = response.content_length or 0
     async with asyncio.timeout(_SMALL_ANSWER_SECONDS):
         while max(size, promised) <= limit and (block := await response.content.readany()):
             blocks.append(block)

@@ -136,7 +136,8 @@ class Committer:
 
     def _stage(self, row: Row, claimed: set[str], batch: Batch) -> Intent | None:
         batch.parked.pop(row.key, None)
-        stager, folder = Stager(self._store, row, claimed), posixpath.dirname(row.name)
+        stager = Stager(self._store, row, claimed)
+        folder = posixpath.dirname(row.name)
         try:
             self._placer.require_folder(folder)
             intent = stager.stage(append=self._append_extras)

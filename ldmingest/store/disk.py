@@ -119,7 +119,9 @@ class Disk:
 
     def space(self, path: str) -> Space:
         found = os.statvfs(path)
-        total, free, reserved = found.f_blocks, found.f_bavail, found.f_bfree - found.f_bavail
+        total = found.f_blocks
+        free = found.f_bavail
+        reserved = found.f_bfree - found.f_bavail
         return Space(total * found.f_frsize, free * found.f_frsize, os.stat(path).st_dev, reserved * found.f_frsize)
 
     def names(self, directory: str) -> list[str]:
@@ -178,7 +180,8 @@ class Disk:
 
 def _copy(piece: Extent, target: int) -> None:
     with open(piece.path, "rb", buffering=0) as source:
-        offset, end = piece.offset, piece.offset + piece.size
+        offset = piece.offset
+        end = piece.offset + piece.size
         while offset < end:
             data = os.pread(source.fileno(), min(end - offset, _COPY_STEP), offset)
             if not data:

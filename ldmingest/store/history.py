@@ -10,7 +10,8 @@ from .ledger.losses import find_losses, losses_noticed
 from .ledger.volumes import FileOwner, Ledger, Outcome, Row, Selection
 
 #: In place of an outcome: records are still coming, or the file waits for a folder that cannot be written.
-OPEN, WAITING = "open", "waiting"
+OPEN = "open"
+WAITING = "waiting"
 
 Entry = dict[str, Any]
 _AT_ONCE = 200

@@ -58,7 +58,8 @@ def _plain(scope: Scope, path: str, error: OSError) -> Obstacle:
 
 
 def _look_closer(store: Store, folder: str, error: OSError) -> Obstacle:
-    disk, data_dir = store.disk, store.data_dir
+    disk = store.disk
+    data_dir = store.data_dir
     if isinstance(error, SpoolError) or not disk.is_writable(store.spool):
         return _plain(Scope.STATE_DIR, store.state_dir, error)
     if isinstance(error, TimeoutError) and error.filename:  # looking any closer would hang too

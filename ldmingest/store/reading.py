@@ -81,7 +81,8 @@ def _open(
             raise OSError(errno.EAGAIN, "the volume is being published") from None
         host = rows[""] if row.outcome == "appended" else row
         file = _open_published(store, host)
-        offsets, offset = {}, _first_offset(row, index, rows)
+        offsets = {}
+        offset = _first_offset(row, index, rows)
         for number in index.numbers():
             offsets[number] = offset
             offset += index.extent(number)[1]

@@ -21,11 +21,13 @@ class Recovered(NamedTuple):
 def recover_volumes(store: Store) -> Recovered:
     """Call it once the intents are finished: it removes every other file from the spool."""
     rows = {row.row: row for row in (*store.ledger.active(), *store.ledger.parked())}
-    recovered, kept = Recovered([], []), {}
+    recovered = Recovered([], [])
+    kept = {}
     damaged: dict[int, WorkingVolume] = {}
     closed: list[int] = []
     for row in rows.values():
-        volume, path = row.volume(), store.file_of(row)
+        volume = row.volume()
+        path = store.file_of(row)
         if _was_closed_for_room(store, row):
             closed.append(row.row)
             continue
@@ -79,9 +81,11 @@ def _save_changes(store: Store, damaged: dict[int, WorkingVolume], closed: list[
 
 def _sound_part(store: Store, path: str, row: Row) -> RecordIndex:
     """The records up to the first that is not in the file as it was written."""
-    available, sound = store.disk.size(path) or 0, RecordIndex()
+    available = store.disk.size(path) or 0
+    sound = RecordIndex()
     for number, size, fingerprint in RecordIndex.entries(row.records):
-        start, end = sound.size, sound.size + size
+        start = sound.size
+        end = sound.size + size
         if end > available:
             break
         head = store.disk.read(path, start, min(size, HEAD_SAMPLE))

@@ -68,18 +68,21 @@ class Retainer:
         self._store = store
         self._disk = store.disk
         self._files = KeptFiles(store.ledger.database)
-        self._clock, self._is_stopping = clock, is_stopping
+        self._clock = clock
+        self._is_stopping = is_stopping
         #: The size of each missing file that a full disk kept us from marking, by its row.
         self._unmarked: dict[int, int] = {}
 
     def take_census(self) -> None:
         """Note which of our files have gone and which are back. A missing file is never taken for removed."""
-        last, self._unmarked = 0, {}
+        last = 0
+        self._unmarked = {}
         while not self._is_stopping() and self._store.data_dir_is_there():
             if not (rows := self._files.after_row(last, _CENSUS_STEP)):
                 return
             last = rows[-1][0].row
-            gone, back = list[KeptFile](), list[KeptFile]()
+            gone = list[KeptFile]()
+            back = list[KeptFile]()
             for file, site, is_marked_absent in rows:
                 with contextlib.suppress(OSError):  # a folder that cannot be read tells nothing
                     is_missing = self._is_missing(site, file.path)
@@ -112,7 +115,8 @@ class Retainer:
         if not self._store.data_dir_is_there():
             return Purge()
         result = Purge(kept=self._files.total_size() - sum(self._unmarked.values()))
-        space, counted_spool = self._disk.space(self._store.data_dir), 0
+        space = self._disk.space(self._store.data_dir)
+        counted_spool = 0
         if limits.max_size and space.device == self._disk.space(self._store.state_dir).device:
             # Working files must not crowd out the volumes that they are there to make.
             counted_spool = min(spool_size, limits.max_size // 2)
@@ -136,7 +140,8 @@ class Retainer:
 
     def _remove_oldest(self, is_due: Callable[[float], bool], result: Purge, *, spare_pinned: bool) -> None:
         for oldest in self._oldest_first(is_due, spare_pinned=spare_pinned):
-            removed, missing = list[KeptFile](), list[KeptFile]()
+            removed = list[KeptFile]()
+            missing = list[KeptFile]()
             for volume, file, is_pinned in oldest:
                 if is_pinned or not is_due(file.finished) or not self._answers(volume.site, file.path):
                     continue

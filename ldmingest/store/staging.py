@@ -134,7 +134,8 @@ class Stager:
         return chain([reserved], (n for n in others if not self._store.ledger.name_is_taken(n, volume.id)))
 
     def _partial(self, name: str) -> Intent:
-        volume, announce = self._volume, not self._was_partial
+        volume = self._volume
+        announce = not self._was_partial
         header = b"" if volume.index.prefix else build_header(volume.id, volume.version)
         size = len(header) + sum(length for _, length in volume.index.extents())
         # After a lost state directory, a partial file may hold records that we no longer have.
@@ -142,7 +143,8 @@ class Stager:
             existing = self._size_of(path)
             if existing is None or self._is_our_partial(path, existing):
                 break
-            theirs, ours = set(self._found(path).digests), set(self._digests.values())
+            theirs = set(self._found(path).digests)
+            ours = set(self._digests.values())
             if theirs and theirs <= ours:
                 break
             if ours <= theirs:
@@ -152,7 +154,8 @@ class Stager:
 
     def _is_our_partial(self, path: str, size: int) -> bool:
         """It may hold records that have since turned out to lie past the end, or that a fetched file packs anew."""
-        saved, volume = self._saved.get(""), self._volume
+        saved = self._saved.get("")
+        volume = self._volume
         is_ours = saved is not None and (saved.path, saved.size, saved.custody) == (path, size, FileOwner.OURS)
         return is_ours and (volume.index.has_strays or (volume.imported and volume.stage is Stage.WHOLE))
 
@@ -169,14 +172,16 @@ class Stager:
 
     def _appended(self) -> Intent | None:
         """The volume's file with this extra in its place: M, then L. None if that file is not there."""
-        volume, host = self._volume, self._saved.get("")
+        volume = self._volume
+        host = self._saved.get("")
         if volume.file_kind and any(
             row.parked is not None for file_kind, row in self._saved.items() if _goes_first(file_kind, volume)
         ):
             raise HostIsParked
         if not (volume.file_kind and host and host.has_whole_file and host.size and host.path):
             return None
-        size, grown = self._size_of(host.path), host.size + volume.index.size
+        size = self._size_of(host.path)
+        grown = host.size + volume.index.size
         if host.custody is FileOwner.FOUND and self._digests[1] in self._found(host.path).digests:
             event = self._event(Outcome.APPENDED, host.path, host.size)
             return Intent(event, host.name, Outcome.APPENDED, announce=False)
@@ -185,7 +190,8 @@ class Stager:
             return Intent(event, host.name, Outcome.APPENDED, is_ours_already=True)
         if host.custody is not FileOwner.OURS or size != host.size:
             return None
-        file, ltr = self._store.in_data(host.path), self._saved.get("L")
+        file = self._store.in_data(host.path)
+        ltr = self._saved.get("L")
         cut = host.size - (ltr.volume().index.size if ltr and ltr.outcome is Outcome.APPENDED else 0)
         try:
             source = self._build([Extent(file, 0, cut), *self._pieces(), Extent(file, cut, host.size - cut)])
@@ -220,7 +226,8 @@ class Stager:
 
     def _is_whole_copy(self, path: str) -> bool:
         """Whether the file is this very volume, and all of it."""
-        volume, found = self._volume, self._found(path)
+        volume = self._volume
+        found = self._found(path)
         if volume.file_kind:
             return found.digests == [self._digests[1]]
         header = self._disk.read(self._working, volume.index.extent(1)[0], HEADER_SIZE) if 1 in volume.index else None

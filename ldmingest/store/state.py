@@ -35,7 +35,9 @@ _ASIDE = "damaged-"
 # Checking a larger ledger would delay every start, so its damage is left to show itself in use.
 _CHECKED_UP_TO = 256 << 20
 #: What the loan file holds. A brief guest, such as a fetch, also gives way to a lasting one, such as a stream.
-_BRIEF, _LASTING, _WANTED = b"", b"lasting", b"wanted"
+_BRIEF = b""
+_LASTING = b"lasting"
+_WANTED = b"wanted"
 #: A guest writes its loan file a moment after it has taken the lock.
 _WAIT_FOR_A_LOAN_FILE = 0.3
 _WAIT_FOR_THE_RETURN = 60.0

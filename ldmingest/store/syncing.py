@@ -10,9 +10,11 @@ from pathlib import Path
 from ..errors import StateLost, describe
 
 _libc = ctypes.CDLL(None, use_errno=True)
-_WAIT, _WRITE = 1, 2  # flags of sync_file_range
+_WAIT = 1
+_WRITE = 2  # flags of sync_file_range
 # Only a backlog writes this much, to this many files, between two syncs.
-_BULK_BYTES, _BULK_FILES = 32 << 20, 16
+_BULK_BYTES = 32 << 20
+_BULK_FILES = 16
 # On others, such as FUSE, syncfs may do nothing.
 _HONOUR_SYNCFS = ("ext4", "xfs")
 

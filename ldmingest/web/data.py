@@ -48,7 +48,8 @@ class DataFiles:
         volume = next((volume for volume in self._engine.live_volumes() if volume.name == name), None)
         if volume is None:
             return None
-        extents, headers = volume.index.extents(volume.index.prefix), FRESH | {"X-Volume-State": "live"}
+        extents = volume.index.extents(volume.index.prefix)
+        headers = FRESH | {"X-Volume-State": "live"}
         with contextlib.suppress(FileNotFoundError):
             async with opened(partial(in_thread, "http"), self._store.working_file(volume.key)) as file:
                 return await send_extents(request, partial(in_thread, "http"), file, extents, headers)
@@ -82,7 +83,8 @@ def render_listing(folder: Path, name: str, hidden: str, address: str) -> str:
     rows = ['<tr><td><a href="../">../</a><td><td>'] if name else []
     rows += map(_row, shown[-_MAX_LISTED:])
     note = f"<p>These are the last {_MAX_LISTED:,} of {len(shown):,} names.</p>" if len(shown) > _MAX_LISTED else ""
-    title, top = html.escape(f"/data/{name}"), "../" * (address.count("/") - 1)
+    title = html.escape(f"/data/{name}")
+    top = "../" * (address.count("/") - 1)
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f'<title>{title}</title><link rel="stylesheet" href="{top}static/listing.css">'

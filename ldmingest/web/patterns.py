@@ -21,7 +21,8 @@ _LARGEST_METADATA = 4 << 20
 
 class ScanPatterns:
     def __init__(self, store: Store, tree: DataTree) -> None:
-        self._store, self._tree = store, tree
+        self._store = store
+        self._tree = tree
         self._patterns: dict[str, int] = {}
         #: By site, the file that was looked at last.
         self._looked_at: dict[str, tuple[VolumeId, Stage]] = {}

@@ -21,7 +21,8 @@ from .view import View
 
 #: How many of a radar's newest volumes are searched for a sweep.
 _SEARCHED = 4
-_MAY_CHANGE, _LASTING = "no-cache", "max-age=86400"
+_MAY_CHANGE = "no-cache"
+_LASTING = "max-age=86400"
 _STATUS = {Reason.NO_SWEEP: 404, Reason.GONE: 404, Reason.UNREADABLE: 422, Reason.FAILED: 500}
 
 
@@ -94,7 +95,8 @@ class Quicklook:
 
     async def _of_published(self, row: Row, name: str, size: Size) -> Picture | NoPicture:
         order = Order(self._store.in_data(name), size, row.id.site, newest=True, simulated=self._simulated)
-        key, state = (row.id, size, order.newest), (name, row.size)
+        key = (row.id, size, order.newest)
+        state = (name, row.size)
         if known := self.gallery.find(key, state):
             return known
         # If the folder hangs, a thread finds that out, and not the worker that all radars share.

@@ -16,7 +16,8 @@ SILENT_SECONDS = 900.0
 _OLD_SECONDS = 1800.0
 _AHEAD_SECONDS = 300.0
 #: How long missing records, and lost volumes, count against their radar.
-HOLES_SECONDS, LOSS_SECONDS = 900.0, 3600.0
+HOLES_SECONDS = 900.0
+LOSS_SECONDS = 3600.0
 #: How long a source must have been up before a radar is blamed for not being heard.
 _PATIENCE_SECONDS = 60.0
 #: A name that is no known radar's is more likely a slip than slow.

@@ -77,13 +77,16 @@ class RadarStatus(Status):
 
 class RadarWatch:
     def __init__(self, view: View, patterns: ScanPatterns) -> None:
-        self._view, self._patterns = view, patterns
-        self._engine, self._clock = view.engine, view.clock
+        self._view = view
+        self._patterns = patterns
+        self._engine = view.engine
+        self._clock = view.clock
         self._finished: dict[str, WorkingVolume] = {}
         #: By site, the volumes that were given up lately: when on the steady clock, and how many records they lack.
         self._holed: dict[str, dict[VolumeId, tuple[float, int]]] = {}
         self._lost: dict[str, int] = {}
-        self._lost_changes, self._lost_counted_at = -1, -math.inf
+        self._lost_changes = -1
+        self._lost_counted_at = -math.inf
         self._fed_since: float | None = None
 
     async def open(self) -> None:
@@ -114,7 +117,8 @@ class RadarWatch:
         if event.lost and not event.imported:
             self._holed[site] = dict([*holed.items()][-_MAX_HOLED_VOLUMES:])
             self._holed[site][event.volume] = (self._clock.now(), event.lost)
-        volume, previous = self._engine.find((event.volume, "")), self._finished.get(site)
+        volume = self._engine.find((event.volume, ""))
+        previous = self._finished.get(site)
         if volume and (previous is None or _newness(volume) >= _newness(previous)):
             self._finished[site] = volume
 
@@ -140,13 +144,15 @@ class RadarWatch:
         self._view.problems.show_only(Area.RADAR, troubles)
 
     async def _count_losses(self) -> None:
-        changes, now = self._engine.loss_changes, self._clock.now()
+        changes = self._engine.loss_changes
+        now = self._clock.now()
         is_ageing = self._lost and now - self._lost_counted_at > _RECOUNT_SECONDS
         if changes != self._lost_changes or is_ageing:
             with contextlib.suppress(OSError):  # the commits report trouble with the ledger
                 ledger = self._engine.store.ledger
                 self._lost = await in_thread("http", count_lost, ledger, time.time() - LOSS_SECONDS)
-                self._lost_changes, self._lost_counted_at = changes, now
+                self._lost_changes = changes
+                self._lost_counted_at = now
 
     async def describe(self) -> list[RadarStatus]:
         """The troubled first. It pauses often, since thousands of radars take a while."""
@@ -164,14 +170,16 @@ class RadarWatch:
         return sorted(described, key=lambda radar: (_RANKS[radar.state], radar.site))
 
     def _describe(self, site: str, open_volumes: list[WorkingVolume]) -> RadarStatus | None:
-        config, finished = self._view.config, self._finished.get(site)
+        config = self._view.config
+        finished = self._finished.get(site)
         signs = self._signs(site, open_volumes)
         is_expected = site in config.sites and config.assembly.enabled
         if not is_expected and signs.quiet_for is None:
             return None
         shown = max(open_volumes, key=lambda volume: (not volume.superseded, volume.id), default=finished)
         newest = max(filter(None, (shown, finished)), key=_newness, default=None)
-        counts, station = self._engine.stats.sites.get(site), STATIONS.get(site)
+        counts = self._engine.stats.sites.get(site)
+        station = STATIONS.get(site)
         state, remark = judge(signs)
         data_time = newest.id.time.timestamp() if newest else None
         return RadarStatus(
@@ -198,7 +206,8 @@ class RadarWatch:
         return max((volume.last_arrival for volume in volumes if volume and not volume.imported), default=None)
 
     def _signs(self, site: str, open_volumes: list[WorkingVolume]) -> Signs:
-        now, heard = self._clock.now(), self._last_record(site, open_volumes)
+        now = self._clock.now()
+        heard = self._last_record(site, open_volumes)
         holed = self._holed.get(site, {}).values()
         return Signs(
             site,

@@ -33,7 +33,8 @@ async def send_file(request: web.Request, call: Caller, path: str | Path) -> web
     """Raises OSError if the file cannot be opened."""
     async with opened(call, path) as file:
         status: os.stat_result = await call(os.fstat, file.fileno())
-        etag, modified = f"{status.st_mtime_ns:x}-{status.st_size:x}", int(status.st_mtime)
+        etag = f"{status.st_mtime_ns:x}-{status.st_size:x}"
+        modified = int(status.st_mtime)
         headers = {"ETag": f'"{etag}"', "Last-Modified": formatdate(modified, usegmt=True)}
         _check_conditions(request, etag, modified, headers)
         return await send_extents(request, call, file, [(0, status.st_size)], headers)
@@ -60,7 +61,8 @@ async def send_extents(
     response = web.StreamResponse(
         headers=headers | {"Content-Type": "application/octet-stream", "Accept-Ranges": "bytes"}
     )
-    start, stop = 0, size
+    start = 0
+    stop = size
     is_same_file = request.headers.get("If-Range") in (None, headers.get("ETag"), headers.get("Last-Modified"))
     if "Range" in request.headers and is_same_file:
         try:

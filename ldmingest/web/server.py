@@ -87,7 +87,8 @@ class WebServer(Service[Config]):
                 tasks.create_task(self._serve(self._listener))
 
     async def _serve(self, listener: socket.socket) -> None:
-        assets, volumes = Assets(), VolumeRoutes(self._view.engine.store, self.tree)
+        assets = Assets()
+        volumes = VolumeRoutes(self._view.engine.store, self.tree)
         app = web.Application()
         app.on_response_prepare.append(_add_safety_headers)
         app.add_routes(
@@ -135,7 +136,8 @@ class WebServer(Service[Config]):
 
 
 async def _accept(listener: socket.socket, runner: web.AppRunner) -> None:
-    loop, server = asyncio.get_running_loop(), runner.server
+    loop = asyncio.get_running_loop()
+    server = runner.server
     assert server is not None
     while True:
         try:

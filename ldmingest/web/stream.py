@@ -37,7 +37,8 @@ def _message(name: str, content: str, event_id: str = "") -> bytes:
 
 class EventStream:
     def __init__(self, status: StatusReport, ledger: Ledger) -> None:
-        self._status, self._ledger = status, ledger
+        self._status = status
+        self._ledger = ledger
         self._life = secrets.token_hex(4)
         #: The latest messages. The last of them has the number `_count`.
         self._kept: deque[bytes] = deque(maxlen=_MAX_KEPT)
@@ -61,7 +62,8 @@ class EventStream:
             raise web.HTTPServiceUnavailable(text="too many listeners\n")
         sent, since = self._starting_point(request)
         headers = {"Content-Type": "text/event-stream", "Cache-Control": "no-store", "X-Accel-Buffering": "no"}
-        response, wake = web.StreamResponse(headers=headers), asyncio.Event()
+        response = web.StreamResponse(headers=headers)
+        wake = asyncio.Event()
         self._clients.add(wake)
         try:
             await response.prepare(request)

@@ -33,7 +33,8 @@ _DAY = timedelta(hours=24)
 
 class VolumeRoutes:
     def __init__(self, store: Store, tree: DataTree) -> None:
-        self._store, self._tree = store, tree
+        self._store = store
+        self._tree = tree
         self._querying = asyncio.Semaphore(_MAX_QUERIES)
 
     async def volumes(self, request: web.Request) -> web.Response:
@@ -96,7 +97,8 @@ def _read_query(query: Mapping[str, str]) -> Callable[[Ledger], list[history.Ent
     every_site: tuple[str, ...] = ()
     sites = read("site", site_list, every_site) + read("sites", site_list, every_site)
     selection = Selection(sites, since, until, limit)
-    only_partial, wants_lost = read("partial", switch, False), read("lost", switch, False)
+    only_partial = read("partial", switch, False)
+    wants_lost = read("lost", switch, False)
 
     def find(ledger: Ledger) -> list[history.Entry]:
         found = history.lost_volumes(ledger, selection) if wants_lost else []
@@ -114,7 +116,8 @@ def _last_day(ledger: Ledger, site: str) -> dict[str, Any]:
     newest = ledger.newest_of(site, 1, last=latest)
     if newest and not now - _DAY < newest[0].id.time < now:
         until = newest[0].id.time
-    since, last = until - _DAY, f"{until:%Y-%m-%dT%H:%M:%SZ}"
+    since = until - _DAY
+    last = f"{until:%Y-%m-%dT%H:%M:%SZ}"
     volumes = [entry for entry in history.timeline(ledger, site, since) if entry["time"] <= last]
     return {"site": site, "since": since.timestamp(), "until": until.timestamp(), "volumes": volumes[-_MAX_VOLUMES:]}
 

@@ -76,7 +76,8 @@ async def run_radars(send: Callable[[Record], None]) -> None:
 
 
 async def _scan(radar: Radar, place: int, send: Callable[[Record], None], simulating: asyncio.Lock) -> None:
-    chance, loop = random.Random(place), asyncio.get_running_loop()
+    chance = random.Random(place)
+    loop = asyncio.get_running_loop()
     for turn in itertools.count():
         async with simulating:
             volume = VolumeId(radar.site, to_stamp(datetime.now(UTC)), (100 * place + turn) % 999 + 1)

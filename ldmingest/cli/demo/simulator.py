@@ -32,7 +32,9 @@ from . import weather
 
 VERSION = "V06"
 _PATTERN = 212
-_SURVEILLANCE, _DOPPLER, _BATCH = 1, 2, 4  # waveforms
+_SURVEILLANCE = 1
+_DOPPLER = 2
+_BATCH = 4  # waveforms
 #: Pattern 212 as a radar runs it when no storm is close: each low angle twice, and an early end. It takes 55 records.
 FULL_SCAN = (
     *(PlannedCut(angle, waveform, 720) for angle in (0.5, 0.9, 1.3) for waveform in (_SURVEILLANCE, _DOPPLER)),
@@ -41,7 +43,9 @@ FULL_SCAN = (
 #: A small volume of 13 records.
 SHORT_SCAN = tuple(PlannedCut(angle, _BATCH, 360) for angle in (0.5, 1.5, 2.4, 3.4))
 _METADATA_FRAMES = 134
-_START_OF_SWEEP, _MIDDLE, _START_OF_VOLUME = 0, 1, 3
+_START_OF_SWEEP = 0
+_MIDDLE = 1
+_START_OF_VOLUME = 3
 _RADIAL_MILLISECONDS = 2
 _RADIAL_HEADER = struct.Struct(">4sIHHf2xHBBBBf2xH10I")
 _STORM_TOP_KM = 13
@@ -97,7 +101,8 @@ def _metadata(time: datetime, scan: Sequence[PlannedCut]) -> bytes:
 
 
 def _radials(radar: Radar, time: datetime, scan: Sequence[PlannedCut]) -> Iterator[bytes]:
-    beams, site = weather.beams(radar.site, time), radar.site.encode()
+    beams = weather.beams(radar.site, time)
+    site = radar.site.encode()
     position = (radar.latitude, radar.longitude, 370, 20)
     constants = [
         struct.pack(">4sHBBffhHfffffHH", b"RVOL", 44, 2, 0, *position, -44.0, 700.0, 700.0, 0.0, 60.0, _PATTERN, 0),
@@ -105,7 +110,8 @@ def _radials(radar: Radar, time: datetime, scan: Sequence[PlannedCut]) -> Iterat
         struct.pack(">4sHhffhH", b"RRAD", 20, 2300, -80.0, -80.0, 3200, 0),
     ]
     for sweep, cut in enumerate(scan, 1):
-        reach, stride = _reach(cut), weather.BEAMS // cut.radials
+        reach = _reach(cut)
+        stride = weather.BEAMS // cut.radials
         for place, beam in enumerate(beams[::stride]):
             azimuth = (place + 0.5) * 360 / cut.radials
             blocks = constants + _moments(cut, azimuth, beam[:reach])

@@ -46,7 +46,8 @@ def _samplers() -> list[Callable[[bytes], tuple[int, ...]]]:
     samplers: list[Callable[[bytes], tuple[int, ...]]] = []
     for beam in range(BEAMS):
         azimuth = math.tau * (beam + 0.5) / BEAMS
-        east, south = math.sin(azimuth), -math.cos(azimuth)
+        east = math.sin(azimuth)
+        south = -math.cos(azimuth)
         middle = GATES + 0.5
         samplers.append(
             itemgetter(*[int(middle + km * south) * _SIDE + int(middle + km * east) for km in range(GATES)])
@@ -75,7 +76,8 @@ def _storm_map() -> list[bytes]:
     for x, y, count in ((200, 150, 26), (760, 260, 19)):  # squall lines that bow out, with rain behind
         for step in range(count):
             along = step / (count - 1)
-            east, south = x - 4 * step + 45 * math.sin(math.pi * along), y + 11 * step
+            east = x - 4 * step + 45 * math.sin(math.pi * along)
+            south = y + 11 * step
             storms.add_cell(east + chance.uniform(-6, 6), south, 15, 24, chance.uniform(42, 59))
             if step % 4 == 1:
                 storms.add_cell(east - 42, south, 50, 58, chance.uniform(27, 34))
@@ -100,7 +102,8 @@ class _Map:
         columns = range(round(x - _OVERHANG * half_width), round(x + _OVERHANG * half_width))
         across = [(column % _WIDTH, ((column - x) / half_width) ** 2) for column in columns]
         for south in range(max(0, round(y - _OVERHANG * half_height)), min(_SIDE, round(y + _OVERHANG * half_height))):
-            row, roughness = self.rows[south], self._roughness[south % _ROUGHNESS_SIDE]
+            row = self.rows[south]
+            roughness = self._roughness[south % _ROUGHNESS_SIDE]
             down = ((south - y) / half_height) ** 2
             for column, spread in across:
                 rough = roughness[column % _ROUGHNESS_SIDE]

@@ -82,7 +82,8 @@ def _tell_of(file: Level2File, cut: Cut) -> None:
 
 def _pieces(file: Level2File, cut: Cut, scratch: "_Scratch") -> list[Piece]:
     is_as_on_disk = not file.wrappings and not cut.repacked and file.path.is_file()
-    pieces, offset = [], 0
+    pieces = []
+    offset = 0
     for key, data in cut.records:
         load = partial(_read, file.path, offset, len(data)) if is_as_on_disk else scratch.keep(data)
         pieces.append(Piece(key, hashlib.md5(data, usedforsecurity=False).digest(), len(data), load))

@@ -34,7 +34,8 @@ class _Parcel:
     products = 1
 
     def __init__(self, call: bytes) -> None:
-        self._call, self.size = memoryview(call), len(call)
+        self._call = memoryview(call)
+        self.size = len(call)
 
     def send(self, link: socket.socket, sent: int) -> int:
         try:

@@ -34,7 +34,8 @@ class HomeGuard(Enum):
 def load_with_ldmd_conf(
     ldmd_conf: Path, file: Path | None, environment: Mapping[str, str], flags: list[Override]
 ) -> Loaded:
-    translation, origin = translate(ldmd_conf), str(ldmd_conf.absolute())
+    translation = translate(ldmd_conf)
+    origin = str(ldmd_conf.absolute())
     overrides = [*_overrides(translation, origin), *flags]
     loaded = load(file, environment, overrides)
     guard = HomeGuard.NOT_NEEDED
@@ -57,9 +58,11 @@ def _displaced_settings(file: Path, translation: Translation) -> Iterator[str]:
     if not isinstance(server, dict) or not (translation.accept_rules or translation.allow_rules):
         return
     if translation.accept_rules:
-        keys, cause = ["accept", "rule", "allow", "allow_rule"], "has ACCEPT lines, and so replaces all of [server]"
+        keys = ["accept", "rule", "allow", "allow_rule"]
+        cause = "has ACCEPT lines, and so replaces all of [server]"
     else:
-        keys, cause = ["allow_rule"], "has ALLOW lines, which replace it"
+        keys = ["allow_rule"]
+        cause = "has ALLOW lines, which replace it"
         for key, value in translation.server.items():
             if key not in server and value != _USUAL_LISTEN:
                 where = f"{file}:{lines.get(('server',), 1)}"

@@ -67,10 +67,13 @@ def _require_file(included: Path, where: str) -> None:
 def _split(file: Path) -> list[LdmdEntry]:
     text = read_config_bytes(file).decode(errors="surrogateescape")
     entries: list[LdmdEntry] = []
-    line, counted = 1, 0
+    line = 1
+    counted = 0
     for match in _FIELD.finditer(text):
-        line, counted = line + text.count("\n", counted, match.start()), match.start()
-        bare, quoted = match["bare"], match["quoted"]
+        line = line + text.count("\n", counted, match.start())
+        counted = match.start()
+        bare = match["bare"]
+        quoted = match["quoted"]
         word = bare if quoted is None else re.sub(r"\\(.)", r"\1", quoted, flags=re.DOTALL)
         if word is None:
             continue

@@ -90,7 +90,8 @@ class _Translator:
         self.result.findings += self._registry.findings
 
     def _read_backlog(self) -> Table:
-        offset, latency = self._registry.number("server/time-offset"), self._registry.number("server/max-latency", 1)
+        offset = self._registry.number("server/time-offset")
+        latency = self._registry.number("server/max-latency", 1)
         if latency and latency != _USUAL_LATENCY:
             source = "max-latency" if offset is None else "time-offset"
             self._registry.warn(
@@ -102,7 +103,8 @@ class _Translator:
         return {} if backlog in (None, _USUAL_LATENCY) else {"backlog": f"{backlog}s"}
 
     def _read_server(self) -> None:
-        registry, server = self._registry, self.result.server
+        registry = self._registry
+        server = self.result.server
         server["listen"] = f"{registry.text('server/ip-addr') or '0.0.0.0'}:{self._port}"
         try:
             parse_address(server["listen"], listening=True)
@@ -162,7 +164,8 @@ class _Translator:
     def _request(self, entry: LdmdEntry) -> None:
         if len(entry.fields) not in (3, 4):
             raise ValueError(f"takes a feedtype, a pattern and a host, but has {len(entry.fields)} fields")
-        feed, pattern = parse_feedtype(entry.fields[0]), self._pattern(entry, entry.fields[1])
+        feed = parse_feedtype(entry.fields[0])
+        pattern = self._pattern(entry, entry.fields[1])
         check_request_pattern(pattern)
         host, colon, port = entry.fields[2].partition(":")
         address = _address(host, port if colon else self._port)
@@ -188,7 +191,8 @@ class _Translator:
     def _accept(self, entry: LdmdEntry) -> None:
         if len(entry.fields) != 3:
             raise ValueError(f"takes a feedtype, a pattern and a host pattern, but has {len(entry.fields)} fields")
-        feed, pattern = format_feedtype(parse_feedtype(entry.fields[0])), self._pattern(entry, entry.fields[1])
+        feed = format_feedtype(parse_feedtype(entry.fields[0]))
+        pattern = self._pattern(entry, entry.fields[1])
         check_request_pattern(pattern)
         hosts = self._hosts(entry, entry.fields[2])
         self.result.accept_rules.append({"hosts": hosts, "feed": feed, "pattern": pattern})

@@ -57,7 +57,8 @@ class Assembler:
         return self.open.get(key) or self.given_up.get(key)
 
     def take_decisions(self) -> list[Decision]:
-        decisions, self._decisions = self._decisions, []
+        decisions = self._decisions
+        self._decisions = []
         return decisions
 
     def refusal(self, volume: WorkingVolume | None, number: int, kind: Kind, fingerprint: int) -> Refusal | None:
@@ -129,8 +130,11 @@ class Assembler:
 
     def replace(self, volume: WorkingVolume, index: RecordIndex, *, whole: bool) -> None:
         """A fetched file takes the place of the records that a volume has."""
-        volume.index, volume.end = index, len(index) if whole else None
-        volume.imported, volume.joined_late, volume.scan = True, False, None
+        volume.index = index
+        volume.end = len(index) if whole else None
+        volume.imported = True
+        volume.joined_late = False
+        volume.scan = None
         if whole:
             self.finish(volume)
         else:
@@ -190,7 +194,8 @@ class Assembler:
             peers.discard(volume)
             if not peers:
                 del self._not_superseded[radar]
-        volume.stage, volume.unwritten = stage, False
+        volume.stage = stage
+        volume.unwritten = False
         self._decisions.append(Decision(volume, write))
 
 

@@ -62,7 +62,8 @@ class RecordIndex:
         strays = [number for number in self._slots if number > end]
         for number in strays:
             del self._slots[number]
-        self.highest, self.prefix = end, min(self.prefix, end)
+        self.highest = end
+        self.prefix = min(self.prefix, end)
         self.lowest = min(self._slots, default=0)
         return len(strays)
 
@@ -83,7 +84,8 @@ class RecordIndex:
         for number in self.numbers() if through is None else range(1, through + 1):
             offset, size = self.extent(number)
             if pieces and sum(pieces[-1]) == offset:
-                offset, size = pieces[-1][0], pieces.pop()[1] + size
+                offset = pieces[-1][0]
+                size = pieces.pop()[1] + size
             pieces.append((offset, size))
         return pieces
 
@@ -96,7 +98,8 @@ class RecordIndex:
 
     def out_of_order(self) -> list[int]:
         """The records that came after a higher number."""
-        late, highest = [], 0
+        late = []
+        highest = 0
         for number in self._slots:
             if number < highest:
                 late.append(number)

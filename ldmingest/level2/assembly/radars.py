@@ -13,7 +13,8 @@ HIGHEST_NUMBER = 999
 _DAY = 86_400
 _MAX_RADARS = 20_000
 #: The least and the most that a radar takes for a volume, with a margin.
-_QUICKEST_SECONDS, _SLOWEST_SECONDS = 150, 660
+_QUICKEST_SECONDS = 150
+_SLOWEST_SECONDS = 660
 #: A jump of so few numbers is believed whatever the times say.
 _SHORT_JUMP = 10
 

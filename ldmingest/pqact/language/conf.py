@@ -106,7 +106,9 @@ class Conf:
 
 def read_conf(path: Path, name: str | None = None) -> Conf:
     """Raise ConfigError, naming the first line of each bad entry."""
-    entries, findings, errors = list[Entry](), list[Finding](), list[Finding]()
+    entries = list[Entry]()
+    findings = list[Finding]()
+    errors = list[Finding]()
     for line, text in _joined_entries(path, findings):
         doubts: list[str] = []
         try:
@@ -123,7 +125,8 @@ def read_conf(path: Path, name: str | None = None) -> Conf:
 
 
 def _joined_entries(path: Path, findings: list[Finding]) -> Iterator[tuple[int, str]]:
-    first, parts = 0, list[str]()
+    first = 0
+    parts = list[str]()
     for number, raw in enumerate([*read_config_bytes(path).decode(WIRE_TEXT).split("\n"), ""], 1):
         line = raw.strip(_WHITE_SPACE)
         if line.startswith("#") and not raw.startswith("#"):
@@ -176,7 +179,8 @@ def _parse_entry(text: str, file: Path, line: int, table: str, doubts: list[str]
 
 
 def _parse_action(word: str) -> Action:
-    name, known = word.upper(), list(Action.__members__)
+    name = word.upper()
+    known = list(Action.__members__)
     if name in known:
         return Action(name)
     if name == "DBFILE":

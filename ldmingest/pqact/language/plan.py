@@ -14,7 +14,8 @@ from .safety import PATH_BOUNDARY, Unsafe
 
 class Planner:
     def __init__(self, directory: Path, state_dir: Path, assembled: AssembledPaths | None = None) -> None:
-        self.directory, self._state_dir = wire_path(directory), wire_path(state_dir)
+        self.directory = wire_path(directory)
+        self._state_dir = wire_path(state_dir)
         self.assembled = assembled
         self._prefix = self.directory.rstrip("/") + "/"
         self.state_name = posixpath.basename(self._state_dir)

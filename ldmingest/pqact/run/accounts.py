@@ -100,7 +100,8 @@ class EntryAccounts(dict[str, EntryStatus]):
         """Return the change in bytes."""
         total = 0
         for step in steps:
-            stats, size = self[step.label], sign * step.size
+            stats = self[step.label]
+            size = sign * step.size
             stats.backlog += sign
             stats.backlog_bytes += size
             total += size

@@ -35,7 +35,8 @@ class ProgramLane(Lane):
         return not self.is_busy and self.close()
 
     async def _perform(self, job: Job) -> None:
-        context, step = self._context, job.steps[0]
+        context = self._context
+        step = job.steps[0]
         if job.number in context.journal.done:
             return self._finish(job.number)
         await self._wait_for_turn(job, writes=step.action != "EXEC")
@@ -54,7 +55,8 @@ class ProgramLane(Lane):
         return self._finish(job.number)
 
     async def _wait_for_volume(self, job: Job) -> None:
-        loop, rules = asyncio.get_running_loop(), self._context.rules
+        loop = asyncio.get_running_loop()
+        rules = self._context.rules
         deadline = max(self.busy_since + rules.gap_timeout, loop.time() + rules.settings.wait_limit)
         while job.volume and loop.time() < deadline:
             if await in_thread("pqact", os.path.exists, job.volume.encode(WIRE_TEXT)):
@@ -71,7 +73,8 @@ class ProgramLane(Lane):
     async def _start(self, step: Step, *, piped: bool) -> Program | None:
         """A shortage is waited out, like a full disk. The lane holds the pipe's descriptor until it says otherwise."""
         context = self._context
-        descriptors, problems = context.outside.descriptors, context.accounts.problems
+        descriptors = context.outside.descriptors
+        problems = context.accounts.problems
         subject = f"{step.label} start"
         backoff = Backoff(0.05, 2.0)
 
@@ -123,7 +126,8 @@ class ProgramPerJob(ProgramLane):
 
     def _has_room(self) -> bool:
         # A share only, so that one entry's stuck programs leave room for the others.
-        context, limit = self._context, self._context.settings.max_children
+        context = self._context
+        limit = self._context.settings.max_children
         return context.children < limit and len(self._running) < max(1, limit // 4) and not context.is_stopping
 
     async def _hand_over(self, number: int, step: Step, data: Buffer | None) -> None:
@@ -195,7 +199,8 @@ class Decoder(ProgramLane):
             if not self._program:
                 await context.until(self._find_a_pipe)
                 context.pipes += 1
-                self._program, self._step = await self._start(step, piped=True), step
+                self._program = await self._start(step, piped=True)
+                self._step = step
             if not (program := self._program):
                 context.pipes -= 1
                 break
@@ -230,7 +235,8 @@ class Decoder(ProgramLane):
                 self._drop_unread()
 
     def _note_reading(self) -> bool:
-        read, count = self._program.bytes_read() if self._program else 0, len(self._unread)
+        read = self._program.bytes_read() if self._program else 0
+        count = len(self._unread)
         while self._unread and self._unread[0][2] <= read:
             self._context.accounts.succeed(self._forget_first().label)
         return len(self._unread) < count
@@ -253,7 +259,8 @@ class Decoder(ProgramLane):
             self._note_reading()
             self._close_pipe(program)
             unread = [number for number, _, _ in self._unread]
-            self._program, self._unread = None, deque()
+            self._program = None
+            self._unread = deque()
             self._context.ending += 1
             self._context.spawn(self._see_out(program, seconds, unread, self._step if report else None))
 

@@ -72,7 +72,8 @@ class Files:
             file.write(data)
 
     def append(self, path: str, pieces: list[Buffer], *, overwrite: bool = False, flush: bool = False) -> None:
-        descriptor, written = self._descriptor(path), 0
+        descriptor = self._descriptor(path)
+        written = 0
         if overwrite:
             os.ftruncate(descriptor, 0)
         try:
@@ -91,7 +92,9 @@ class Files:
 
     def feed(self, path: str, data: Buffer) -> None:
         """Write to a FIFO or a device."""
-        descriptor, rest, waiting = self._descriptor(path), memoryview(data), select.poll()
+        descriptor = self._descriptor(path)
+        rest = memoryview(data)
+        waiting = select.poll()
         waiting.register(descriptor, select.POLLOUT)
         while rest:
             if not waiting.poll(_FIFO_SECONDS * 1000):

@@ -49,8 +49,10 @@ class FileLane(Lane):
         self._call: asyncio.Future[Any] | None = None
         self._sync_wanted = asyncio.Event()
         self.mount = name.partition("-")[2]
-        self._disk, self._files = context.outside.store.disk, context.outside.open_files()
-        self._unsynced, self._syncing = _Unsynced(), _Unsynced()
+        self._disk = context.outside.store.disk
+        self._files = context.outside.open_files()
+        self._unsynced = _Unsynced()
+        self._syncing = _Unsynced()
         self._writing = asyncio.Lock()
 
     @property
@@ -99,10 +101,12 @@ class FileLane(Lane):
         done = self._context.journal.done
         is_repair = done.get(job.number) is False
         if done.get(job.number):
-            written, new = paths, paths
+            written = paths
+            new = paths
         else:
             writing = await self._write(Writing(job, self._files, is_repair=is_repair))
-            written, new = set(writing.written), {path for path, found in writing.written.items() if not found.size}
+            written = set(writing.written)
+            new = {path for path, found in writing.written.items() if not found.size}
         unsynced = self._unsynced
         unsynced.numbers.append(job.number)
         unsynced.files |= written
@@ -115,7 +119,8 @@ class FileLane(Lane):
             unsynced.oldest = job.oldest_product
 
     async def _write(self, writing: Writing) -> Writing:
-        context, job = self._context, writing.job
+        context = self._context
+        job = writing.job
         sources = {step.source for step in job.steps}
         products = await context.load(sources, job.number)
         has_failed = False
@@ -192,13 +197,15 @@ class FileLane(Lane):
         self._context.notify()
 
     async def _keep_synced(self) -> None:
-        context, subject = self._context, f"{self._subject} sync"
+        context = self._context
+        subject = f"{self._subject} sync"
         while True:
             await wait_for_wake(self._sync_wanted, _SYNC_SECONDS)
             if not self._unsynced.numbers:
                 continue
             self._syncing, self._unsynced = self._unsynced, _Unsynced()
-            what, cure = f"pqact's files on {self.mount} cannot be synced", "check that file system; pqact tries again"
+            what = f"pqact's files on {self.mount} cannot be synced"
+            cure = "check that file system; pqact tries again"
             sync = in_thread("pqact", self._sync, self._syncing)
             if not await has_returned(sync, _HUNG_SYNC_SECONDS):
                 self.sync_fails = True
@@ -237,7 +244,8 @@ class FileLane(Lane):
         for number in self._syncing.numbers:
             journal.log_done(number, done=False)
         async with self._writing:
-            later, self._unsynced = self._unsynced.numbers, _Unsynced()
+            later = self._unsynced.numbers
+            self._unsynced = _Unsynced()
             for number in later:
                 journal.log_done(number, done=False)
             for number in self._syncing.numbers + later:

@@ -32,7 +32,8 @@ def old_name(file: Path, place: int) -> str:
 
 class Format1:
     def __init__(self, store: Store, name: str) -> None:
-        self._database, self._salt = store.ledger.database, name.encode()
+        self._database = store.ledger.database
+        self._salt = name.encode()
         self._folder = Path(store.state_dir, "pqact", name)
         self.is_taken_over = False
         self.has_files = self._folder.is_dir()
@@ -53,7 +54,8 @@ class Format1:
         return self.is_in_use and self._is_known(f"turn {volume} {record}")
 
     def take_changes(self) -> JournalChange:
-        unsaved, self._unsaved = self._unsaved, set()
+        unsaved = self._unsaved
+        self._unsaved = set()
         return add_acted(unsaved)
 
     def jobs(self) -> Iterator[tuple[str, Step]]:
@@ -101,7 +103,8 @@ def _items(folder: Path) -> Iterator[tuple[Path, int, bytes]]:
     bookmark = (folder / "next").read_bytes() if (folder / "next").exists() else b""
     start = _BOOKMARK.unpack(bookmark)[:2] if len(bookmark) == _BOOKMARK.size else None
     for segment in sorted(int(file.name) for file in folder.glob("*") if file.name.lstrip("-").isdigit()):
-        data, offset = (folder / str(segment)).read_bytes(), _ITEM.size
+        data = (folder / str(segment)).read_bytes()
+        offset = _ITEM.size
         while offset <= len(data):
             size, checksum = _ITEM.unpack_from(data, offset - _ITEM.size)
             item = data[offset : offset + size]

@@ -22,7 +22,8 @@ _MAX_DONE_LOG_BYTES = 1 << 18
 def boot_name(state_dir: str) -> bytes:
     """It changes whenever writes that were not synced may have been lost."""
     try:
-        boot, folder = Path("/proc/sys/kernel/random/boot_id").read_text(), os.stat(state_dir)
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+        folder = os.stat(state_dir)
     except OSError:
         return uuid.uuid4().bytes
     return uuid.uuid5(uuid.NAMESPACE_OID, f"{boot} {folder.st_dev} {folder.st_ino}").bytes

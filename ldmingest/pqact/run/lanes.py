@@ -34,8 +34,11 @@ class Context:
     group: asyncio.TaskGroup
 
     def __init__(self, outside: Surroundings, saved: SavedTable, rules: TableRules) -> None:
-        self.outside, self.saved, self.rules = outside, saved, rules
-        self.queue, self.accounts = outside.queue, outside.accounts
+        self.outside = outside
+        self.saved = saved
+        self.rules = rules
+        self.queue = outside.queue
+        self.accounts = outside.accounts
         self.journal = Journal(outside.store, saved, outside.boot)
         self.format_1 = Format1(outside.store, json.loads(saved.description)["format_1"])
         #: The least recently used first.
@@ -106,7 +109,8 @@ class Context:
 
 class Lane(ABC):
     def __init__(self, name: str, context: Context) -> None:
-        self.name, self.kind = name, LaneKind.of(name)
+        self.name = name
+        self.kind = LaneKind.of(name)
         self.backlog_bytes = 0
         #: Its program or its file system has held it up, and it has not caught up since.
         self.is_stuck = False
@@ -150,7 +154,8 @@ class Lane(ABC):
 
     def put(self, job: Job) -> None:
         if not self._waiting:
-            self.busy_since, self._done_through = asyncio.get_running_loop().time(), job.number - 1
+            self.busy_since = asyncio.get_running_loop().time()
+            self._done_through = job.number - 1
         if len(self._ready) == self._waiting < _JOBS_IN_MEMORY:
             self._ready.append(job)
         self._waiting += 1
@@ -166,7 +171,8 @@ class Lane(ABC):
 
     def close(self) -> bool:
         """Make `run` return once the backlog is done. Return False if that was asked for already."""
-        was_closing, self._closing = self._closing, True
+        was_closing = self._closing
+        self._closing = True
         self._wake.set()
         return not was_closing
 
@@ -199,7 +205,8 @@ class Lane(ABC):
 
     async def _wait_for_turn(self, job: Job, *, writes: bool) -> None:
         """Wrong content is worse than late content, so nothing is written where an unfinished `EXEC -wait` works."""
-        context, earlier = self._context, job.after
+        context = self._context
+        earlier = job.after
         if writes and context.open_waits:
             paths = {step.words[0] for step in job.steps if self.kind is LaneKind.FILES}
             paths = paths or named_paths(job.steps[0].words, context.rules.planner.directory, holding="/")

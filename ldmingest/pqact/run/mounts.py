@@ -29,7 +29,8 @@ class Mounts:
         self.known: dict[str, tuple[str, str]] = {}
         self._points: set[str] = set()
         self._hung: set[str] = set()
-        self._asked, self._answers = "", 0
+        self._asked = ""
+        self._answers = 0
 
     async def learn(self, paths: set[str], *, afresh: bool) -> None:
         """Make all of these `known`."""

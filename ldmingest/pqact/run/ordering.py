@@ -80,7 +80,8 @@ class Sequencer:
             if not over_holes and not (turns.has_ended if kind in EXTRA_KINDS else place <= turns.reached + 1):
                 return due
             if kind not in EXTRA_KINDS:
-                turns.reached, turns.has_ended = max(turns.reached, place), turns.has_ended or kind == Kind.END
+                turns.reached = max(turns.reached, place)
+                turns.has_ended = turns.has_ended or kind == Kind.END
             due.append(source)
             del turns.early[0]
         del self._with_early[volume]
@@ -90,7 +91,8 @@ class Sequencer:
         return [e.source for turns in self._with_early.values() for e in turns.early if isinstance(e.source, int)]
 
     def take_changes(self) -> dict[str, str | None]:
-        changed, self._changed = self._changed, {}
+        changed = self._changed
+        self._changed = {}
         return {
             name: json.dumps([turns.reached, turns.has_ended, turns.early]) if turns else None
             for name, turns in changed.items()

@@ -36,11 +36,14 @@ class JobMaker:
 
     def add(self, source: Source, info: Info, *, with_files: bool = True) -> None:
         context = self._context
-        accounts, planner, ledger = context.accounts, context.rules.planner, context.outside.store.ledger
+        accounts = context.accounts
+        planner = context.rules.planner
+        ledger = context.outside.store.ledger
         planned: list[_Planned] = []
         for match in context.rules.conf.matches(info):
             entry = match.entry
-            stats, is_file = accounts[entry.label], entry.action in FILE_ACTIONS
+            stats = accounts[entry.label]
+            is_file = entry.action in FILE_ACTIONS
             stats.matches += 1
             if entry.action == "NOOP" or (is_file and not with_files):
                 continue
@@ -49,9 +52,12 @@ class JobMaker:
             except ValueError as error:
                 accounts.fail(entry.label, str(error), info.identifier)
                 continue
-            options, lane, volume = _in_order(entry.options), None, None
+            options = _in_order(entry.options)
+            lane = None
+            volume = None
             if not is_file:
-                lane, volume = _lane_name(entry, words), _awaited_volume(planner, words, info)
+                lane = _lane_name(entry, words)
+                volume = _awaited_volume(planner, words, info)
             elif planner.assembly_serves(words[0], info):
                 if not stats.served:
                     log.info("assembly writes this entry's files", entry=entry.label, path=words[0])
@@ -84,8 +90,12 @@ class JobMaker:
             afresh = is_idle and now - self._mounts_read > _MOUNTS_SECONDS
             self._mounts_read = now if afresh else self._mounts_read
             await self._mounts.learn(self._paths, afresh=afresh)
-        products, self._planned, self._paths = self._planned, [], set()
-        jobs, file_jobs, known = list[Job](), dict[str, Job](), self._mounts.known
+        products = self._planned
+        self._planned = []
+        self._paths = set()
+        jobs = list[Job]()
+        file_jobs = dict[str, Job]()
+        known = self._mounts.known
         is_crowded = context.backlog_bytes >= context.settings.max_backlog or len(context.lanes) >= 1000
         is_crowded |= any(lane.is_in_trouble for lane in context.lanes.values())
         for planned in products:
@@ -98,7 +108,8 @@ class JobMaker:
                 elif program_lane:
                     jobs.append(self.new_job(lane, [step], files | (waits if step.action == "EXEC" else {}), volume))
                     if "wait" in step.options:
-                        waits[lane], file_jobs = self.last_job, {}
+                        waits[lane] = self.last_job
+                        file_jobs = {}
                 else:
                     if lane not in file_jobs:
                         jobs.append(file_jobs.setdefault(lane, self.new_job(lane, [], {})))
@@ -111,7 +122,8 @@ class JobMaker:
         return Job(self.last_job, lane, steps, after, volume)
 
     def _refusal(self, name: str) -> str | None:
-        context, lane = self._context, self._context.lanes.get(name)
+        context = self._context
+        lane = self._context.lanes.get(name)
         limit = context.settings.max_backlog
         if lane and lane.kind is LaneKind.FILES:
             is_over = lane.is_in_trouble and lane.backlog_bytes >= max(limit, 2 * context.queue.max_size)
@@ -132,12 +144,11 @@ def _in_order(options: frozenset[str]) -> tuple[str, ...]:
 
 def _lane_name(entry: Entry, words: list[str]) -> str:
     if entry.action == "EXEC" or "close" in entry.options:
-        kind, same = (
-            LaneKind.WAIT if "wait" in entry.options else LaneKind.EACH,
-            [entry.pattern.text, entry.arguments.text],
-        )
+        kind = LaneKind.WAIT if "wait" in entry.options else LaneKind.EACH
+        same = [entry.pattern.text, entry.arguments.text]
     else:  # entries with equal words share one decoder
-        kind, same = LaneKind.DECODER, [" ".join([*entry.option_words, *words])]
+        kind = LaneKind.DECODER
+        same = [" ".join([*entry.option_words, *words])]
     return f"{kind}-{hashlib.sha256(json.dumps(same).encode()).hexdigest()[:24]}"
 
 

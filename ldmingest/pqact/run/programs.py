@@ -38,7 +38,8 @@ class Program:
 
     async def feed(self, data: Buffer, timeout: float) -> str | None:
         """Return what went wrong, if anything did."""
-        rest, pipe = memoryview(data), self._pipe
+        rest = memoryview(data)
+        pipe = self._pipe
         try:
             while rest and pipe is not None:
                 try:
@@ -72,7 +73,8 @@ class Program:
 
 
 async def _writable(pipe: int, timeout: float) -> None:
-    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    ready = asyncio.Event()
     loop.add_writer(pipe, ready.set)
     try:
         async with asyncio.timeout(timeout):

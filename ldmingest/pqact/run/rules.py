@@ -52,7 +52,8 @@ class TableRules(NamedTuple):
 
     @classmethod
     def of(cls, settings: Pqact, conf: Conf, config: Config) -> "TableRules":
-        planner, selector = Planner.for_table(settings, config), Selector([Spec(settings.feed, settings.pattern)])
+        planner = Planner.for_table(settings, config)
+        selector = Selector([Spec(settings.feed, settings.pattern)])
         directory = settings.directory or config.data_dir
         return cls(
             table_name(settings, config),

@@ -32,12 +32,16 @@ from .ordering import Sequencer
 from .planning import JobMaker
 from .rules import Surroundings, TableRules
 
-_ROUND_PRODUCTS, _ROUND_BYTES = 2048, 8 << 20
+_ROUND_PRODUCTS = 2048
+_ROUND_BYTES = 8 << 20
 #: Each round costs syncs, so on a busy feed it gathers products for this long.
 _ROUND_SECONDS = 0.1
-_TICK_SECONDS, _SAVE_SECONDS = 0.1, 1.0
+_TICK_SECONDS = 0.1
+_SAVE_SECONDS = 1.0
 #: At a stop: how long to go on filing, to wait for programs, and to wait for syncs.
-_FILING_SECONDS, _PROGRAM_SECONDS, _SYNCING_SECONDS = 8.0, 0.5, 7.0
+_FILING_SECONDS = 8.0
+_PROGRAM_SECONDS = 0.5
+_SYNCING_SECONDS = 7.0
 _LANES: dict[LaneKind, Callable[[str, Context], Lane]] = {
     LaneKind.FILES: FileLane,
     LaneKind.DECODER: Decoder,
@@ -56,7 +60,8 @@ def _next_round(items: Iterator[T]) -> list[T]:
 class Table:
     def __init__(self, outside: Surroundings, saved: SavedTable, rules: TableRules) -> None:
         """It blocks."""
-        self.saved, self._name = saved, f"pqact {saved.id}"
+        self.saved = saved
+        self._name = f"pqact {saved.id}"
         self.context = Context(outside, saved, rules)
         self._maker = JobMaker(self.context, saved.last_job)
         self._sequencer = Sequencer(self.context.journal.rows.volumes())
@@ -78,18 +83,21 @@ class Table:
 
     def stop(self, hurry: asyncio.Event) -> None:
         """`run` returns once all that is in the queue now has been acted on, or after `hurry` once it is saved."""
-        self._end, self._hurry = self._end or self.context.queue.end, hurry
+        self._end = self._end or self.context.queue.end
+        self._hurry = hurry
         self.context.notify()
 
     def remove(self) -> None:
         """`run` returns once all that is in the queue now has been acted on, however long that takes."""
-        self._end, self.is_removed = self.context.queue.end, True
+        self._end = self.context.queue.end
+        self.is_removed = True
 
     def _is_hurried(self) -> bool:
         return self._hurry is not None and self._hurry.is_set()
 
     async def run(self) -> None:
-        context, pressure = self.context, asyncio.Event()
+        context = self.context
+        pressure = asyncio.Event()
         context.queue.pressure_listeners.add(pressure.set)
         try:
             async with asyncio.TaskGroup() as context.group:
@@ -115,7 +123,8 @@ class Table:
                 context.queue.still_needs(self._name, None)
 
     async def _wind_down(self, reading: "asyncio.Task[None]") -> None:
-        context, lanes = self.context, self.context.lanes
+        context = self.context
+        lanes = self.context.lanes
 
         def is_drained() -> bool:
             for lane in lanes.values():
@@ -135,11 +144,14 @@ class Table:
         )
 
     async def _read(self) -> None:
-        context, format_1, last = self.context, self.context.format_1, 0
+        context = self.context
+        format_1 = self.context.format_1
+        last = 0
         while last < self.saved.last_job and (jobs := await in_thread("pqact", context.journal.jobs, last, 16)):
             await self._release(jobs)
             last = jobs[-1].number
-        old_jobs, old_products = format_1.jobs(), format_1.products()
+        old_jobs = format_1.jobs()
+        old_products = format_1.products()
         while format_1.has_files and (steps := await in_thread("pqact", _next_round, old_jobs)):
             await self._finish_round([self._maker.new_job(lane, [step], {}) for lane, step in steps])
         # After a crash, the files have had it already.
@@ -155,14 +167,17 @@ class Table:
         self._needed = max(self._needed, self._end)
 
     async def _read_round(self) -> None:
-        context, cursor, loop = self.context, self._cursor, asyncio.get_running_loop()
+        context = self.context
+        cursor = self._cursor
+        loop = asyncio.get_running_loop()
         self._needed = cursor.position
         if not cursor.behind:
             appended = context.spawn(cursor.wait())
             appended.add_done_callback(lambda _: context.notify())
             await context.until(lambda: cursor.behind or self._end is not None, _SAVE_SECONDS / 2)
             appended.cancel()
-        began, entries = loop.time(), await cursor.read(_ROUND_PRODUCTS)
+        began = loop.time()
+        entries = await cursor.read(_ROUND_PRODUCTS)
         sizes = list(accumulate(entry.info.size for entry in entries))
         count = max(1, bisect(sizes, min(_ROUND_BYTES, context.settings.max_backlog // 4)))
         if self._end is not None:  # what came after a table was removed is not its business
@@ -172,7 +187,8 @@ class Table:
         if cursor.missed:
             context.accounts.drop(context.rules.name, OVERRUN, cursor.missed)
             cursor.missed = 0
-        selects, format_1 = context.rules.selects, context.format_1
+        selects = context.rules.selects
+        format_1 = context.format_1
         products = [(entry.seq, entry.info) for entry in entries[:count] if selects(entry.info)]
         if format_1.is_in_use:
             products = [(number, info) for number, info in products if not format_1.has_acted(info)]
@@ -183,10 +199,13 @@ class Table:
             await asyncio.sleep(began + _ROUND_SECONDS - loop.time())
 
     async def _take(self, products: Sequence[tuple[Source, Info]], heard_before: float = -math.inf) -> None:
-        context, now = self.context, asyncio.get_running_loop().time()
-        infos, due = dict(products), [source for source, _ in products]
+        context = self.context
+        now = asyncio.get_running_loop().time()
+        infos = dict(products)
+        due = [source for source, _ in products]
         if context.settings.order == "record":
-            take, had_turn = self._sequencer.take, context.format_1.had_turn
+            take = self._sequencer.take
+            had_turn = context.format_1.had_turn
             due = [each for source, info in products for each in take(source, info.identifier, now, had_turn)]
         due += self._sequencer.overdue(heard_before, now)
         for count, source in enumerate(due, 1):
@@ -202,7 +221,8 @@ class Table:
             await self._finish_round([])
 
     async def _finish_round(self, jobs: list[Job], *more: JournalChange) -> None:
-        context, volumes = self.context, self._sequencer.take_changes()
+        context = self.context
+        volumes = self._sequencer.take_changes()
         jobs += await self._maker.take_jobs(asyncio.get_running_loop().time())
         if (jobs or volumes) and context.queue.durable < self._cursor.position:
             await context.queue.sync()
@@ -220,7 +240,8 @@ class Table:
         context = self.context
         for job in jobs:
             lane = context.lanes.pop(job.lane, None) or self._open_lane(job.lane)
-            context.lanes[job.lane], was_busy = lane, lane.is_busy
+            context.lanes[job.lane] = lane
+            was_busy = lane.is_busy
             lane.put(job)
             self._awaited = lane
             if lane.kind is LaneKind.FILES:
@@ -231,7 +252,8 @@ class Table:
                     log.warning(
                         "EXEC -wait is past wait_limit; actions on other files go ahead", entry=job.steps[0].label
                     )
-            self._awaited, self._released = None, max(self._released, job.number)
+            self._awaited = None
+            self._released = max(self._released, job.number)
 
     def _open_lane(self, name: str) -> Lane:
         lane = _LANES[LaneKind.of(name)](name, self.context)
@@ -250,7 +272,8 @@ class Table:
 
     async def _keep_watch(self, pressure: asyncio.Event) -> None:
         """Reading pauses for a disk that is keeping up, but for no program and no file system that is in trouble."""
-        context, loop = self.context, asyncio.get_running_loop()
+        context = self.context
+        loop = asyncio.get_running_loop()
         while True:
             began = loop.time()
             with contextlib.suppress(TimeoutError):
@@ -282,7 +305,8 @@ class Table:
                 context.journal.trim_done_log()
 
     async def _save(self, *more: JournalChange) -> None:
-        context, journal = self.context, self.context.journal
+        context = self.context
+        journal = self.context.journal
         numbers = list(journal.finished)
         await context.commit([*forget_jobs(numbers), set_fields(released=self._released), *more], durable=True)
         for number in numbers:

@@ -64,7 +64,8 @@ class Tables(Service[Config]):
         self._config = config
         self._saved = asyncio.Event()
         self.running: list[Table] = []
-        self._outside, self._database = outside, outside.store.ledger.database
+        self._outside = outside
+        self._database = outside.store.ledger.database
         #: The file systems for which work was still waiting when a table stopped.
         self.unfinished: set[str] = set()
         self._unstarted: list[Table] = []
@@ -98,7 +99,8 @@ class Tables(Service[Config]):
 
     async def _configure(self, configured: Sequence[TableRules], config: Config) -> None:
         """At the start and at each reload. A table that has left the configuration still finishes its work."""
-        outside, self._config = self._outside, config
+        outside = self._outside
+        self._config = config
         running = {table.saved.id: table for table in self.running}
         leaving = {number for number, table in running.items() if table.is_removed}
         position = outside.queue.end
@@ -124,7 +126,8 @@ class Tables(Service[Config]):
     def _register(
         self, configured: Sequence[TableRules], position: int, leaving: set[int]
     ) -> list[tuple[SavedTable, TableRules | None]]:
-        queue, wanted = self._outside.queue, [_describe(rules, configured) for rules in configured]
+        queue = self._outside.queue
+        wanted = [_describe(rules, configured) for rules in configured]
         was_used_by_format_1 = has_any_acted(self._database)
         with self._database.write() as transaction:
             rows = [row for row in saved_tables(transaction) if row.id not in leaving]

@@ -44,7 +44,9 @@ class Writing:
         self.written: dict[str, FileFacts] = {}
         #: It rises for as long as the file system answers.
         self.calls = 0
-        self.job, self._files, self._is_repair = job, files, is_repair
+        self.job = job
+        self._files = files
+        self._is_repair = is_repair
         self._steps = job.steps
         self._settled: set[str] = set()
         self._targets: list[_Target] = []
@@ -53,7 +55,8 @@ class Writing:
         """Return whether the offsets must be saved. After an OSError from this or from `write`, call both again."""
         by_path: dict[str, _Target] = {}
         by_file: dict[Hashable, _Target] = {}
-        failed, kept = [], []
+        failed = []
+        kept = []
         for step in self._steps:
             path = step.words[0]
             if path in self._settled or step.source not in products:
@@ -69,7 +72,8 @@ class Writing:
                 continue
             target = by_path[path]
             if "overwrite" in step.options:
-                target.first, target.overwrite = len(target.steps), True
+                target.first = len(target.steps)
+                target.overwrite = True
             target.steps.append(step)
             target.pieces.append(data)
             kept.append(step)
@@ -109,7 +113,8 @@ class Writing:
         return False
 
     def write(self) -> None:
-        targets, self._targets = self._targets, []
+        targets = self._targets
+        self._targets = []
         for target in targets:
             try:
                 self._write(target)
@@ -121,7 +126,8 @@ class Writing:
             self.calls += 1
 
     def _write(self, target: _Target) -> None:
-        files, path = self._files, target.path
+        files = self._files
+        path = target.path
         options = {option for step in target.steps for option in step.options}
         if target.found.is_regular:
             pieces = target.pieces[target.first :]

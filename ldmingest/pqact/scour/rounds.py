@@ -72,7 +72,8 @@ class Rounds(Service[Config]):
 
     def __init__(self, clock: Clock, problems: Problems) -> None:
         self.totals = Totals()
-        self._clock, self._problems = clock, problems
+        self._clock = clock
+        self._problems = problems
         self._conf: ScourConf | None = None
         self._changed = asyncio.Event()
         self._pass: Pass | None = None
@@ -117,7 +118,8 @@ class Rounds(Service[Config]):
             await wait_for_wake(self._changed, conf.settings.interval if conf else None)
 
     async def run_round(self, conf: ScourConf) -> None:
-        totals, before = self.totals, (self.totals.removed_files, self.totals.removed_bytes)
+        totals = self.totals
+        before = (self.totals.removed_files, self.totals.removed_bytes)
         for rule in conf.rules:
             tally = await self._apply(rule, conf)
             totals.removed_files += tally.removed
@@ -151,9 +153,11 @@ class Rounds(Service[Config]):
             cause = tally.first_failure + (f" (and {tally.failures - 1:,} more)" if tally.failures > 1 else "")
             cure = "See that its disk is there and that this user may write to it; under systemd add ReadWritePaths=."
         elif stays_missing:
-            cause, cure = "the directory does not exist", f"Mount or create it, or take out {where} and reload."
+            cause = "the directory does not exist"
+            cure = f"Mount or create it, or take out {where} and reload."
         elif tally.is_protected:
-            cause, cure = "it lies in a state directory or in an excluded one", f"Take out {where} and reload."
+            cause = "it lies in a state directory or in an excluded one"
+            cure = f"Take out {where} and reload."
         else:
             self._problems.clear(Area.SCOUR, where)
             return

@@ -52,7 +52,10 @@ class Pass:
         """`age_of` gives the age of a timestamp. With `preview`, paths go there and nothing is removed."""
         self.tally = Tally()
         self.stopped = threading.Event()
-        self._rule, self._conf, self._age_of, self._preview = rule, conf, age_of, preview
+        self._rule = rule
+        self._conf = conf
+        self._age_of = age_of
+        self._preview = preview
         self._glob = os.fsencode(rule.glob)
         self._protected: list[os.stat_result] = []
         self._top = ""

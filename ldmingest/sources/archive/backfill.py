@@ -53,7 +53,10 @@ class Backfill:
         self.busy: set[str] = set()
         self._planner = planner
         self._imports = imports
-        self._clock, self._gate, self._feeds, self._problems = clock, gate, feeds, problems
+        self._clock = clock
+        self._gate = gate
+        self._feeds = feeds
+        self._problems = problems
         self._downloader = Downloader(self.bucket, imports.workspace, checks_at_once=1)
         self._planning = asyncio.Lock()
         self._requests: dict[str, ListingRequest] = {}

@@ -81,9 +81,12 @@ def _is_time(stamp: str) -> bool:
 
 def catalogue(site: str, objects: Iterable[ListedObject]) -> Catalogue:
     """Sort one radar's objects into volumes, oldest first."""
-    named, bundles, unknown = [], [], []
+    named = []
+    bundles = []
+    unknown = []
     for listed in objects:
-        name, bundle = parse_name(listed.key), _BUNDLE.fullmatch(listed.key.rpartition("/")[2])
+        name = parse_name(listed.key)
+        bundle = _BUNDLE.fullmatch(listed.key.rpartition("/")[2])
         if name and name.site == site:
             named.append((name, listed))
         elif bundle and bundle["site"] == site:

@@ -114,9 +114,13 @@ class Fetch:
 
         `on_progress` is told how many listings are done, and of how many.
         """
-        since, until = since.astimezone(UTC), until.astimezone(UTC)
-        plan, days = Plan(to_stamp(since), to_stamp(until)), days_between(since, min(until, datetime.now(UTC)))
-        found_sites, done, sites = set(), count(1), list(dict.fromkeys(sites))
+        since = since.astimezone(UTC)
+        until = until.astimezone(UTC)
+        plan = Plan(to_stamp(since), to_stamp(until))
+        days = days_between(since, min(until, datetime.now(UTC)))
+        found_sites = set()
+        done = count(1)
+        sites = list(dict.fromkeys(sites))
         listings = (partial(self._list, site, day) for day in days for site in sites)
         async with contextlib.aclosing(_side_by_side(listings, max(self._parallel, 8))) as catalogues:
             async for listed in catalogues:

@@ -60,7 +60,8 @@ class Gap(NamedTuple):
         """As far as the numbers tell."""
         if self.before is None or self.after.number is None or self.before.number is None:
             return 0
-        first, last = (self.after.stamp, self.after.number), (self.before.stamp, self.before.number)
+        first = (self.after.stamp, self.after.number)
+        last = (self.before.stamp, self.before.number)
         return len(numbers_between(VolumeId(self.site, *first), VolumeId(self.site, *last)))
 
     def split(self, volumes: Iterable[Edge]) -> list["Gap"]:

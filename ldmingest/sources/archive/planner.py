@@ -81,8 +81,11 @@ class BackfillPlanner:
 
         `now` is monotonic. `age` is `Clock.age`, so that no step of the wall clock drops a gap.
         """
-        saved, gaps, unexplained = self._load(), [], []
-        oldest, latest = stamp_at(wall - self.limits.max_age), stamp_at(wall + CLOCK_SLACK)
+        saved = self._load()
+        gaps = []
+        unexplained = []
+        oldest = stamp_at(wall - self.limits.max_age)
+        latest = stamp_at(wall + CLOCK_SLACK)
         for gap in self._with_new_radars(saved, wall):
             if not gap.before or gap.before.stamp > oldest or age(gap.before.time.timestamp()) < self.limits.max_age:
                 settled, awaited = self._volumes_in(gap, latest)

@@ -14,7 +14,8 @@ from ...store.layout import Layout
 from .catalogue import ArchivedVolume
 
 # These stand in a name for what only the file's header tells.
-_ANY_NUMBER, _ANY_VERSION = 987_654_321, "V987654"
+_ANY_NUMBER = 987_654_321
+_ANY_VERSION = "V987654"
 #: How far the time in a header may be from that in the name.
 _SAME_TIME = 20.0
 

@@ -82,7 +82,8 @@ class ChunksBucket:
     def _succeeded(self) -> None:
         if not self.stats.connected:
             log.info("bucket reached", upstream=self.stats.name, role=self.settings.role)
-        self.stats.connected, self.stats.detail = True, self.settings.role
+        self.stats.connected = True
+        self.stats.detail = self.settings.role
 
     def _failed(self, error: BucketError) -> None:
         if self.s3.is_down(time.monotonic()):

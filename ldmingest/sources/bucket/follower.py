@@ -86,9 +86,12 @@ class Follower:
 
     def notice(self, key: Key) -> None:
         """A notification has brought this record, so polling, if it is needed again, starts at its volume."""
-        self.version, self.is_unknown = key.version, False
+        self.version = key.version
+        self.is_unknown = False
         if self._is_resting and key.kind not in EXTRA_KINDS and self._finder.is_news(key.volume):
-            self._current, self._previous, self._idle_polls = _Followed(FoundVolume(key.volume)), [], 0
+            self._current = _Followed(FoundVolume(key.volume))
+            self._previous = []
+            self._idle_polls = 0
             self._finder.visit(key.volume)
             self._save_place(key.volume)
 
@@ -128,7 +131,8 @@ class Follower:
         following = await self._following(current)
         if following:
             self._previous.append(current)
-            self._current, self._idle_polls = _Followed(following), 0
+            self._current = _Followed(following)
+            self._idle_polls = 0
         return following is not None
 
     def _save_place(self, volume: VolumeId) -> None:

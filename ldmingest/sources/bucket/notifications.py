@@ -101,7 +101,8 @@ class Notifications:
         """A message that is not deleted, whether for a failure or a stop, comes again and finds its record held."""
         while True:
             await asyncio.sleep(_DELETE_SECONDS)
-            receipts, self._undeleted = self._undeleted, []
+            receipts = self._undeleted
+            self._undeleted = []
             if not receipts:
                 continue
             await self._bucket.intake.durable()

@@ -181,7 +181,8 @@ class BucketProblems:
         self._problems.show_only(Area.BUCKET, self._troubles(now))
 
     def _troubles(self, now: float) -> Iterator[Trouble]:
-        s3, following = self._bucket.s3, self._following
+        s3 = self._bucket.s3
+        following = self._following
         is_slowed = s3.slowed_at is not None and now - s3.slowed_at < _SLOW_DOWN_SHOWS_FOR
         if s3.slow_down and (is_slowed or s3.failure is s3.slow_down):
             yield Trouble("slow down", f"the bucket {s3.name} is limiting us", s3.slow_down.cause, s3.slow_down.cure)
@@ -205,9 +206,11 @@ class BucketProblems:
             return
         needed = len(following.followers) * (1 / settings.poll_interval + 0.5)
         if not self._bucket.intake.gate.is_open:
-            cause, cure = "reading is paused", "mend the problem that pauses it"
+            cause = "reading is paused"
+            cure = "mend the problem that pauses it"
         elif is_slowed:
-            cause, cure = "the bucket answers 503 SlowDown", "wait, or follow fewer radars"
+            cause = "the bucket answers 503 SlowDown"
+            cure = "wait, or follow fewer radars"
         elif settings.max_requests_per_second and settings.max_requests_per_second < 2 * needed:
             cause = f"bucket.max_requests_per_second = {settings.max_requests_per_second} is too few for these radars"
             cure = "raise it, or remove it so that it follows the number of radars"

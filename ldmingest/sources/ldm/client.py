@@ -109,7 +109,9 @@ class _Connection:
         self.oldest_recent = [math.inf, math.inf]
         self._client = client
         self._request = request
-        self._upstream, self._sink, self._stats = client.upstream, client.sink, client.stats
+        self._upstream = client.upstream
+        self._sink = client.sink
+        self._stats = client.stats
         self._log = log.bind(upstream=self._stats.name)
         self._granted_at = self._minute_began = 0.0
         self._has_rival = False
@@ -156,7 +158,8 @@ class _Connection:
             self._client.show_links("not connected")
 
     def _record_disconnect(self, error: Error, delay: float) -> None:
-        name, reason = self._stats.name, str(error)
+        name = self._stats.name
+        reason = str(error)
         if self._has_rival:
             self.trouble = self._rival_trouble()
             reason = f"{self.trouble.cause}; {self.trouble.cure}"
@@ -184,9 +187,11 @@ class _Connection:
         )
 
     async def _subscribe(self, since: float) -> None:
-        upstream, clock = self._upstream, self._client.clock
+        upstream = self._upstream
+        clock = self._client.clock
         clock.check()
-        steps_seen, now = clock.step_count, time.time()
+        steps_seen = clock.step_count
+        now = time.time()
         start = max(0.0, now - upstream.backlog, since if since < now else 0.0)
         session = Subscription(
             ProductClass(self._request, (int(start), 0)),
@@ -203,7 +208,8 @@ class _Connection:
                 if not self.is_up:
                     link.timeout = upstream.timeout
                     self._announce(session.granted.specs, is_standby=upstream.mode is Mode.STANDBY)
-                heard, self.heard = self.heard, time.time()
+                heard = self.heard
+                self.heard = time.time()
                 if self.signature and self.heard - (heard or 0) > _IDLE_SECONDS:
                     self._sink.pass_position((self.resume_name, self.signature))  # a silent radar is no outage
 
@@ -213,18 +219,22 @@ class _Connection:
                 raise _ClockWentBack("our clock was set back, so the request is made again")
             self._pass_time(time.monotonic())
 
-        link.on_input, link.on_second = on_input, on_second
+        link.on_input = on_input
+        link.on_second = on_second
         await link.connect(upstream.address)
         await link.run()
 
     def _pass_time(self, now: float) -> None:
         if now - self._minute_began >= 60 and self.oldest_recent[0] < math.inf:
-            self._minute_began, self.oldest_recent = now, [math.inf, self.oldest_recent[0]]
+            self._minute_began = now
+            self.oldest_recent = [math.inf, self.oldest_recent[0]]
         if self._has_rival and self.is_up and now - self._granted_at >= PEACE_SECONDS:
-            self._has_rival, self.trouble = False, None
+            self._has_rival = False
+            self.trouble = None
 
     def _announce(self, granted: Request, *, is_standby: bool) -> None:
-        upstream, asked = self._upstream, describe_specs(self._request)
+        upstream = self._upstream
+        asked = describe_specs(self._request)
         self.is_up, self._granted_at = True, time.monotonic()
         self._client.show_links(upstream.mode.value)
         self._log.info("upstream connected", mode=upstream.mode.value, request=describe_specs(granted))

@@ -34,9 +34,11 @@ class UpstreamHealth:
 
     def observe(self, now: float, *, is_connected: bool, has_news: bool, is_late: bool) -> None:
         if is_connected != self.is_connected:
-            self.is_connected, self.link_since = is_connected, now
+            self.is_connected = is_connected
+            self.link_since = now
         if has_news:
-            self.heard, self.is_late = now, is_late
+            self.heard = now
+            self.is_late = is_late
             self.heard_on_time = self.heard_on_time if is_late else now
 
     def excuse(self, seconds: float) -> None:

@@ -136,14 +136,16 @@ class Upstreams(Service[Config]):
             member.task.result()
         if not self._sink.gate.is_open:
             member.health.excuse(elapsed)
-        products, member.products_seen = member.products_seen, _products(client)
+        products = member.products_seen
+        member.products_seen = _products(client)
         # With one of several connections down, some radars are not coming.
         has_news = member.products_seen > products and client.is_whole
         is_late = (client.stats.latency or 0.0) > client.upstream.late_after
         member.health.observe(now, is_connected=client.is_whole, has_news=has_news, is_late=is_late)
 
     def _steer(self, member: _Member, before: Sequence[_Member], now: float) -> None:
-        client, failover = member.client, member.failover
+        client = member.client
+        failover = member.failover
         earlier = [other for other in before if other.client.upstream.feed & client.upstream.feed]
         is_wanted = failover is None or failover.decide([other.health for other in earlier], now)
         if is_wanted and member.task is None:
@@ -168,14 +170,15 @@ class Upstreams(Service[Config]):
             self._problems.clear(Area.UPSTREAM, name)
 
     def _ailing(self, member: _Member, now: float) -> Trouble | None:
-        upstream, health = member.client.upstream, member.health
+        upstream = member.client.upstream
+        health = member.health
         waits = [m.client.upstream.failover_after for m in self._members if m.failover and m.failover.is_active]
         ailment = health.ailment(now, min([_PATIENCE_SECONDS, *waits]))
         if ailment is Ailment.LATE:
             return Trouble(
                 health.name,
                 f"The upstream {health.name} is late.",
-                f"its last product was {say_duration(member.subscriber.stats.latency or 0)} old when it came",
+                f"its last product was {say_duration(member.client.stats.latency or 0)} old when it came",
                 "Check this machine's clock and the link's bandwidth, or ask for fewer sites.",
             )
         # Other feeds, and patterns of the user's own, may well be quiet for hours.

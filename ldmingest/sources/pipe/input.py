@@ -80,7 +80,8 @@ class PipeInput:
 
     async def read(self, seconds: float | None = None) -> bool:
         """Read once, unless nothing comes within that time. Return whether it did."""
-        before, failure = len(self.pieces), None
+        before = len(self.pieces)
+        failure = None
         try:
             data = await self._next_bytes(seconds)
             if data is None:
@@ -101,9 +102,11 @@ class PipeInput:
         if not self.is_live:
             self._reading = self._reading or in_thread("stdin", os.read, self._descriptor, _READ_SIZE)
             await asyncio.wait([self._reading])
-            reading, self._reading = self._reading, None
+            reading = self._reading
+            self._reading = None
             return reading.result()
-        loop, readable = asyncio.get_running_loop(), asyncio.Event()
+        loop = asyncio.get_running_loop()
+        readable = asyncio.Event()
         loop.add_reader(self._descriptor, readable.set)
         try:
             async with asyncio.timeout(seconds):

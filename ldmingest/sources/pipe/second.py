@@ -24,7 +24,8 @@ from .input import PipeInput
 COMMAND = "pipe"
 _POLL_SECONDS = 0.05
 #: How long a holder may take nothing before this `pipe` gives up: one that says it is `run`, and any other.
-_RUN_PATIENCE_SECONDS, _PATIENCE_SECONDS = 10.0, 600.0
+_RUN_PATIENCE_SECONDS = 10.0
+_PATIENCE_SECONDS = 600.0
 
 
 class Answer(StrEnum):
@@ -52,7 +53,8 @@ class SecondPipe:
 
     async def wait_for_lock(self, lock: Callable[[], State], stop: asyncio.Event) -> State | None:
         """None if nothing is left to do, because the other has taken all the input."""
-        source, progress_at = self._source, time.monotonic()
+        source = self._source
+        progress_at = time.monotonic()
         try:
             while True:
                 try:
@@ -97,6 +99,7 @@ class SecondPipe:
         return answer
 
     def _disconnect(self) -> None:
-        client, self._client = self._client, None
+        client = self._client
+        self._client = None
         if client:
             client.close()

@@ -45,7 +45,8 @@ class PipeSource(Service[Config]):
 
     async def run(self) -> None:
         if self._input:
-            self._stats.connected, self._stats.detail = True, "reading"
+            self._stats.connected = True
+            self._stats.detail = "reading"
             self._reading = asyncio.create_task(self._read(self._input))
             await self._reading
 

@@ -191,7 +191,8 @@ def _assign_cursors(
     """Pair each output with the known one of its type that is most like it. Ties go by the order in the file."""
 
     def likeness(pair: tuple[int, OutboxCursor]) -> tuple[bool, bool, int]:
-        consumer, cursor = consumers[pair[0]], pair[1]
+        consumer = consumers[pair[0]]
+        cursor = pair[1]
         settings = known[cursor]
         return _GUEST not in settings, _has_destination(consumer, cursor, settings), len(consumer.settings & settings)
 
@@ -231,7 +232,8 @@ def _forget_unwanted(transaction: Transaction) -> None:
 def _forget_delivered(transaction: Transaction) -> None:
     """Kind by kind, so that an output which is down holds back only the events that it wants."""
     query = "SELECT kind, min(sequence) FROM subscriptions JOIN cursors USING (output) GROUP BY kind"
-    slowest, newest = dict(transaction.execute(query)), transaction.execute(_NEWEST).fetchone()[0]
+    slowest = dict(transaction.execute(query))
+    newest = transaction.execute(_NEWEST).fetchone()[0]
     of_format_1 = [at for (at,) in transaction.execute("SELECT sequence FROM cursors WHERE settings IS NULL")]
     for kind in EventKind:
         _forget(transaction, kind, min([slowest.get(kind, newest), *of_format_1]))

@@ -64,7 +64,8 @@ class Cursor:
     async def read(self, limit: int = BATCH) -> list[QueueEntry]:
         """The next entries, from memory or from disk. The list is empty only at the end of the queue."""
         while (entries := self.take(limit)) is None:
-            asked_from, listing = self._ordinal, self._queue.listing(self._ordinal, limit)
+            asked_from = self._ordinal
+            listing = self._queue.listing(self._ordinal, limit)
             entries = await self._queue.in_thread(listing.fetch)
             if self._ordinal == asked_from and self._pass(listing, entries):
                 break

@@ -52,6 +52,7 @@ class QueueDisk(Disk):
 
     def close(self) -> None:
         super().close()
-        writing, self._writing = self._writing, None
+        writing = self._writing
+        self._writing = None
         if writing:
             os.close(writing[1])

@@ -15,7 +15,11 @@ _PRUNE_SECONDS = 600.0
 
 class Durability:
     def __init__(self, folder: str, disk: QueueDisk, seed: int, ring: Ring, log: SignatureLog, end: int) -> None:
-        self._folder, self._disk, self._seed, self._ring, self._log = folder, disk, seed, ring, log
+        self._folder = folder
+        self._disk = disk
+        self._seed = seed
+        self._ring = ring
+        self._log = log
         #: Every product before this ordinal survives a power cut.
         self.end = end
         #: Signatures before this ordinal need no longer be known.
@@ -43,12 +47,15 @@ class Durability:
 
     def prepare(self, start: int, end: int, now: float, remember: float) -> Callable[[], None]:
         """Call this where products are appended. What it returns blocks, and may run in any thread."""
-        ring, self._prepared = self._ring, now
+        ring = self._ring
+        self._prepared = now
         if ring.has_new_names:
             ring.has_new_names = False
             self._names_asked += 1
         self._unsealed = [segment for segment in self._unsealed if segment.index]
-        segments, head, names = list(self._unsealed), ring.head, self._names_asked
+        segments = list(self._unsealed)
+        head = ring.head
+        names = self._names_asked
 
         def run() -> None:
             with self._lock:

@@ -26,7 +26,8 @@ _RECENT = 4096
 _RECENT_BYTES = 64 << 20
 _READERS = 4
 # The room is reserved a step at a time, so that a start is quick on any file system and a short run takes little.
-_FIRST_RESERVE, _RESERVE_STEP = 64 << 20, 16 << 20
+_FIRST_RESERVE = 64 << 20
+_RESERVE_STEP = 16 << 20
 _DROPS_PER_STEP = 4
 
 T = TypeVar("T")
@@ -79,12 +80,17 @@ class ProductQueue:
         self.listeners: set[Callable[[], None]] = set()
         #: Called when a product has to wait for a position that is protected.
         self.pressure_listeners: set[Callable[[], None]] = set()
-        self._disk, self._steady, self._wall = disk, steady, wall
+        self._disk = disk
+        self._steady = steady
+        self._wall = wall
         self._seed = recovery.seed_of(found.identity)
-        self._signatures, log, now = found.signatures, found.log, steady()
+        self._signatures = found.signatures
+        log = found.log
+        now = steady()
         log.date_no_later_than(now)
         for segment in found.segments:
-            segment.oldest, segment.newest = min(segment.oldest, now), min(segment.newest, now)
+            segment.oldest = min(segment.oldest, now)
+            segment.newest = min(segment.newest, now)
         self.end_ordinal = max([log.end, *(segment.end for segment in found.segments[-1:])])
         self._run_base = make_seq(found.run, 0)
         self._numbering = Numbering([*(s for segment in found.segments for s in segment.run_starts), self.end])
@@ -148,11 +154,13 @@ class ProductQueue:
         segment = next((segment for segment in self._ring.segments if segment.latest_wall >= wall), None)
         if segment is None:
             return partial(int, self.end)
-        first, end = segment.first, segment.end
+        first = segment.first
+        end = segment.end
 
         def search() -> int:
             # In order unless the clock went back within the segment, and then it may start a little late or early.
-            low, high = first, end - 1
+            low = first
+            high = end - 1
             while low < high:
                 middle = (low + high) // 2
                 entries = segment.entries(self._disk, self._seed, middle, middle + 1)
@@ -179,12 +187,17 @@ class ProductQueue:
         info = product.info
         if not frames.fits_wire(info):
             info = frames.fit_for_wire(info)
-        digest, key_digest = digest_of(info.signature, info.identifier), dedup_key and digest_of(dedup_key)
+        digest = digest_of(info.signature, info.identifier)
+        key_digest = dedup_key and digest_of(dedup_key)
         if self._signatures.find(key_digest or digest) is not None:
             return None
-        packed_info, padding, ordinal = frames.pack_info(info), PADDING[info.size & 3], self.end_ordinal
+        packed_info = frames.pack_info(info)
+        padding = PADDING[info.size & 3]
+        ordinal = self.end_ordinal
         wire_size = len(packed_info) + info.size + len(padding)
-        frame_size, seq, times = HEADER_SIZE + wire_size, self._run_base + ordinal, (self._wall(), self._steady())
+        frame_size = HEADER_SIZE + wire_size
+        seq = self._run_base + ordinal
+        times = (self._wall(), self._steady())
         segment = self._ring.head
         needed = frame_size + HEADER_SIZE + len(packed_info) + 4  # with its share of the index
         try:
@@ -314,7 +327,8 @@ class ProductQueue:
         return self._ring.max_size
 
     def usage(self) -> Usage:
-        ring, now = self._ring, self._steady()
+        ring = self._ring
+        now = self._steady()
         return Usage(
             products=sum(segment.count for segment in ring.segments),
             used=ring.used,
@@ -358,7 +372,8 @@ class ProductQueue:
 
     def is_recent(self, entry: QueueEntry) -> bool:
         """Whether it can be read without waiting for the disk."""
-        ordinal, size = ordinal_of(entry.seq), 0
+        ordinal = ordinal_of(entry.seq)
+        size = 0
         if self.end_ordinal - ordinal > len(self._recent):
             return False
         for segment in reversed(self._ring.segments):

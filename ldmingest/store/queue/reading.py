@@ -20,7 +20,8 @@ def read_data(disk: QueueDisk, entries: Sequence[QueueEntry]) -> list[memoryview
             found += [None] * len(run)
             continue
         for entry in run:
-            at, size = entry.offset - start, entry.info.size
+            at = entry.offset - start
+            size = entry.info.size
             end = at + entry.wire_size
             data_at = end - (size + 3 & ~3)
             data = chunk[data_at : data_at + size]

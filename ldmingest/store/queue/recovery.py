@@ -44,7 +44,8 @@ def look(folder: str, disk: QueueDisk, *, with_signatures: bool) -> RecoveredQue
     run, identity = ids[-1]
     files = sorted((int(match[1]), match[2]) for match in map(_NUMBERED.fullmatch, names) if match)
     candidates = [Segment(folder, number) for number, kind in files if kind == DATA]
-    log, signatures = SignatureLog(folder, disk, seed_of(identity)), SignatureIndex()
+    log = SignatureLog(folder, disk, seed_of(identity))
+    signatures = SignatureIndex()
     log_numbers = [number for number, kind in files if kind == SEEN]
     with contextlib.suppress(FileNotFoundError):  # a running daemon has pruned it
         log.load(log_numbers if with_signatures else log_numbers[-1:], signatures)
@@ -87,7 +88,8 @@ def recover(folder: str, disk: QueueDisk) -> RecoveredQueue:
         disk.make_directory(folder)
     found = look(folder, disk, with_signatures=True)
     if found:
-        last_run, found = found, found._replace(run=found.run + 1)
+        last_run = found
+        found = found._replace(run=found.run + 1)
         disk.rename(_id_path(folder, last_run), _id_path(folder, found))
     else:
         identity = secrets.token_hex(8)

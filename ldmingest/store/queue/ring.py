@@ -13,7 +13,8 @@ from .segment import Segment
 LARGEST_DEFAULT = 4 << 30
 SMALLEST_SIZE = 64 << 10
 _SEGMENTS = 32
-_SMALLEST_SEGMENT, _LARGEST_SEGMENT = 16 << 10, 16 << 20
+_SMALLEST_SEGMENT = 16 << 10
+_LARGEST_SEGMENT = 16 << 20
 #: A product outstays `max_age` by at most this share of it, since a segment goes as a whole.
 _AGE_SLACK = 0.1
 #: A setting that would take more of the disk than this would leave the ledger and the volumes no room.
@@ -36,7 +37,8 @@ class Protected(Exception):
 
 class Ring:
     def __init__(self, folder: str, disk: QueueDisk, segments: list[Segment], next_number: int) -> None:
-        self._folder, self._disk = folder, disk
+        self._folder = folder
+        self._disk = disk
         #: From the oldest to the newest.
         self.segments = segments
         #: The segment that takes new products. It is the last of `segments`.
@@ -106,7 +108,8 @@ class Ring:
         return True
 
     def _set_size(self, max_size: int) -> None:
-        old_size, self.max_size = self._segment_size, max_size
+        old_size = self._segment_size
+        self.max_size = max_size
         if self._segment_size != old_size:
             self.release_spares()
             self.close_head()
@@ -125,7 +128,9 @@ class Ring:
             return False
         if self._spares or not self.segments or wanted > LARGEST_DEFAULT:
             return True
-        end, awaited, protected = self.segments[0].end, self.awaited(), self.protected()
+        end = self.segments[0].end
+        awaited = self.awaited()
+        protected = self.protected()
         if awaited is None or awaited >= end or (protected is not None and protected < end):
             return True
         # A tenth of a nearly full disk is less than a slow decoder's backlog may need, so it may have up to half.
@@ -137,7 +142,8 @@ class Ring:
         if last and last.index and self.room - last.room + self._segment_size <= self.max_size:
             with contextlib.suppress(OSError):
                 self._disk.reserve(last.path, self._segment_size)
-                self.head, last.capacity = last, max(self._segment_size, last.used)
+                self.head = last
+                last.capacity = max(self._segment_size, last.used)
 
     def advance(self, needed: int) -> Segment:
         """Start a new head with room for `needed` bytes."""
@@ -182,7 +188,8 @@ class Ring:
         return Segment(self._folder, self._next_number - 1)
 
     def close_head(self) -> None:
-        head, self.head = self.head, None
+        head = self.head
+        self.head = None
         if head:
             self._disk.close()
             head.capacity = 0
@@ -194,7 +201,8 @@ class Ring:
 
     def reserve(self, most: int) -> None:
         """Set aside up to `most` more bytes of the room that `max_size` allows."""
-        size, room = self._segment_size, self.room
+        size = self._segment_size
+        room = self.room
         for _ in range(min(most, self.max_size - room) // size):
             # The last of a file system's room is worth more to whatever else writes there.
             self.is_cramped = self._disk.free_room(self._folder) < 2 * size
@@ -244,7 +252,8 @@ class Ring:
         return True
 
     def _drop_oldest(self) -> None:
-        oldest, protected = self.segments[0], self.protected()
+        oldest = self.segments[0]
+        protected = self.protected()
         if protected is not None and protected < oldest.end:
             raise Protected
         if oldest is self.head:

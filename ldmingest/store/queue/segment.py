@@ -16,7 +16,9 @@ from xxhash import xxh3_64_intdigest
 from .disk import QueueDisk
 from .frames import HEADER_SIZE, LONGEST_HEAD, Head, QueueEntry, holds_data, ordinal_of, run_of, unpack_head
 
-DATA, INDEX, UNFINISHED = ".data", ".index", ".new"
+DATA = ".data"
+INDEX = ".index"
+UNFINISHED = ".new"
 # Checksum, products, bytes of frames, bytes of heads, oldest and newest steady time, latest wall time, runs.
 _SUMMARY = Struct("<QIQQdddI")
 _PLACE_SIZE = 4
@@ -51,7 +53,9 @@ class Segment:
         self.size = self.heads_size = 0
         #: The room that is kept for it while it can still grow.
         self.capacity = 0
-        self.oldest, self.newest, self.latest_wall = math.inf, -math.inf, -math.inf
+        self.oldest = math.inf
+        self.newest = -math.inf
+        self.latest_wall = -math.inf
         #: None once it is sealed.
         self.index: OpenIndex | None = OpenIndex()
         #: Its signatures are in the log, and so outlive it.
@@ -94,19 +98,26 @@ class Segment:
 
     def scan(self, disk: QueueDisk, seed: int) -> Iterator[tuple[Head, bytes]]:
         """Each sound frame's head, parsed and raw, up to the first that is torn. `add` each before the next."""
-        chunk, chunk_at, step, last_seq = b"", 0, LONGEST_HEAD, -1
+        chunk = b""
+        chunk_at = 0
+        step = LONGEST_HEAD
+        last_seq = -1
         while True:
             if self.size + LONGEST_HEAD > chunk_at + len(chunk):
-                chunk, chunk_at, step = disk.read(self.path, self.size, step), self.size, _SCAN_STEP
+                chunk = disk.read(self.path, self.size, step)
+                chunk_at = self.size
+                step = _SCAN_STEP
             head = unpack_head(chunk, self.size - chunk_at, self.path, seed)
             if head is None or head.entry.offset != self.size + HEADER_SIZE:
                 return
             entry = head.entry
             if self.count and (entry.seq < last_seq or ordinal_of(entry.seq) != self.end):
                 return  # left by an earlier run, beyond a frame that a power cut tore
-            frame_size, last_seq = HEADER_SIZE + entry.wire_size, entry.seq
+            frame_size = HEADER_SIZE + entry.wire_size
+            last_seq = entry.seq
             if self.size + frame_size > chunk_at + len(chunk):
-                chunk, chunk_at = disk.read(self.path, self.size, max(frame_size, step)), self.size
+                chunk = disk.read(self.path, self.size, max(frame_size, step))
+                chunk_at = self.size
             frame = memoryview(chunk)[self.size - chunk_at :][:frame_size]
             if len(frame) < frame_size or not holds_data(frame, frame[head.size :][: entry.info.size]):
                 return
@@ -144,13 +155,17 @@ class Segment:
             return False
         self.run_starts = list(Struct(f"<{runs}Q").unpack(run_starts))
         self.first = ordinal_of(self.run_starts[0])
-        self.end, self.size, self.heads_size, self.index = self.first + count, size, heads_size, None
+        self.end = self.first + count
+        self.size = size
+        self.heads_size = heads_size
+        self.index = None
         self.oldest, self.newest, self.latest_wall = times
         return True
 
     def entries(self, disk: QueueDisk, seed: int, first: int, end: int) -> list[QueueEntry]:
         """Those with ordinals from `first` up to `end`, less any that are lost. Any thread may call this."""
-        low, high = first - self.first, end - self.first
+        low = first - self.first
+        high = end - self.first
         if index := self.index:
             places = list(index.places[low : high + 1])
             heads = bytes(index.heads[places[0] : places[-1]])

@@ -15,7 +15,9 @@ from .disk import QueueDisk
 SEEN = ".seen"
 _BUCKETS = 1 << 12
 # The sizes in a bucket; two more bytes of the signature's digest have chosen the bucket.
-_OF_SIGNATURE, _OF_IDENTIFIER, _ORDINAL = 7, 4, 5
+_OF_SIGNATURE = 7
+_OF_IDENTIFIER = 4
+_ORDINAL = 5
 _DIGEST = _OF_SIGNATURE + _OF_IDENTIFIER
 _ROW = Struct(f">H{_DIGEST + _ORDINAL}s")
 # Checksum, bytes of rows, the ordinal after the last row's, the steady time of the last.
@@ -85,7 +87,9 @@ class SignatureLog:
     """One thread at a time may use it."""
 
     def __init__(self, folder: str, disk: QueueDisk, seed: int) -> None:
-        self._folder, self._disk, self._seed = folder, disk, seed
+        self._folder = folder
+        self._disk = disk
+        self._seed = seed
         self._files: list[_LogFile] = []
         #: Every product before this ordinal has been logged.
         self.end = 0
@@ -99,11 +103,13 @@ class SignatureLog:
 
     def date_no_later_than(self, now: float) -> None:
         for file in self._files:
-            file.oldest, file.newest = min(file.oldest, now), min(file.newest, now)
+            file.oldest = min(file.oldest, now)
+            file.newest = min(file.newest, now)
 
     def load(self, numbers: list[int], index: SignatureIndex) -> None:
         for file in map(_LogFile, numbers):
-            path, rows = self._path(file), bytearray()
+            path = self._path(file)
+            rows = bytearray()
             content = self._disk.read(path, 0, self._disk.size(path) or 0)
             while file.size + _BLOCK.size <= len(content):
                 checksum, size, end, steady = _BLOCK.unpack_from(content, file.size)
@@ -117,7 +123,8 @@ class SignatureLog:
 
     def _note(self, file: _LogFile, size: int, end: int, steady: float) -> None:
         file.size += size
-        file.oldest, file.newest = min(file.oldest, steady), max(file.newest, steady)
+        file.oldest = min(file.oldest, steady)
+        file.newest = max(file.newest, steady)
         file.end = self.end = max(self.end, end)
 
     def append(self, rows: bytes, end: int, steady: float, remember: float) -> None:

@@ -25,7 +25,8 @@ _STOPS: dict[int, Colour] = {
     60: (253, 230, 92),
     70: (255, 255, 255),
 }
-LEAST_DBZ, MOST_DBZ = min(_STOPS), max(_STOPS)
+LEAST_DBZ = min(_STOPS)
+MOST_DBZ = max(_STOPS)
 
 
 def colours_of(dbz: NDArray[np.floating]) -> NDArray[np.uint8]:

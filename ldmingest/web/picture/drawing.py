@@ -46,7 +46,8 @@ def _rings_km(radius_km: int) -> range:
 
 
 def _draw_thumbnail(sweep: SweepRadials, simulated: bool) -> Image.Image:
-    side, radius_km = SIDES[Size.THUMBNAIL], _radius_km(sweep)
+    side = SIDES[Size.THUMBNAIL]
+    radius_km = _radius_km(sweep)
     image = draw_disc(sweep, radius_km, side, fineness=3)
     image.paste(colours.TEXT, mask=_grid(side, radius_km, strength=34))
     pen = ImageDraw.Draw(image)
@@ -57,7 +58,8 @@ def _draw_thumbnail(sweep: SweepRadials, simulated: bool) -> Image.Image:
 
 
 def _draw_full(sweep: SweepRadials, site: str, simulated: bool) -> Image.Image:
-    side, radius_km = SIDES[Size.FULL], _radius_km(sweep)
+    side = SIDES[Size.FULL]
+    radius_km = _radius_km(sweep)
     disc = draw_disc(sweep, radius_km, _DIAMETER, fineness=2)
     disc.paste(colours.TEXT, mask=_grid(_DIAMETER, radius_km, strength=52))
     image = Image.new("RGB", (side, side), colours.PAGE)
@@ -96,7 +98,8 @@ def _grid(diameter: int, radius_km: int, strength: int) -> Image.Image:
     for km in (*_rings_km(radius_km), radius_km):
         pen.ellipse(around_centre(radius * km / radius_km), outline=strength, width=fineness)
     for degrees in range(0, 360, 10):
-        east, north = math.sin(math.radians(degrees)), math.cos(math.radians(degrees))
+        east = math.sin(math.radians(degrees))
+        north = math.cos(math.radians(degrees))
         inner = radius * (0.97 if degrees % 30 == 0 else 0.986)
         ends = [(radius + east * distance, radius - north * distance) for distance in (inner, radius)]
         pen.line(ends, fill=2 * strength, width=fineness)
@@ -105,7 +108,8 @@ def _grid(diameter: int, radius_km: int, strength: int) -> Image.Image:
 
 
 def _label_grid(pen: ImageDraw.ImageDraw, radius_km: int) -> None:
-    (x, y), radius = _CENTRE, _DIAMETER // 2
+    x, y = _CENTRE
+    radius = _DIAMETER // 2
     _write(pen, (x, y - radius - 10), "N", 20, colours.TEXT, "ms")
     for km in _rings_km(radius_km):
         offset = round(radius * km / radius_km * math.sqrt(0.5))
@@ -113,7 +117,8 @@ def _label_grid(pen: ImageDraw.ImageDraw, radius_km: int) -> None:
 
 
 def _draw_scale(image: Image.Image, pen: ImageDraw.ImageDraw, top: int) -> None:
-    width, height = image.width - 2 * _MARGIN, 14
+    width = image.width - 2 * _MARGIN
+    height = 14
     strip = colours.colours_of(np.linspace(colours.LEAST_DBZ, colours.MOST_DBZ, width))
     image.paste(Image.fromarray(np.tile(strip, (height, 1, 1))), (_MARGIN, top))
     for dbz in range(colours.LEAST_DBZ, colours.MOST_DBZ + 1, 10):

@@ -76,7 +76,8 @@ class Gallery:
         drawing: "asyncio.Future[Picture | NoPicture]",
     ) -> None:
         del self._drawing[key, state]
-        answer, now = drawing.result(), time.monotonic()
+        answer = drawing.result()
+        now = time.monotonic()
         if isinstance(answer, Picture):
             settled = answer.sweep if answer.is_settled else before.settled_sweep if before else 0
             entry = _Entry(state, answer, settled, answer.is_settled and (answer.is_last or not order.newest), now)

@@ -123,7 +123,8 @@ class Painter:
             )
 
     async def _end_worker(self, grace: float = 0.0) -> str | None:
-        worker, self._worker = self._worker, None
+        worker = self._worker
+        self._worker = None
         return await worker.end(grace) if worker else None
 
 

@@ -93,11 +93,13 @@ def _nearest_radials(sweep: SweepRadials) -> NDArray[np.intp]:
 def _polar_places(radius: int) -> NDArray[np.int32]:
     """For each sample of the square, its place in a flattened table of azimuth by range."""
     offsets = np.arange(radius, dtype=np.float32) + 0.5
-    east, north = offsets[None, :], offsets[::-1, None]
+    east = offsets[None, :]
+    north = offsets[::-1, None]
     distance = np.minimum(np.hypot(east, north).astype(np.int32), radius)
     azimuth = (np.arctan2(east, north) * (_AZIMUTH_STEPS / math.tau)).astype(np.int32)
     # The other three quarters mirror the north-eastern one.
     distance = np.vstack([distance, distance[::-1]])
     azimuth = np.vstack([azimuth, _AZIMUTH_STEPS // 2 - 1 - azimuth[::-1]])
-    eastern, western = azimuth * (radius + 1) + distance, (_AZIMUTH_STEPS - 1 - azimuth) * (radius + 1) + distance
+    eastern = azimuth * (radius + 1) + distance
+    western = (_AZIMUTH_STEPS - 1 - azimuth) * (radius + 1) + distance
     return np.hstack([western[:, ::-1], eastern])

@@ -23,7 +23,8 @@ class LazyVolume:
     @classmethod
     def of_file(cls, data: Buffer, budget: Budget | None = None) -> "LazyVolume":
         """`data` is unwrapped, and may be cut short or have holes."""
-        view, is_bare = memoryview(data), has_bare_messages(data)
+        view = memoryview(data)
+        is_bare = has_bare_messages(data)
         budget = budget or Budget(len(data))
         if is_bare:
             budget.count_messages(view[HEADER_SIZE:])
