@@ -50,7 +50,8 @@ class Feed:
         return fragments
 
     def accept(self) -> None:
-        self._peer, session = self._listener.accept()[0], Sender()
+        self._peer = self._listener.accept()[0]
+        session = Sender()
         self._peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
         while session.request is None:
             if not (data := self._peer.recv(4096)):

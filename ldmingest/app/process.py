@@ -28,8 +28,9 @@ _SHORT_LIFE_SECONDS = 60.0
 _LONGEST_PAUSE_SECONDS = 15.0
 #: The event loop takes a few turns to pass on a signal that has just come.
 _SIGNAL_DELIVERY_SECONDS = 0.01
+# Parameters of glibc's mallopt.
 _MMAP_THRESHOLD = -3
-_ARENA_MAX = -8  # parameters of glibc's mallopt
+_ARENA_MAX = -8
 
 
 class Process:
@@ -122,7 +123,8 @@ class Process:
 
     async def _wait(self, seconds: float, cause: str, stop: asyncio.Event) -> None:
         """Before the next try. HTTP goes on answering, with the problem."""
-        self._daemon, problems = None, Problems()
+        self._daemon = None
+        problems = Problems()
         problems.report(
             Area.DISK,
             "start",

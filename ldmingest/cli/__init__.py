@@ -1,4 +1,4 @@
-"""The command line. A command's module is imported only when it runs, so `--help` is instant.
+"""The command line. A command's module is imported only when it is asked for.
 
 `parser` lists the commands, and `common` turns the file, the environment and the flags into a configuration. Most other
 modules are one command each, with its flags.

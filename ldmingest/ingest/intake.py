@@ -272,7 +272,8 @@ class Intake(Service[Config]):
         return self.engine.store.ledger.resume_point(source) if self._keeps_resume_points else None
 
     def take_resume_points(self) -> dict[str, ResumePoint]:
-        positions, self._positions, wall = self._positions, {}, time.time()
+        positions, self._positions = self._positions, {}
+        wall = time.time()
         points = {source: ResumePoint(position, wall) for source, position in positions.items()}
         if (queue := self._earlier_queue) and (reached := self._assembled_up_to(queue)) != self._saved_position:
             points[handoff.RESUME_NAME] = handoff.resume_point(queue, reached, wall)

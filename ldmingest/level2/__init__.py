@@ -1,9 +1,9 @@
 """The NEXRAD Level II format. Only `files` does any I/O.
 
-On the feed, a volume travels as `records`, each named by one of the `keys`, or in the chunks bucket by a name that
-`chunks` reads. A record holds `messages`, from which `scan` pieces the sweeps together; `ltr` decodes one rare message.
+On the feed, a volume travels as `records`, each named by one of the `keys`. A record holds `messages`, from which
+`scan` pieces the sweeps together; `ltr` decodes one rare message. `assembly` has the rules that make volumes of them.
 
 In an archive, a volume is a file. `files` finds it and `wrapping` unpacks it. It holds records or, in old years, bare
-`frames`. `inspection` describes and verifies it, `checking` does so for a download, and `cutting` makes records of it
-again. `stations` knows where the radars are.
+`frames`. `inspection` describes and verifies it, and `cutting` makes records of it again. `stations` knows where the
+radars are.
 """

@@ -23,8 +23,9 @@ if TYPE_CHECKING:
 
 PASSWORD_VARIABLE = "LDMINGEST_MQTT_PASSWORD"
 _ANSWER_SECONDS = 15.0
+# paho gives every refusal its MQTT 5 number.
 _BAD_LOGIN = 134
-_NOT_AUTHORIZED = 135  # paho gives every refusal its MQTT 5 number
+_NOT_AUTHORIZED = 135
 
 
 class _Unreachable(TryAgain):

@@ -65,7 +65,8 @@ class LdmServer:
         self._ids = itertools.count(1 + secrets.randbelow(1 << 30))
 
     def _adopt(self, settings: Server) -> None:
-        self._settings, self._access = settings, Access(settings)
+        self._settings = settings
+        self._access = Access(settings)
         self.feeder.idle_timeout = settings.idle_timeout
 
     @property

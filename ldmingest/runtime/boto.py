@@ -65,7 +65,8 @@ class BotoClient:
             options["request_checksum_calculation"] = "when_required"
         session = boto3.Session()
         client = session.client(**self._arguments, config=Config(**options, proxies={}))
-        self._address, self._proxy = client.meta.endpoint_url, proxy_for(client.meta.endpoint_url)
+        self._address = client.meta.endpoint_url
+        self._proxy = proxy_for(client.meta.endpoint_url)
         if self._proxy:
             proxies = dict.fromkeys(("http", "https"), self._proxy.url)
             client = session.client(**self._arguments, config=Config(**options, proxies=proxies))

@@ -1,1 +1,1 @@
-"""Where products come from: LDM upstreams, pushes, standard input and the public chunks bucket."""
+"""Where products come from: LDM upstreams, pushes, inserts, standard input and the two public buckets."""

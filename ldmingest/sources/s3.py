@@ -217,7 +217,8 @@ class PublicBucket:
             cause = "the bucket does not answer in time" if isinstance(error, TimeoutError) else describe(error)
             raise self._note(BucketError(cause, self._check_settings)) from None
         self.requests["ok"] += 1
-        self.failure, self.answered_at = None, time.monotonic()
+        self.failure = None
+        self.answered_at = time.monotonic()
 
     def _connect(self) -> aiohttp.ClientSession:
         if self._session is None:

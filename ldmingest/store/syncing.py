@@ -10,8 +10,9 @@ from pathlib import Path
 from ..errors import StateLost, describe
 
 _libc = ctypes.CDLL(None, use_errno=True)
+# Flags of sync_file_range.
 _WAIT = 1
-_WRITE = 2  # flags of sync_file_range
+_WRITE = 2
 # Only a backlog writes this much, to this many files, between two syncs.
 _BULK_BYTES = 32 << 20
 _BULK_FILES = 16

@@ -32,9 +32,10 @@ from . import weather
 
 VERSION = "V06"
 _PATTERN = 212
+# Waveforms.
 _SURVEILLANCE = 1
 _DOPPLER = 2
-_BATCH = 4  # waveforms
+_BATCH = 4
 #: Pattern 212 as a radar runs it when no storm is close: each low angle twice, and an early end. It takes 55 records.
 FULL_SCAN = (
     *(PlannedCut(angle, waveform, 720) for angle in (0.5, 0.9, 1.3) for waveform in (_SURVEILLANCE, _DOPPLER)),

@@ -61,7 +61,8 @@ class EntryAccounts(dict[str, EntryStatus]):
         stats = self[label]
         stats.failures += 1
         stats.failures_in_a_row += 1
-        stats.last_error, stats.last_error_at = redact(detail), time.time()
+        stats.last_error = redact(detail)
+        stats.last_error_at = time.time()
         log.warning("pqact action failed", entry=label, detail=detail, product=identifier)
         if stats.failures_in_a_row >= _FAILURES_IN_A_ROW:
             what = f"The pqact entry at {label} has failed {stats.failures_in_a_row:,} times in a row"
@@ -89,7 +90,8 @@ class EntryAccounts(dict[str, EntryStatus]):
         """Return the entry's loss so far, in words."""
         stats = self[label]
         stats.dropped += count
-        stats.last_error, stats.last_error_at = redact(detail), time.time()
+        stats.last_error = redact(detail)
+        stats.last_error_at = time.time()
         log.warning("pqact dropped products", entry=label, detail=detail, count=count)
         return f"pqact's {label} has missed {say_count(stats.dropped, 'product')}"
 

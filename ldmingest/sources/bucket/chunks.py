@@ -87,7 +87,8 @@ class ChunksBucket:
 
     def _failed(self, error: BucketError) -> None:
         if self.s3.is_down(time.monotonic()):
-            self.stats.connected, self.stats.detail = False, str(error)
+            self.stats.connected = False
+            self.stats.detail = str(error)
         log.warning("bucket request failed", upstream=self.stats.name, detail=str(error))
 
 

@@ -235,7 +235,8 @@ class _Connection:
     def _announce(self, granted: Request, *, is_standby: bool) -> None:
         upstream = self._upstream
         asked = describe_specs(self._request)
-        self.is_up, self._granted_at = True, time.monotonic()
+        self.is_up = True
+        self._granted_at = time.monotonic()
         self._client.show_links(upstream.mode.value)
         self._log.info("upstream connected", mode=upstream.mode.value, request=describe_specs(granted))
         self.trouble = self.trouble if self._has_rival else None

@@ -138,7 +138,9 @@ class Link(asyncio.BufferedProtocol):
             return
         self._bytes += nbytes
         if session.messages_received != self._messages or self._bytes >= _PROGRESS_BYTES:
-            self._messages, self._bytes, self._progress_at = session.messages_received, 0, self._loop.time()
+            self._messages = session.messages_received
+            self._bytes = 0
+            self._progress_at = self._loop.time()
         if self._transport and (output := session.take_outgoing()):
             self._transport.write(output)
         if session.finished:

@@ -158,7 +158,9 @@ class Upstreams(Service[Config]):
         elif failover and not is_wanted:
             if member.task:
                 member.task.cancel()
-                member.task, member.health.in_use_since, member.changed_at = None, None, time.time()
+                member.task = None
+                member.health.in_use_since = None
+                member.changed_at = time.time()
                 log.info("a standby lets go", upstream=member.health.name, detail=failover.reason)
             client.stats.detail = f"standing by: {failover.reason}"
 

@@ -6,7 +6,7 @@ how many products it missed. Only a reader that calls `protect` can make a new p
 - `products` is the way in: `ProductQueue` appends and reads, and hands each reader a `cursor`.
 - `frames` is the form of one product, `segment` is one file of them, and `ring` decides which files there are.
 - `durability` syncs and seals the segments. `recovery` opens what a crash left, and lists the folder's files.
-- `signatures` knows the duplicates, and `numbering` keeps a number from being used twice.
+- `signatures` knows the duplicates.
 - `reading` fetches data, `usage` says how full the queue is, and `disk` is what a simulation replaces.
 """
 
