@@ -34,7 +34,7 @@ interface CommonStatus {
   radars: Radar[];
 }
 
-/** From `status()` in app/parts/. A part that is not in use gives null. */
+/** From each service's `status()`. One that is not in use gives null. */
 interface PartsStatus {
   backfill: Backfill | null;
   bucket: Bucket | null;
