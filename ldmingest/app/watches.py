@@ -1,7 +1,6 @@
 """The services that look after the daemon itself: its log, its event loop, its state and its control socket."""
 
 import asyncio
-import contextlib
 import socket
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -128,13 +127,11 @@ class StateWatch(Service[Config]):
 
     async def run(self) -> None:
         is_guest = self._state.role is Role.GUEST
-        while True:
-            with contextlib.suppress(OSError):  # whoever writes there reports a disk that fails
-                if not await in_thread("state", self._state.is_intact):
-                    raise StateLost(f"the state directory {self._state.store.state_dir} was deleted or replaced")
-                if is_guest and await in_thread("state", self._state.is_recalled):
-                    self._on_recall()
+        while await in_thread("state", self._state.is_intact):
+            if is_guest and await in_thread("state", self._state.is_recalled):
+                self._on_recall()
             await asyncio.sleep(_RECALL_SECONDS if is_guest else _LOOK_SECONDS)
+        raise StateLost(f"the state directory {self._state.store.state_dir} was deleted or replaced")
 
 
 class ControlSocket(Service[Config]):

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import errno
 import shutil
 import sys
 from argparse import ArgumentParser, Namespace
@@ -24,6 +23,7 @@ from ..runtime.units import parse_span, say_count, say_size, say_time
 from ..sources.archive.catalogue import FIRST_DAY
 from ..sources.archive.fetch import Fetch, FetchOutcome, FetchResult, Plan
 from ..sources.s3 import BucketError
+from ..store.obstacles import NO_ROOM
 from .common import add_config_flags, add_sites_flag, load_config, read_flag, run_until_signal
 
 _MOST_PARALLEL = 64
@@ -70,7 +70,12 @@ def fetch(arguments: Namespace) -> int:
             return 130
         return work.result()
 
-    return run_until_signal(until_stopped)
+    try:
+        return run_until_signal(until_stopped)
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise Error(f"the disk of {guest.workspace.parent} is full", f"make room, and {_RESUME}") from None
+        raise
 
 
 def _read_request(arguments: Namespace, loaded: Loaded) -> _Request:
@@ -170,8 +175,8 @@ async def _download(fetcher: Fetch, plan: Plan, guest: Guest) -> int:
                     results.append(result)
                     _show(result, has_bar=not bar.disable)
         except (Error, OSError) as error:
-            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise Error(f"the disk of {guest.workspace.parent} is full; make room, and {_RESUME}") from None
+            if isinstance(error, OSError) and error.errno in NO_ROOM:
+                raise
             raise Error(f"{describe(error)}\n{_RESUME}") from None
     if results:
         print(_sum_up(results), flush=True)

@@ -52,7 +52,7 @@ class Simulation:
                 rig.engine.apply_commit(batch, rig.wall)
             if self.chance.random() < 0.03:
                 self._wait(GAP_TIMEOUT)
-        assert not rig.stats.rejected, "a volume was closed while its radar was still sending it"
+        assert not rig.stats.rejected.total(), "a volume was closed while its radar was still sending it"
         self._wait(1e5)
         self._wait_until(lambda: not rig.engine.parking)
         self.counts["windows closed"] += rig.stats.windows_closed_early

@@ -2,7 +2,7 @@ from collections import Counter
 
 import pytest
 
-from ldmingest.pqact.language.plan import Planner
+from ldmingest.sources.archive.planner import BackfillPlanner
 from tests.simulation.backfill import Simulation
 
 
@@ -11,12 +11,12 @@ def test_after_any_outage_every_volume_of_the_archive_is_on_disk_once():
     assert counts["backfilled"] > 250 and counts["crashes"] > 12
 
 
-class AsksOnce(Planner):
+class AsksOnce(BackfillPlanner):
     def note_asked(self, question, now):
         super().note_asked(question, now + 1e9)
 
 
-class KeepsNoGaps(Planner):
+class KeepsNoGaps(BackfillPlanner):
     def _save(self, saved, gaps):
         pass
 

@@ -7,8 +7,8 @@ from ldmingest.runtime.clock import Clock
 from ldmingest.store import retention
 from ldmingest.store.ledger import outbox
 from ldmingest.store.ledger import retention as kept
+from ldmingest.store.ledger.outbox import OutboxCursor
 from ldmingest.store.places import Store
-from ldmingest.store.queue.cursor import Cursor
 from ldmingest.store.retention import Retainer
 from tests.simulation.housekeeping import Simulation
 from tests.support import site
@@ -60,7 +60,7 @@ def take_an_edited_output_for_new(patch):
 
 
 def save_what_is_only_in_hand(patch):
-    patch(Progress, "cursor", property(lambda progress: Cursor(progress.name, progress.taken)))
+    patch(Progress, "cursor", property(lambda progress: OutboxCursor(progress.name, progress.taken)))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from ldmingest.sources.bucket import sqs
 from ldmingest.cli import main
 from ldmingest.runtime.retry import Backoff
 
-Backoff.next_delay = lambda self: 0.2
+usual_delay = Backoff.next_delay
+Backoff.next_delay = lambda self: min(usual_delay(self), 0.2)
 backfill._SCAN_SECONDS, backfill._IDLE_FACTOR, gaps._SHORTEST_WAIT, sqs._WAIT_SECONDS = 0.1, 1, 0.3, 1
 main()
 """

@@ -184,13 +184,13 @@ async def test_a_subscription(node, listener, monkeypatch, ending):
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
-async def test_a_subscriber_that_keeps_the_error_while_it_waits(node, listener, monkeypatch, ending):
+async def test_a_subscription_that_waits_to_connect_again(node, listener, monkeypatch, ending):
     waits = asyncio.Event()
     monkeypatch.setattr(Backoff, "next_delay", lambda _: waits.set() or 3600)
     async with node.running(upstream_at(listener.getsockname()[1])):
         await asyncio.to_thread(feed, 0, listener, ending)
         await waits.wait()
-        await assert_freed(Subscription=1, Link=1)
+        await assert_freed()
 
 
 async def test_an_upstream_that_is_down(node, monkeypatch):
@@ -200,7 +200,7 @@ async def test_an_upstream_that_is_down(node, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         async with node.running(upstream_at(deaf.getsockname()[1])):
             await asyncio.to_thread(eventually, lambda: not delays)
-            await assert_freed(Subscription=1, Link=1)
+            await assert_freed()
 
 
 def push(number, node, ending):

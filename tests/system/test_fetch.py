@@ -179,8 +179,12 @@ def test_bad_usage_is_one_plain_line(launch, archive, flags, words):
 
 
 def test_too_little_room_is_foretold_and_a_full_disk_is_named(launch, archive, monkeypatch, capsys):
-    def fail(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
+    write_bytes = Path.write_bytes
+
+    def fail(path, data):
+        if len(data) > 2000:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write_bytes(path, data)
 
     archive.store(Volume("20260520120000"))
     launch.config(archive.settings)

@@ -188,12 +188,13 @@ def test_pipe_exits_1_if_the_queue_overran_an_entry(launch):
     assert (done.returncode, f"pqact missed {missed} products" in done.stderr) == (1, True)
 
 
-def test_a_decoder_that_cannot_start_is_one_problem(launch, upstream):
+def test_a_decoder_that_cannot_start_is_a_failure_and_a_loss(launch, upstream):
     daemon = launch.daemon(upstream, config=table(launch, "ANY | ^p | PIPE | ./missing"))
     upstream.send(*lines(range(4)))
     eventually(lambda: daemon.metric("pqact_dropped_total") == 4)
     assert [found["what"] for found in daemon.problems("pqact")] == [
-        "The pqact entry at pqact.conf:1 has failed 4 times in a row"
+        "pqact's pqact.conf:1 has missed 4 products",
+        "The pqact entry at pqact.conf:1 has failed 4 times in a row",
     ]
 
 

@@ -8,6 +8,7 @@ from ldmingest.cli.status import listen_setting_in
 from ldmingest.cli.status_text import print_status
 from ldmingest.runtime.problems import Area, Problems
 from ldmingest.web.status import waiting_status
+from tests.support.buckets import scan
 from tests.support.processes import eventually, free_port
 from tests.support.radar import Scan
 
@@ -119,9 +120,10 @@ def test_an_upstream_that_is_up_and_has_a_problem_says_both(capsys):
     assert capsys.readouterr().out.endswith("up: primary, but no product has come\n")
 
 
-@pytest.mark.parametrize(("age", "verdict"), [(300, "ready"), (7200, "ready, with old data from 1 radar")])
-def test_records_that_arrive_well_but_were_scanned_long_ago_are_not_plainly_ready(capsys, age, verdict):
-    state = waiting_status(Problems())
-    radar = {"site": "KTLX", "state": "ok", "volume": None, "last_record": state["time"]}
-    print_status(state | {"ready": True, "radars": [radar | {"data_time": state["time"] - age}]})
-    assert capsys.readouterr().out.splitlines()[0] == verdict
+@pytest.mark.parametrize(("minutes", "verdict"), [(5, "ready;"), (120, "ready, with old data from 1 radar;")])
+def test_records_that_arrive_well_but_were_scanned_long_ago_are_not_plainly_ready(launch, upstream, minutes, verdict):
+    upstream.send(*scan(1, minutes).items)
+    daemon = launch.daemon(upstream)
+    daemon.wait_for("volume complete")
+    eventually(lambda: daemon.json("api/status")["radars"])
+    assert launch.run("status", "--http", daemon.http_address).stdout.startswith(verdict)

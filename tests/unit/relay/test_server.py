@@ -1,5 +1,6 @@
 """The server on a real queue, over real sockets."""
 
+import contextlib
 import os
 import random
 import struct
@@ -26,7 +27,10 @@ def large(count, size=100_001, prefix="large"):
 
 
 def open_but_deleted():
-    links = (os.path.realpath(path) for path in Path("/proc/self/fd").iterdir())
+    links = []
+    for path in Path("/proc/self/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):  # another thread has closed it
+            links.append(os.readlink(path))
     return [link for link in links if "/queue-" in link and link.endswith("(deleted)")]
 
 

@@ -42,7 +42,7 @@ def test_a_fetched_volume_takes_the_place_of_whatever_the_feed_brought(waits, be
     assert (held(rig), fetch(rig), held(rig), fetch(rig)) == (before, True, Holding.WHOLE, False)
     rig.feed(*SCAN.items)
     rig.wait(10_000)
-    assert (rig.files, rig.outcomes, rig.stats.rejected) == ({SCAN.name: SCAN.whole}, outcomes, {})
+    assert (rig.files, rig.outcomes, +rig.stats.rejected) == ({SCAN.name: SCAN.whole}, outcomes, {})
     assert (rig.disk.names("/state/spool"), rig.disk.size("/state/fetched")) == ([], None)
 
 

@@ -104,7 +104,7 @@ def test_the_oldest_repair_windows_close_first_even_if_the_ledger_never_hears_of
     rig.restart()
     rig.feed(*(scan[2] for scan in scans))
     assert sorted(rig.files) == [f"{scans[0].name}.partial", scans[1].name, scans[2].name]
-    assert rig.stats.rejected == {"too_late": 1}
+    assert +rig.stats.rejected == {"too_late": 1}
 
 
 def test_a_pause_for_room_gives_up_volumes_with_holes_but_none_that_is_sound():

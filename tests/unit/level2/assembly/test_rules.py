@@ -102,7 +102,7 @@ def test_a_straggler_reaches_the_partial_file_and_one_after_the_window_changes_n
     rig.feed(SCAN[2], SCAN[1])
     assert rig.files == {PARTIAL: SCAN.joined(1, 3, 4, 5)}
     assert (rig.outcomes, rig.site().late, rig.site().duplicate) == (["partial"], 2, 1)
-    assert rig.stats.rejected == {"too_late": 1}
+    assert +rig.stats.rejected == {"too_late": 1}
     assert finished_volumes(rig.store.ledger, Selection())[0]["missing"] == [2]
 
 
@@ -124,7 +124,7 @@ def test_the_first_copy_wins_and_other_bytes_are_a_conflict():
     other = SCAN[2]._replace(data=frame(b"BZh9other"))
     rig.feed(SCAN[2], one_bit_off, *SCAN.without(2), other)
     assert rig.files == {SCAN.name: SCAN.whole}
-    assert (rig.stats.rejected, rig.site().out_of_order) == ({"conflict": 2}, 1)
+    assert (+rig.stats.rejected, rig.site().out_of_order) == ({"conflict": 2}, 1)
 
 
 def test_records_past_the_end_neither_complete_a_volume_nor_enter_it():
@@ -226,7 +226,7 @@ def test_an_extra_with_nothing_to_be_appended_to_gets_a_side_file():
 def test_limits():
     rig = Rig(max_records=4, max_open_volumes=1)
     rig.feed(*SCAN.items, NEXT[1])
-    assert rig.stats.rejected == {"too_many_records": 1, "too_many_volumes": 1}
+    assert +rig.stats.rejected == {"too_many_records": 1, "too_many_volumes": 1}
 
 
 @pytest.mark.parametrize(
