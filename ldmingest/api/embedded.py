@@ -12,7 +12,7 @@ from ..errors import Error
 from ..level2.records import Record
 from ..runtime.threads import in_thread
 from ..store.events import Event, EventKind, FileEvent, VolumeEvent
-from ..store.state import Role
+from ..store.state import Role, StateInUse
 from .mailbox import Mailbox, running
 from .results import Volume
 from .source import Source, configure_folder
@@ -30,10 +30,12 @@ async def _daemon(source: Source, folder: Path, *, is_kept: bool, extras: bool) 
 
 async def _run(daemon: Daemon, stop: asyncio.Event) -> None:
     """It ends by itself only when it has had to give way."""
-    await daemon.run(stop)
-    raise Error(
-        f"a daemon has started on {daemon.config.data_dir}", "pass the URL of its page in place of the upstream"
-    )
+    cure = "pass the URL of its page in place of the upstream, or use another data_dir"
+    try:
+        await daemon.run(stop)
+    except StateInUse as error:
+        raise Error(error.cause, f"if that is a daemon, {cure}") from None
+    raise Error(f"a daemon has started on {daemon.config.data_dir}", cure)
 
 
 async def volumes(source: Source, folder: Path, *, is_kept: bool, partial: bool) -> AsyncGenerator[Volume, None]:

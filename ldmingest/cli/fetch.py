@@ -149,7 +149,8 @@ def _describe(plan: Plan) -> None:
         print(f"{say_size(size):>10}  {printable(key)}")
     present = f"; {say_count(len(plan.present), 'file is', 'files are')} there already" if plan.present else ""
     total = sum(sizes.values())
-    print(f"Would fetch {say_count(len(sizes), 'file')}, {say_size(total)} ({total:,} bytes){present}.")
+    in_all = f", {say_size(total)} ({total:,} bytes)" if total else ""
+    print(f"Would fetch {say_count(len(sizes), 'file')}{in_all}{present}.")
 
 
 async def _download(fetcher: Fetch, plan: Plan, guest: Guest) -> int:

@@ -11,6 +11,7 @@ from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 from ..config import values
+from ..config.guest import with_folders_state
 from ..errors import ConfigError, describe
 from ..ldm.metadata import pack_product
 from ..ldm.product import WIRE_TEXT, Info, Product
@@ -50,7 +51,7 @@ class _Destination(Protocol):
 
 class _Daemon:
     def __init__(self, arguments: Namespace) -> None:
-        config = load_config(arguments).config
+        config = with_folders_state(load_config(arguments))
         self.max_size = config.limits.max_product_size
         self._client = ControlClient(config.state_path)
 

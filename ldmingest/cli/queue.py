@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..config import values
+from ..config.guest import with_folders_state
 from ..config.settings import Config
 from ..errors import ConfigError, Error
 from ..ingest.upkeep import QueueStatus
@@ -59,7 +60,7 @@ def queue(arguments: Namespace) -> None:
     if arguments.cat and arguments.json:
         raise ConfigError("--cat writes the products as they are, so it cannot go with --json")
     selection = _Selection(arguments)
-    config = load_config(arguments).config
+    config = with_folders_state(load_config(arguments))
     held = ProductQueue.look(str(config.state_path / FOLDER))
     if held is None:
         raise Error(

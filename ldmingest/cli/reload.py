@@ -7,6 +7,7 @@ import time
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from ..config.guest import with_folders_state
 from ..errors import ConfigError, Error
 from ..runtime.control import ControlClient, NotRunning
 from ..runtime.units import say_duration
@@ -23,7 +24,7 @@ def add_reload_flags(parser: ArgumentParser) -> None:
 
 def reload(arguments: Namespace) -> None:
     try:
-        config = load_config(arguments).config
+        config = with_folders_state(load_config(arguments))
     except ConfigError:
         _signal_service()  # so that it shows the mistake as a problem
         raise

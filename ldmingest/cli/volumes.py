@@ -6,6 +6,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..config import values
+from ..config.guest import with_folders_state
 from ..runtime.units import parse_span, say_size
 from ..store import history
 from ..store.events import EventKind, format_ranges, say_lacking
@@ -32,7 +33,7 @@ def add_volumes_flags(parser: ArgumentParser) -> None:
 
 def volumes(arguments: Namespace) -> None:
     selection = _read_selection(arguments)
-    config = load_config(arguments).config
+    config = with_folders_state(load_config(arguments))
     ledger = open_state(Role.READER, config.data_dir, config.state_path).store.ledger
     found = _find(ledger, config.data_dir, selection, arguments)
     if arguments.json:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from ..errors import ConfigError
 from ..store.layout import LAYOUTS, Layout
 from ..store.ledger.database import LedgerDamaged
-from ..store.state import NoState, Role, SavedSettings, open_state, read_settings
+from ..store.state import NoState, Role, SavedSettings, open_state, read_settings, state_dir_of
 from .load import Loaded
 from .sections import Archive, Assembly, VolumeFiles
 from .settings import Config
@@ -24,7 +24,7 @@ def tables_to_save(config: Config) -> dict[str, dict[str, Any]]:
 
 def as_guest(loaded: Loaded) -> Config:
     """The configuration with the directory's own layout and rules. Raises ConfigError if another layout is stated."""
-    config = _with_own_state(loaded)
+    config = with_folders_state(loaded)
     saved = read_settings(config.state_path)
     tables = saved.tables if saved else {}
     layout = Layout(saved.layout) if saved and saved.is_daemons else _layout_in_ledger(config, saved)
@@ -49,16 +49,20 @@ def _with(section: Section, saved: dict[str, Any]) -> Section:
     return replace(section, **{name: value for name, value in saved.items() if name in known})
 
 
-def _with_own_state(loaded: Loaded) -> Config:
-    """A folder that is named for this one run does not belong in the ledger of some other folder."""
+def with_folders_state(loaded: Loaded) -> Config:
+    """The configuration with the state directory that belongs to its data directory."""
     config = loaded.config
-    if config.state_dir is None or not loaded.where(("data_dir",)).startswith(("--", "argument")):
+    if config.state_dir is not None and not _is_state_of_another_folder(loaded, config.state_dir):
         return config
-    saved = read_settings(config.state_dir)
-    is_others = saved is not None and saved.data_dir != os.path.realpath(config.data_dir)
-    return (
-        replace(config, state_dir=None) if is_others and not loaded.where(("state_dir",)).startswith("--") else config
-    )
+    return replace(config, state_dir=state_dir_of(config.data_dir))
+
+
+def _is_state_of_another_folder(loaded: Loaded, state_dir: Path) -> bool:
+    """A folder that is named for this one run does not belong in the ledger that the settings name."""
+    if loaded.where(("state_dir",)).startswith("--") or not loaded.where(("data_dir",)).startswith(("--", "argument")):
+        return False
+    saved = read_settings(state_dir)
+    return saved is not None and saved.data_dir != os.path.realpath(loaded.config.data_dir)
 
 
 def _layout_in_ledger(config: Config, saved: SavedSettings | None) -> Layout:

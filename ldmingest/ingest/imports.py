@@ -5,7 +5,7 @@ import errno
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -88,6 +88,8 @@ class Imports(Service[Config]):
     async def open(self) -> None:
         try:
             await in_thread("state", self._state.save_settings, tables_to_save(self._config))
+            if self._state.role is Role.OWNER:
+                await in_thread("state", self._state.point_here, replace(self._config, state_dir=None).state_path)
         except OSError as error:  # no reason not to run
             log.warning("the settings for fetch and Python programs cannot be saved", detail=describe(error))
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
-from ..runtime.problems import NOTICE_SECONDS, Area, Problems
+from ..runtime.problems import Area, Problems
 from ..runtime.status import JsonName, Label, Metric, MetricsOnly, Report, Status
 from ..runtime.units import say_count, say_duration
 from .downstream import STUCK_SECONDS, Downstream, DownstreamState
@@ -39,8 +39,8 @@ class _Account(Status):
     behind: Annotated[
         int, Metric("downstream_behind_products", "Products in the queue that a downstream has not reached.")
     ] = 0
-    missed_at: float = 0.0
-    missed_in_overrun: int = 0
+    #: Since the notice of them began.
+    missed_lately: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,50 +66,50 @@ class DownstreamAccounts:
         self._accounts: dict[tuple[str, str], _Account] = {}
         self._booked: dict[Downstream, _Counts] = {}
 
-    def update(self, downstreams: Sequence[Downstream], now: float) -> None:
+    def update(self, downstreams: Sequence[Downstream]) -> None:
         standing: dict[tuple[str, str], list[Downstream]] = {}
         for downstream in downstreams:
-            standing.setdefault(self._book(downstream, now), []).append(downstream)
+            standing.setdefault(self._book(downstream), []).append(downstream)
         for key, account in self._accounts.items():
             present = standing.get(key, [])
             account.connections = len(present)
             account.lag = max((downstream.lag for downstream in present), default=0.0)
             account.behind = max((downstream.behind for downstream in present), default=0)
-            if account.missed_in_overrun and now - account.missed_at > NOTICE_SECONDS:
-                account.missed_in_overrun = 0
-            self._judge(key, account, is_stuck=any(downstream.state is DownstreamState.STUCK for downstream in present))
+            self._judge(key, is_stuck=any(downstream.state is DownstreamState.STUCK for downstream in present))
         absent = [key for key in self._accounts if key not in standing]
         for key in absent[:-_MAX_ABSENT]:
             del self._accounts[key]
             self._problems.clear(Area.RELAY, " ".join(key))
 
-    def _judge(self, key: tuple[str, str], account: _Account, *, is_stuck: bool) -> None:
-        host, request = key
+    def _judge(self, key: tuple[str, str], *, is_stuck: bool) -> None:
         subject = " ".join(key)
-        if account.missed_in_overrun:
+        if is_stuck:
             self._problems.report(
                 Area.RELAY,
                 subject,
-                what=f"The downstream {host} has missed up to {say_count(account.missed_in_overrun, 'product')}.",
-                cause=f"The queue no longer had them when it reached them. It asks for {request}.",
-                cure="Have its operator look at its link and its load, or raise max_size in [queue].",
-            )
-        elif is_stuck:
-            self._problems.report(
-                Area.RELAY,
-                subject,
-                what=f"The downstream {host} is stuck.",
+                what=f"The downstream {key[0]} is stuck.",
                 cause=f"It has neither read nor answered for over {say_duration(STUCK_SECONDS)}.",
                 cure="Have its operator look at its LDM and its link. It misses nothing that the queue still holds.",
             )
         else:
             self._problems.clear(Area.RELAY, subject)
 
-    def record_disconnect(self, downstream: Downstream, now: float) -> None:
-        self._book(downstream, now)
+    def _notice_missed(self, account: _Account, count: int) -> None:
+        subject = f"{account.host} {account.request} missed"
+        account.missed_lately = count + (account.missed_lately if self._problems.has(Area.RELAY, subject) else 0)
+        self._problems.notice(
+            Area.RELAY,
+            subject,
+            what=f"The downstream {account.host} has missed up to {say_count(account.missed_lately, 'product')}.",
+            cause=f"The queue no longer had them when it reached them. It asks for {account.request}.",
+            cure="Have its operator look at its link and its load, or raise max_size in [queue].",
+        )
+
+    def record_disconnect(self, downstream: Downstream) -> None:
+        self._book(downstream)
         del self._booked[downstream]
 
-    def _book(self, downstream: Downstream, now: float) -> tuple[str, str]:
+    def _book(self, downstream: Downstream) -> tuple[str, str]:
         key = downstream.peer.host, downstream.described
         account = self._accounts.setdefault(key, _Account(*key))
         before = self._booked.get(downstream, _Counts())
@@ -120,8 +120,7 @@ class DownstreamAccounts:
         account.declined += counts.declined - before.declined
         if newly_missed := counts.missed - before.missed:
             account.missed += newly_missed
-            account.missed_in_overrun += newly_missed
-            account.missed_at = now
+            self._notice_missed(account, newly_missed)
         return key
 
     def status(self, downstreams: Iterable[Downstream]) -> Report:

@@ -42,7 +42,7 @@ class Feeder:
     def _tick(self, now: float) -> None:
         for downstream in self.downstreams:
             downstream.tick(now, self.idle_timeout)
-        self.accounts.update(self.downstreams, now)
+        self.accounts.update(self.downstreams)
         self._supply.maintain()
 
     def admit(self, who: DownstreamIdentity, rights: Rights) -> Downstream:
@@ -62,7 +62,7 @@ class Feeder:
             downstream.begin(self._pause)
             await asyncio.shield(downstream.ended)
         finally:
-            self.accounts.record_disconnect(downstream, asyncio.get_running_loop().time())
+            self.accounts.record_disconnect(downstream)
             self.downstreams.remove(downstream)
             downstream.close()
             about.info("subscriber left", detail=downstream.ended.result(), products=downstream.products)

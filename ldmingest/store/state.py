@@ -31,6 +31,8 @@ _FORMAT = "FORMAT"
 _LOCK = "lock"
 _LOAN_FILE = "on-loan"
 _SETTINGS = "settings.json"
+#: In a data directory whose daemon keeps its state elsewhere. It holds that path.
+_POINTER = ".ldmingest-state"
 _ASIDE = "damaged-"
 # Checking a larger ledger would delay every start, so its damage is left to show itself in use.
 _CHECKED_UP_TO = 256 << 20
@@ -99,6 +101,14 @@ class State:
         if (is_owner or not self.has_daemon) and settings != read_settings(Path(store.state_dir)):
             store.disk.replace(store.in_state(_SETTINGS), json.dumps(settings._asdict()).encode())
 
+    def point_here(self, usual: Path) -> None:
+        """Let guests find this directory from the data directory, if it is not in the `usual` place."""
+        pointer = Path(self.store.data_dir, _POINTER)
+        if os.path.realpath(usual) == self.store.state_dir:
+            pointer.unlink(missing_ok=True)
+        elif state_dir_of(pointer.parent) != Path(self.store.state_dir):
+            pointer.write_bytes(os.fsencode(self.store.state_dir))
+
     def close(self) -> None:
         self.store.disk.close()
         self.store.ledger.database.close()
@@ -146,6 +156,16 @@ def read_settings(state_dir: Path) -> SavedSettings | None:
         return SavedSettings(*(saved[name] for name in SavedSettings._fields))
     except (FileNotFoundError, NotADirectoryError, ValueError, LookupError, TypeError):
         return None
+
+
+def state_dir_of(data_dir: Path) -> Path | None:
+    """Where its daemon keeps the state, if that is elsewhere. A copy of a data directory does not share that state."""
+    try:
+        state_dir = Path(os.fsdecode((data_dir / _POINTER).read_bytes()))
+        saved = read_settings(state_dir)
+    except (OSError, ValueError):
+        return None
+    return state_dir if saved and saved.data_dir == os.path.realpath(data_dir) else None
 
 
 def require_writable(directory: Path, setting: str) -> None:

@@ -11,12 +11,12 @@ interface Routes {
 type Status = RunningStatus | WaitingStatus;
 
 /** From web/status.py. */
-interface RunningStatus extends CommonStatus, PartsStatus {
+interface RunningStatus extends CommonStatus, ServicesStatus {
   volumes: { complete: number; partial: number; repaired: number };
 }
 
-/** From web/waiting.py, while the daemon cannot open its state. Its lists are empty, apart from `problems`. */
-interface WaitingStatus extends CommonStatus, Partial<Record<keyof PartsStatus, undefined>> {
+/** While the daemon cannot open its state. Its lists are empty, apart from `problems`. */
+interface WaitingStatus extends CommonStatus, Partial<Record<keyof ServicesStatus, undefined>> {
   volumes: {};
 }
 
@@ -35,7 +35,7 @@ interface CommonStatus {
 }
 
 /** From each service's `status()`. One that is not in use gives null. */
-interface PartsStatus {
+interface ServicesStatus {
   backfill: Backfill | null;
   bucket: Bucket | null;
   clock: { steps: number; last_step: { seconds: number; time: number } | null };
@@ -58,6 +58,7 @@ type Tone = "good" | "warn" | "bad";
 interface Verdict {
   tone: Tone;
   text: string;
+  sentence: string;
 }
 
 interface Problem {

@@ -55,7 +55,7 @@ class Simulation:
             scan.archived = scan.sent + lag if chance.random() < 0.95 else float("inf")
             yield scan
             number = 1 if number > 5 and chance.random() < 0.03 else number % 999 + 1
-            began += chance.choice([240, 270, 360, 600]) if chance.random() < 0.97 else chance.randrange(HOUR)
+            began += chance.choice([240, 270, 360, 600]) if chance.random() < 0.97 else chance.randrange(HOUR) or 1
 
     def run(self):
         chance, rig = self.chance, self.rig

@@ -61,7 +61,7 @@ def files_in(folder):
     found = {}
     for root, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if name != ".ldmingest"]
-        for name in names:
+        for name in set(names) - {".ldmingest-state"}:
             try:
                 with open(os.path.join(root, name), "rb") as file:
                     found[os.path.relpath(file.name, folder)] = file.read()

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import shutil
 import signal
 import sqlite3
 import sys
@@ -9,6 +10,7 @@ from contextlib import closing
 
 import pytest
 
+import ldmingest
 from tests.support.archive import DAY, NOTE, Volume, recent
 from tests.support.buckets import files
 from tests.support.processes import eventually
@@ -176,3 +178,57 @@ def test_a_file_that_was_cut_short_is_mended(launch, archive, fetch, is_in_ledge
 def test_an_age_that_may_be_minutes_or_months_is_refused(launch, archive, command):
     done = launch.run(*command.split(), *launch.config(archive.settings), "--since", "3M")
     assert (done.returncode, "minutes or months" in done.stderr) == (2, True)
+
+
+def test_python_refuses_such_an_age_too(archive):
+    with pytest.raises(ldmingest.Error, match="minutes or months"):
+        list(ldmingest.fetch("KTLX", "3M", endpoint=archive.endpoint))
+
+
+@pytest.mark.parametrize("is_running", [True, False])
+def test_a_fetch_finds_a_state_directory_that_is_elsewhere(launch, upstream, archive, fetch, is_running):
+    archive.store(PAST[0])
+    config = f'state_dir = "state"\noutput.layout = "aws"\n{NOTE}'
+    daemon = launch.daemon(upstream, config=config)
+    if not is_running:
+        assert daemon.stop() == 0
+    fetch()
+    assert (launch.files(), listed(launch)) == ({PAST[0].key: PAST[0].whole}, [PAST[0].key])
+    assert not (launch.data / ".ldmingest").exists()
+    if not is_running:
+        launch.daemon(upstream, config=config)
+    eventually(lambda: told(launch) == stamps(PAST[0]), 10)
+
+
+def test_a_copy_of_a_data_directory_does_not_share_its_state(launch, upstream, archive):
+    archive.store(PAST[0])
+    assert launch.daemon(upstream, config='state_dir = "state"').stop() == 0
+    shutil.copytree(launch.data, launch.folder / "copy")
+    assert launch.run("fetch", *launch.config(archive.settings), "--data-dir", "copy", *DAY).returncode == 0
+    assert ((launch.folder / "copy" / PAST[0].name).exists(), listed(launch)) == (True, [])
+
+
+@pytest.mark.parametrize("layout", ["icd", "aws", "gr"])
+def test_a_folder_with_no_saved_settings_keeps_the_layout_of_its_files(launch, upstream, archive, fetch, layout):
+    archive.store(PAST[1])
+    upstream.send(*PAST[0].items)
+    daemon = launch.daemon(upstream, flags=["--layout", layout])
+    first = daemon.wait_for("volume complete")["path"]
+    assert daemon.stop() == 0
+    (launch.data / ".ldmingest/settings.json").unlink()
+    fetch()
+    assert listed(launch) == [first, first.replace("0520_01", "0520_02").replace("052001", "052002")]
+
+
+def test_a_fetch_hands_its_files_to_a_stream_and_a_daemon_ends_the_stream(launch, upstream, archive, fetch):
+    archive.store(PAST[0])
+    upstream.send(*(live := recent(1, 5)).items)
+    code = (
+        f"import sys, ldmingest\ntry:\n    exec({TAKE!r})\nexcept ldmingest.Error as error:\n    sys.exit(str(error))"
+    )
+    stream = launch.spawn(sys.executable, "-c", code, upstream.address, 9)
+    eventually(lambda: stream.output)
+    fetch()
+    assert listed(launch) == [PAST[0].name, live.name]
+    launch.daemon(upstream)
+    assert (stream.popen.wait(30), "a daemon has started" in stream.output) == (1, True)

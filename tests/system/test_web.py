@@ -63,7 +63,7 @@ def test_the_volumes_api_filters_and_explains_bad_queries(launch, upstream):
     queries = {"": 3, "site=ktlx": 2, "partial": 1, "since=2026-01-01T12:00": 1, "limit=2": 2}
     assert {query: len(daemon.json(f"api/volumes?{query}")) for query in queries} == queries
     assert daemon.json("api/volumes?partial") == json.loads(launch.run("volumes", "--partial", "--json").stdout)
-    for query in ("site=%27%20OR%201", "since=never", "limit=-1", "partial=perhaps"):
+    for query in ("site=%27%20OR%201", "since=never", "since=3M", "limit=-1", "partial=perhaps"):
         status, body, _ = daemon.get(f"api/volumes?{query}")
         assert (status, list(json.loads(body))) == (400, ["error"])
 

@@ -7,7 +7,7 @@ import { duration, number } from "./words.js";
 const MOST_AT_FIRST = 6;
 let showsAll = false;
 
-/** @param {Verdict} verdict */
+/** @param {Pick<Verdict, "tone" | "text">} verdict */
 export function showVerdict({ tone, text }) {
   show(byId("health"), text);
   byId("health").className = `badge ${tone}`;

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from ldmingest.config.sections import AllowRule
-from ldmingest.relay import accounts, downstream, queued
+from ldmingest.relay import downstream, queued
 from ldmingest.store.queue import reading
 from tests.support.downstream import ALTERNATE, DENIED, EXP, NEXRAD2, NOTIFY, PRIMARY, wanted
 from tests.support.processes import eventually
@@ -220,7 +220,7 @@ class TestLaggards:
             assert quick.take(1)[0].data == each.data
         return stuck, sent
 
-    def test_an_overrun_one_costs_others_nothing_is_a_problem_and_goes_on(self, relay, monkeypatch):
+    def test_an_overrun_one_costs_others_nothing_is_a_problem_and_goes_on(self, relay):
         stuck, sent = self.overrun(relay)
         missed = eventually(lambda: relay.downstreams()[0]["missed"])
         eventually(lambda: [each for each in relay.problems.current() if f"up to {missed} products" in each.what])
@@ -229,8 +229,9 @@ class TestLaggards:
         by_name = {info.identifier: data for info, data in sent}
         assert all(by_name[each.identifier] == each.data for each in got)
         assert [each["missed"] for each in relay.downstreams()] == [200 - len(got), 0] == [missed, 0]
-        monkeypatch.setattr(accounts, "NOTICE_SECONDS", 0)
-        eventually(lambda: not relay.problems.current())
+        assert [each.what for each in relay.problems.current()] == [
+            f"The downstream 127.0.0.2 has missed up to {missed} products."
+        ]
 
     def test_a_stuck_one_cannot_keep_a_file_that_the_queue_has_dropped(self, relay, monkeypatch):
         self.overrun(relay)
