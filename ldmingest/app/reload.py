@@ -11,7 +11,7 @@ from ..errors import ConfigError, Error, describe
 from ..pqact.run.rules import load_tables
 from ..runtime.log import log
 from ..runtime.problems import Area
-from ..runtime.service import Apply, NeedsRestart
+from ..runtime.service import Apply, NeedsRestart, StopStep
 from ..runtime.textfile import ConfigTexts, remembering
 from ..runtime.threads import in_thread
 from .daemon import Daemon
@@ -107,7 +107,8 @@ class Reloader:
             in_place = {name for service in services for name in service.reloads}
             steps = []
             needs_restart = [name for name in changed if name not in in_place]
-            for service in services:
+            # The sources come last, so that what a new one brings meets the new rules.
+            for service in sorted(services, key=lambda service: service.stops_at is StopStep.SOURCES):
                 try:
                     if step := service.prepare_reload(old, loaded.config):
                         steps.append(step)

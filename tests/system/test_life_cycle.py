@@ -3,8 +3,11 @@
 import os
 import shutil
 import signal
+import sqlite3
 import subprocess
 import sys
+import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -269,3 +272,18 @@ main()
     daemon = launch.spawn(sys.executable, "-c", hook, "run", "--upstream", upstream.address, "--http", "127.0.0.1:0")
     daemon.wait_for("upstream connected")
     assert daemon.stop() == 0
+
+
+def test_what_a_new_upstream_brings_meets_the_table_of_the_same_reload(launch, upstreams):
+    kept, added = upstreams(), upstreams()
+    table = launch.folder / "pqact.conf"
+    table.write_text("ANY\t^nothing\tNOOP\n")
+    daemon = launch.daemon(config=subscribing(kept, more='pqact.file = "pqact.conf"'))
+    table.write_text("ANY\t^TEXT (.*)\tFILE\t-close\t\\1\n")
+    launch.config(subscribing(kept, added, more='pqact.file = "pqact.conf"'))
+    added.send(*map(bulletin, range(20)))
+    with closing(sqlite3.connect(launch.data / ".ldmingest/ledger.db")) as ledger:
+        ledger.execute("BEGIN IMMEDIATE")  # as a slow commit does
+        daemon.popen.send_signal(signal.SIGHUP)
+        time.sleep(0.3)
+    launch.wait_for_files({str(number): b"line %d\n" % number for number in range(20)})

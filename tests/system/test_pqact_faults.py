@@ -358,6 +358,33 @@ def test_decoders_wait_for_descriptors(launch, upstream, option, descriptors, co
     assert daemon.metric("pqact_dropped_total") == daemon.metric("pqact_failures_total") == 0
 
 
+@pytest.mark.parametrize(("descriptors", "count"), [(1024, 390), (256, 150)])
+def test_no_decoder_is_closed_while_there_are_descriptors_for_all(launch, upstream, descriptors, count):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (descriptors, descriptors))
+
+    entries = [f'ANY | ^p{n}$ | PIPE | sh -c "exec cat >out{n}"' for n in range(count)]
+    upstream.send(*lines(range(count)))
+    launch.daemon(upstream, config=table(launch, *entries), preexec_fn=limit)
+    launch.wait_for_files({f"out{n}": b"line %d\n" % n for n in range(count)})
+    upstream.send(*(item._replace(data=b"more " + item.data) for item in lines(range(count))))
+    launch.wait_for_files({f"out{n}": b"line %d\nmore line %d\n" % (n, n) for n in range(count)})
+
+
+def test_waiting_jobs_take_the_new_name_of_their_table(launch, upstream):
+    for folder in "ab":
+        (launch.folder / folder).mkdir()
+    (launch.folder / "a/pqact.conf").write_text("ANY\t^p\tEXEC\t-wait sleep 3\n")
+    (launch.folder / "b/pqact.conf").write_text("ANY\t^nothing\tNOOP\n")
+    upstream.send(*lines(range(9)))
+    daemon = launch.daemon(upstream, config='pqact = [{file = "a/pqact.conf"}]')
+    eventually(lambda: daemon.metric("pqact_matches_total") == 9)
+    assert daemon.stop() == 0
+    daemon = launch.daemon(upstream, config='pqact = [{file = "a/pqact.conf"}, {file = "b/pqact.conf"}]')
+    eventually(lambda: daemon.json("api/status")["pqact"][0]["entries"][0]["backlog"], 10)
+    assert {s.labels["entry"] for s in daemon.samples() if "entry" in s.labels and s.value} == {"a/pqact.conf:1"}
+
+
 def test_a_loss_stays_a_problem_after_the_decoder_is_mended(launch, upstream):
     daemon = launch.daemon(upstream, config=table(launch, f"ANY | ^p | PIPE | -close {launch.folder}/decoder"))
     upstream.send(*lines(range(5)))

@@ -3,37 +3,52 @@
 import resource
 from typing import Protocol
 
+from ...runtime.children import SHORTAGE_CURE
+from ...runtime.log import log
+
 #: Both ends of its pipe, both ends of the one that reports a failed exec, and /dev/null.
-TO_START_A_PROGRAM = 5
-#: Left for links, files and the ledger, or half of all if that is fewer.
-_RESERVE = 512
+_TO_START_A_PROGRAM = 5
+#: Links, files and the ledger are left a quarter of all descriptors, and at least this many.
+_LEAST_RESERVE = 64
 
 
 class Holder(Protocol):
+    @property
+    def is_closing(self) -> bool: ...
+
     def close_if_idle(self) -> bool:
-        """Return whether it will give back what it holds, and had not been asked before."""
+        """Return whether it will give back its pipe, and had not been asked before."""
 
 
 class Descriptors:
     def __init__(self) -> None:
-        self._held: dict[Holder, int] = {}
-        self._total = 0
+        self.starting = 0
+        #: Those that have a pipe open, the least recently used first.
+        self._holders: dict[Holder, None] = {}
+        self._closing: Holder | None = None
 
-    def hold(self, holder: Holder, count: int) -> None:
-        """From now on it holds that many."""
-        self._total += count - self._held.pop(holder, 0)
-        if count:
-            self._held[holder] = count
+    def use_pipe(self, holder: Holder) -> None:
+        self.give_back(holder)
+        self._holders[holder] = None
+
+    def give_back(self, holder: Holder) -> None:
+        self._holders.pop(holder, None)
 
     def make_room_to_start(self) -> bool:
-        """Return whether there is room already."""
+        """Return whether there is room already. A decoder is closed only if waiting would not help."""
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        if limit == resource.RLIM_INFINITY or self._total + TO_START_A_PROGRAM <= max(limit - _RESERVE, limit // 2):
+        share = max(limit - max(limit // 4, _LEAST_RESERVE), limit // 2)
+        if limit == resource.RLIM_INFINITY or len(self._holders) + _TO_START_A_PROGRAM * (self.starting + 1) <= share:
             return True
-        self.close_one_idle()
+        if len(self._holders) + _TO_START_A_PROGRAM > share:
+            self.close_one_idle()
         return False
 
     def close_one_idle(self) -> None:
-        for holder in self._held:
+        if self._closing is not None and self._closing in self._holders and self._closing.is_closing:
+            return
+        for holder in self._holders:
             if holder.close_if_idle():
+                self._closing = holder
+                log.warning("pqact closes an idle decoder to start another", cure=SHORTAGE_CURE)
                 return

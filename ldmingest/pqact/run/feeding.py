@@ -13,7 +13,6 @@ from ...runtime.problems import Area
 from ...runtime.retry import Backoff, retry
 from ...runtime.threads import in_thread
 from .accounts import OVERRUN
-from .descriptors import TO_START_A_PROGRAM
 from .jobs import Job, LaneKind, Step
 from .lanes import Context, Lane
 from .payload import payload
@@ -29,7 +28,11 @@ class ProgramLane(Lane):
         try:
             await super().run()
         finally:
-            self._context.outside.descriptors.hold(self, 0)
+            self._context.outside.descriptors.give_back(self)
+
+    @property
+    def is_closing(self) -> bool:
+        return self._closing
 
     def close_if_idle(self) -> bool:
         return not self.is_busy and self.close()
@@ -71,7 +74,7 @@ class ProgramLane(Lane):
         self._context.journal.finish(number)
 
     async def _start(self, step: Step, *, piped: bool) -> Program | None:
-        """A shortage is waited out, like a full disk. The lane holds the pipe's descriptor until it says otherwise."""
+        """A shortage is waited out, like a full disk. The pipe counts as the lane's until `_close_pipe`."""
         context = self._context
         descriptors = context.outside.descriptors
         problems = context.accounts.problems
@@ -80,13 +83,13 @@ class ProgramLane(Lane):
 
         async def attempt() -> Program:
             await context.until(lambda: descriptors.make_room_to_start() and not context.is_stopping)
-            descriptors.hold(self, TO_START_A_PROGRAM)
+            descriptors.starting += 1
             context.starting += 1
             try:
                 return await context.outside.start_program(step.words, context.rules.directory, piped)
             finally:
                 context.starting -= 1
-                descriptors.hold(self, 0)
+                descriptors.starting -= 1
                 context.notify()
 
         def wait_if_short(error: OSError) -> None:
@@ -106,12 +109,14 @@ class ProgramLane(Lane):
             return None
         finally:
             problems.clear(Area.PQACT, subject)
-        descriptors.hold(self, int(piped))
+        if piped:
+            descriptors.use_pipe(self)
         return program
 
     def _close_pipe(self, program: Program) -> None:
         program.close_pipe()
-        self._context.outside.descriptors.hold(self, 0)
+        self._context.outside.descriptors.give_back(self)
+        self._context.notify()
 
     def _fail(self, step: Step, problem: str) -> None:
         self._context.accounts.fail(step.label, f"{step.words[0]} {problem}", step.identifier)
@@ -207,6 +212,7 @@ class Decoder(ProgramLane):
             problem = await program.feed(data or b"", context.settings.pipe_timeout)
             if problem is None:
                 self._unread.append((number, step, program.bytes_written))
+                context.outside.descriptors.use_pipe(self)
                 context.handed_over.add(number)
                 if not self._watching or self._watching.done():
                     self._watching = context.spawn(self._watch_reading())

@@ -32,10 +32,12 @@ def boot_name(state_dir: str) -> bytes:
 class Journal:
     """`log_done` and `trim_done_log` belong to the event loop. Whatever uses the ledger blocks."""
 
-    def __init__(self, store: Store, saved: SavedTable, boot: bytes) -> None:
+    def __init__(self, store: Store, saved: SavedTable, boot: bytes, name: str) -> None:
         self.rows = TableRows(store.ledger.database, saved.id)
         self._disk = store.disk
         self._boot = boot
+        self._name = name
+        self._last_inherited = saved.last_job
         #: Jobs that have been carried out and are still in the ledger. False for one whose sync has failed.
         self.done: dict[int, bool] = {}
         #: Those of them that the next save may forget, each with the oldest product that it needs until then.
@@ -82,7 +84,10 @@ class Journal:
         jobs = []
         for number, name, body, offsets in self.rows.jobs(after, limit, lane):
             steps, earlier, volume = json.loads(body)
-            jobs.append(Job(number, name, list(map(Step._make, steps)), earlier, volume, json.loads(offsets or "{}")))
+            steps = list(map(Step._make, steps))
+            if number <= self._last_inherited:  # the table may have had another name then
+                steps = [step._replace(label=f"{self._name}:{step.label.rpartition(':')[2]}") for step in steps]
+            jobs.append(Job(number, name, steps, earlier, volume, json.loads(offsets or "{}")))
         return jobs
 
 

@@ -39,7 +39,7 @@ class Context:
         self.rules = rules
         self.queue = outside.queue
         self.accounts = outside.accounts
-        self.journal = Journal(outside.store, saved, outside.boot)
+        self.journal = Journal(outside.store, saved, outside.boot, rules.name)
         self.format_1 = Format1(outside.store, json.loads(saved.description)["format_1"])
         #: The least recently used first.
         self.lanes: dict[str, Lane] = {}

@@ -3,9 +3,10 @@
 import asyncio
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 from aiohappyeyeballs import start_connection
 
@@ -13,7 +14,7 @@ from ...errors import Error, describe
 from ...ldm.session import Session
 from ...runtime.address import Address
 from ...runtime.gate import Gate
-from ...runtime.threads import in_thread
+from ...runtime.threads import start_in_thread
 from ...runtime.units import say_duration
 
 CONNECT_TIMEOUT = 20.0
@@ -53,8 +54,7 @@ class Link(asyncio.BufferedProtocol):
         """The name is resolved anew each time, and an address that does not answer holds up no other."""
         try:
             async with asyncio.timeout(min(self.timeout, CONNECT_TIMEOUT)):
-                look_up = partial(socket.getaddrinfo, *address, type=socket.SOCK_STREAM)
-                addresses = await in_thread("dns", look_up)
+                addresses = await _look_up(address)
                 peer = await start_connection(addresses, happy_eyeballs_delay=_NEXT_ADDRESS_SECONDS)
                 await self._loop.create_connection(lambda: self, sock=peer)
         except OSError as error:
@@ -156,6 +156,16 @@ class Link(asyncio.BufferedProtocol):
             cure = "check that it is an LDM and that it ALLOWs this host"
         is_orderly = exc is None and not self._session.reader.pending
         self._end(ClosedByPeer(reason, cure) if is_orderly else LinkDown(reason, cure))
+
+
+_look_ups: dict[Address, Future[Any]] = {}
+
+
+def _look_up(address: Address) -> Awaitable[Any]:
+    """One that still hangs is waited for again, so that a dead resolver costs one thread for each name."""
+    if address not in _look_ups or _look_ups[address].done():
+        _look_ups[address] = start_in_thread("dns", partial(socket.getaddrinfo, *address, type=socket.SOCK_STREAM))
+    return asyncio.shield(asyncio.wrap_future(_look_ups[address]))
 
 
 def _explain(error: OSError, address: Address) -> LinkDown:
