@@ -30,8 +30,10 @@ async def volumes(
     config = guest.config
     extras = extras and is_kept and config.output.extras != "drop"
     failed: list[FetchResult] = []
-    async with guest, Fetch(config.archive, guest, extras=extras) as fetch:
+    async with contextlib.aclosing(guest), Fetch(config.archive, guest, extras=extras) as fetch:
         plan = await fetch.plan(config.sites, first, last)
+        if plan.sizes:  # a folder that has everything may be read-only
+            await guest.open()
         for site in plan.empty_sites:
             _warn("the archive has nothing of this radar for that time", site=site)
         present = [result for result in reversed(plan.present) if not result.file_kind]
@@ -51,9 +53,6 @@ async def volumes(
                     result.path.unlink(missing_ok=True)
         while present:
             yield _volume(present.pop())
-        await guest.finish()
-    if guest.has_undelivered and not failed:
-        raise Error("an output did not take every file", "mend it, and use ldmingest rerun")
     if failed:
         raise Error(f"{len(failed)} of the volumes could not be fetched; the first: {failed[0].detail}")
 

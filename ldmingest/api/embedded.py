@@ -8,6 +8,8 @@ from pathlib import Path
 from ..app.daemon import Daemon
 from ..app.guest import without_services
 from ..config.guest import as_guest
+from ..config.sections import VolumeFiles
+from ..config.settings import Config
 from ..errors import Error
 from ..level2.records import Record
 from ..runtime.threads import in_thread
@@ -19,13 +21,15 @@ from .source import Source, configure_folder
 
 
 async def _daemon(source: Source, folder: Path, *, is_kept: bool, extras: bool) -> Daemon:
-    """It runs none of the folder's outputs. Their events wait in the outbox."""
     feed = source.config()
-    config = without_services(await in_thread("state", lambda: as_guest(configure_folder({}, folder, is_kept=is_kept))))
-    if not is_kept:
-        config = replace(config, output=replace(config.output, extras="separate" if extras else "drop"))
-    config = replace(config, sites=feed.sites, upstream=feed.upstream, bucket=feed.bucket)
-    return Daemon(replace(config, command=(), s3=(), sns=(), mqtt=()), Role.GUEST)
+    if is_kept:
+        config = without_services(
+            await in_thread("state", lambda: as_guest(configure_folder({}, folder, is_kept=True)))
+        )
+    else:
+        output = VolumeFiles(extras="separate" if extras else "drop", fsync=False)
+        config = without_services(Config(folder, output=output))
+    return Daemon(replace(config, sites=feed.sites, upstream=feed.upstream, bucket=feed.bucket), Role.GUEST)
 
 
 async def _run(daemon: Daemon, stop: asyncio.Event) -> None:

@@ -14,7 +14,7 @@ from . import archived, direct, embedded, remote, sweeping
 from .remote import RemoteDaemon
 from .results import Sweep, Volume
 from .source import Settings, Source, configure, configure_folder
-from .stream import Stream
+from .stream import Stream, in_own_thread
 
 T = TypeVar("T")
 
@@ -81,7 +81,8 @@ def volumes(
     def begin(folder: Path) -> AsyncGenerator[Volume, None]:
         if url := source.daemon_url:
             return remote.volumes(_remote_daemon(url, source), folder, is_kept=bool(data_dir), partial=partial)
-        return embedded.volumes(source, folder, is_kept=bool(data_dir), partial=partial)
+        items = embedded.volumes(source, folder, is_kept=bool(data_dir), partial=partial)
+        return in_own_thread(items) if data_dir else items
 
     return _stream(lambda: _in_folder(data_dir, begin))
 
@@ -105,7 +106,8 @@ def fetch(
     def begin(folder: Path) -> AsyncGenerator[Volume, None]:
         settings: Settings = {("sites",): sites, **({("archive", "endpoint"): endpoint} if endpoint else {})}
         loaded = configure_folder(settings, folder, is_kept=bool(data_dir))
-        return archived.volumes(loaded, since, until, is_kept=bool(data_dir), partial=partial, extras=extras)
+        items = archived.volumes(loaded, since, until, is_kept=bool(data_dir), partial=partial, extras=extras)
+        return in_own_thread(items) if data_dir else items
 
     return _stream(lambda: _in_folder(data_dir, begin))
 

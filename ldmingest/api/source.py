@@ -7,15 +7,17 @@ from pathlib import Path
 
 from ..config import values
 from ..config.load import PREFIX, Loaded, Override, environment_names, load
+from ..config.sections import Assembly
 from ..config.settings import Config
 from ..errors import ConfigError
+from ..runtime.log import log
 from ..runtime.units import parse_duration
 
 Settings = Mapping[tuple[str, ...], object]
 #: Longer than the bucket keeps anything, so that a slow loop has nothing passed over.
 _LONGEST_LAG = "30d"
 #: The variables of other tables would give a program sources and services that it has not asked for.
-_READ_FROM_VARIABLES = ("state_dir", "output", "archive", "limits")
+_READ_FROM_VARIABLES = ("data_dir", "state_dir", "output", "archive", "limits")
 
 
 def configure(settings: Settings) -> Config:
@@ -24,20 +26,33 @@ def configure(settings: Settings) -> Config:
 
 
 def configure_folder(settings: Settings, folder: Path, *, is_kept: bool) -> Loaded:
-    """As the command line would for `--data-dir`, with the variables and the file that say how to use a folder.
+    """With what the variables and their file say of how to use a folder and where the archive is.
 
-    A temporary folder takes only the names of files and the archive's address from those.
+    It has none of their outputs, and their `state_dir` only if it is their `data_dir`. A layout that the folder has
+    already beats theirs.
     """
     names = {name for name, key in environment_names().items() if key[0] in _READ_FROM_VARIABLES}
     environment = {name: value for name, value in os.environ.items() if name in names}
     file = os.environ.get(f"{PREFIX}CONFIG")
-    overrides = [Override(key, value, "argument") for key, value in {**settings, ("data_dir",): str(folder)}.items()]
-    loaded = load(Path(file) if file else None, environment, overrides)
-    if is_kept:
-        return loaded
-    config = loaded.config
-    output = replace(config.output, fsync=False)
-    return replace(loaded, config=Config(folder, sites=config.sites, output=output, archive=config.archive))
+    overrides = [Override(key, value, "argument") for key, value in settings.items()]
+    loaded = load(None, environment, overrides)
+    if file:
+        try:
+            loaded = load(Path(file), environment, overrides)
+        except ConfigError as error:  # it may be a daemon's, which this user cannot read
+            log.warning(f"going on without {PREFIX}CONFIG", detail=str(error), always=True)
+    theirs = loaded.config
+    is_theirs = os.path.realpath(theirs.data_dir) == os.path.realpath(folder)
+    config = Config(
+        folder,
+        state_dir=theirs.state_dir if is_theirs else None,
+        sites=theirs.sites,
+        assembly=theirs.assembly if is_theirs else Assembly(),
+        limits=theirs.limits,
+        output=theirs.output if is_kept else replace(theirs.output, fsync=False),
+        archive=theirs.archive,
+    )
+    return replace(loaded, config=config, stated=loaded.stated - {"output.layout"} | {"data_dir"})
 
 
 @dataclass(frozen=True, slots=True)

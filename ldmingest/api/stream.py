@@ -67,6 +67,20 @@ class Stream(AsyncGenerator[T, None]):
         self.close()
 
 
+async def in_own_thread(items: AsyncGenerator[T, None]) -> AsyncGenerator[T, None]:
+    """For what holds a folder's lock. It must answer others, and give way, even while the caller's loop is blocked."""
+    background = _Background(items)
+    try:
+        while True:
+            try:
+                item = await asyncio.wrap_future(background.ask())
+            except StopAsyncIteration:
+                return
+            yield item
+    finally:
+        await asyncio.shield(asyncio.wrap_future(background.end()))
+
+
 class _Background:
     def __init__(self, items: AsyncGenerator[Any, None]) -> None:
         self._items = items
@@ -82,24 +96,32 @@ class _Background:
 
     def next(self) -> Any:
         """If the wait is interrupted, the next call takes it up again."""
-        answer = self._answer = self._answer or asyncio.run_coroutine_threadsafe(self._ask(), self._loop)
+        answer = self._answer = self._answer or self.ask()
         futures.wait([answer])
         self._answer = None
         return answer.result()
+
+    def ask(self) -> futures.Future[Any]:
+        return asyncio.run_coroutine_threadsafe(self._ask(), self._loop)
 
     async def _ask(self) -> Any:
         self._asking = asyncio.current_task()
         return await anext(self._items)
 
+    def end(self) -> futures.Future[None]:
+        """The thread ends once the items are closed."""
+        ended = asyncio.run_coroutine_threadsafe(self._end(), self._loop)
+        ended.add_done_callback(lambda _: self._loop.call_soon_threadsafe(self._loop.stop))
+        return ended
+
     def close(self) -> None:
-        asyncio.run_coroutine_threadsafe(self._end(), self._loop)
+        self.end()
         if threading.current_thread() is not self._thread:  # the garbage collector may call from any thread
             self._thread.join()
 
     async def _end(self) -> None:
-        try:
-            if self._asking and self._asking.cancel():  # as after Ctrl-C
-                await asyncio.wait([self._asking])
-            await self._items.aclose()
-        finally:
-            self._loop.stop()
+        if self._asking and not self._asking.done():  # as after Ctrl-C
+            if not self._asking.cancelling():
+                self._asking.cancel()
+            await asyncio.wait([self._asking])
+        await self._items.aclose()

@@ -198,7 +198,7 @@ class Daemon:
         if is_owner:
             await self._add(upkeep)
 
-        intake = Intake(config, engine, self.gate, health, upkeep.queue, upkeep.leftover, self._role)
+        intake = Intake(config, engine, self.gate, health, upkeep.queue, upkeep.leftover)
         intake.on_record = self.on_record
         publisher = Publisher(intake, health, self._announce)
         self.imports = Imports(config, state, engine, publisher, health)

@@ -8,11 +8,12 @@ import asyncio
 import contextlib
 import secrets
 import shutil
+import time
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 from ..config.guest import as_guest
 from ..config.load import Loaded
@@ -37,8 +38,10 @@ from .daemon import Daemon
 
 T = TypeVar("T")
 _POLL_SECONDS = 0.2
+#: A daemon that takes longer to describe itself is frozen.
+_DESCRIBE_SECONDS = 5.0
 #: A daemon takes a moment between locking its directory and answering.
-_POLLS_BEFORE_TELLING = 5
+_SECONDS_BEFORE_TELLING = 1.0
 
 
 class _NobodyTakesIt(Error):
@@ -46,7 +49,7 @@ class _NobodyTakesIt(Error):
 
 
 class Guest:
-    """Until it is entered, nothing is written."""
+    """Until `open`, nothing is written."""
 
     def __init__(self, loaded: Loaded, warn: Callable[[str], None]) -> None:
         """It blocks. Raises ConfigError, as for a layout that the directory does not have."""
@@ -73,15 +76,11 @@ class Guest:
         known = files_of(self._reader.store, volume.site, volume.stamp, file_kind) if self._reader else iter(())
         return next(known, None) or find_by_name(config.data_dir, config.output.layout, volume, file_kind)
 
-    async def __aenter__(self) -> Self:
-        try:
-            await self._persist(self._find_host)
-        except BaseException:
-            await self.__aexit__()
-            raise
-        return self
+    async def open(self) -> None:
+        """Wait until someone will take our files."""
+        await self._persist(self._find_host)
 
-    async def __aexit__(self, *_: object) -> None:
+    async def aclose(self) -> None:
         """What the outputs have not got yet waits in the outbox."""
         self._stop.set()
         if self._running:
@@ -105,14 +104,14 @@ class Guest:
         return published
 
     async def _persist(self, attempt: Callable[[], Awaitable[T]]) -> T:
-        backoff = Backoff(_POLL_SECONDS)
+        began = time.monotonic()
 
         def tell(_error: Error) -> None:
-            if backoff.failures >= _POLLS_BEFORE_TELLING and not self._has_told_of_waiting:
+            if time.monotonic() - began >= _SECONDS_BEFORE_TELLING and not self._has_told_of_waiting:
                 self._has_told_of_waiting = True
                 self._warn(f"waiting for another ldmingest that is using {self.config.state_path}")
 
-        return await retry(attempt, (_NobodyTakesIt, NotRunning, NoAnswer), backoff, tell)
+        return await retry(attempt, (_NobodyTakesIt, NotRunning, NoAnswer), Backoff(_POLL_SECONDS), tell)
 
     async def _find_host(self) -> Daemon | str:
         """Our own daemon, or the name of the socket on which another listens."""
@@ -214,7 +213,8 @@ def _as_running_daemon_says(loaded: Loaded, config: Config) -> Config:
 
 
 def _ask(config: Config, socket_name: str, request: str, **fields: Any) -> dict[str, Any]:
-    with contextlib.closing(ControlClient(config.state_path, socket_name)) as client:
+    timeout = _DESCRIBE_SECONDS if request == DESCRIBE_REQUEST else None
+    with contextlib.closing(ControlClient(config.state_path, socket_name, timeout)) as client:
         return client.ask(request, **fields)
 
 

@@ -99,9 +99,11 @@ async def _fetch(request: _Request, guest: Guest) -> int:
     config = guest.config
     extras = request.extras and config.output.extras != "drop"
     async with (
-        contextlib.nullcontext() if request.dry_run else guest,
+        contextlib.aclosing(guest),
         Fetch(config.archive, guest, parallel=request.parallel, extras=extras) as fetcher,
     ):
+        if not request.dry_run:
+            await guest.open()
         try:
             plan = await _plan(fetcher, request)
         except BucketError as error:

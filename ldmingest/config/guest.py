@@ -59,10 +59,12 @@ def with_folders_state(loaded: Loaded) -> Config:
 
 def _is_state_of_another_folder(loaded: Loaded, state_dir: Path) -> bool:
     """A folder that is named for this one run does not belong in the ledger that the settings name."""
-    if loaded.where(("state_dir",)).startswith("--") or not loaded.where(("data_dir",)).startswith(("--", "argument")):
+    if loaded.where(("state_dir",)).startswith("--") or not loaded.where(("data_dir",)).startswith("--"):
         return False
     saved = read_settings(state_dir)
-    return saved is not None and saved.data_dir != os.path.realpath(loaded.config.data_dir)
+    if saved is None or not os.path.isdir(saved.data_dir):  # then it has been moved
+        return False
+    return saved.data_dir != os.path.realpath(loaded.config.data_dir)
 
 
 def _layout_in_ledger(config: Config, saved: SavedSettings | None) -> Layout:

@@ -77,12 +77,13 @@ class Engine:
         for volume in recovered.unfinished:
             self.assembler.restore(volume, now)
             self._budget.watch(volume)
-        if self.assembler.rules.is_visiting:
-            self.assembler.untimed = {volume.key for volume in recovered.unfinished}
         for volume in recovered.parked:
             self.parking.park(volume, None)
-        for extra in (volume for volume in recovered.unfinished if volume.file_kind):
-            self._release_extra(extra)
+        if self.assembler.rules.is_visiting:
+            self.assembler.untimed = {volume.key for volume in recovered.unfinished}
+        else:
+            for extra in (volume for volume in recovered.unfinished if volume.file_kind):
+                self._release_extra(extra)
         self._note_decisions()
         return self.apply_commit(batch, wall)
 

@@ -159,8 +159,6 @@ class Imports(Service[Config]):
 
     async def _answer_describe(self, _request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
         config = self._config
-        if not config.assembly.enabled:
-            raise Error("the running daemon has assembly turned off", "give fetch a --data-dir of its own")
         await in_thread("archive", partial(self.workspace.mkdir, exist_ok=True))  # as our user, whoever runs fetch
         return {
             "archive": asdict(config.archive),

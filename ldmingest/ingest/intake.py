@@ -21,7 +21,6 @@ from ..runtime.threads import in_thread
 from ..runtime.units import say_count, say_size
 from ..store.ledger.volumes import ResumePoint
 from ..store.queue import ProductQueue, Protected
-from ..store.state import Role
 from . import handoff
 from .engine import Engine
 from .health import DiskHealth
@@ -74,12 +73,11 @@ class Intake(Service[Config]):
         health: DiskHealth,
         queue: ProductQueue | None = None,
         leftover: ProductQueue | None = None,
-        role: Role = Role.OWNER,
     ) -> None:
         """`leftover` is a queue that an earlier run left, if there is none now."""
         self.engine = engine
-        #: They are the owner's. A guest's feed may be another, and pqact and downstreams get nothing of it.
-        self._keeps_resume_points = role is Role.OWNER
+        #: They are the daemon's. A visitor's feed may be another, and pqact and downstreams get nothing of it.
+        self._keeps_resume_points = not engine.assembler.rules.is_visiting
         self.gate = gate
         self.queue = queue
         if queue:

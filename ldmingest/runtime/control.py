@@ -109,8 +109,9 @@ class ControlServer:
 class ControlClient:
     """Blocks. Raises NotRunning at once if no daemon is there."""
 
-    def __init__(self, state_dir: Path, name: str = DAEMON_SOCKET) -> None:
+    def __init__(self, state_dir: Path, name: str = DAEMON_SOCKET, timeout: float | None = None) -> None:
         self._socket = socket.socket(socket.AF_UNIX)
+        self._socket.settimeout(timeout)
         try:
             with _socket_path(state_dir, name) as path:
                 self._socket.connect(path)

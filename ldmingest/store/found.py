@@ -38,6 +38,15 @@ class FoundFile:
         self._records = records_in(self._data)
         self.digests = [digest_record(record) for record in self._records]
 
+    @property
+    def is_torn(self) -> bool:
+        """Whether it begins as a volume does, and its records break off."""
+        try:
+            list(split_records(self._data))
+        except FramingError:
+            return has_header(self._data)
+        return False
+
     def holds(self, digests: Mapping[int, bytes], header: bytes | None) -> bool:
         """Whether it has each of these records in the place that its number gives, and this header if it is known."""
         if not has_header(self._data) or (header and not self._data.startswith(header)):

@@ -85,18 +85,18 @@ class Stager:
     def _is_cut_copy(self, path: str) -> bool:
         """Whether the file is only the beginning of the one that was fetched, which may therefore replace it."""
         volume = self._volume
+        before = self._before
         size = self._disk.file_size(self._store.in_data(path))
         if not (volume.imported and volume.stage is Stage.WHOLE) or size is None:
             return False
-        before = self._before
-        if before and before.has_whole_file and before.path == path and size < (before.size or 0):
-            # It may have come from the feed, which cuts a volume into other records than the archive may.
-            length = min(size, 0 if volume.file_kind else len(b"AR2V"))
-        elif size < volume.index.size:
-            length = size
-        else:
-            return False
-        return self._disk.read(self._store.in_data(path), 0, length) == self._disk.read(self._working, 0, length)
+        if size < volume.index.size:
+            theirs = self._disk.read(self._store.in_data(path), 0, size)
+            if theirs == self._disk.read(self._working, 0, size):
+                return True
+        # The feed may have cut the volume into other records than the archive has.
+        if before and before.has_whole_file and before.path == path and not before.imported:
+            return size < (before.size or 0) and self._found(path).is_torn
+        return False
 
     def _size_of(self, path: str) -> int | None:
         return self._disk.size(self._store.in_data(path))

@@ -24,6 +24,7 @@ from .ledger.database import Database, LedgerDamaged
 from .ledger.volumes import Ledger
 from .obstacles import NO_ROOM
 from .places import SPOOL, Store
+from .queue import FOLDER as QUEUE_FOLDER
 
 FORMAT_VERSION = 2
 LEDGER = "ledger.db"
@@ -143,10 +144,15 @@ def open_state(
             _complete_folder(state_dir, data_dir, disk)
         store = Store(os.path.realpath(data_dir), os.path.realpath(state_dir), layout, disk, Ledger(database))
         saved = None if role is Role.OWNER else read_settings(state_dir)
-        has_daemon = role is Role.OWNER or (saved.is_daemons if saved else store.ledger.was_fed())
+        has_daemon = role is Role.OWNER or (saved.is_daemons if saved else _has_served_others(store))
         state = State(role, store, has_daemon, lock, (state_dir / LEDGER).stat().st_ino)
         undo.pop_all()
     return state
+
+
+def _has_served_others(store: Store) -> bool:
+    """Up to release 1.1.0, nothing else tells a daemon's directory from that of a Python stream."""
+    return store.ledger.has_consumers() or os.path.isdir(store.in_state(QUEUE_FOLDER))
 
 
 def read_settings(state_dir: Path) -> SavedSettings | None:
@@ -240,6 +246,8 @@ class _Lock:
     def release(self) -> None:
         if self._loan is not None:  # first, or it might be the next guest's
             self._remove_loan_file()
+        with contextlib.suppress(OSError):
+            fcntl.flock(self._descriptor, fcntl.LOCK_UN)  # a process that the caller has forked shares the descriptor
         os.close(self._descriptor)
 
 

@@ -232,3 +232,13 @@ def test_a_fetch_hands_its_files_to_a_stream_and_a_daemon_ends_the_stream(launch
     assert listed(launch) == [PAST[0].name, live.name]
     launch.daemon(upstream)
     assert (stream.popen.wait(30), "a daemon has started" in stream.output) == (1, True)
+
+
+def test_a_torn_file_from_the_feed_is_mended_though_the_archive_packs_it_otherwise(launch, upstream, archive, fetch):
+    volume = PAST[0]
+    archive.store(volume)
+    upstream.send(*volume.items)
+    launch.daemon(upstream).wait_for("volume complete")
+    (launch.data / volume.name).write_bytes(volume.items[0].data + volume.items[2].data[:-100])
+    fetch()
+    assert launch.files() == files(volume)

@@ -265,9 +265,9 @@ class Ledger:
     def has_assembled(self) -> bool:
         return bool(self.database.read("SELECT 1 FROM volumes UNION ALL SELECT 1 FROM radars LIMIT 1"))
 
-    def was_fed(self) -> bool:
-        """Whether a feed has ever run here, and not only fetches."""
-        query = "SELECT 1 FROM resume UNION ALL SELECT 1 FROM radars UNION ALL SELECT 1 FROM cursors LIMIT 1"
+    def has_consumers(self) -> bool:
+        """Whether an output or a pqact table keeps its place here."""
+        query = "SELECT 1 FROM cursors UNION ALL SELECT 1 FROM pqact_tables UNION ALL SELECT 1 FROM acted LIMIT 1"
         return bool(self.database.read(query))
 
     def has_name(self, name: str) -> bool:
