@@ -88,7 +88,7 @@ class Imports(Service[Config]):
     async def open(self) -> None:
         try:
             await in_thread("state", self._state.save_settings, tables_to_save(self._config))
-            if self._state.role is Role.OWNER:
+            if self._state.role is Role.OWNER and self._config.assembly.enabled:  # pqact's tree stays as LDM's would
                 await in_thread("state", self._state.point_here, replace(self._config, state_dir=None).state_path)
         except OSError as error:  # no reason not to run
             log.warning("the settings for fetch and Python programs cannot be saved", detail=describe(error))

@@ -79,7 +79,7 @@ class SavedSettings(NamedTuple):
 class State:
     role: Role
     store: Store
-    #: Whether a daemon works here, now or at other times.
+    #: For a guest: whether a daemon works here at other times.
     has_daemon: bool
     _lock: "_Lock | None" = None
     _ledger_inode: int = 0
@@ -105,6 +105,8 @@ class State:
     def point_here(self, usual: Path) -> None:
         """Let guests find this directory from the data directory, if it is not in the `usual` place."""
         pointer = Path(self.store.data_dir, _POINTER)
+        if not self.store.mount.is_mounted(self.store.disk):
+            return
         if os.path.realpath(usual) == self.store.state_dir:
             pointer.unlink(missing_ok=True)
         elif state_dir_of(pointer.parent) != Path(self.store.state_dir):
@@ -143,15 +145,16 @@ def open_state(
         if lock:
             _complete_folder(state_dir, data_dir, disk)
         store = Store(os.path.realpath(data_dir), os.path.realpath(state_dir), layout, disk, Ledger(database))
-        saved = None if role is Role.OWNER else read_settings(state_dir)
-        has_daemon = role is Role.OWNER or (saved.is_daemons if saved else _has_served_others(store))
+        has_daemon = role is Role.GUEST and _has_daemon(store)
         state = State(role, store, has_daemon, lock, (state_dir / LEDGER).stat().st_ino)
         undo.pop_all()
     return state
 
 
-def _has_served_others(store: Store) -> bool:
-    """Up to release 1.1.0, nothing else tells a daemon's directory from that of a Python stream."""
+def _has_daemon(store: Store) -> bool:
+    if saved := read_settings(Path(store.state_dir)):
+        return saved.is_daemons
+    # Up to release 1.1.0, nothing else tells a daemon's directory from that of a Python stream.
     return store.ledger.has_consumers() or os.path.isdir(store.in_state(QUEUE_FOLDER))
 
 
