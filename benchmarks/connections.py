@@ -297,15 +297,19 @@ def main() -> None:
     if not chosen or arguments.connections <= _FEW:
         parser.error(f"it needs at least one kind, and more than {_FEW} connections")
     ratios = []
+    peak_ratios = []
     print(f"{'heap in MB':32} {f'after {_FEW}':>9} {f'after {arguments.connections}':>10}  ratio    peak  ratio")
     for kind in chosen:
         few, many = heaps(kind, arguments.connections, arguments.folder.absolute())
         ratio = many.settled / few.settled
         peak_ratio = many.peak / few.peak
-        ratios += [ratio, peak_ratio]
+        ratios.append(ratio)
+        peak_ratios.append(peak_ratio)
         figures = f"{few.settled:9.1f} {many.settled:10.1f} {ratio:6.2f} {many.peak:7.1f} {peak_ratio:6.2f}"
         print(f"{kind.title:32} {figures}", flush=True)
     judge("greatest ratio", max(ratios), at_most=1.1)
+    # A sample may catch one connection that has not ended yet, with its 3 MB product in two places.
+    judge("greatest ratio of the peaks", max(peak_ratios), at_most=1.25)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ To show something new, add one field or property to a `Status` dataclass. It goe
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import accumulate
@@ -109,8 +109,8 @@ def as_json(value: Any) -> Any:
     return value
 
 
-def as_metrics(report: Report) -> list[Family]:
-    """It may run in a worker thread, given lists that were made for this report."""
+def as_metrics(report: Report) -> Iterator[Family]:
+    """One by one, since together they are large. It may run in a worker thread, given lists made for this report."""
     series: dict[Metric, dict[tuple[tuple[str, str], ...], Any]] = defaultdict(dict)
 
     def gather(value: Any) -> None:
@@ -133,7 +133,9 @@ def as_metrics(report: Report) -> list[Family]:
                 series[metric][labels] = inner
 
     gather(list(report.values()))
-    return [_family(metric, values) for metric, values in series.items() if values]
+    for metric in list(series):
+        if values := series.pop(metric):
+            yield _family(metric, values)
 
 
 def _family(metric: Metric, series: Mapping[tuple[tuple[str, str], ...], Any]) -> Family:

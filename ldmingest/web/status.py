@@ -8,6 +8,7 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from types import SimpleNamespace
 from typing import Annotated, Any
 
@@ -108,7 +109,7 @@ class StatusReport:
             return await in_thread("http", self._render, report)
 
     def _render(self, report: Report) -> bytes:
-        families = [*as_metrics(report), *self._process.collect()]
+        families = chain(as_metrics(report), self._process.collect())
         return generate_latest(SimpleNamespace(collect=lambda: families))
 
     def _overview(self, radars: Sequence[RadarStatus]) -> Overview:
