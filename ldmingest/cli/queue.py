@@ -102,7 +102,7 @@ def _batches(entries: Iterable[QueueEntry]) -> Iterator[list[QueueEntry]]:
 def _list(entries: Iterable[QueueEntry], *, as_json: bool) -> None:
     for entry in entries:
         info = entry.info
-        feed = name_feed(entry.info.feedtype)
+        feed = name_feed(info.feedtype)
         if as_json:
             fields = {"identifier": info.identifier, "feed": feed, "size": info.size, "sequence": info.sequence}
             times = {"created": info.created, "inserted": entry.inserted}

@@ -132,7 +132,7 @@ class ProgramPerJob(ProgramLane):
     def _has_room(self) -> bool:
         # A share only, so that one entry's stuck programs leave room for the others.
         context = self._context
-        limit = self._context.settings.max_children
+        limit = context.settings.max_children
         return context.children < limit and len(self._running) < max(1, limit // 4) and not context.is_stopping
 
     async def _hand_over(self, number: int, step: Step, data: Buffer | None) -> None:

@@ -123,7 +123,7 @@ class JobMaker:
 
     def _refusal(self, name: str) -> str | None:
         context = self._context
-        lane = self._context.lanes.get(name)
+        lane = context.lanes.get(name)
         limit = context.settings.max_backlog
         if lane and lane.kind is LaneKind.FILES:
             is_over = lane.is_in_trouble and lane.backlog_bytes >= max(limit, 2 * context.queue.max_size)

@@ -124,7 +124,7 @@ class Table:
 
     async def _wind_down(self, reading: "asyncio.Task[None]") -> None:
         context = self.context
-        lanes = self.context.lanes
+        lanes = context.lanes
 
         def is_drained() -> bool:
             for lane in lanes.values():
@@ -145,7 +145,7 @@ class Table:
 
     async def _read(self) -> None:
         context = self.context
-        format_1 = self.context.format_1
+        format_1 = context.format_1
         last = 0
         while last < self.saved.last_job and (jobs := await in_thread("pqact", context.journal.jobs, last, 16)):
             await self._release(jobs)
@@ -306,7 +306,7 @@ class Table:
 
     async def _save(self, *more: JournalChange) -> None:
         context = self.context
-        journal = self.context.journal
+        journal = context.journal
         numbers = list(journal.finished)
         await context.commit([*forget_jobs(numbers), set_fields(released=self._released), *more], durable=True)
         for number in numbers:

@@ -119,7 +119,7 @@ class Rounds(Service[Config]):
 
     async def run_round(self, conf: ScourConf) -> None:
         totals = self.totals
-        before = (self.totals.removed_files, self.totals.removed_bytes)
+        before = (totals.removed_files, totals.removed_bytes)
         for rule in conf.rules:
             tally = await self._apply(rule, conf)
             totals.removed_files += tally.removed
