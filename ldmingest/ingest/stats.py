@@ -12,9 +12,17 @@ from ..store.events import VOLUME_KINDS
 LATENCY_BOUNDS = (0.25, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 900, 3600)
 OTHER_SITES = "other"
 _REJECTIONS = (
-    "bad_key bad_framing bad_checksum conflict not_accepted too_large too_late too_many_records too_many_volumes"
+    "bad_key",
+    "bad_framing",
+    "bad_checksum",
+    "conflict",
+    "not_accepted",
+    "too_large",
+    "too_late",
+    "too_many_records",
+    "too_many_volumes",
 )
-_FILTERS = "assembly_off extras not_a_record other_feed site"
+_FILTERS = ("assembly_off", "extras", "not_a_record", "other_feed", "site")
 
 
 def _is_feed(source: "SourceStats") -> bool:

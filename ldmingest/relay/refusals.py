@@ -47,7 +47,7 @@ class RefusalStatus(Status):
 
 class Refusals:
     def __init__(self) -> None:
-        self.counts: Counter[str] = starting_at_zero(" ".join(RefusalReason))
+        self.counts: Counter[str] = starting_at_zero(reason.value for reason in RefusalReason)
         self._latest: dict[tuple[str, RefusalReason, str], RefusalStatus] = {}
         self._logged_at: dict[tuple[str, RefusalReason, str], float] = {}
 

@@ -7,7 +7,7 @@ To show something new, add one field or property to a `Status` dataclass. It goe
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import accumulate
@@ -156,6 +156,6 @@ def _family(metric: Metric, series: Mapping[tuple[tuple[str, str], ...], Any]) -
     return family
 
 
-def starting_at_zero(words: str) -> Counter[str]:
+def starting_at_zero(names: Iterable[str]) -> Counter[str]:
     """Counters that are known in advance, so that the first occurrence of each shows as an increase."""
-    return Counter(dict.fromkeys(words.split(), 0))
+    return Counter(dict.fromkeys(names, 0))

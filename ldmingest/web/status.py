@@ -125,10 +125,10 @@ class StatusReport:
         view = self._view
         sites = view.engine.stats.sites
         problems = view.problems.current()
-        by_area = starting_at_zero(" ".join(Area))
+        by_area = starting_at_zero(area.value for area in Area)
         by_area.update(problem.area.value for problem in problems)
         open_volumes = [volume for volume in view.engine.assembler.open.values() if not volume.file_kind]
-        awaited = Counter(dict.fromkeys(sites, 0))
+        awaited = starting_at_zero(sites)
         for volume in open_volumes:
             awaited[volume.id.site if volume.id.site in sites else OTHER_SITES] += max(0, volume.awaited)
         expected = [site for name, site in sites.items() if name == OTHER_SITES or view.follows(name)]

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import Counter
 
 from ...config.sections import Archive
 from ...errors import describe
@@ -13,6 +12,7 @@ from ...runtime.gate import Gate
 from ...runtime.log import log
 from ...runtime.problems import Area, Problems
 from ...runtime.retry import Backoff, retry
+from ...runtime.status import starting_at_zero
 from ...runtime.threads import in_thread
 from ..s3 import BucketError, PublicBucket, SlowDown, Unavailable
 from .catalogue import ArchivedVolume, day_prefix
@@ -47,7 +47,7 @@ class Backfill:
     ) -> None:
         self.bucket = PublicBucket(settings.endpoint, settings.name, "archive", settings.max_requests_per_second)
         self.scan = GapScan()
-        self.results = Counter(dict.fromkeys(_RESULTS, 0))
+        self.results = starting_at_zero(_RESULTS)
         self.fetched_bytes = 0
         #: The radars that it is asking about or fetching for now.
         self.busy: set[str] = set()

@@ -2,12 +2,12 @@
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Callable
 
 from ...level2.keys import Key
 from ...runtime.log import log
 from ...runtime.retry import Backoff, retry
+from ...runtime.status import starting_at_zero
 from ..s3 import BucketError
 from .chunks import ChunksBucket
 from .follower import Follower
@@ -25,7 +25,7 @@ _RESULTS = ("fetched", "held", "other_site", "too_old", "unreadable", "retried")
 class Notifications:
     def __init__(self, bucket: ChunksBucket, url: str, follower_of: Callable[[str], Follower | None]) -> None:
         """`follower_of` gives None for a radar that is not wanted."""
-        self.results = Counter(dict.fromkeys(_RESULTS, 0))
+        self.results = starting_at_zero(_RESULTS)
         self.receive_failure: BucketError | None = None
         self.delete_failure: BucketError | None = None
         #: How long the last message had been in the queue.
