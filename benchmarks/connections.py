@@ -26,7 +26,7 @@ from ldmingest.ldm.product import Info, Product
 from ldmingest.ldm.pushing import Pushing
 from ldmingest.ldm.session import Session
 from ldmingest.ldm.upstream import Sender, TurnAway
-from ldmingest.runtime.control import DAEMON_SOCKET, ControlClient
+from ldmingest.runtime.control_client import DAEMON_SOCKET, ControlClient
 
 from .goals import judge
 from .group import Group, unwind_on_signals

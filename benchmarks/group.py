@@ -56,6 +56,10 @@ class Group:
         if self._leader.returncode is None:  # once it is reaped, its id may be someone else's
             os.killpg(self._leader.pid, number)
 
+    def wake(self) -> None:
+        """LDM's pqinsert wakes only its own process group, and LDM's programs otherwise look every 30 s."""
+        self.signal(signal.SIGCONT)
+
     def stop(self) -> None:
         self.signal(signal.SIGTERM)
         deadline = time.monotonic() + 30

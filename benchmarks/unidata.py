@@ -14,7 +14,9 @@ _REGISTRY = """<?xml version="1.0"?>
 <registry>
   <hostname>localhost.localdomain</hostname>
   <log><file>{home}/ldm.log</file></log>
-  <queue><path>{home}/ldm.pq</path></queue>
+  <queue><path>{home}/ldm.pq</path><size>{size}</size></queue>
+  <metrics><file>{home}/metrics.txt</file></metrics>
+  <scour><config-path>{home}/etc/scour.conf</config-path><exclude-path>{home}/etc/keep.conf</exclude-path></scour>
   <pqact><config-path>{home}/etc/pqact.conf</config-path><datadir-path>{home}/data</datadir-path></pqact>
   <server>
     <config-path>{home}/etc/ldmd.conf</config-path><ip-addr>127.0.0.1</ip-addr>
@@ -38,17 +40,17 @@ class Ldm:
         self.home = home
         self.data = home / "data"
         self._bin = prefix / "bin"
-        self._environment = {"LDMHOME": str(home), "PATH": f"{self._bin}:{os.environ['PATH']}"}
+        self.environment = {"LDMHOME": str(home), "PATH": f"{home}/bin:{self._bin}:{os.environ['PATH']}"}
         (home / "etc").mkdir(parents=True)
         self.data.mkdir(exist_ok=True)
-        (home / "etc/registry.xml").write_text(_REGISTRY.format(home=escape(str(home))))
+        (home / "etc/registry.xml").write_text(_REGISTRY.format(home=escape(str(home)), size=queue_bytes))
         self.run("pqcreate", "-s", queue_bytes, "-S", slots, "-q", home / "ldm.pq")
 
     def run(self, program: str, *arguments: object) -> str:
         done = subprocess.run(
             [self._bin / program, *map(str, arguments)],
             cwd=self.home,
-            env=self._environment,
+            env=self.environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             start_new_session=True,
@@ -60,7 +62,7 @@ class Ldm:
         return done.stdout.decode()
 
     def start(self, program: str, *arguments: object) -> Group:
-        return Group([self._bin / program, "-l", "-", *arguments], self.home, self.home / "ldm.log", self._environment)
+        return Group([self._bin / program, "-l", "-", *arguments], self.home, self.home / "ldm.log", self.environment)
 
     def start_ldmd(self, ldmd_conf: str, pqact_conf: str = "", port: int = 0) -> Group:
         (self.home / "etc/ldmd.conf").write_text(ldmd_conf)

@@ -14,6 +14,10 @@ class ConfigError(Error):
     """Bad usage or configuration; the command exits with status 2."""
 
 
+class ProtocolError(Error):
+    """The peer broke the protocol; the link must be dropped."""
+
+
 class StateLost(Error):
     """What is in memory no longer matches the disk. The cure is to start again from the last commit."""
 

@@ -1,7 +1,7 @@
 """Products and records straight from one upstream. Nothing is written to disk."""
 
 import contextlib
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 
 from ..config.settings import Config
 from ..ingest.intake import Position
@@ -25,6 +25,9 @@ class _Sink:
     def deliver(self, product: Product, source: SourceStats, position: Position | None = None) -> None:
         self.mailbox.put(product.copy(), product.info.size)
 
+    def stream(self, info: Info, source: SourceStats, reach: Callable[[], Position]) -> None:
+        """The caller gets each product whole."""
+
     def wants(self, info: Info) -> bool:
         return True
 
@@ -39,7 +42,7 @@ async def products(config: Config) -> AsyncGenerator[Product, None]:
     sink = _Sink()
     upstream = config.upstream[0]
     stats = SourceStats(upstream.name, "ldm")
-    client = UpstreamClient(upstream, config.sites, sink, stats, config.limits.max_product_size)
+    client = UpstreamClient(upstream, config.sites, sink, stats, config.limits.largest_record)
     async with running(client.run(raise_refusal=True)) as task:
         while True:
             product = await sink.mailbox.take(task)

@@ -34,7 +34,8 @@ from ..pqact.scour.rounds import Rounds, load_scour
 from ..relay.port import LdmPort
 from ..relay.rtstats import RtstatsReporter
 from ..runtime.clock import Clock
-from ..runtime.control import DAEMON_SOCKET, GUEST_SOCKET, ControlServer
+from ..runtime.control import ControlServer
+from ..runtime.control_client import DAEMON_SOCKET, GUEST_SOCKET
 from ..runtime.gate import Gate
 from ..runtime.listen import Listeners, bound_address
 from ..runtime.log import log
@@ -58,14 +59,15 @@ from ..store.ledger.volumes import Ledger
 from ..store.obstacles import as_lack_of_room
 from ..store.places import Store
 from ..store.state import LEDGER, Role, State, open_state, require_writable
+from ..store.takeover import require_ldms_place, require_whole_takeover
 from ..version import __version__
 from ..web.server import WebServer
 from ..web.view import View
+from .programs import Programs
 from .stop import Tasks, stop_services
-from .watches import ControlSocket, LogWatch, LoopWatch, StateWatch
+from .watches import ControlSocket, LogWatch, LoopWatch, OldQueueWatch, StateWatch
 
 T = TypeVar("T")
-_REQUEST_ENVELOPE = 4096
 
 
 class Daemon:
@@ -87,10 +89,11 @@ class Daemon:
         #: In the order in which they opened.
         self.services: list[Service[Config]] = []
         self.problems = Problems()
+        self.entry_accounts = EntryAccounts(self.problems)
         self.gate = Gate()
         self.stats = Stats(config.limits.max_site_labels)
         socket_name = DAEMON_SOCKET if role is Role.OWNER else GUEST_SOCKET
-        self.control = ControlServer(config.limits.max_product_size + _REQUEST_ENVELOPE, socket_name)
+        self.control = ControlServer(socket_name)
         #: Each is told of an event once that is safely on disk.
         self.listeners: list[Callable[[Event], None]] = []
         self.on_record: Callable[[Record], None] | None = None
@@ -100,9 +103,11 @@ class Daemon:
         #: Setting it begins a stop that finishes all the work, as at the end of `pipe`'s input.
         self.input_ended = asyncio.Event()
         self.is_stopping = False
+        #: Only then does it start in the middle of a take-over from LDM.
+        self.is_taking_over = False
         #: Raised once the stop is over.
         self.failure: Exception | None = None
-        self.pipe = PipeInput(pipe.fileno(), config.limits.max_product_size) if pipe else None
+        self.pipe = PipeInput(pipe.fileno(), config.limits.largest_record) if pipe else None
         self._role = role
         self._http = http
         self._simulated = simulated
@@ -110,7 +115,7 @@ class Daemon:
         self._owns_sockets = sockets is None
         self._clock = Clock()
         self._outputs = build_outputs(config)
-        self._tables = load_tables(config)
+        self.tables = load_tables(config)
         self._scour = Rounds(self._clock, self.problems)
         self._scour.use(load_scour(config))
         check_bucket(config)
@@ -130,6 +135,10 @@ class Daemon:
             if state is None:
                 return
             stack.callback(state.close)
+            if self._role is Role.OWNER and not self.is_taking_over:
+                await in_thread("state", require_whole_takeover, self.config.state_path)
+                if self.config.pqact:
+                    await in_thread("state", require_ldms_place, self.config.state_path)
             self._listen()
             await self._open_services(state, stop)
             tasks = Tasks()
@@ -191,14 +200,14 @@ class Daemon:
         self.listeners[:0] = [housekeeping.on_event, index.on_event, self.dispatcher.on_event]
 
         if is_owner:
-            await self._add(LogWatch(problems), ClockWatch(clock, store, problems), self._scour)
+            await self._add(LogWatch(config, problems), ClockWatch(clock, store, problems), self._scour)
         if not is_visiting:
             await self._add(housekeeping)
         await self._add(index, self.dispatcher)
         if is_owner:
             await self._add(upkeep)
 
-        intake = Intake(config, engine, self.gate, health, upkeep.queue, upkeep.leftover)
+        intake = Intake(config, engine, self.gate, health, problems, upkeep.queue, upkeep.leftover)
         intake.on_record = self.on_record
         publisher = Publisher(intake, health, self._announce)
         self.imports = Imports(config, state, engine, publisher, health)
@@ -220,21 +229,24 @@ class Daemon:
         clock = self._clock
         problems = self.problems
         if intake.queue:
-            outside = Surroundings(intake.queue, store, EntryAccounts(problems), boot_name(store.state_dir))
-            tables = Tables(outside, self._tables, config)
+            outside = Surroundings(intake.queue, store, self.entry_accounts, boot_name(store.state_dir))
+            tables = Tables(outside, self.tables, config)
             intake.filed = tables.matches
             await self._add(tables)
         disks = DiskWatch(config, store, clock, problems, housekeeping)
-        self.view = View(config, intake.engine, problems, clock, self._report, self._simulated)
+        self.view = View(config, intake.engine, problems, clock, self.report, self._simulated)
         web = WebServer(self.view, self._http)
+        self.inserts = Inserts(config, intake, health, problems, is_piped=self.pipe is not None)
         self.listeners[:0] = [disks.on_event, web.on_event]
         await self._add(
             disks,
-            Inserts(config, intake, health, is_piped=self.pipe is not None),
+            self.inserts,
             LdmPort(config, intake, self._sockets, problems),
             ArchiveSource(config, intake, self.imports, clock, problems, simulated=self._simulated),
             PipeSource(config, self.pipe, intake, self.input_ended),
             RtstatsReporter(config.rtstats, intake, problems),
+            Programs(config, problems),
+            OldQueueWatch(config.state_path, problems),
             web,
             LoopWatch(store.state_dir, self._http, problems),
         )
@@ -249,7 +261,7 @@ class Daemon:
         for listener in self.listeners:
             listener(event)
 
-    def _report(self) -> Report:
+    def report(self) -> Report:
         report: dict[str, Any] = {"pqact": []}  # without a queue there is no such service
         for service in self.services:
             report |= service.status()

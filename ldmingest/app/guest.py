@@ -25,7 +25,7 @@ from ..ingest.imports import DESCRIBE_REQUEST, PUBLISH_REQUEST, WORKSPACE, Check
 from ..outputs.base import Failure, Output
 from ..outputs.build import build_outputs
 from ..outputs.dispatcher import Dispatcher
-from ..runtime.control import DAEMON_SOCKET, GUEST_SOCKET, ControlClient, NoAnswer, NotRunning
+from ..runtime.control_client import DAEMON_SOCKET, GUEST_SOCKET, ControlClient, NoAnswer, NotRunning
 from ..runtime.retry import Backoff, retry
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count

@@ -1,13 +1,14 @@
-"""The services that look after the daemon itself: its log, its event loop, its state and its control socket."""
+"""The services that look after the daemon itself: its log, its event loop, its state, its socket and LDM's queue."""
 
 import asyncio
+import contextlib
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from ..config.settings import Config
 from ..errors import StateLost, describe
@@ -17,11 +18,12 @@ from ..runtime.control import ControlServer
 from ..runtime.hangs import has_returned
 from ..runtime.problems import Area, Problems, Trouble
 from ..runtime.retry import Backoff, retry
-from ..runtime.service import Apply, Service
+from ..runtime.service import Apply, Handler, Payload, Service
 from ..runtime.status import Metric, MetricsOnly, Report, Status
 from ..runtime.threads import in_thread, start_in_thread
 from ..runtime.units import say_duration
 from ..store.state import Role, State
+from ..store.takeover import Stage, change_mark, read_takeover
 from ..web.status import serve_while_waiting
 
 _PULSE_SECONDS = 0.05
@@ -29,6 +31,7 @@ _LOOK_SECONDS = 1.0
 _RECALL_SECONDS = 0.2
 _HUNG_SECONDS = 5.0
 _CONTROL_RETRY_SECONDS = 10.0
+_OLD_QUEUE_SECONDS = 5.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,21 +42,42 @@ class _LogStatus(Status):
 class LogWatch(Service[Config]):
     reloads = ("log",)
 
-    def __init__(self, problems: Problems) -> None:
+    def __init__(self, config: Config, problems: Problems) -> None:
+        self._file = config.log.file
         self._problems = problems
+        self._file_trouble: list[Trouble] = []
+
+    def handlers(self) -> Mapping[str, Handler]:
+        async def reopen(_request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
+            await self._open_file()
+            return {"failure": next((trouble.cause for trouble in self._file_trouble), None)}
+
+        return {"reopen log": reopen}
+
+    async def _open_file(self) -> None:
+        try:
+            if self._file:
+                await in_thread("log", logging.send_to_file, self._file)
+            self._file_trouble = []
+        except OSError as error:
+            what = "The log's file cannot be opened, so lines go where they went before."
+            self._file_trouble = [Trouble("file", what, describe(error), "Mend its folder, and reload.")]
 
     async def run(self) -> None:
         cure = "Mend the program that reads the log, or send the log to a file."
         blocked = Trouble("output", "Log lines are being thrown away.", "nothing reads the daemon's output", cure)
         while writer := logging.background_writer():
-            self._problems.show_only(Area.LOG, [blocked] if writer.is_blocked else [])
+            self._problems.show_only(Area.LOG, self._file_trouble + [blocked] * writer.is_blocked)
             await asyncio.sleep(_LOOK_SECONDS)
 
     def prepare_reload(self, old: Config, new: Config) -> Apply | None:
         async def apply() -> None:
-            logging.configure(new.log.level, new.log.format)
+            self._file = new.log.file or self._file  # the first stream is gone, so a file stays until a restart
+            await self._open_file()
+            if new.log != old.log:
+                logging.configure(new.log.level, new.log.format)
 
-        return apply if new.log != old.log else None
+        return apply
 
     def status(self) -> Report:
         writer = logging.background_writer()
@@ -132,6 +156,32 @@ class StateWatch(Service[Config]):
                 self._on_recall()
             await asyncio.sleep(_RECALL_SECONDS if is_guest else _LOOK_SECONDS)
         raise StateLost(f"the state directory {self._state.store.state_dir} was deleted or replaced")
+
+
+class OldQueueWatch(Service[Config]):
+    """After a take-over, LDM's own pqinsert goes on exiting 0, though nothing reads what it inserts."""
+
+    def __init__(self, state_dir: Path, problems: Problems) -> None:
+        self._state_dir = state_dir
+        self._problems = problems
+
+    async def run(self) -> None:
+        while (taken := await in_thread("state", read_takeover, self._state_dir)) and taken.stage is Stage.DONE:
+            mark = None
+            with contextlib.suppress(OSError):
+                mark = await in_thread("old queue", change_mark, taken.ldm_queue)
+            if mark in (None, taken.queue_mark):
+                self._problems.clear(Area.INSERT, "old queue")
+            else:
+                self._problems.report(
+                    Area.INSERT,
+                    "old queue",
+                    what=f"LDM's old queue {taken.ldm_queue} has changed since the take-over, and nothing reads it",
+                    cause="a script or cron job still runs LDM's own pqinsert, another of its programs, or LDM itself",
+                    cure="Have it call the stand-ins that `ldmingest ldm-tools` writes; `ldmingest check --crontab` "
+                    f"finds such calls. Then bring its products over with: {taken.command}",
+                )
+            await asyncio.sleep(_OLD_QUEUE_SECONDS)
 
 
 class ControlSocket(Service[Config]):

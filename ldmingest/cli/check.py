@@ -2,11 +2,8 @@
 
 import errno
 import os
-import pwd
 import shlex
 import shutil
-import stat
-import subprocess
 import sys
 import time
 from argparse import ArgumentParser, Namespace
@@ -17,7 +14,7 @@ from pathlib import Path
 
 from ..config import values
 from ..config.ldmd import translate
-from ..config.ldmd.summary import sum_up
+from ..config.ldmd.site import LdmSite, find_site
 from ..config.load import Loaded
 from ..config.sections import Pqact
 from ..config.settings import Config
@@ -35,12 +32,11 @@ from ..pqact.language.plan import Planner
 from ..pqact.scour.conf import read_scour_conf
 from ..pqact.scour.preview import Preview, preview
 from ..runtime.logformat import printable
-from ..runtime.systemd import HOME_FOLDERS, TEMPORARY_FOLDERS, how_to_open_sandbox, is_below
 from ..runtime.textfile import summarize
 from ..sources.ldm.requests import requests_for
 from .common import add_site_flags, add_source_flags, config_file, is_service_config, load_config, read_flag
-
-_PROPERTIES = "User,ProtectSystem,ProtectHome,PrivateTmp,ReadWritePaths,StateDirectory,BindPaths"
+from .moving.survey import Survey, judge_by_service_path
+from .unit import closed_to_service, read_unit, unit_runs
 
 
 def add_check_flags(parser: ArgumentParser) -> None:
@@ -51,6 +47,13 @@ def add_check_flags(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--feed", default="ANY", help="that product's feed (default: every rule's own)")
     parser.add_argument("--list-scoured", action="store_true", help="name every file that scour would remove now")
+    parser.add_argument(
+        "--crontab",
+        metavar="FILE",
+        type=Path,
+        action="append",
+        help="look for calls of LDM's programs in these cron jobs, as `crontab -l` prints them; may be repeated",
+    )
 
 
 def check(arguments: Namespace) -> None:
@@ -59,14 +62,24 @@ def check(arguments: Namespace) -> None:
     confs = list[Conf]()
     scoured = Preview()
     _require_something(loaded, arguments)
-    unit = read_unit() if is_service_config(arguments) else {}
+    site = find_site(config) or (LdmSite(Path.home() / "etc/ldmd.conf") if arguments.crontab else None)
+    unit = read_unit() if site or is_service_config(arguments) else {}
+    if not (is_service_config(arguments) or unit_runs(unit, config_file(arguments) or arguments.ldmd_conf)):
+        unit = {}
     # A service writes as its own user, so what we may write says nothing.
     errors = [*([] if unit.get("User") else _unwritable(loaded)), *_unusable(loaded), *_unreachable(loaded)]
+    judge_by_service_path(site, unit)
+    survey = site and Survey(config, site, translate(arguments.ldmd_conf) if arguments.ldmd_conf else None)
     for settings in config.pqact:
         try:
             confs.append(load_conf(settings, config))
         except ConfigError as error:
             errors.append(str(error))
+        else:
+            if survey:
+                survey.look_at_table(confs[-1], settings.directory or config.data_dir)
+    if survey:
+        survey.look_at_crontabs(arguments.crontab or ())
     if config.scour and arguments.match is None:
         try:
             scoured = preview(read_scour_conf(config.scour, config), every_file=arguments.list_scoured)
@@ -79,6 +92,7 @@ def check(arguments: Namespace) -> None:
         *doubts_about(build_outputs(config)),
         *(warning for conf in confs for warning in conf.warnings),
         *summarize(scoured.doubts),
+        *(survey.warnings if survey else ()),
     ]
     if not config.has_source and not arguments.pqact:
         warnings.append("no upstream, server or bucket is configured, so only `pipe` and `insert` can feed this")
@@ -94,8 +108,8 @@ def check(arguments: Namespace) -> None:
         lines = [f"ok; upstreams: {len(config.upstream)}, pqact entries: {entries}, warnings: {len(warnings)}"]
         lines += [*_describe_volumes(config), *scoured.lines]
         lines += dict.fromkeys(f"note: {note}" for conf in confs for note in conf.notes)
-        if arguments.ldmd_conf:
-            lines += sum_up(translate(arguments.ldmd_conf), scour_is_on=config.scour is not None)
+        if survey:
+            lines += survey.sum_up()
     for line in lines:
         print(printable(line))
 
@@ -155,6 +169,9 @@ def _unusable(loaded: Loaded) -> Iterator[str]:
     for place, command in enumerate(config.command):
         if not shutil.which(command.run[0]):
             yield f"{where(('command', place, 'run'))}: the program {command.run[0]} cannot be found or run"
+    for place, program in enumerate(config.exec):
+        if program.enabled and "/" in program.run[0] and not shutil.which(program.run[0]):
+            yield f"{where(('exec', place, 'run'))}: the program {program.run[0]} cannot be found or run"
     for place, broker in enumerate(config.mqtt):
         for name, file in (("ca_file", broker.ca_file), ("password_file", broker.password_file)):
             if file and not os.access(file, os.R_OK):
@@ -210,43 +227,3 @@ def _outcome(match: Match, planner: Planner, info: Info) -> str:
     is_served = match.entry.action in FILE_ACTIONS and planner.assembly_serves(words[0], info)
     shown = shlex.join(os.fsdecode(word.encode(WIRE_TEXT)) for word in words)
     return f"{shown} is served by assembly" if is_served else shown
-
-
-def read_unit() -> dict[str, str]:
-    """Empty where no systemd runs."""
-    command = ["systemctl", "show", f"--property={_PROPERTIES}", "ldmingest.service"]
-    try:
-        shown = subprocess.run(command, capture_output=True, text=True, timeout=5, check=True).stdout
-    except (OSError, subprocess.SubprocessError):
-        return {}
-    return dict(line.split("=", 1) for line in shown.splitlines() if "=" in line)
-
-
-def closed_to_service(config: Config, unit: dict[str, str]) -> Iterator[str]:
-    is_confined = unit.get("ProtectSystem") == "strict" and not unit.get("BindPaths")
-    user = unit.get("User")
-    made_by_systemd = tuple(f"/var/lib/{name}" for name in unit.get("StateDirectory", "").split())
-    named = [path.lstrip("-+") for path in shlex.split(unit.get("ReadWritePaths", ""))]
-    writable = tuple(os.path.realpath(path) for path in (*named, *made_by_systemd))
-    folders: dict[Path | None, str] = {table.directory: "pqact's directory" for table in config.pqact}
-    for folder, name in (folders | {config.state_dir: "state_dir", config.data_dir: "data_dir"}).items():
-        if folder is None:
-            continue
-        is_hidden = is_below(folder, HOME_FOLDERS) and unit.get("ProtectHome") == "yes"
-        if user and not is_below(folder, made_by_systemd) and not _may_write(user, folder):
-            yield f"{name} {folder}: the user {user} cannot write there; run: install -d -o {user} {folder}"
-        if is_below(folder, TEMPORARY_FOLDERS) and unit.get("PrivateTmp") == "yes":
-            yield f"{name} {folder}: the service has a /tmp of its own, which is emptied at each stop; choose another"
-        elif is_hidden or (is_confined and not is_below(folder, writable)):
-            yield f"{name} {folder}: systemd does not let the service write there; {how_to_open_sandbox(folder)}"
-
-
-def _may_write(user: str, folder: Path) -> bool:
-    """By owner and mode. An access list shows in the group's bits, so a folder that has those is given the benefit."""
-    existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
-    try:
-        uid = int(user) if user.isdecimal() else pwd.getpwnam(user).pw_uid
-    except KeyError:
-        return True  # systemd will say that there is no such user
-    found = existing.stat()
-    return uid in (0, found.st_uid) or bool(found.st_mode & (stat.S_IWGRP | stat.S_IWOTH))

@@ -6,11 +6,14 @@ import signal
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Coroutine
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ..config.guest import with_folders_state
 from ..config.ldmd.loading import load_with_ldmd_conf
-from ..config.load import PREFIX, Loaded, Override, load
+from ..config.load import NOWHERE, PREFIX, Loaded, Override, load
+from ..config.on_disk import completed_from_disk
 from ..config.settings import Config
 from ..errors import ConfigError
 from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
@@ -49,9 +52,29 @@ def load_config(arguments: Namespace) -> Loaded:
         if not getattr(arguments, "alive", False):
             installed.say_it_is_used()
     loaded = _load(arguments)
+    if arguments.command != "status":  # which must answer while a disk hangs
+        loaded = replace(loaded, config=completed_from_disk(loaded.config, config_file(arguments)))
     if arguments.command in _WRITING_COMMANDS:
         _leave_root(loaded.config)
     return loaded
+
+
+def flags_naming(arguments: Namespace, loaded: Loaded) -> list[str]:
+    """Flags that lead to the same daemon from any folder, and without the variables that are set now."""
+    config = loaded.config
+    named = {"-c": config_file(arguments), "--ldmd-conf": getattr(arguments, "ldmd_conf", None)}
+    for key, folder in (("data_dir", config.data_dir), ("state_dir", config.state_dir)):
+        if loaded.where((key,)).startswith(("--", PREFIX)) or loaded.where((key,)) == NOWHERE:
+            named[f"--{key.replace('_', '-')}"] = folder
+    return [word for flag, path in named.items() if path for word in (flag, str(path.absolute()))]
+
+
+def config_named_by(flags: list[str]) -> Config:
+    """The reverse of `flags_naming`."""
+    parser = ArgumentParser()
+    add_config_flags(parser)
+    add_ldmd_conf_flag(parser)
+    return with_folders_state(_load(parser.parse_args(flags, Namespace(command="run"))))
 
 
 def _leave_root(config: Config) -> None:
@@ -153,4 +176,8 @@ def add_source_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--bucket", action="store_true", help="receive from the public bucket, with no account; needs --sites"
     )
+    add_ldmd_conf_flag(parser)
+
+
+def add_ldmd_conf_flag(parser: ArgumentParser) -> None:
     parser.add_argument("--ldmd-conf", metavar="FILE", type=Path, help="do what the ldmd.conf of an existing LDM says")

@@ -1,47 +1,33 @@
 """`insert`: LDM's `pqinsert`, and with `--to` its `ldmsend`."""
 
 import contextlib
-import hashlib
-import os
-import socket
 import sys
-import time
 from argparse import ArgumentParser, Namespace
-from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from ..config import values
 from ..config.guest import with_folders_state
+from ..config.ldmd.site import find_site
 from ..errors import ConfigError, describe
-from ..ldm.metadata import pack_product
-from ..ldm.product import WIRE_TEXT, Info, Product
-from ..runtime.control import ControlClient
+from ..ldm.product import LARGEST_PRODUCT, Info, Product
+from ..runtime.buffer import Data, in_memory
+from ..runtime.control_client import ControlClient
 from ..runtime.logformat import printable
 from ..runtime.units import parse_positive_duration, say_count, say_size
+from ..sources.inserting import Refusal, Why, describe_new, hand_over, read_data
 from ..sources.push_client import PushClient
 from .common import add_config_flags, load_config, read_flag
 
-_MAX_IDENTIFIER = 255
-_LARGEST_ON_THE_WIRE = (1 << 31) - 1024
-
-
-class _Status(IntEnum):
-    """3 and 4 are pqinsert's, which scripts test for. The lowest wins, so that 4 means that nothing is missing."""
-
-    REFUSED = 1
-    BAD_FILE = 3
-    DUPLICATE = 4
-
-
-class _Refusal(NamedTuple):
-    status: _Status
-    reason: str
+#: 3 and 4 are pqinsert's, which scripts test for. The lowest wins, so that 4 means that nothing is missing.
+_BAD_FILE = 3
+_STATUSES = {Why.OF_NO_USE: 1, Why.TOO_LARGE: _BAD_FILE, Why.DUPLICATE: 4}
 
 
 class _Destination(Protocol):
     max_size: int
+    host: str
 
-    def send(self, product: Product) -> _Refusal | None:
+    def send(self, info: Info, data: Data) -> Refusal | None:
         """Why it was not taken, if the next may still be. Raises Error if none can."""
 
     def confirm(self) -> None: ...
@@ -52,14 +38,13 @@ class _Destination(Protocol):
 class _Daemon:
     def __init__(self, arguments: Namespace) -> None:
         config = with_folders_state(load_config(arguments))
-        self.max_size = config.limits.max_product_size
+        self.max_size = config.limits.max_product_size or LARGEST_PRODUCT
+        site = find_site(config)
+        self.host = site.host if site else ""
         self._client = ControlClient(config.state_path)
 
-    def send(self, product: Product) -> _Refusal | None:
-        answer = self._client.ask("insert", pack_product(product))
-        if not answer["refusal"]:
-            return None
-        return _Refusal(_Status.DUPLICATE if answer["is_duplicate"] else _Status.REFUSED, answer["refusal"])
+    def send(self, info: Info, data: Data) -> Refusal | None:
+        return hand_over(self._client, info, data)
 
     def confirm(self) -> None:
         self._client.ask("confirm")
@@ -69,17 +54,18 @@ class _Daemon:
 
 
 class _OtherLdm:
-    max_size = _LARGEST_ON_THE_WIRE
+    max_size = LARGEST_PRODUCT
+    host = ""
 
     def __init__(self, arguments: Namespace, feedtype: int) -> None:
         self._address = read_flag("--to", values.address, arguments.to)
         timeout = read_flag("--timeout", parse_positive_duration, arguments.timeout)
         self._client = PushClient(self._address, feedtype, timeout)
 
-    def send(self, product: Product) -> _Refusal | None:
-        if self._client.push(product):
+    def send(self, info: Info, data: Data) -> Refusal | None:
+        if self._client.push(Product(info, in_memory(data))):
             return None
-        return _Refusal(_Status.REFUSED, f"{self._address} does not accept that identifier from this host")
+        return Refusal(Why.OF_NO_USE, f"{self._address} does not accept that identifier from this host")
 
     def confirm(self) -> None:
         self._client.confirm()
@@ -110,22 +96,27 @@ def insert(arguments: Namespace) -> int:
     destination: _Destination = _OtherLdm(arguments, feedtype) if arguments.to else _Daemon(arguments)
     taken = size = 0
     statuses = set[int]()
-    refusal: _Refusal | None
+
+    def complain(file: str, reason: str, status: int) -> None:
+        print(f"ldmingest: {printable(file)}: {reason}", file=sys.stderr)
+        statuses.add(status)
+
     with contextlib.closing(destination):
         for sequence, file in enumerate(files, first):
             try:
-                identifier = _identifier(file, arguments.id, sequence if len(files) > 1 else None)
-                data = _read(file, destination.max_size)
+                data = read_data(None if file == "-" else file, destination.max_size)
+                if not data:
+                    raise ValueError("it is empty")
+                name = _name(file, arguments.id, sequence if len(files) > 1 else None)
+                info = describe_new(name, data, feedtype, sequence, destination.host, sign_identifier=arguments.sign_id)
             except (OSError, ValueError) as error:
-                refusal = _Refusal(_Status.BAD_FILE, getattr(error, "strerror", None) or describe(error))
+                complain(file, getattr(error, "strerror", None) or describe(error), _BAD_FILE)
+                continue
+            if refusal := destination.send(info, data):
+                complain(file, refusal.reason, _STATUSES[refusal.why])
             else:
-                refusal = destination.send(_product(identifier, data, feedtype, sequence, arguments.sign_id))
-            if refusal:
-                print(f"ldmingest: {printable(file)}: {refusal.reason}", file=sys.stderr)
-                statuses.add(refusal.status.value)
-            else:
-                taken = taken + 1
-                size = size + len(data)
+                taken += 1
+                size += info.size
         destination.confirm()
     if taken:
         print(f"{'sent' if arguments.to else 'inserted'} {say_count(taken, 'product')} ({say_size(size)})")
@@ -138,32 +129,9 @@ def _sequence_number(value: str) -> int:
     return int(value)
 
 
-def _identifier(file: str, given: str | None, suffix: int | None) -> str:
-    written = "STDIN" if file == "-" else file
-    if given is not None:
-        written = given if suffix is None else f"{given}.{suffix}"
-    identifier = os.fsencode(written).decode(WIRE_TEXT)
-    if not 0 < len(identifier) <= _MAX_IDENTIFIER:
-        raise ValueError(f"an identifier must have 1 to {_MAX_IDENTIFIER} bytes; give one with -p")
-    return identifier
-
-
-def _read(file: str, max_size: int) -> bytes:
-    data = bytearray()
-    with open(0 if file == "-" else file, "rb", closefd=file != "-") as stream:
-        while len(data) <= max_size and (more := stream.read(1 << 20)):
-            data += more
-    if not data:
-        raise ValueError("it is empty")
-    if len(data) > max_size:
-        raise ValueError(f"it is larger than {say_size(max_size)}; see limits.max_product_size")
-    return bytes(data)
-
-
-def _product(identifier: str, data: bytes, feedtype: int, sequence: int, sign_identifier: bool) -> Product:
-    signed = identifier.encode(WIRE_TEXT) if sign_identifier else data
-    signature = hashlib.md5(signed, usedforsecurity=False).digest()
-    seconds, microseconds = divmod(time.time_ns() // 1000, 1_000_000)
-    origin = os.fsencode(socket.gethostname()).decode(WIRE_TEXT)[:64]
-    info = Info(seconds, microseconds, signature, origin, feedtype, sequence & 0xFFFFFFFF, identifier, len(data))
-    return Product(info, data)
+def _name(file: str, given: str | None, suffix: int | None) -> str:
+    if given is None:
+        return "STDIN" if file == "-" else file
+    if not given and suffix is None:
+        raise ValueError("its identifier is empty")
+    return given if suffix is None else f"{given}.{suffix}"

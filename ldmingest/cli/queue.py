@@ -1,46 +1,25 @@
 """`queue`: LDM's `pqmon` and `pqcat`. It reads the queue's files, so the daemon need not be running."""
 
-import contextlib
 import json
 import sys
 import time
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 from ..config import values
 from ..config.guest import with_folders_state
-from ..config.settings import Config
 from ..errors import ConfigError, Error
-from ..ingest.upkeep import QueueStatus
 from ..ldm.feedtypes import ANY, name_feed
 from ..ldm.messages import Spec
 from ..ldm.posix import Selector
-from ..runtime.control import ControlClient
+from ..runtime.buffer import steps_of
 from ..runtime.logformat import printable
-from ..runtime.status import as_json as as_json_value
 from ..runtime.units import parse_span, say_count, say_duration, say_size
-from ..store.queue import FOLDER, ProductQueue, QueueEntry
+from ..store.queue import QueueEntry
 from .common import add_config_flags, load_config, read_flag
-
-_CAT_BYTES = 4 << 20
-
-
-class _Selection:
-    def __init__(self, arguments: Namespace) -> None:
-        feed = read_flag("--feed", values.feedtype, arguments.feed) if arguments.feed is not None else ANY
-        self._selector = Selector([Spec(feed, read_flag("--pattern", values.pattern, arguments.pattern or ".*"))])
-        self._since, _ = parse_span(arguments.since, None, prefix="--")
-        self.is_narrowed = any(flag is not None for flag in (arguments.feed, arguments.pattern, arguments.since))
-        #: Products that a running daemon dropped before they could be read, or that are damaged.
-        self.missed = 0
-
-    def entries(self, held: ProductQueue) -> Iterator[QueueEntry]:
-        cursor = held.cursor(0 if self._since is None else held.inserted_since_now(self._since.timestamp()))
-        while entries := cursor.read_now():
-            yield from (entry for entry in entries if self._selector.selects(entry.info))
-        self.missed += cursor.missed
+from .queued import QueueReader
 
 
 def add_queue_flags(parser: ArgumentParser) -> None:
@@ -59,44 +38,24 @@ def add_queue_flags(parser: ArgumentParser) -> None:
 def queue(arguments: Namespace) -> None:
     if arguments.cat and arguments.json:
         raise ConfigError("--cat writes the products as they are, so it cannot go with --json")
-    selection = _Selection(arguments)
-    config = with_folders_state(load_config(arguments))
-    held = ProductQueue.look(str(config.state_path / FOLDER))
-    if held is None:
-        raise Error(
-            f"there is no product queue in {config.state_path}; give the daemon's -c FILE or --data-dir\n"
-            "a daemon keeps one only for pqact, pipe or [server], or with always = true under [queue]"
-        )
+    feed = read_flag("--feed", values.feedtype, arguments.feed) if arguments.feed is not None else ANY
+    selector = Selector([Spec(feed, read_flag("--pattern", values.pattern, arguments.pattern or ".*"))])
+    since, _ = parse_span(arguments.since, None, prefix="--")
+    reader = QueueReader(with_folders_state(load_config(arguments)))
+    batches = reader.batches(reader.position_at(since.timestamp() if since else None), selector)
     if arguments.cat:
-        _cat(held, selection)
+        for _, data in chain.from_iterable(map(reader.with_data, batches)):
+            sys.stdout.buffer.writelines(steps_of(data))
     elif arguments.list:
-        _list(selection.entries(held), as_json=arguments.json)
+        _list(chain.from_iterable(batches), as_json=arguments.json)
     else:
-        _summarise(held, selection, config, as_json=arguments.json)
-    if selection.missed:
-        raise Error(f"{say_count(selection.missed, 'product')} left the queue meanwhile, or cannot be read")
-
-
-def _cat(held: ProductQueue, selection: _Selection) -> None:
-    for batch in _batches(selection.entries(held)):
-        for data in held.read(batch):
-            if data is None:
-                selection.missed += 1
-            else:
-                sys.stdout.buffer.write(data)
-
-
-def _batches(entries: Iterable[QueueEntry]) -> Iterator[list[QueueEntry]]:
-    batch: list[QueueEntry] = []
-    size = 0
-    for entry in entries:
-        batch.append(entry)
-        size += entry.wire_size
-        if size >= _CAT_BYTES:
-            yield batch
-            batch = []
-            size = 0
-    yield batch
+        figures = reader.figures()
+        if any(flag is not None for flag in (arguments.feed, arguments.pattern, arguments.since)):
+            sizes = [entry.info.size for entry in chain.from_iterable(batches)]
+            figures |= {"matching_products": len(sizes), "matching_bytes": sum(sizes)}
+        print(json.dumps(figures, indent=1) if arguments.json else _summary(reader.queue.folder, figures))
+    if reader.missed:
+        raise Error(f"{say_count(reader.missed, 'product')} left the queue meanwhile, or cannot be read")
 
 
 def _list(entries: Iterable[QueueEntry], *, as_json: bool) -> None:
@@ -112,33 +71,15 @@ def _list(entries: Iterable[QueueEntry], *, as_json: bool) -> None:
             print(f"{created} {info.size:9d} {feed:>10} {info.sequence:6d}  {printable(info.identifier)}")
 
 
-def _figures(state_dir: Path) -> dict[str, Any] | None:
-    """The running daemon's, since only it knows the size in force and ages that no step of the clock has bent."""
-    with contextlib.suppress(Error), contextlib.closing(ControlClient(state_dir)) as client:
-        return client.ask("queue")
-    return None
-
-
 def _say_minutes(minutes: float) -> str:
     """Always in minutes, which is how LDM's operators size a queue."""
     return say_count(round(minutes), "minute") if minutes >= 1 else f"0 minutes ({say_duration(minutes * 60)})"
 
 
-def _summarise(held: ProductQueue, selection: _Selection, config: Config, *, as_json: bool) -> None:
-    figures = _figures(config.state_path)
-    is_running = figures is not None
-    if figures is None:
-        limits = {"max_size": config.queue.max_size, "max_age": config.queue.max_age, "minutes_when_full": None}
-        figures = as_json_value(QueueStatus.of(held)) | limits
-    if selection.is_narrowed:
-        sizes = [entry.info.size for entry in selection.entries(held)]
-        figures |= {"matching_products": len(sizes), "matching_bytes": sum(sizes)}
-    if as_json:
-        print(json.dumps(figures | {"in_use": is_running}, indent=1))
-        return
+def _summary(folder: str, figures: dict[str, Any]) -> str:
     limit = f" of {say_size(figures['max_size'])}" if figures["max_size"] else ""
     lines = {
-        "queue": held.folder + ("" if is_running else " (no daemon that this user may ask is using it)"),
+        "queue": folder + ("" if figures["in_use"] else " (no daemon that this user may ask is using it)"),
         "products": f"{figures['products']:,}",
         "size": say_size(figures["bytes"]) + limit,
         "holds": _say_minutes(figures["minutes_held"]),
@@ -147,9 +88,8 @@ def _summarise(held: ProductQueue, selection: _Selection, config: Config, *, as_
         lines["holds"] += f"; at this pace it has room for {say_duration(figures['minutes_when_full'] * 60)}"
     if figures["newest_age_seconds"] is not None:
         lines["newest"] = f"{say_duration(figures['newest_age_seconds'])} ago"
-    if selection.is_narrowed:
+    if "matching_products" in figures:
         count = figures["matching_products"]
         size = figures["matching_bytes"]
         lines["matching"] = f"{say_count(count, 'product')}, {say_size(size)}"
-    for name, text in lines.items():
-        print(f"{name:<9} {text}")
+    return "\n".join(f"{name:<9} {text}" for name, text in lines.items())

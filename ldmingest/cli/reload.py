@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ..config.guest import with_folders_state
 from ..errors import ConfigError, Error
-from ..runtime.control import ControlClient, NotRunning
+from ..runtime.control_client import ControlClient, NotRunning
 from ..runtime.units import say_duration
 from ..store.state import require_writable
 from .common import add_config_flags, load_config
@@ -30,7 +30,7 @@ def reload(arguments: Namespace) -> None:
         raise
     state_dir = config.state_path
     try:
-        client = ControlClient(state_dir)
+        print(reload_daemon(state_dir))
     except NotRunning:
         if not _signal_service():
             raise
@@ -39,13 +39,16 @@ def reload(arguments: Namespace) -> None:
         require_writable(state_dir, "state_dir")
         _wait_for_new_life(state_dir)
         print(f"reloaded; the daemon now keeps its state in {state_dir}")
-        return
-    with contextlib.closing(client):
+
+
+def reload_daemon(state_dir: Path) -> str:
+    """What came of it, in words."""
+    with contextlib.closing(ControlClient(state_dir)) as client:
         answer = client.ask("reload")
     if answer["starts_over"]:
         _wait_for_new_life(state_dir)
     changed = f"changed: {', '.join(answer['changed'])}" if answer["changed"] else "no setting has changed"
-    print(f"reloaded; {changed}" + ("; the daemon has started over for this" if answer["starts_over"] else ""))
+    return f"reloaded; {changed}" + ("; the daemon has started over for this" if answer["starts_over"] else "")
 
 
 def _signal_service() -> bool:

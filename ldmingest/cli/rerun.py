@@ -17,7 +17,7 @@ from ..errors import Error
 from ..outputs.base import Output
 from ..outputs.build import build_outputs
 from ..outputs.rerun import RerunOutcome, RerunResult, choose, deliver_again
-from ..runtime.control import ControlClient, NotRunning
+from ..runtime.control_client import ControlClient, NotRunning
 from ..runtime.units import parse_span, say_count, say_size
 from ..store.events import Event, FileEvent, VolumeEvent
 from ..store.ledger.volumes import Selection

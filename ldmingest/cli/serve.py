@@ -76,7 +76,7 @@ def pipe(arguments: Namespace) -> None:
         config = loaded.config
         repair = config.bucket if config.bucket and config.bucket.role == "repair" else None
         http = config.http if "http" in loaded.stated else Http(None)
-        return replace(loaded, config=replace(config, upstream=(), server=None, bucket=repair, http=http))
+        return replace(loaded, config=replace(config, upstream=(), server=None, bucket=repair, http=http, exec=()))
 
     if sys.stdin is None or sys.stdin.isatty():
         raise ConfigError("pipe reads products from standard input; start it from pqact with PIPE -metadata")
@@ -88,6 +88,8 @@ def _prepare(loaded: Loaded, stream: TextIO) -> None:
     config = loaded.config
     ledger = config.state_path / LEDGER
     has_left_root = become_service_user(ledger, config.data_dir)
+    if config.log.file:
+        logging.send_to_file(config.log.file, stream)
     logging.configure(config.log.level, config.log.format, stream)
     if config.log.format == "auto" and unit_asks_for_text(stream):
         logging.log.info('the unit asks for this log as text; for JSON, set format = "json" under [log]')

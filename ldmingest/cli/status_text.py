@@ -78,7 +78,11 @@ def _notes(state: State) -> Iterator[tuple[str, str]]:
         removed = f"{say_count(scour['removed_files'], 'file')} ({say_size(scour['removed_bytes'])}) removed"
         yield "scour", f"{removed}; last round {_ago(scour['last_round'], state['time'])}"
     if rtstats := state.get("rtstats"):
-        yield "rtstats", f"to {rtstats['address']}; last report {_ago(rtstats['last_success'], state['time'])}"
+        for collector in rtstats.get("collectors", [rtstats]):
+            yield "rtstats", f"to {collector['address']}; last report {_ago(collector['last_success'], state['time'])}"
+    for program in state.get("exec", ()):
+        how = "running" if program["running"] else "not running"
+        yield "exec", f"{program['program']} is {how}; started {say_count(program['starts'], 'time')}"
 
 
 def _upstream(source: State, state: State) -> list[object]:

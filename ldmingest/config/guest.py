@@ -19,7 +19,8 @@ Section = TypeVar("Section", Archive, Assembly, VolumeFiles)
 
 def tables_to_save(config: Config) -> dict[str, dict[str, Any]]:
     output = {"extras": config.output.extras, "fsync": config.output.fsync}
-    return {"output": output, "assembly": asdict(config.assembly), "archive": asdict(config.archive)}
+    queue = {"max_size": config.queue.max_size}
+    return {"output": output, "assembly": asdict(config.assembly), "archive": asdict(config.archive), "queue": queue}
 
 
 def as_guest(loaded: Loaded) -> Config:

@@ -16,6 +16,8 @@ from .settings import Config
 from .tomlfile import KeyPath, read_toml
 
 PREFIX = "LDMINGEST_"
+#: Where a default comes from, if there is no file.
+NOWHERE = "configuration"
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,10 +77,11 @@ def environment_names() -> dict[str, tuple[str, ...]]:
     keys: list[tuple[str, ...]] = [("upstream",)]
     for outer in fields(Config):
         kind = outer.metadata.get("table") or outer.metadata.get("tables")
-        if kind is None:
+        if "read" in outer.metadata:
             keys.append((outer.name,))
-        elif outer.name != "command":
+        elif kind and outer.name != "command":
             keys += [(outer.name, inner.name) for inner in fields(kind) if "read" in inner.metadata]
+    keys.remove(("exec", "run"))
     return {PREFIX + "_".join(key).upper(): key for key in keys}
 
 
@@ -107,7 +110,7 @@ class _Builder:
 
     def apply(self, document: dict[str, Any], override: Override) -> None:
         name, *inner = override.key
-        if override.is_fallback and name in document:
+        if override.is_fallback and _sets(document, override.key):
             return
         if not inner:
             document[name] = override.value
@@ -128,7 +131,7 @@ class _Builder:
 
     def where(self, key: KeyPath) -> str:
         line = next((self._lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self._lines), 1)
-        return self._origin(key) or (f"{self._file}:{line}" if self._file else "configuration")
+        return self._origin(key) or (f"{self._file}:{line}" if self._file else NOWHERE)
 
     def _fail(self, key: KeyPath, problem: str) -> None:
         self.errors.append(f"{self.where(key)}: {problem}")
@@ -138,7 +141,7 @@ class _Builder:
         title = ".".join(name for name in at if isinstance(name, str))
         if not isinstance(given, dict):
             return self._fail(at, f"{title} must be a table; start it with a line [{title}]")
-        known = {field.name: field for field in fields(kind)}
+        known = {field.name: field for field in fields(kind) if field.metadata}
         errors_before = len(self.errors)
         settings = {}
         for name, value in given.items():
@@ -174,6 +177,11 @@ class _Builder:
         if field.metadata["read"] is values.command_line and "/" in setting[0]:
             return (str(folder / setting[0]), *setting[1:])
         return folder / setting if isinstance(setting, Path) else setting
+
+
+def _sets(document: dict[str, Any], key: tuple[str, ...]) -> bool:
+    section = document.get(key[0])
+    return key[1] in section if key[1:] and isinstance(section, dict) else key[0] in document
 
 
 def _unknown_key(name: str, title: str, known: list[str]) -> str:

@@ -73,11 +73,17 @@ class Assembly:
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    max_product_size: int = setting(parse_size, 64 << 20)
+    #: None is `largest_record` for a radar's record, and the size of the queue for any other product.
+    max_product_size: int | None = setting(parse_size, None)
     max_records: int = setting(v.count, 10_000)
     max_open_volumes: int = setting(v.count, 5_000)
     max_decompressed_size: int = setting(parse_size, 64 << 20)
     max_site_labels: int = setting(v.count, 500)
+
+    @property
+    def largest_record(self) -> int:
+        """Also the largest product that is ever held in memory."""
+        return self.max_product_size or 64 << 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,12 +113,15 @@ class Retention:
 @dataclass(frozen=True, slots=True)
 class Http:
     listen: Address | None = setting(v.listener(v.HTTP_PORT), Address("127.0.0.1", v.HTTP_PORT))
+    #: What `/data/` shows. `completed_from_disk` turns "auto" into "volumes" if `data_dir` holds more than data.
+    files: str = setting(v.choice("auto", "volumes", "all"), "auto")
 
 
 @dataclass(frozen=True, slots=True)
 class Log:
     level: str = setting(v.choice("debug", "info", "warning", "error"), "info")
     format: str = setting(v.choice("auto", "json", "text"), "auto")
+    file: Path | None = setting(v.path, None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,7 +136,8 @@ class Pqact:
     wait_limit: float = setting(parse_positive_duration, 5.0)
     max_children: int = setting(v.count, 256)
     max_pipes: int = setting(v.count, 400)
-    max_backlog: int = setting(parse_size, 1 << 30)
+    #: None lets programs have all that the queue holds.
+    max_backlog: int | None = setting(parse_size, None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,7 +147,27 @@ class Scour:
     directory: Path | None = setting(v.path, None)
     exclude_file: Path | None = setting(v.path, None)
     interval: float = setting(parse_positive_duration, 3600.0)
+    #: Obey a line for a directory that lies below an excluded one, as LDM does.
+    obey_below_excluded: bool = setting(v.boolean, False)
     remove_empty_directories: bool = setting(v.boolean, False)
+
+
+@dataclass(frozen=True, slots=True)
+class Ldm:
+    """The LDM whose place the daemon has taken. Its registry lies beside its ldmd.conf."""
+
+    conf: Path = setting(v.path)
+
+
+@dataclass(frozen=True, slots=True)
+class Exec:
+    """A program that runs beside the daemon, as with LDM's EXEC line."""
+
+    run: tuple[str, ...] = setting(v.command_line)
+    #: Where it starts, if not in `data_dir`.
+    directory: Path | None = setting(v.path, None)
+    enabled: bool = setting(v.boolean, True)
+    restart: str = setting(v.choice("always", "on-failure"), "always")
 
 
 @dataclass(frozen=True, slots=True)
@@ -169,7 +199,7 @@ class Server:
     allow: tuple[str, ...] = setting(v.several(v.host_rule), ())
     allow_rule: tuple[AllowRule, ...] = tables(AllowRule)
     #: Of hosts that push.
-    max_connections: int = setting(v.count, 32)
+    max_connections: int = setting(v.count, 256)
     max_downstreams: int = setting(v.count, 256)
     overlap_rule: bool = setting(v.boolean, True)
     idle_timeout: float = setting(parse_positive_duration, 300.0)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..level2.keys import VolumeId
 from . import values as v
 from .sections import (
     S3,
@@ -10,7 +11,9 @@ from .sections import (
     Assembly,
     Bucket,
     Command,
+    Exec,
     Http,
+    Ldm,
     Limits,
     Log,
     Mqtt,
@@ -46,16 +49,23 @@ class Config:
     bucket: Bucket | None = table(Bucket, optional=True)
     archive: Archive = table(Archive)
     queue: Queue = table(Queue)
-    rtstats: Rtstats | None = table(Rtstats, optional=True)
+    rtstats: tuple[Rtstats, ...] = tables(Rtstats)
     scour: Scour | None = table(Scour, optional=True)
+    ldm: Ldm | None = table(Ldm, optional=True)
+    exec: tuple[Exec, ...] = tables(Exec)
     command: tuple[Command, ...] = tables(Command)
     s3: tuple[S3, ...] = tables(S3)
     sns: tuple[Sns, ...] = tables(Sns)
     mqtt: tuple[Mqtt, ...] = tables(Mqtt)
+    #: No setting. As SITE/TIME, the volumes whose files LDM has begun, and which its entry therefore goes on filing.
+    left_to_pqact: frozenset[str] = frozenset()
 
     @property
     def state_path(self) -> Path:
         return self.state_dir or self.data_dir / ".ldmingest"
+
+    def is_left_to_pqact(self, volume: VolumeId) -> bool:
+        return bool(self.left_to_pqact) and f"{volume.site}/{volume.stamp}" in self.left_to_pqact
 
     @property
     def takes_inserts(self) -> bool:

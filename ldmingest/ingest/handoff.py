@@ -7,6 +7,8 @@ in the queue, and those after the saved position are given to assembly again at 
 from collections.abc import AsyncIterator
 
 from ..ldm.product import Product
+from ..level2.keys import parse_key
+from ..runtime.buffer import in_memory
 from ..store.ledger.volumes import Ledger, ResumePoint
 from ..store.queue import ProductQueue
 
@@ -29,9 +31,10 @@ def saved_position(queue: ProductQueue, ledger: Ledger) -> int:
 
 
 async def left_behind(queue: ProductQueue, start: int, end: int) -> AsyncIterator[tuple[int, Product]]:
-    """The products between two positions that came only once, each with its sequence number."""
+    """The records between two positions that came only once, each with its sequence number."""
     cursor = queue.cursor(start)
     while cursor.position < end and (entries := await cursor.read(_BATCH)):
         for entry in entries:
-            if entry.once and entry.seq < end and (data := (await queue.load([entry]))[0]) is not None:
-                yield entry.seq, Product(entry.info, data)
+            is_left = entry.once and entry.seq < end and parse_key(entry.info.identifier)
+            if is_left and (data := (await queue.load([entry]))[0]) is not None:
+                yield entry.seq, Product(entry.info, in_memory(data))

@@ -16,7 +16,7 @@ from ..errors import Error, describe
 from ..level2.keys import VolumeId, parse_key
 from ..runtime.hangs import wait_out
 from ..runtime.log import log
-from ..runtime.service import Apply, Handler, Service, StopStep
+from ..runtime.service import Apply, Handler, Payload, Service, StopStep
 from ..runtime.threads import in_thread
 from ..store.state import Role, State
 from .engine import Engine
@@ -157,7 +157,7 @@ class Imports(Service[Config]):
     def handlers(self) -> Mapping[str, Handler]:
         return {DESCRIBE_REQUEST: self._answer_describe, PUBLISH_REQUEST: self._answer_publish}
 
-    async def _answer_describe(self, _request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
+    async def _answer_describe(self, _request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
         config = self._config
         await in_thread("archive", partial(self.workspace.mkdir, exist_ok=True))  # as our user, whoever runs fetch
         return {
@@ -167,6 +167,6 @@ class Imports(Service[Config]):
             "extras": config.output.extras != "drop",
         }
 
-    async def _answer_publish(self, request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
+    async def _answer_publish(self, request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
         published = await self.publish_for_guest(_from_request(request, self.workspace))
         return published._asdict() | {"path": published.path and str(published.path)}

@@ -9,21 +9,24 @@ from functools import partial
 
 from ..config.settings import Config
 from ..errors import StateLost
-from ..ldm.product import Info, Product
+from ..ldm.product import Inflow, Info, Product
 from ..level2.keys import Key, parse_key
 from ..level2.messages import Contents
 from ..level2.records import FramingError, Record, check_record
 from ..runtime.gate import Gate
 from ..runtime.log import log
+from ..runtime.logformat import printable
+from ..runtime.problems import Area, Problems
 from ..runtime.retry import Backoff, retry
 from ..runtime.service import Apply, Service, StopStep
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count, say_size
 from ..store.ledger.volumes import ResumePoint
-from ..store.queue import ProductQueue, Protected
+from ..store.queue import IncomingFrame, ProductQueue, Protected
 from . import handoff
 from .engine import Engine
 from .health import DiskHealth
+from .inflow import QueueInflow
 from .screening import Screening, dedup_key_of
 from .stats import SourceStats
 from .verifying import Verification, Verifier
@@ -44,8 +47,10 @@ class _Waiting:
     """What is still to be done for one product, in this order."""
 
     source: SourceStats | None = None
+    #: A piece of a long product.
+    write: Callable[[], None] | None = None
     #: For the queue.
-    product: Product | None = None
+    product: Product | IncomingFrame | None = None
     dedup_key: bytes = b""
     once: bool = False
     #: For assembly.
@@ -71,6 +76,7 @@ class Intake(Service[Config]):
         engine: Engine,
         gate: Gate,
         health: DiskHealth,
+        problems: Problems,
         queue: ProductQueue | None = None,
         leftover: ProductQueue | None = None,
     ) -> None:
@@ -94,6 +100,7 @@ class Intake(Service[Config]):
         self.is_closed = False
         self._stats = engine.stats
         self._health = health
+        self._problems = problems
         is_verifying = config.assembly.verify == "full"
         self._verifier = Verifier(engine, config.limits.max_decompressed_size) if is_verifying else None
         self._positions: dict[str, bytes] = {}
@@ -188,13 +195,45 @@ class Intake(Service[Config]):
         if record or is_unqueued:
             kept = product.copy()
             record = record and Record(record.key, kept.data)
-            waiting = _Waiting(source, kept if is_unqueued else None, dedup_key, once, record, info)
+            waiting = _Waiting(source, None, kept if is_unqueued else None, dedup_key, once, record, info)
             waiting.seq = seq
             waiting.position = position
             waiting.weight = waiting.weight + info.size
             self._wait(waiting)
         elif position:
             self.pass_position(position)
+
+    def size_limit(self, info: Info) -> int:
+        return self.screening.size_limit(parse_key(info.identifier), self.queue.max_size if self.queue else 0)
+
+    def stream(
+        self, info: Info, source: SourceStats, reach: Callable[[], Position] | None = None, *, once: bool = False
+    ) -> Inflow | None:
+        """Like `deliver`, for a long product. None if it is a record, is over the limit, or there is no queue.
+
+        `reach` is called once all of it has come, and gives the source's position.
+        """
+        if self.queue is None or parse_key(info.identifier) or info.size > self.size_limit(info):
+            return None
+        frame = self.queue.begin(info)
+
+        def deliver() -> None:
+            source.count(info, time.time())
+            self._screen(Product(info, b""), None)
+            self._wait(_Waiting(source, product=frame, once=once, position=reach() if reach else None))
+
+        return QueueInflow(frame, self, deliver)
+
+    def write_later(self, write: Callable[[], None], size: int) -> None:
+        self._wait(_Waiting(write=write, weight=size))
+
+    def note_written(self, size: int, frame: IncomingFrame | None = None) -> None:
+        self._unsynced_bytes += size
+        if self._unsynced_bytes > _SYNC_BYTES:
+            self._unsynced_bytes = 0
+            self._count_syncs(+1)
+            synced = in_thread("queue", frame.start_sync) if frame else self.durable()
+            synced.add_done_callback(lambda _: self._count_syncs(-1))
 
     def _screen(self, product: Product, key: Key | None) -> Record | None:
         if reason := self.screening.filter_reason(product.info, key, self.filed):
@@ -213,8 +252,17 @@ class Intake(Service[Config]):
         log.warning("product rejected", reason=reason, detail=detail, key=identifier)
 
     def too_large(self, info: Info, source: SourceStats, position: Position | None = None) -> None:
-        detail = f"{say_size(info.size)} is over limits.max_product_size"
+        key = parse_key(info.identifier)
+        detail = f"{say_size(info.size)} is over the limit of {say_size(self.size_limit(info))}"
         self.refuse(info._replace(size=0), source, "too_large", detail)
+        if key or self.queue:  # any other would have been of no use
+            self._problems.notice(
+                Area.QUEUE,
+                "too large",
+                what=f"The product {printable(info.identifier)} from {source.name} was skipped",
+                cause=detail,
+                cure=f"To take such products, {self.screening.size_cure(key)}.",
+            )
         self.pass_position(position)
 
     def refuse(self, info: Info, source: SourceStats, reason: str, detail: str) -> None:
@@ -233,7 +281,8 @@ class Intake(Service[Config]):
             return True
         if self.queue is None or not screening.is_for_queue(key):
             return False
-        return not self.queue.has(info) and (screening.keeps_all or self.filed(info))
+        is_known = self.queue.has_had(info) if key else self.queue.is_duplicate(info)
+        return not is_known and (screening.keeps_all or self.filed(info))
 
     def pass_position(self, position: Position | None) -> None:
         """Move a source's position, once all that came before it has been stored."""
@@ -284,7 +333,9 @@ class Intake(Service[Config]):
         end = queue.end if self._closed_at is None else self._closed_at
         return next((waiting.seq for waiting in self._waiting if waiting.seq is not None), end)
 
-    def _append(self, queue: ProductQueue, product: Product, dedup_key: bytes, once: bool) -> int | None:
+    def _append(
+        self, queue: ProductQueue, product: Product | IncomingFrame, dedup_key: bytes, once: bool
+    ) -> int | None:
         """Its sequence number, unless it is a duplicate."""
         entry = queue.append(product, dedup_key, once=once)
         if entry is None:
@@ -292,11 +343,7 @@ class Intake(Service[Config]):
             return None
         if self.observers:
             self._observe(entry.info, entry.inserted)
-        self._unsynced_bytes += entry.wire_size
-        if self._unsynced_bytes > _SYNC_BYTES:
-            self._unsynced_bytes = 0
-            self._count_syncs(+1)
-            self.durable().add_done_callback(lambda _: self._count_syncs(-1))
+        self.note_written(entry.wire_size)
         return entry.seq
 
     def _count_syncs(self, change: int) -> None:
@@ -366,6 +413,8 @@ class Intake(Service[Config]):
         self.gate.hold("catching up", False)
 
     async def _finish(self, waiting: _Waiting) -> None:
+        if waiting.write:
+            await self._persist("queue", waiting.write)
         if self.queue and waiting.product:
             await self._persist("queue", lambda: self._append_waiting(waiting))
         verdict = await waiting.verdict if waiting.verdict else None

@@ -6,7 +6,7 @@ from xxhash import xxh3_64_intdigest, xxh3_128_digest
 
 from ..config.settings import Config
 from ..ldm.feedtypes import NEXRAD2
-from ..ldm.product import Info, Product
+from ..ldm.product import LARGEST_PRODUCT, Info, Product
 from ..level2.keys import EXTRA_KINDS, Key
 
 _KEY_PREFIX = "L2-BZIP"
@@ -15,7 +15,9 @@ _KEY_PREFIX = "L2-BZIP"
 class Screening:
     def __init__(self, config: Config) -> None:
         self._sites = frozenset(config.sites)
+        self._limits = config.limits
         self._assembling = config.assembly.enabled
+        self._is_left_to_pqact = config.is_left_to_pqact
         self._drop_extras = config.output.extras == "drop"
         self.relays = config.server is not None and config.server.feeds_downstreams
         #: Whether a product is of use in the queue even if no pqact entry matches it.
@@ -27,6 +29,17 @@ class Screening:
     def is_for_queue(self, key: Key | None) -> bool:
         """`sites` says what we keep, and does not narrow what downstreams get."""
         return self.relays or not self.is_other_site(key)
+
+    def size_limit(self, key: Key | None, queue_size: int) -> int:
+        limits = self._limits
+        if key or not queue_size:
+            return limits.largest_record
+        return min(limits.max_product_size or max(limits.largest_record, queue_size), LARGEST_PRODUCT)
+
+    def size_cure(self, key: Key | None) -> str:
+        if key or self._limits.max_product_size:
+            return "raise max_product_size under [limits]"
+        return "raise max_size under [queue]; no product may have over 2 GiB"
 
     def filter_reason(self, info: Info, key: Key | None, is_filed: Callable[[Info], bool]) -> str | None:
         """Why a product is not meant for assembly."""
@@ -40,6 +53,8 @@ class Screening:
             return "not_a_record" if is_meant else None
         if self.is_other_site(key):
             return "site"
+        if self._is_left_to_pqact(key.volume):
+            return "assembly_off"
         return "extras" if self._drop_extras and key.kind in EXTRA_KINDS else None
 
 

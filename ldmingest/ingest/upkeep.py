@@ -11,7 +11,7 @@ from ..errors import describe
 from ..runtime.clock import Clock
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems, Trouble
-from ..runtime.service import Apply, Handler, NeedsRestart, Service
+from ..runtime.service import Apply, Handler, NeedsRestart, Payload, Service
 from ..runtime.status import NOT_IN_JSON, JsonName, Metric, Report, Status, as_json
 from ..runtime.threads import in_thread
 from ..runtime.units import say_size
@@ -107,7 +107,7 @@ class QueueUpkeep(Service[Config]):
             log.info("the queue is no longer used, so its folder may be deleted", folder=folder)
 
     def handlers(self) -> Mapping[str, Handler]:
-        async def tell_usage(_request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
+        async def tell_usage(_request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
             return dict(as_json(self.status()["queue"]))
 
         return {"queue": tell_usage} if self.queue else {}

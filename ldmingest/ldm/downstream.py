@@ -2,130 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol
 
-from ..errors import Error
-from ..runtime.units import say_size
+from ..errors import Error, ProtocolError
 from . import rpc
-from .marking import MessageTooLarge
+from .marking import HEAD_SIZE, MessageTooLarge
 from .messages import PRIMARY, Procedure, ProductClass, Result, Spec, read_class, read_info, write_class
 from .posix import check_request_pattern
-from .product import Info, Product
+from .receiving import NOT_RPC, Handler, Receiver, Streamer
 from .session import Session
-from .xdr import ProtocolError
 
-_ENVELOPE = 2048  # room for the RPC header and the product's info
 _MAX_RECLASSES = 4
 _MAX_UNCONFIRMED = 10_000
-_NOT_RPC = ("the first bytes are not an RPC message", "is the peer an LDM?")
 
 
 class Refused(Error):
     """The upstream will not feed us. Trying again soon will not help."""
-
-
-class Handler(Protocol):
-    def wants(self, info: Info) -> bool:
-        """Answer an offer."""
-
-    def take(self, product: Product) -> None:
-        """Consume a product. Its data is valid only during the call."""
-
-    def too_large(self, info: Info) -> None:
-        """Learn of a product that was refused for its size."""
-
-
-class _Nobody:
-    """The handler of a session that is closed."""
-
-    def wants(self, info: Info) -> bool:
-        return False
-
-    def take(self, product: Product) -> None: ...
-
-    def too_large(self, info: Info) -> None: ...
-
-
-class Receiver(Session):
-    """Serves the calls that carry products, once `_start_receiving` has been called."""
-
-    def __init__(self, handler: Handler, max_product: int, xid: int = 1) -> None:
-        super().__init__(max_product + _ENVELOPE, xid)
-        self.receiving = False
-        self._handler = handler
-        self._max_product = max_product
-        self._awaited: Info | None = None
-        self._blocks = bytearray()
-
-    def _start_receiving(self) -> None:
-        self.receiving = True
-        self._procedures[Procedure.HEREIS] = Receiver._hereis
-        self._procedures[Procedure.COMINGSOON] = Receiver._comingsoon
-        self._procedures[Procedure.BLKDATA] = Receiver._blkdata
-
-    def advance(self) -> None:
-        try:
-            super().advance()
-        except MessageTooLarge as error:
-            self._check_announced_size(error.head)
-            if not self.messages_received:
-                raise ProtocolError(*_NOT_RPC) from None
-            raise
-        # A real sender splits a large product into small fragments, so only its info tells its size.
-        if self.reader.pending > 300_000:
-            self._check_announced_size(self.reader.head())
-
-    def close(self) -> None:
-        super().close()
-        self._blocks = bytearray()
-        self._handler = _Nobody()  # the handler often owns the session
-
-    def _check_announced_size(self, head: bytes) -> None:
-        try:
-            call = rpc.parse(head)
-            if not (self.receiving and isinstance(call, rpc.Call) and call.procedure == Procedure.HEREIS):
-                return
-            info = read_info(call.arguments)
-        except ProtocolError:
-            return  # too little has arrived to tell
-        self._check_size(info)
-
-    def _check_size(self, info: Info) -> None:
-        if info.size > self._max_product:
-            self._handler.too_large(info)
-            raise ProtocolError(
-                f"a product of {say_size(info.size)} is over the limit of {say_size(self._max_product)}",
-                "raise limits.max_product_size to take it",
-            )
-
-    def _hereis(self, call: rpc.Call) -> None:
-        info = read_info(call.arguments)
-        self._check_size(info)
-        is_keep_alive = not (info.size or info.identifier or info.feedtype)
-        if not is_keep_alive:
-            self._handler.take(Product(info, call.arguments.fixed(info.size)))
-
-    def _comingsoon(self, call: rpc.Call) -> None:
-        info = read_info(call.arguments)
-        if info.size > self._max_product:
-            self._handler.too_large(info)
-        wanted = 0 < info.size <= self._max_product and self._handler.wants(info)
-        self._awaited = info if wanted else None
-        self._blocks = bytearray()
-        self._send(rpc.reply(call.xid).uint(Result.OK if wanted else Result.DONT_SEND))
-
-    def _blkdata(self, call: rpc.Call) -> None:
-        info = self._awaited
-        if info is None or call.arguments.fixed(16) != info.signature:
-            raise ProtocolError("data came for a product that was not offered or not wanted")
-        call.arguments.uint()
-        data = call.arguments.opaque(info.size - len(self._blocks), "a block of a product")
-        if len(data) < info.size:
-            self._blocks += data
-            data = self._blocks
-        if len(data) == info.size:
-            self._awaited = None
-            self._handler.take(Product(info, data))
 
 
 class Subscription(Receiver):
@@ -141,8 +32,9 @@ class Subscription(Receiver):
         alternate: bool = False,
         notify_only: bool = False,
         xid: int = 1,
+        streamer: Streamer | None = None,
     ) -> None:
-        super().__init__(handler, max_product, xid)
+        super().__init__(handler, max_product, xid, streamer)
         #: What was last asked for; RECLASS narrows it.
         self.granted = wanted
         self._after = after
@@ -207,8 +99,10 @@ class Push(Receiver):
     `unconfirmed` until the owner, once the products are durable, calls `confirm`.
     """
 
-    def __init__(self, allowed: Sequence[Spec], handler: Handler, *, max_product: int) -> None:
-        super().__init__(handler, max_product)
+    def __init__(
+        self, allowed: Sequence[Spec], handler: Handler, *, max_product: int, streamer: Streamer | None = None
+    ) -> None:
+        super().__init__(handler, max_product, streamer=streamer)
         self.allowed = allowed
         self.unconfirmed: list[int] = []
         self._procedures[Procedure.HIYA] = Push._hiya
@@ -250,14 +144,14 @@ class Ping(Session):
     """One NULLPROC; `finished` once it is answered."""
 
     def __init__(self) -> None:
-        super().__init__(_ENVELOPE)
+        super().__init__(HEAD_SIZE)
         self._send(self._begin_call(Procedure.NULLPROC)[1])
 
     def advance(self) -> None:
         try:
             super().advance()
         except MessageTooLarge:
-            raise ProtocolError(*_NOT_RPC) from None
+            raise ProtocolError(*NOT_RPC) from None
 
     def _on_reply(self, reply: rpc.Reply) -> None:
         _check_accepted(reply)

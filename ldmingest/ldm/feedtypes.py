@@ -1,6 +1,5 @@
 """Feedtype names, and expressions over them such as `ANY-NEXRAD2` or `IDS|DDPLUS`."""
 
-import difflib
 import re
 from functools import lru_cache
 
@@ -61,6 +60,8 @@ def parse_feedtype(text: str) -> int:
             raise ValueError(f"feedtype {text!r} ends where a name should follow")
         name = rest.pop()
         if name not in _MASKS:
+            import difflib  # the stand-in for pqinsert has no time for it
+
             near = difflib.get_close_matches(name, sorted(_MASKS), 3, 0.75)
             hint = f"; did you mean {' or '.join(near)}?" if near else ""
             raise ValueError(f"unknown feedtype {name!r}{hint}")

@@ -5,26 +5,23 @@ import mmap
 from collections.abc import Iterator
 from struct import Struct
 
+from ..errors import ProtocolError
 from ..runtime.units import say_size
-from .xdr import ProtocolError
 
 _HEADER = Struct(">I")
 _LAST = 0x80000000
 _USUAL_CAPACITY = 4 << 20
 _LEAST_ROOM = 1 << 17
+#: Enough of a message for its RPC header and a product's info.
+HEAD_SIZE = 2048
 #: What a real `ldmd` puts in one fragment.
 LDMD_FRAGMENT = 262_212
 
 
 class MessageTooLarge(ProtocolError):
-    """`head` is as much of the message's start as had arrived."""
-
-    def __init__(self, length: int, limit: int, head: bytes) -> None:
-        super().__init__(
-            f"a message of at least {say_size(length)} is over the limit of {say_size(limit)}; "
-            "if the peer is an LDM, raise limits.max_product_size"
-        )
-        self.head = head
+    def __init__(self, length: int, limit: int) -> None:
+        super().__init__(f"a message of at least {say_size(length)} is over the limit of {say_size(limit)}")
+        self.length = length
 
 
 def frame(message: bytes, fragment: int = LDMD_FRAGMENT) -> bytes:
@@ -41,7 +38,10 @@ def single_fragment_start(start: bytes, bytes_to_follow: int) -> bytes:
 
 
 class MessageReader:
-    """Receive into `space()`, report it with `filled()`, then exhaust `messages()`."""
+    """Receive into `space()`, report it with `filled()`, then exhaust `messages()`.
+
+    A message that is not to be held whole is had by `take_part()` instead, for as long as `is_in_parts`.
+    """
 
     # Small fragments are legal, but a peer may not keep us busy for ever with empty or tiny ones.
     MAX_FRAGMENTS = 1 << 20
@@ -57,6 +57,13 @@ class MessageReader:
         self._end = 0  # of what has been received
         self._fragments = 0
         self._empty_fragments = 0
+        self.is_in_parts = False
+        self._left_in_fragment = 0
+        self._is_in_last_fragment = False
+
+    @property
+    def is_mid_message(self) -> bool:
+        return self.is_in_parts or self.pending > 0
 
     @property
     def pending(self) -> int:
@@ -65,9 +72,8 @@ class MessageReader:
 
     def head(self) -> bytes:
         """The start of the unfinished message."""
-        if self._joined > self._start:
-            return bytes(self._buffer[self._start : min(self._joined, self._start + 1024)])
-        return bytes(self._buffer[self._cursor + 4 : min(self._end, self._cursor + 1028)])
+        joined = bytes(self._buffer[self._start : min(self._joined, self._start + HEAD_SIZE)])
+        return joined + self._buffer[self._cursor + 4 : min(self._end, self._cursor + 4 + HEAD_SIZE - len(joined))]
 
     def take_rest(self) -> bytes:
         """Give up what has arrived after the message just yielded, for another reader to go on with."""
@@ -115,7 +121,7 @@ class MessageReader:
             length = word & ~_LAST
             joined = self._joined - self._start
             if joined + length > self._limit:
-                raise MessageTooLarge(joined + length, self._limit, self.head())
+                raise MessageTooLarge(joined + length, self._limit)
             body = self._cursor + 4
             if body + length > self._end:
                 return
@@ -134,8 +140,36 @@ class MessageReader:
             else:
                 self._count_fragment(length)
 
+    def take_part(self) -> memoryview:
+        """What has arrived of the unfinished message and has not been taken. It is valid until the next `space()`."""
+        buffer = self._buffer
+        self.is_in_parts = True
+        while True:
+            count = min(self._left_in_fragment, self._end - self._cursor)
+            if self._joined == self._start:
+                self._start = self._joined = self._cursor
+            else:
+                buffer[self._joined : self._joined + count] = buffer[self._cursor : self._cursor + count]
+            self._joined += count
+            self._cursor += count
+            self._left_in_fragment -= count
+            if self._is_in_last_fragment and not self._left_in_fragment:
+                self.is_in_parts = self._is_in_last_fragment = False
+                self._fragments = self._empty_fragments = 0
+                break
+            if self._left_in_fragment or self._end - self._cursor < 4:
+                break
+            (word,) = _HEADER.unpack_from(buffer, self._cursor)
+            self._cursor += 4
+            self._left_in_fragment = word & ~_LAST
+            self._is_in_last_fragment = bool(word & _LAST)
+            self._count_fragment(self._left_in_fragment)
+        part = buffer[self._start : self._joined]
+        self._start = self._joined = self._cursor
+        return part
+
     def close(self) -> None:
-        """Give the memory back. Every view becomes invalid, and only `pending` keeps its meaning."""
+        """Give the memory back. Every view becomes invalid, and only `is_mid_message` keeps its meaning."""
         # A traceback may hold views, and they would keep the mapping. Its pages can go all the same.
         if isinstance(mapping := self._buffer.obj, mmap.mmap):
             with contextlib.suppress(OSError):  # locked pages go only with the mapping

@@ -2,9 +2,9 @@
 
 from struct import Struct
 
+from ..errors import ProtocolError
 from ..runtime.buffer import Buffer
 from .product import WIRE_TEXT, Info, Product
-from .xdr import ProtocolError
 
 LENGTH = Struct("=I")
 _FIXED = Struct("=I16sIqiIII")

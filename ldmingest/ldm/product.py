@@ -1,11 +1,13 @@
 """What every source delivers: an LDM data product."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from ..runtime.buffer import Buffer
 
 #: LDM's strings are bytes of no declared encoding. Latin-1 turns any of them into text and back.
 WIRE_TEXT = "latin-1"
+#: A product is sent in one fragment, whose length has 31 bits.
+LARGEST_PRODUCT = (1 << 31) - 1024
 _VIA = "_v_"
 _MAX_ORIGIN = 64
 
@@ -36,6 +38,19 @@ class Product(NamedTuple):
     def copy(self) -> "Product":
         """The product with bytes of its own, safe to keep."""
         return Product(self.info, bytes(self.data))
+
+
+class Inflow(Protocol):
+    """Takes one product's data as it arrives."""
+
+    def write(self, data: Buffer) -> None:
+        """The next bytes, which are valid only during the call."""
+
+    def finish(self) -> None:
+        """All of them have come."""
+
+    def abandon(self) -> None:
+        """The rest will not come. After `finish` it does nothing."""
 
 
 def received_from(product: Product, sender: str) -> Product:

@@ -1,12 +1,13 @@
 """The end of a connection that dials in to push products, as `ldmsend` and `rtstats` do."""
 
+from ..errors import ProtocolError
 from . import rpc
 from .downstream import Refused
 from .messages import Procedure, ProductClass, Result, Spec, read_class, write_class, write_info, write_product
 from .product import Product
 from .session import Session
 from .untrusted import RequestSelector
-from .xdr import ProtocolError, Writer
+from .xdr import Writer
 
 _LONGEST_REPLY = 16_384
 _CURE = "ask its operator for an ACCEPT line that names this host and this feed"

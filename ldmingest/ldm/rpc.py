@@ -4,8 +4,9 @@ from enum import IntEnum
 from struct import Struct
 from typing import NamedTuple
 
+from ..errors import ProtocolError
 from ..runtime.buffer import Buffer
-from .xdr import ProtocolError, Reader, Writer
+from .xdr import Reader, Writer
 
 RPC_VERSION = 2
 _CALL = 0

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from ..errors import ProtocolError
 from ..runtime.buffer import Buffer
 from . import rpc
 from .marking import MessageReader, frame
 from .messages import PROGRAM, VERSION, Procedure
-from .xdr import ProtocolError, Writer
+from .xdr import Writer
 
 _PING_VERSION = 5  # `ldmping` still calls NULLPROC of LDM-5
 

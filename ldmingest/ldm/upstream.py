@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Protocol
 
+from ..errors import ProtocolError
 from . import rpc
 from .marking import frame, single_fragment_start
 from .messages import PROGRAM, VERSION, Procedure, ProductClass, Result, Spec, read_class, write_class, write_info
 from .product import Info
 from .session import Session
 from .untrusted import RequestSelector
-from .xdr import ProtocolError, Writer
+from .xdr import Writer
 
 _MAX_REQUEST = 16_384
 _MAX_REQUESTS = 8  # a real downstream needs two: the first may be narrowed

@@ -5,21 +5,21 @@ from typing import Any, cast
 
 import xdrlib3
 
-from ..errors import Error
+from ..errors import ProtocolError
 from ..runtime.buffer import Buffer
 from .product import WIRE_TEXT
 
 _ENDS_EARLY = "a message ends before its last field"
 
 
-class ProtocolError(Error):
-    """The peer broke the protocol; the link must be dropped."""
-
-
 class Reader:
     def __init__(self, data: Buffer) -> None:
         # xdrlib3 only slices its input, so with a view nothing is copied.
         self._unpacker = xdrlib3.Unpacker(cast(bytes, data))
+
+    @property
+    def position(self) -> int:
+        return self._unpacker.get_position()
 
     def uint(self) -> int:
         try:

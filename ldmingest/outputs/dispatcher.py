@@ -13,7 +13,7 @@ from ..errors import Error, describe
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems, Trouble
-from ..runtime.service import Apply, Handler, Service, StopStep
+from ..runtime.service import Apply, Handler, Payload, Service, StopStep
 from ..runtime.status import Report
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count
@@ -92,12 +92,12 @@ class Dispatcher(Service[Config]):
     def handlers(self) -> Mapping[str, Handler]:
         return {"outputs": self._describe, "rerun": self._rerun}
 
-    async def _describe(self, _request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
+    async def _describe(self, _request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
         outputs = [delivery.output for delivery in self.deliveries.values()]
         kinds = {output.label: sorted(output.kinds) for output in outputs}
         return {"kinds": kinds, "identities": [output.consumer.identity for output in outputs]}
 
-    async def _rerun(self, request: dict[str, Any], _payload: bytes) -> dict[str, Any]:
+    async def _rerun(self, request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
         events = [Event.from_json(text) for text in request["events"]]
         if not all(isinstance(event, FileEvent) and ".." not in PurePosixPath(event.path).parts for event in events):
             raise Error("only files in the data directory can be delivered again")

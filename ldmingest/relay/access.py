@@ -19,7 +19,7 @@ class Peer(NamedTuple):
     name: str | None = None
     #: Those names in `allow` and `accept` that resolve to the address.
     listed_names: frozenset[str] = frozenset()
-    #: The name of the address, if that name does not resolve back to it. It serves only to explain a refusal.
+    #: The name of the address, if that name does not resolve back to it. It may take rights away, and grants none.
     unconfirmed_name: str | None = None
 
     @property
@@ -36,8 +36,18 @@ class Allowance(NamedTuple):
     feed: int
     pattern: Pattern | None = None
     exclude: Pattern | None = None
+    #: The rule fits the host only by a name that is not confirmed.
+    only_limits: bool = False
+    #: Such a rule, which LDM would have obeyed in place of this one.
+    limit: "Allowance | None" = None
+
+    @property
+    def passes_all(self) -> bool:
+        return self.pattern is None and self.exclude is None and (self.limit is None or self.limit.passes_all)
 
     def passes(self, identifier: str) -> bool:
+        if self.limit and not self.limit.passes(identifier):
+            return False
         if self.pattern and self.pattern.search(identifier) is None:
             return False
         return self.exclude is None or self.exclude.search(identifier) is None
@@ -61,7 +71,11 @@ class Rights(NamedTuple):
     def _decide(self, specs: Sequence[Spec]) -> Iterator[tuple[Spec, Allowance]]:
         """For each spec the first rule that shares a feed with it, cut down to those feeds. Rules never add up."""
         for spec in specs:
-            if rule := next((rule for rule in self.subscribe if rule.feed & spec.feedtype), None):
+            sharing = [rule for rule in self.subscribe if rule.feed & spec.feedtype]
+            rule = next((rule for rule in sharing if not rule.only_limits), None)
+            if rule and sharing[0].only_limits:
+                rule = rule._replace(feed=rule.feed & sharing[0].feed, limit=sharing[0])
+            if rule and rule.feed & spec.feedtype:
                 yield spec, rule._replace(feed=rule.feed & spec.feedtype)
 
     @property
@@ -69,7 +83,7 @@ class Rights(NamedTuple):
         """The feeds of which it may have every product."""
         whole = decided = 0
         for rule in self.subscribe:
-            if rule.pattern is None and rule.exclude is None:
+            if rule.passes_all and not rule.only_limits:
                 whole |= rule.feed & ~decided
             decided |= rule.feed
         return whole
@@ -77,7 +91,7 @@ class Rights(NamedTuple):
     def may_have(self, info: Info) -> bool:
         for rule in self.subscribe:
             if rule.feed & info.feedtype:
-                return rule.passes(info.identifier)
+                return not rule.only_limits and rule.passes(info.identifier)
         return False
 
 
@@ -109,9 +123,22 @@ class Access:
         patterns += [] if self._allow.holds(peer) else [hosts for hosts, _ in self._allow_rules]
         return not all(peer.fits(hosts) for hosts in patterns)
 
+    def may_be_limited_by_name(self, address: str) -> bool:
+        """Whether a rule that may fit its name stands before one that admits the address."""
+        peer = Peer(address)
+        fits = [peer.fits(hosts) for hosts, _ in self._allow_rules]
+        return not self._allow.holds(peer) and fits != sorted(fits, reverse=True)
+
     def rights(self, peer: Peer) -> Rights:
         push = tuple(spec for hosts, spec in self._accept_rules if peer.fits(hosts))
-        subscribe = tuple(allowance for hosts, allowance in self._allow_rules if peer.fits(hosts))
+        as_named = peer._replace(name=peer.name or peer.unconfirmed_name)
+        subscribe = tuple(
+            allowance._replace(only_limits=not peer.fits(hosts))
+            for hosts, allowance in self._allow_rules
+            if as_named.fits(hosts)
+        )
+        if all(allowance.only_limits for allowance in subscribe):
+            subscribe = ()
         return Rights(
             (Spec(ANY, ".*"),) if self._accept.holds(peer) else push,
             (Allowance(ANY),) if self._allow.holds(peer) else subscribe,

@@ -1,58 +1,77 @@
-"""Finds out a peer's names. A name counts only if it resolves to the peer's address."""
+"""Finds out a peer's names. A name is confirmed if it resolves to the peer's address."""
 
 import asyncio
-import contextlib
 import socket
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
+from ..errors import Error
+from ..ldm.product import WIRE_TEXT
 from ..runtime.threads import in_thread
 from .access import Access, Peer
 
 _PATIENCE_SECONDS = 10.0
+#: Longer than a resolver takes to give up.
+_LIMITING_NAME_SECONDS = 60.0
 _REMEMBER_SECONDS = 5.0  # long enough for the downstreams that come back together after a restart
 _MAX_THREADS = 64
 
 T = TypeVar("T")
 
 
-class _OwnName(NamedTuple):
-    confirmed: str | None = None
-    unconfirmed: str | None = None
-
-
 class Names:
     def __init__(self) -> None:
         # Apart, because a stranger chooses how long the look-up of its own name takes.
         self._addresses_of_name = _Lookups[list[str]](_addresses, [])
-        self._name_of_address = _Lookups(_own_name, _OwnName())
+        self._name_of_address = _Lookups(_name, "")
+        self._addresses_of_own_name = _Lookups[list[str]](_addresses, [])
 
-    async def identify(self, address: str, access: Access) -> Peer:
-        """It looks up only what the rules depend on. A look-up that fails or takes too long gives no name."""
+    async def identify(self, address: str, access: Access, *, is_new: bool = True) -> Peer:
+        """It looks up only what the rules depend on. A look-up that fails or takes too long gives no name.
+
+        For a new peer, a name that might take rights away is waited for, as in LDM. Raises Error if it never comes.
+        """
         listed = {name: self._addresses_of_name.start(name) for name in access.names_to_resolve(address)}
-        reverse = self._name_of_address.start(address) if access.needs_name_of(address) else None
-        if lookups := [lookup for lookup in (*listed.values(), reverse) if lookup]:
-            await asyncio.wait(lookups, timeout=_PATIENCE_SECONDS)
-        own = reverse.result() if reverse and reverse.done() else _OwnName()
-        fitting = frozenset(name for name, lookup in listed.items() if lookup.done() and address in lookup.result())
-        return Peer(address, own.confirmed, fitting, own.unconfirmed)
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + _PATIENCE_SECONDS
+
+        async def wait_for(*lookups: asyncio.Task[Any]) -> None:
+            if lookups:
+                await asyncio.wait(lookups, timeout=deadline - loop.time())
+
+        name = ""
+        is_confirmed = False
+        if access.needs_name_of(address):
+            await wait_for(reverse := self._name_of_address.start(address))
+            if is_new and access.may_be_limited_by_name(address):
+                await asyncio.wait([reverse], timeout=_LIMITING_NAME_SECONDS)
+                if not reverse.done() or reverse.result() is None:
+                    raise Error(f"the name of {address} cannot be looked up, and a rule for it may limit that host")
+            name = (reverse.done() and reverse.result()) or ""
+        if name and name.isascii():
+            await wait_for(forward := self._addresses_of_own_name.start(name))
+            is_confirmed = forward.done() and address in (forward.result() or ())
+        await wait_for(*listed.values())
+        found = {name: lookup.result() or () for name, lookup in listed.items() if lookup.done()}
+        fitting = frozenset(name for name, addresses in found.items() if address in addresses)
+        return Peer(address, name, fitting) if is_confirmed else Peer(address, None, fitting, name or None)
 
 
 class _Lookups(Generic[T]):
-    """Runs each look-up once for all who ask. One that fails gives `nothing`."""
+    """Runs each look-up once for all who ask. One that fails gives `nothing`, and one that gets no turn None."""
 
     def __init__(self, look_up: Callable[[str], T], nothing: T) -> None:
         self._look_up = look_up
         self._nothing = nothing
-        self._known: dict[str, asyncio.Task[T]] = {}
+        self._known: dict[str, asyncio.Task[T | None]] = {}
         self._turns = asyncio.Semaphore(_MAX_THREADS)
 
-    def start(self, question: str) -> asyncio.Task[T]:
+    def start(self, question: str) -> asyncio.Task[T | None]:
         if question not in self._known:
             self._known[question] = asyncio.create_task(self._answer(question))
         return self._known[question]
 
-    async def _answer(self, question: str) -> T:
+    async def _answer(self, question: str) -> T | None:
         try:
             async with asyncio.timeout(_PATIENCE_SECONDS):
                 await self._turns.acquire()
@@ -60,6 +79,8 @@ class _Lookups(Generic[T]):
                 return await in_thread("dns", self._look_up, question)
             finally:
                 self._turns.release()
+        except TimeoutError:
+            return None
         except (OSError, UnicodeError):
             return self._nothing
         finally:
@@ -70,11 +91,6 @@ def _addresses(name: str) -> list[str]:
     return [str(address[0]) for *_, address in socket.getaddrinfo(name, None, type=socket.SOCK_STREAM)]
 
 
-def _own_name(address: str) -> _OwnName:
+def _name(address: str) -> str:
     name, _ = socket.getnameinfo((address, 0), socket.NI_NAMEREQD)
-    if not name.isascii():
-        return _OwnName()
-    with contextlib.suppress(OSError):
-        if address in _addresses(name):
-            return _OwnName(confirmed=name)
-    return _OwnName(unconfirmed=name)
+    return name.encode(errors="replace").decode(WIRE_TEXT)

@@ -123,7 +123,7 @@ class LdmPort(Service[Config]):
 
     def _push_target(self) -> PushTarget:
         stats = self._intake.engine.stats.source("push", "push")
-        return PushTarget(self._intake, stats, self._config.limits.max_product_size)
+        return PushTarget(self._intake, stats, self._config.limits.largest_record)
 
     def prepare_reload(self, old: Config, new: Config) -> Apply:
         if _address_of(new) != self._address:

@@ -9,9 +9,10 @@ from functools import partial
 from itertools import groupby
 
 from ..ldm.upstream import blkdata_start
+from ..runtime.openfile import OpenFile
 from ..store.queue import Cursor, ProductQueue, QueueEntry
 from ..store.queue.frames import CALL_START_SIZE
-from .splicing import FileParcel, OpenFile, Splicer, bring_into_cache
+from .splicing import FileParcel, Splicer, bring_into_cache
 from .supply import NotReady
 
 #: What was written or read this lately is taken to be in the page cache still.
@@ -86,7 +87,7 @@ class QueueSupply:
             return None
         if product.path not in self._files:
             try:
-                self._files[product.path] = OpenFile(product.path)
+                self._files[product.path] = OpenFile(os.open(product.path, os.O_RDONLY))
             except FileNotFoundError:
                 return None
         return self._files[product.path]

@@ -7,6 +7,7 @@ import random
 import re
 import socket
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, NamedTuple
@@ -19,9 +20,8 @@ from ..ldm.feedtypes import name_feed, parse_feedtype
 from ..ldm.messages import Spec
 from ..ldm.posix import Selector
 from ..ldm.product import Info, Product
-from ..runtime.gate import wait_for_wake
 from ..runtime.problems import Area, Problems
-from ..runtime.service import Apply, Service
+from ..runtime.service import Apply, Service, run_afresh_on
 from ..runtime.status import Metric, Report, Status
 from ..runtime.threads import in_thread
 from ..sources.push_client import PushClient
@@ -32,7 +32,8 @@ _MAX_ORIGIN = 63
 EXP = parse_feedtype("EXP")
 #: Collectors pick reports by an identifier like that of the LDM release whose form they have.
 _IDENTIFIER = "rtstats-6.15.0"
-_SOFTWARE = f"ldmingest-{__version__}"
+#: A collector compares versions part by part, and fails on one that does not begin with a number.
+_SOFTWARE = f"{__version__}-ldmingest"
 _SEQUENCE_WRAP = 1000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -131,68 +132,97 @@ def _send(settings: Rtstats, changed: dict[BinKey, Bin], sequence: int) -> None:
 
 
 @dataclass(slots=True)
-class RtstatsStatus(Status):
-    address: str = ""
-    reports: Annotated[int, Metric("rtstats_reports_total", "Lines of statistics sent to the collector.")] = 0
-    failures: Annotated[int, Metric("rtstats_failures_total", "Rounds that did not reach the collector.")] = 0
+class CollectorStatus(Status):
+    address: str
+    reports: int = 0
+    failures: int = 0
     last_success: float | None = None
 
 
-class RtstatsReporter(Service[Config]):
-    """Whatever goes wrong with the collector is a problem, and disturbs nothing else."""
+@dataclass(frozen=True, slots=True)
+class RtstatsStatus(Status):
+    #: These two are the first collector's.
+    address: str
+    last_success: float | None
+    reports: Annotated[int, Metric("rtstats_reports_total", "Lines of statistics sent to collectors.")]
+    failures: Annotated[int, Metric("rtstats_failures_total", "Rounds that did not reach their collector.")]
+    collectors: list[CollectorStatus]
 
-    reloads = ("rtstats",)
 
-    def __init__(self, settings: Rtstats | None, intake: Intake, problems: Problems) -> None:
-        self._observers = intake.observers
+class _Collector:
+    """Whatever goes wrong with it is a problem, and disturbs nothing else."""
+
+    def __init__(self, settings: Rtstats, subject: str, problems: Problems) -> None:
+        self.subject = subject
         self._problems = problems
         self._bins = Bins()
-        self._changed = asyncio.Event()
-        self._status = RtstatsStatus()
-        self._settings: Rtstats | None = None
-        self._selector = Selector([])
-        self._use(settings)
+        self.status = CollectorStatus("")
+        self.use(settings)
 
-    def _use(self, settings: Rtstats | None) -> None:
-        if self._settings:
-            self._observers.remove(self._count)
+    def use(self, settings: Rtstats) -> None:
         self._settings = settings
-        if settings:
-            self._status.address = str(settings.address)
-            self._selector = Selector([Spec(settings.feed, settings.pattern)])
-            self._observers.append(self._count)
+        self._selector = Selector([Spec(settings.feed, settings.pattern)])
+        self.status.address = str(settings.address)
 
-    def _count(self, info: Info, inserted: float) -> None:
+    def count(self, info: Info, inserted: float) -> None:
         if self._selector.selects(info):
             self._bins.add(info, inserted)
 
     async def run(self) -> None:
         while True:
-            if settings := self._settings:
-                await self._round(settings)
-                await wait_for_wake(self._changed, settings.interval * random.uniform(1, 1 + _SPREAD))
-            else:
-                self._problems.clear(Area.RTSTATS, "collector")
-                await wait_for_wake(self._changed, None)
+            await self._round(self._settings)
+            await asyncio.sleep(self._settings.interval * random.uniform(1, 1 + _SPREAD))
 
     async def _round(self, settings: Rtstats) -> None:
         changed = self._bins.changed()
         try:
-            await in_thread("rtstats", _send, settings, changed, self._status.reports)
+            await in_thread("rtstats", _send, settings, changed, self.status.reports)
         except (Error, OSError, UnicodeError) as error:
-            self._status.failures += 1
+            self.status.failures += 1
             self._problems.report(
                 Area.RTSTATS,
-                "collector",
+                self.subject,
                 what=f"Statistics do not reach the collector {settings.address}",
                 cause=str(error),
                 cure="Check address under [rtstats]. The totals are kept and sent later, and no data is affected.",
             )
         else:
             self._bins.note_reported(changed)
-            self._status.reports += len(changed)
-            self._status.last_success = time.time()
-            self._problems.clear(Area.RTSTATS, "collector")
+            self.status.reports += len(changed)
+            self.status.last_success = time.time()
+            self._problems.clear(Area.RTSTATS, self.subject)
+
+
+class RtstatsReporter(Service[Config]):
+    reloads = ("rtstats",)
+
+    def __init__(self, settings: Sequence[Rtstats], intake: Intake, problems: Problems) -> None:
+        self._observers = intake.observers
+        self._problems = problems
+        self._changed = asyncio.Event()
+        self._collectors: list[_Collector] = []
+        self._use(settings)
+
+    def _use(self, settings: Sequence[Rtstats]) -> None:
+        """A collector keeps its totals for as long as its place in the list is filled."""
+        collectors = self._collectors
+        for collector, its_settings in zip(collectors, settings, strict=False):
+            collector.use(its_settings)
+        while len(collectors) > len(settings):
+            self._observers.remove(collectors.pop().count)
+        for added in settings[len(collectors) :]:
+            subject = f"collector {len(collectors) + 1}" if collectors else "collector"
+            collectors.append(_Collector(added, subject, self._problems))
+            self._observers.append(collectors[-1].count)
+
+    async def run(self) -> None:
+        await run_afresh_on(self._changed, self._report_to_all)
+
+    async def _report_to_all(self) -> None:
+        self._problems.keep_only(Area.RTSTATS, [collector.subject for collector in self._collectors])
+        async with asyncio.TaskGroup() as tasks:
+            for collector in self._collectors:
+                tasks.create_task(collector.run())
 
     def prepare_reload(self, old: Config, new: Config) -> Apply | None:
         async def apply() -> None:
@@ -202,4 +232,9 @@ class RtstatsReporter(Service[Config]):
         return apply if new.rtstats != old.rtstats else None
 
     def status(self) -> Report:
-        return {"rtstats": self._status if self._settings else None}
+        each = [collector.status for collector in self._collectors]
+        if not each:
+            return {"rtstats": None}
+        reports = sum(status.reports for status in each)
+        failures = sum(status.failures for status in each)
+        return {"rtstats": RtstatsStatus(each[0].address, each[0].last_success, reports, failures, each)}

@@ -96,9 +96,14 @@ class LdmServer:
 
     async def _judge_again(self, connection: _Connection) -> None:
         before = connection.peer
-        now = await self._names.identify(connection.peer.address, self._access)
+        now = await self._names.identify(connection.peer.address, self._access, is_new=False)
         # A name that was confirmed once still counts, so that a reload while DNS is down drops nobody.
-        connection.peer = Peer(before.address, now.name or before.name, now.listed_names | before.listed_names)
+        connection.peer = Peer(
+            before.address,
+            now.name or before.name,
+            now.listed_names | before.listed_names,
+            now.unconfirmed_name or before.unconfirmed_name,
+        )
         old_rights = connection.rights
         rights = self._access.rights(connection.peer)
         connection.rights = rights
@@ -140,9 +145,12 @@ class LdmServer:
         while access is not self._access:  # a reload may come while we wait
             access = self._access
             if access.needs_name_of(address) or access.names_to_resolve(address):
-                with contextlib.suppress(_NoPlace):  # then only its address counts
+                try:
                     self._take_place(connection, _Role.UNIDENTIFIED)
                     connection.peer = await self._names.identify(address, access)
+                except _NoPlace:  # then only its address counts, unless that would give it more
+                    if access.may_be_limited_by_name(address):
+                        raise
         connection.rights = self._access.rights(connection.peer)
 
     def _take_place(self, connection: _Connection, role: _Role) -> None:

@@ -9,19 +9,12 @@ import weakref
 from collections.abc import Sequence
 
 from ..errors import Error
+from ..runtime.openfile import OpenFile
 
 #: Offset and size.
 Piece = tuple[int, int]
 _PIPE_BYTES = 1 << 20
 _MORE = getattr(socket, "MSG_MORE", 0)
-
-
-class OpenFile:
-    """It closes once nothing is being sent from it."""
-
-    def __init__(self, path: str, flags: int = os.O_RDONLY) -> None:
-        self.descriptor = os.open(path, flags)
-        weakref.finalize(self, os.close, self.descriptor)
 
 
 def bring_into_cache(path: str, pieces: Sequence[Piece]) -> None:
@@ -44,7 +37,7 @@ class Splicer:
         self._out, self._in = os.pipe()
         weakref.finalize(self, os.close, self._out)
         weakref.finalize(self, os.close, self._in)
-        self._nowhere = OpenFile(os.devnull, os.O_WRONLY)
+        self._nowhere = OpenFile(os.open(os.devnull, os.O_WRONLY))
         with contextlib.suppress(OSError):  # a small pipe only costs time
             fcntl.fcntl(self._in, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 

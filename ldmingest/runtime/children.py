@@ -8,12 +8,13 @@ import os
 import shutil
 import signal
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from .threads import in_thread
 
 _GRACE_SECONDS = 2.0
+_GROUP_SECONDS = 0.5
 
 
 @functools.cache
@@ -31,9 +32,13 @@ def _environment() -> dict[bytes, bytes]:
     return environment
 
 
-def _spawn(argv: Sequence[str | bytes], directory: Path, stdin: int, stderr: int | None) -> subprocess.Popen[bytes]:
+def _spawn(
+    argv: Sequence[str | bytes], directory: Path, stdin: int, stderr: int | None, variables: Mapping[bytes, bytes]
+) -> subprocess.Popen[bytes]:
+    environment = {**_environment(), **variables}
+
     def start(words: Sequence[str | bytes]) -> subprocess.Popen[bytes]:
-        return subprocess.Popen(words, stdin=stdin, stderr=stderr, cwd=directory, env=_environment(), process_group=0)
+        return subprocess.Popen(words, stdin=stdin, stderr=stderr, cwd=directory, env=environment, process_group=0)
 
     try:
         return start(argv)
@@ -60,15 +65,22 @@ class Child:
         self._process = process
         self._loop = asyncio.get_running_loop()
         self._ended: asyncio.Future[int] = self._loop.create_future()
+        self._has_group = True
         self._reap(0.002)
 
     @classmethod
     async def start(
-        cls, argv: Sequence[str | bytes], directory: Path, stdin: int = subprocess.DEVNULL, stderr: int | None = None
+        cls,
+        argv: Sequence[str | bytes],
+        directory: Path,
+        stdin: int = subprocess.DEVNULL,
+        stderr: int | None = None,
+        *,
+        variables: Mapping[bytes, bytes] = {},
     ) -> "Child":
         """Raise OSError if the program cannot be started. Without `stderr` it shares ours."""
         # In a thread, because a program on a slow file system is slow to start.
-        return cls(await in_thread("start program", _spawn, argv, directory, stdin, stderr))
+        return cls(await in_thread("start program", _spawn, argv, directory, stdin, stderr, variables))
 
     def _reap(self, pause: float) -> None:
         # Polling costs no thread and no descriptor, and there may be hundreds of children.
@@ -91,6 +103,27 @@ class Child:
         if self.status is None:  # once reaped, its id may be someone else's
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, number)
+
+    def _signal_group(self, number: int) -> bool:
+        """Whether anyone is left in it. Call it only while that may be so: the id stays taken just until then."""
+        try:
+            os.killpg(self._process.pid, number)
+        except OSError:
+            self._has_group = False
+        return self._has_group
+
+    async def wait_for_group(self) -> None:
+        """Until it has ended, and so has whatever it has left running in the background."""
+        await self.wait()
+        while self._has_group and self._signal_group(0):
+            await asyncio.sleep(_GROUP_SECONDS)
+
+    async def end_group(self, seconds: float) -> None:
+        """For one that `wait_for_group` has been watching."""
+        for number in (signal.SIGTERM, signal.SIGKILL):
+            if self._has_group and self._signal_group(number):
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self.wait_for_group(), seconds)
 
     async def finish(self, seconds: float) -> str | None:
         """Give it `seconds` to exit, then end it. Return what went wrong, if anything did."""

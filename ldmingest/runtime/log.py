@@ -5,11 +5,13 @@ import contextlib
 import logging
 import os
 import select
+import stat
 import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
 from typing import TextIO
 
 import structlog
@@ -168,6 +170,17 @@ def configure(level: str = "info", style: str = "auto", stream: TextIO | None = 
         atexit.register(flush)
     _processors[:] = _chain(level, renderer(style, stream or sys.stderr))
     logging.basicConfig(handlers=[_Forward()], level=logging.WARNING, force=True)
+
+
+def send_to_file(file: Path, stream: TextIO | None = None) -> None:
+    """Call it again once the file has been moved away. It blocks, and raises OSError."""
+    descriptor = (stream or _lines.stream or sys.stdout).fileno()
+    before = os.fstat(descriptor)
+    # Standard error, which decoders share, follows only from a file to the next.
+    follows = stat.S_ISREG(before.st_mode) and os.path.samestat(before, os.fstat(2))
+    with file.open("ab") as opened:
+        for each in (descriptor, 2) if follows else (descriptor,):
+            os.dup2(opened.fileno(), each)
 
 
 def background_writer() -> LogWriter | None:

@@ -52,6 +52,23 @@ def root_warning(ledger: Path) -> str | None:
     return f"{ledger} belongs to {name}, who cannot write in what root creates; use `runuser -u {name} -- ldmingest`"
 
 
+def is_home(folder: Path | str) -> bool:
+    """Whether it is our home directory or its owner's. That of the service's user is only a folder for data."""
+    homes = {os.path.expanduser("~"), _home_of(os.geteuid())}
+    with contextlib.suppress(OSError):
+        homes.add(_home_of(os.stat(folder).st_uid))
+    with contextlib.suppress(KeyError):
+        homes.discard(pwd.getpwnam(SERVICE_USER).pw_dir)
+    return os.path.realpath(folder) in {os.path.realpath(home) for home in homes if home}
+
+
+def _home_of(uid: int) -> str:
+    try:
+        return pwd.getpwuid(uid).pw_dir
+    except KeyError:
+        return ""
+
+
 def _is_root_by_hand() -> bool:
     return os.geteuid() == 0 and not is_main_process()  # a unit has chosen its user
 

@@ -25,7 +25,9 @@ class Area(StrEnum):
     BUCKET = "bucket"
     FOLDER = "folder"  # one folder in the data directory
     QUEUE = "queue"
+    INSERT = "insert"  # products that were inserted, and have not reached the queue
     PQACT = "pqact"
+    EXEC = "exec"
     RELAY = "relay"
     OUTPUT = "output"
     RETENTION = "retention"

@@ -10,8 +10,24 @@ from .status import Report
 ConfigT = TypeVar("ConfigT")
 #: Puts a prepared configuration into force. If it fails, the daemon starts over with that configuration.
 Apply = Callable[[], Awaitable[None]]
+
+
+class Payload:
+    """The bytes that follow a request on the control socket. Those that its handler leaves are passed over."""
+
+    def __init__(self, size: int, read_exactly: Callable[[int], Awaitable[bytes]]) -> None:
+        self.left = size
+        self._read_exactly = read_exactly
+
+    async def read(self, size: int) -> bytes:
+        """Fewer only at its end. Raises EOFError if the sender has gone."""
+        size = min(size, self.left)
+        self.left -= size
+        return await self._read_exactly(size)
+
+
 #: Answers a request on the control socket, given its fields and its payload. An Error is raised in the command.
-Handler = Callable[[dict[str, Any], bytes], Awaitable[dict[str, Any]]]
+Handler = Callable[[dict[str, Any], Payload], Awaitable[dict[str, Any]]]
 
 
 class NeedsRestart(Exception):

@@ -27,3 +27,9 @@ def hold_signals() -> None:
 
 def release_signals() -> None:
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _ALL)
+
+
+def end_at_signals() -> None:
+    """SIGTERM and Ctrl-C raise KeyboardInterrupt, so that a command can tidy up."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, signal.default_int_handler)

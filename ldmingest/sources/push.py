@@ -11,7 +11,8 @@ from ..ingest.stats import SourceStats
 from ..ldm.downstream import Push
 from ..ldm.messages import Spec
 from ..ldm.posix import Selector
-from ..ldm.product import Info, Product, received_from
+from ..ldm.product import Inflow, Info, Product, received_from
+from ..ldm.receiving import Skipping
 from ..runtime.log import log
 from .ldm.link import Link, LinkDown
 
@@ -30,7 +31,7 @@ class Pusher:
         self._stats = target.stats
         self._host = host
         self._selector = Selector(allowed)
-        self._session = Push(allowed, self, max_product=target.max_product)
+        self._session = Push(allowed, self, max_product=target.max_product, streamer=self._stream)
         self._input_came = asyncio.Event()
 
     def allow(self, allowed: Sequence[Spec]) -> None:
@@ -58,7 +59,7 @@ class Pusher:
             link.close()
 
     def _log_end(self, error: Exception) -> None:
-        orderly = isinstance(error, LinkDown) and not self._session.reader.pending
+        orderly = isinstance(error, LinkDown) and not self._session.reader.is_mid_message
         (log.debug if orderly else log.warning)("a sender's link ended", host=self._host, detail=describe(error))
 
     async def _confirm(self, transport: asyncio.WriteTransport) -> None:
@@ -78,7 +79,16 @@ class Pusher:
         if self._selector.selects(product.info):
             self._intake.deliver(received_from(product, self._host), self._stats, once=True)
         else:
-            self._intake.refuse(product.info, self._stats, "not_accepted", "its host may not push it")
+            self._refuse(product.info)
+
+    def _stream(self, info: Info) -> Inflow | None:
+        if self._selector.selects(info):
+            return self._intake.stream(received_from(Product(info, b""), self._host).info, self._stats, once=True)
+        self._refuse(info)
+        return Skipping()
+
+    def _refuse(self, info: Info) -> None:
+        self._intake.refuse(info, self._stats, "not_accepted", "its host may not push it")
 
     def too_large(self, info: Info) -> None:
         self._intake.too_large(info, self._stats)

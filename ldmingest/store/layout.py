@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Iterator
+from datetime import UTC, datetime
+from functools import cached_property
 from itertools import count, islice
 from string import Formatter
 
-from ..level2.keys import VolumeId
+from ..level2.keys import SITE, VolumeId
 
 PARTIAL_SUFFIX = ".partial"
 LAYOUTS = {
@@ -15,6 +17,7 @@ LAYOUTS = {
     "gr": "{site}/{site}_{time:%Y%m%d_%H%M%S}.ar2v",
 }
 _FIELDS = ("site", "time", "number", "version", "testbed")
+_FIELD_FORMS = {"site": SITE.pattern, "number": "[ 0-9]+", "version": "V[0-9]+", "testbed": "[ 0-9]+"}
 _SIDE_NAMES = {"M": "mdm", "L": "ltr"}
 _EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]*$")
 
@@ -75,12 +78,43 @@ class Layout:
     def may_give(self, name: str, volume: VolumeId, version: str) -> bool:
         return name in islice(self.names(volume, version), 3)
 
+    def has_form(self, name: str, *, is_folder: bool = False) -> bool:
+        """Whether a path has the form of one of our files, or of a folder on the way to one."""
+        parts = name.split("/")
+        forms = self._forms
+        is_as_deep = len(parts) < len(forms) if is_folder else len(parts) == len(forms)
+        return is_as_deep and all(form.fullmatch(part) for form, part in zip(forms, parts, strict=False))
+
+    @cached_property
+    def _forms(self) -> list[re.Pattern[str]]:
+        """For each part of a path."""
+        stem, extension = self._split(self.template)
+        form = ""
+        for text, field, specification, _ in Formatter().parse(stem):
+            form += re.escape(text)
+            if field == "time":
+                form += re.sub("%-?.|.", lambda code: _form_of_time(code[0]), specification or "")
+            elif field:
+                form += _FIELD_FORMS[field]
+        sides = [f".{side}" if extension else f"_{side.upper()}" for side in _SIDE_NAMES.values()]
+        form += f"(-[0-9]+){{0,2}}({'|'.join(map(re.escape, [extension, *sides]))})"
+        form += rf"((\.[0-9]+)?{re.escape(PARTIAL_SUFFIX)})?"
+        return [re.compile(part) for part in form.split("/")]
+
     def file_name(self, name: str, file_kind: str) -> str:
         """The volume called `name` itself, or one of its side files."""
         if not file_kind:
             return name
         stem, extension = self._split(name)
         return f"{stem}.{_SIDE_NAMES[file_kind]}" if extension else f"{name}_{_SIDE_NAMES[file_kind].upper()}"
+
+
+def _form_of_time(code: str) -> str:
+    """Of one code of strftime, or one character between codes."""
+    if len(code) == 1:
+        return re.escape(code)
+    runs = re.findall("[0-9]+|[A-Za-z]+|.", datetime(2026, 11, 22, 13, 44, 55, tzinfo=UTC).strftime(code))
+    return "".join("[ 0-9]+" if run.isdigit() else "[A-Za-z]+" if run.isalpha() else re.escape(run) for run in runs)
 
 
 def partial_names(name: str) -> Iterator[str]:

@@ -71,15 +71,12 @@ class DataFiles:
     async def _listing(self, request: web.Request, folder: Path, name: str) -> web.Response:
         if not request.path.endswith("/"):
             raise web.HTTPFound(f"./{quote(name.rpartition('/')[2])}/")
-        page = await self._tree.call(name, render_listing, folder, name, self._tree.state_dir, request.path)
+        page = await self._tree.call(name, lambda: render_listing(self._tree.entries(folder), name, request.path))
         return web.Response(text=page, content_type="text/html", headers=FRESH)
 
 
-def render_listing(folder: Path, name: str, hidden: str, address: str) -> str:
+def render_listing(shown: list[os.DirEntry[str]], name: str, address: str) -> str:
     """`name` is the folder's within the data directory, and `address` the path at which it was asked for."""
-    with os.scandir(folder) as entries:
-        shown = [e for e in entries if e.name.isprintable() and e.name[0] != "." and e.path != hidden]
-    shown.sort(key=lambda entry: entry.name)
     rows = ['<tr><td><a href="../">../</a><td><td>'] if name else []
     rows += map(_row, shown[-_MAX_LISTED:])
     note = f"<p>These are the last {_MAX_LISTED:,} of {len(shown):,} names.</p>" if len(shown) > _MAX_LISTED else ""
@@ -94,7 +91,6 @@ def render_listing(folder: Path, name: str, hidden: str, address: str) -> str:
 
 
 def _row(entry: os.DirEntry[str]) -> str:
-    # Folders and links are not looked at: one may be a mount that hangs, and must not take this list with it.
     name = entry.name + "/" * entry.is_dir(follow_symlinks=False)
     cells = "<td><td>"
     with contextlib.suppress(OSError, ValueError, OverflowError):

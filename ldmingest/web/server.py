@@ -1,14 +1,16 @@
 """The routes, and the server that offers them."""
 
 import asyncio
+import json
 import socket
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 from aiohttp import web
 
 from ..config.settings import Config
-from ..runtime.service import Apply, Service
+from ..runtime.service import Apply, Handler, Payload, Service
 from ..runtime.status import NOT_IN_JSON, Metric, Report, Status
 from ..store.events import Event
 from .assets import SAFETY_HEADERS, Assets
@@ -47,7 +49,7 @@ class WebServer(Service[Config]):
     def __init__(self, view: View, listener: socket.socket | None) -> None:
         self._view = view
         self._listener = listener
-        self.tree = DataTree(view.engine.store, view.problems)
+        self.tree = DataTree(view.engine.store, view.problems, only_volumes=view.config.http.files == "volumes")
         self.quicklook = Quicklook(view, self.tree)
         self._patterns = ScanPatterns(view.engine.store, self.tree)
         self.radars = RadarWatch(view, self._patterns)
@@ -57,6 +59,12 @@ class WebServer(Service[Config]):
     def on_event(self, event: Event) -> None:
         self.radars.on_event(event)
         self._stream.on_event(event)
+
+    def handlers(self) -> Mapping[str, Handler]:
+        async def tell_status(_request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
+            return dict(json.loads(await self._status.to_json()))
+
+        return {"status": tell_status}
 
     async def open(self) -> None:
         await self.radars.open()

@@ -5,7 +5,7 @@ import os
 import re
 import stat
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -14,6 +14,7 @@ from aiohttp import web
 from ..runtime.hangs import FolderCalls
 from ..runtime.problems import Area, Problems
 from ..store.places import Store
+from .exposure import Exposure
 
 T = TypeVar("T")
 _RADAR_FOLDER = re.compile(r"(?:[^/]+/)*?[A-Z][A-Z0-9]{3}(?=/|$)")
@@ -59,9 +60,10 @@ def disk_errors_as_http() -> Iterator[None]:
 class DataTree:
     """Names are relative to the data directory."""
 
-    def __init__(self, store: Store, problems: Problems) -> None:
+    def __init__(self, store: Store, problems: Problems, *, only_volumes: bool) -> None:
+        self._exposure = Exposure(store, only_volumes=only_volumes)
         self.root = Path(store.data_dir)
-        self.state_dir = store.state_dir
+        self._state_dir = store.state_dir
         self._problems = problems
         self._calls = FolderCalls("http-files", on_change=self._note_hang)
 
@@ -88,13 +90,36 @@ class DataTree:
 
     def _find(self, name: str) -> FoundFile | None:
         path = Path(os.path.realpath(self.root / name))
-        if not path.is_relative_to(self.root) or path.is_relative_to(self.state_dir):
+        if not path.is_relative_to(self.root) or path.is_relative_to(self._state_dir):
             return None
         if any(part.startswith(".") for part in path.relative_to(self.root).parts):
             return None
         try:
-            return FoundFile(path, path.stat())
+            status = path.stat()
         except OSError as error:
             if error.errno in _ABSENT:
                 return None
             raise
+        is_shown = path == self.root or self._exposure.shown(path.parent, {path.name: status.st_mode})
+        return FoundFile(path, status) if is_shown else None
+
+    def entries(self, folder: Path) -> list[os.DirEntry[str]]:
+        """What may be shown of a folder that `find` has given, in order. It blocks."""
+        with os.scandir(folder) as found:
+            entries = [e for e in found if e.name.isprintable() and e.name[0] != "." and e.path != self._state_dir]
+        modes = {entry.name: _mode_of(entry) for entry in entries}
+        if not os.stat(folder).st_mode & stat.S_IROTH:  # then even the names are private
+            modes = {name: mode & ~stat.S_IROTH for name, mode in modes.items()}
+        shown = self._exposure.shown(folder, modes)
+        return sorted((entry for entry in entries if entry.name in shown), key=lambda entry: entry.name)
+
+
+def _mode_of(entry: os.DirEntry[str]) -> int:
+    """Folders and links are not looked at: one may be a mount that hangs, and must not take a list with it.
+
+    Their names are no secret from those who may list their folder.
+    """
+    with suppress(OSError):
+        if entry.is_file(follow_symlinks=False):
+            return entry.stat(follow_symlinks=False).st_mode
+    return stat.S_IFDIR | stat.S_IROTH

@@ -15,7 +15,7 @@ from ldmingest.ldm.product import Info
 from ldmingest.ldm.pushing import Pushing
 from ldmingest.relay.rtstats import EXP, Bins, report
 from tests.support.processes import eventually, files_in
-from tests.support.radar import Scan
+from tests.support.radar import Item, Scan
 from tests.support.unidata import LOOPBACK
 
 NOON = 1797865860  # 2026-12-21 15:11:00, when the recorded products were inserted
@@ -92,6 +92,24 @@ def test_a_real_collector_files_our_reports_and_its_absence_disturbs_nothing(ldm
     upstream.send(*(item._replace(created=created) for item in later.items))
     ldm.until(lambda: last_line()[5] == "10")  # running totals
     assert not daemon.problems("rtstats") and not (launch.data / ".ldmingest/queue").exists()
+
+
+@pytest.mark.unidata_ldm
+def test_each_collector_gets_its_own_reports_and_one_that_is_down_holds_up_no_other(ldm_sites, launch, upstream):
+    down, radar, text = (ldm_sites(name) for name in ("down", "radar", "text"))
+    for collector in (radar, text):
+        collector.serve(f'ACCEPT EXP ^rtstats {LOOPBACK}\nEXEC "pqact"\n', "EXP\t^rtstats.*/(.*)/\tFILE\t-flush \\1\n")
+    upstream.send(*Scan().items, Item("SAUS", b"report", parse_feedtype("IDS")))
+    feeds = {down: "ANY", radar: "NEXRAD2", text: "IDS"}
+    sections = [f'{{address = "{site.address}", feed = "{feed}", interval = 0.2}}' for site, feed in feeds.items()]
+    request = f'upstream = [{{address = "{upstream.address}", feed = "ANY"}}]'
+    daemon = launch.daemon(config=f"{request}\nrtstats = [{', '.join(sections)}]")
+    for collector in (radar, text):
+        collector.until(lambda: any(files_in(collector.data).values()))  # noqa: B023
+        ((feed, lines),) = files_in(collector.data).items()
+        assert feed == feeds[collector] and re.fullmatch(rb"\d+\.\d+\.\d+-ldmingest", lines.split()[-1])
+    (problem,) = daemon.problems("rtstats")
+    assert down.address in problem["what"]
 
 
 @pytest.mark.unidata_ldm

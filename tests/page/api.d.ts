@@ -63,7 +63,7 @@ interface Verdict {
 
 interface Problem {
   area:
-    | "disk" | "config" | "clock" | "upstream" | "bucket" | "folder" | "queue" | "pqact" | "relay"
+    | "disk" | "config" | "clock" | "upstream" | "bucket" | "folder" | "queue" | "insert" | "pqact" | "exec" | "relay"
     | "output" | "retention" | "archive" | "scour" | "rtstats" | "radar" | "web" | "log";
   subject: string;
   what: string;
@@ -237,6 +237,7 @@ interface Rtstats {
   reports: number;
   failures: number;
   last_success: number | null;
+  collectors: { address: string; last_success: number | null }[];
 }
 
 interface Scour {

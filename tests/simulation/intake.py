@@ -71,7 +71,7 @@ class Simulation:
         rig, gate = self.rig, Gate()
         rig.restart()
         queue = self._open_queue()
-        intake = Intake(Config(), rig.engine, gate, DiskHealth(gate, Problems(), "/state"), queue)
+        intake = Intake(Config(), rig.engine, gate, DiskHealth(gate, Problems(), "/state"), Problems(), queue)
         intake.catch_up(queue, handoff.saved_position(queue, rig.store.ledger))
         await intake._catch_up()
         self.counts["caught up"] += rig.stats.sources["queue"].products if rig.stats.sources else 0

@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import subprocess
 
 import pytest
 
@@ -33,15 +34,25 @@ class Site(unidata.Ldm):
         eventually(lambda: is_listening(self.port))
         return ldmd
 
+    def set(self, old, new):
+        """Edit its registry."""
+        registry = self.home / "etc/registry.xml"
+        registry.write_text(registry.read_text().replace(old, new))
+
+    def shell(self, command, stdin=b""):
+        """With LDM's programs on the PATH, and a login name, without which its scour does nothing."""
+        command = f"echo $(id -u) 2>/dev/null >/proc/self/loginuid; {command}"
+        options = {"cwd": self.home, "env": self.environment, "start_new_session": True, "timeout": 100}
+        return subprocess.run(["sh", "-c", command], input=stdin, capture_output=True, check=False, **options)
+
     def insert(self, *items, feed="NEXRAD2"):
         for item in items:
             (self.home / "product").write_bytes(item.data)
             self.run("pqinsert", "-f", feed, "-p", item.identifier, "product")
 
     def wake(self):
-        """pqinsert wakes only its own process group, and LDM's programs otherwise look every 30 s."""
         for group in self.groups:
-            group.signal(signal.SIGCONT)
+            group.wake()
 
     def redial(self):
         """After a lost link an LDM sleeps for a minute. The signal to open its log again cuts that short."""

@@ -10,10 +10,10 @@ from dataclasses import fields
 import pytest
 
 from ldmingest.cli import installed
-from ldmingest.cli.check import closed_to_service
 from ldmingest.cli.common import load_config
 from ldmingest.cli.explanations import EXAMPLES
 from ldmingest.cli.parser import build_parser
+from ldmingest.cli.unit import closed_to_service
 from ldmingest.config import values
 from ldmingest.config.load import load
 from ldmingest.config.settings import Config
@@ -128,4 +128,5 @@ def test_the_samples_load_with_every_line_enabled(tmp_path, name):
     (file := tmp_path / "all.toml").write_text(re.sub(r"(?m)^# (?=\[|\w+ = )", "", (ROOT / name).read_text()))
     loaded = load(file, {})
     assert loaded.warnings == []
-    assert loaded.stated >= ({"upstream"} if "docker" in name else {field.name for field in fields(Config)})
+    every = {field.name for field in fields(Config) if field.metadata}
+    assert loaded.stated >= ({"upstream"} if "docker" in name else every)

@@ -1,6 +1,7 @@
 """The main job, with real processes, sockets and files."""
 
 import bz2
+import contextlib
 import json
 import os
 import re
@@ -388,6 +389,19 @@ class TestPush:
         assert self.push(daemon, Scan("KFWS").items + SCAN.items) == reply(7, 7) + product_class("KTLX") + b"\xff" * 4
         launch.wait_for_files({SCAN.name: SCAN.whole})
         assert daemon.metric("products_rejected_total", reason="not_accepted") == 5
+
+    def test_forty_may_push_at_once(self, launch):
+        daemon = launch.daemon(config='[server]\nlisten = "127.0.0.1:0"\naccept = ["127.0.0.1"]')
+        host, port = daemon.wait_for("taking pushed")["address"].split(":")
+        scans = [Scan(f"K{number:03d}") for number in range(40)]
+        with contextlib.ExitStack() as stack:
+            peers = [stack.enter_context(socket.create_connection((host, int(port)), 20)) for _ in scans]
+            for peer in peers:
+                peer.sendall(marked(call(5, product_class(".*"))))
+                assert receive(peer) == reply(7, 0, 0xFFFFFFFF)
+            for peer, scan in zip(peers, scans, strict=True):
+                peer.sendall(b"".join(marked(hereis(item)) for item in scan.items))
+            launch.wait_for_files({scan.name: scan.whole for scan in scans})
 
     def test_connections_and_idle_time_are_limited(self, launch):
         config = '[server]\nlisten = "127.0.0.1:0"\naccept = ["127.0.0.1"]\nmax_connections = 1\nidle_timeout = 2'

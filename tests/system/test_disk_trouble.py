@@ -19,12 +19,13 @@ from ldmingest.app.daemon import Daemon
 from ldmingest.config.load import load
 from ldmingest.errors import Error, StateLost
 from ldmingest.ingest import publishing
+from ldmingest.ldm.feedtypes import parse_feedtype
 from ldmingest.store import syncing
 from ldmingest.store.disk import Disk
 from ldmingest.store.ledger.database import Database
 from tests.support.paths import DATA
 from tests.support.processes import eventually, fetch, files_in, free_port, resume_position
-from tests.support.radar import Scan
+from tests.support.radar import Item, Scan
 
 SCANS = [Scan(stamp=f"202601011{n}0000", number=n + 1, count=10, size=40_000) for n in range(4)]
 ITEMS = [item for scan in SCANS for item in scan.items]
@@ -277,3 +278,19 @@ def test_a_start_with_no_inodes_says_so_and_waits(launch, upstream, small_disk, 
     for file in small_disk.iterdir():
         file.unlink()
     daemon.wait_for("started")
+
+
+def test_a_long_product_takes_the_room_of_the_last_and_of_its_own_copies(launch, upstreams, small_disk, program):
+    subprocess.run([program("mount"), "-o", "remount,size=150m", small_disk], check=True)
+    (launch.folder / "p.conf").write_text(f'ANY\t^(long|next)\tPIPE\t-close sh -c "wc -c >>{launch.folder}/sizes"\n')
+    sources, feed = [upstreams(), upstreams()], parse_feedtype("EXP")
+    requests = ", ".join(f'{{address = "{source.address}", feed = "ANY"}}' for source in sources)
+    daemon = launch.daemon(config=f'pqact.file = "p.conf"\nqueue.max_size = "100MB"\nupstream = [{requests}]')
+    sizes = launch.folder / "sizes"
+    for count in (1, 2):
+        for source in sources[:count]:
+            source.send(Item("long", bytes([1]) * 90_000_000, feed), Item("next", b"%d" % count, feed))
+        eventually(lambda count=count: sizes.exists() and len(sizes.read_text().split()) == count + 1)
+    sources[0].send(Item("long", bytes([2]) * 90_000_000, feed))
+    eventually(lambda: sorted(sizes.read_text().split()) == ["1", "1", "90000000", "90000000"])
+    eventually(lambda: not any(problem["pauses_reading"] for problem in daemon.problems()))

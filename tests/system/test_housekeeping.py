@@ -155,7 +155,7 @@ def test_a_lossy_spell_closes_old_repair_windows_and_stays_within_max_size(launc
     eventually(lambda: daemon.metric("volumes_total") == 4)
     data = Path(f"/proc/{daemon.popen.pid}/root{launch.data}")
     eventually(lambda: sorted(name[:4] for name in files_in(data / ".ldmingest/spool")) == ["K002", "K003"])
-    assert sorted(name[:4] for name in files_in(data)) == ["K002", "K003"]
+    eventually(lambda: sorted(name[:4] for name in files_in(data)) == ["K002", "K003"])
 
 
 def test_a_reload_can_add_a_command_for_lost_volumes(launch, upstream):

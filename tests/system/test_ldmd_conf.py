@@ -140,3 +140,24 @@ def test_check_names_the_line_that_loops_or_nests(launch, flag, text, words):
     (launch.folder / "file").write_text(text)
     done = launch.run("check", flag, "file")
     assert (done.returncode, words in done.stderr) == (2, True), done.stderr
+
+
+def test_the_sites_comments_come_along(launch):
+    lines = [
+        "# Ask Pat before changing this.",
+        'REQUEST IDS ".*" a.example  # since 2019',
+        '#REQUEST HDS ".*" b.example',
+        "# The \x1b old \xe9 statistics",
+        'EXEC "pqbinstats"',
+        "# Our partners:",
+        "INCLUDE more.conf",
+        "# The end",
+    ]
+    (launch.folder / "ldmd.conf").write_bytes("\n".join(lines).encode("latin-1"))
+    (launch.folder / "more.conf").write_text("# the coll\xe8ge\nALLOW ANY ^c$\n", "utf-8")
+    imported = launch.run("import-ldm", "ldmd.conf", env={"PYTHONIOENCODING": "ascii"}).stdout
+    assert "# Ask Pat before changing this.\n# since 2019\n[[upstream]]\n" in imported
+    assert "# Our partners:\n# the coll\xe8ge\n[[server.allow_rule]]\n" in imported
+    assert '#REQUEST HDS ".*" b.example\n# The \\x1b old' in imported
+    assert "# not carried over: EXEC pqbinstats\n# The end\n" in imported
+    assert launch.run("check", *launch.config(imported)).returncode == 0

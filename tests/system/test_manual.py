@@ -128,10 +128,15 @@ def install_ldm(reader):
     reader.write("etc/pqact.conf", ENTRY)
 
 
-def follow(reader, page, *, settings=None, after=None):
-    """Type the page's commands. Its TOML goes into the file `settings`. `after` has what to wait for after some."""
+def follow(reader, page, *, settings=None, after=None, end=None):
+    """Type the page's commands, up to the block that has `end`.
+
+    Its TOML goes into the file `settings`. `after` has what to wait for after some commands.
+    """
     after = dict(after or {})
     for block in blocks_of(page):
+        if end and end in block.text:
+            break
         if block.language == "toml" and settings:
             reader.add_settings(settings, block.text)
         for command in filter(is_harmless, block.commands):
@@ -189,6 +194,7 @@ def test_the_trial_beside_ldm(reader):
     reader.replace['"localhost"'] = f'"{reader.replace["ldm.example.edu"]}"'
     install_ldm(reader)
     reader.write("var/data/filed/L2-BZIP2", whole)
+    reader.replace["--crontab crontab"] = f"--crontab {reader.write('jobs', '0 * * * * bin/ldmadmin scour')}"
     page = ROOT / "docs/migrating.md"
 
     def write_the_trials_files():
@@ -199,7 +205,7 @@ def test_the_trial_beside_ldm(reader):
         filed = reader.wait_for_file("trial/filed/L2-BZIP2")
         eventually(lambda: filed.read_bytes() == whole)
 
-    follow(reader, page, after={"import-ldm": write_the_trials_files, "run -c trial.toml": let_it_run})
+    follow(reader, page, after={"import-ldm": write_the_trials_files, "run -c trial.toml": let_it_run}, end="ldm-tools")
     assert reader.output_of("diff") == ""
 
 

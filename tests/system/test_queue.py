@@ -4,6 +4,7 @@ import contextlib
 import json
 import signal
 import subprocess
+import time
 
 import pytest
 
@@ -112,7 +113,7 @@ def test_insert_pushes_to_another_node(launch):
 
 
 def test_the_size_is_kept_and_can_be_changed_and_signatures_outlive_the_data(launch, upstream):
-    items = [Item(f"p{n}", bytes([n]) * 20_000, EXP) for n in range(200)]
+    items = [Item(f"p{n}", bytes([n]) * 20_000, EXP, time.time()) for n in range(200)]
     config = f'upstream = [{{address = "{upstream.address}", feed = "ANY"}}]\n' + ALWAYS
     daemon = launch.daemon(config=config + 'queue.max_size = "2MB"')
     upstream.send(*items)
@@ -188,3 +189,17 @@ def test_insert_says_so_when_the_disk_cannot_save_its_product(launch, program):
             (state / "ballast").write_bytes(bytes(4 << 20))
         done = launch.run("insert", "-c", "config.toml", stdin=bytes(1 << 20), timeout=30)
         assert (done.returncode, done.stdout) == (1, "") and "No space left" in done.stderr
+
+
+def test_a_fixed_name_is_a_duplicate_only_while_the_queue_holds_it(launch):
+    (launch.folder / "p.conf").write_text("EXP\t^latest\tFILE\t-close latest\n")
+    launch.daemon(config='pqact.file = "p.conf"\nqueue.max_size = "64KiB"')
+
+    def insert(data):
+        return launch.run("insert", "-i", "-p", "latest", stdin=data).returncode
+
+    assert (insert(b"one"), insert(b"two")) == (0, 4)
+    for filler in (b"a", b"b"):
+        assert launch.run("insert", stdin=filler * 60_000).returncode == 0
+    assert insert(b"three") == 0
+    launch.wait_for_files({"latest": b"onethree"})

@@ -36,6 +36,13 @@ def test_the_unit_is_valid_and_well_confined(tmp_path, program, drop_ins):
     assert float(re.search(r"exposure level for \S+ ([\d.]+)", rating)[1]) <= (2.0 if drop_ins else 1.5)
 
 
+def test_the_unit_for_ldm_sites_is_valid(tmp_path, program):
+    unit = tmp_path / "ldmingest.service"
+    text = (ROOT / "systemd/ldm-site.service").read_text()
+    unit.write_text(text.replace("/opt/ldmingest/bin/ldmingest", sys.executable).replace("/home/ldm", str(tmp_path)))
+    assert "ldmingest" not in output_of(program("systemd-analyze"), "verify", unit)
+
+
 def test_systemd_is_notified_and_its_watchdog_fed_through_an_outage(launch, upstream):
     name = f"ldmingest-test-{os.getpid()}"
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:

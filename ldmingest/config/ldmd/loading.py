@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 from collections.abc import Iterator, Mapping
 from enum import Enum, auto
 from pathlib import Path
@@ -9,7 +10,8 @@ from pathlib import Path
 from ...errors import Error
 from ...ldm.feedtypes import NEXRAD2
 from ...runtime.address import LDM_PORT
-from ...store.state import NoState, Role, open_state
+from ...store.queue import FOLDER as QUEUE_FOLDER
+from ...store.state import NoState, Role, open_state, read_settings
 from ..load import Loaded, Override, load
 from ..settings import Config
 from ..tomlfile import read_toml
@@ -38,6 +40,10 @@ def load_with_ldmd_conf(
     origin = str(ldmd_conf.absolute())
     overrides = [*_overrides(translation, origin), *flags]
     loaded = load(file, environment, overrides)
+    keeps_default_queue = loaded.where(("queue", "max_size")) == origin and _has_run_with_default_queue(loaded.config)
+    if keeps_default_queue:
+        overrides = [override for override in overrides if override.key != ("queue", "max_size")]
+        loaded = load(file, environment, overrides)
     guard = HomeGuard.NOT_NEEDED
     if loaded.where(("data_dir",)) == origin:
         guard = home_guard(translation, loaded.config, loaded.stated)
@@ -45,6 +51,11 @@ def load_with_ldmd_conf(
         loaded = load(file, environment, [*overrides, Override(("assembly", "enabled"), False, origin)])
     if guard is not HomeGuard.NOT_NEEDED:
         loaded.warnings.append(explain(guard, loaded.config.data_dir))
+    if keeps_default_queue:
+        loaded.warnings.append(
+            "the queue keeps the default size that it has had, since a smaller one would drop products; "
+            f'for that of LDM, set max_size = "{translation.queue["max_size"]}" under [queue]'
+        )
     if file:
         loaded.warnings.extend(_displaced_settings(file, translation))
     loaded.warnings.extend(translation.notes)
@@ -77,7 +88,10 @@ def _overrides(translation: Translation, origin: str) -> list[Override]:
     """Requests, pqacts and ACCEPT lines replace the TOML file's. The rest gives way to it."""
     replacing = ("upstream", "pqact", "server") if translation.accept_rules else ("upstream", "pqact")
     document = translation.document() | ({"data_dir": str(translation.data_dir)} if translation.data_dir else {})
+    queue = translation.queue if document.pop("queue", None) else {}
+    document["ldm"] = {"conf": origin}
     overrides = [Override((name,), value, origin, name not in replacing) for name, value in document.items()]
+    overrides += [Override(("queue", key), value, origin, is_fallback=True) for key, value in queue.items()]
     if translation.allow_rules:
         overrides.append(Override(("server", "allow_rule"), translation.allow_rules, origin))
     return overrides
@@ -99,6 +113,16 @@ def explain(guard: HomeGuard, home: Path) -> str:
             f"to have volumes, {_CHOICES}"
         )
     return f"every radar is assembled into LDM's home ({home}) with no retention, so its disk will fill; {_CHOICES}"
+
+
+def _has_run_with_default_queue(config: Config) -> bool:
+    """As every state directory has that release 1.1.0 ran from an ldmd.conf."""
+    try:
+        saved = read_settings(config.state_path)
+    except OSError:
+        return False
+    had_size = saved is not None and saved.tables.get("queue", {}).get("max_size")
+    return not had_size and os.path.isdir(config.state_path / QUEUE_FOLDER)
 
 
 def _has_assembled(config: Config) -> bool:

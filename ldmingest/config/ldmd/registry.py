@@ -27,10 +27,11 @@ def _is_there(file: Path) -> bool:
 class Registry:
     """One that is not there has no parameters."""
 
-    def __init__(self, file: Path) -> None:
+    def __init__(self, file: Path, *, is_ignored: bool = False) -> None:
         self.file = file
         self.findings: list[Finding] = []
-        self._raw = read_config_bytes(file) if _is_there(file) else b"<registry/>"
+        self.exists = not is_ignored and _is_there(file)
+        self._raw = read_config_bytes(file) if self.exists else b"<registry/>"
         if self._raw.count(b"<!ENTITY") > _MAX_ENTITIES:
             line = self._raw.count(b"\n", 0, self._raw.index(b"<!ENTITY")) + 1
             raise ConfigError(f"{file}:{line}: LDM's registry cannot be read: it has over {_MAX_ENTITIES} entities")

@@ -16,6 +16,8 @@ _LINE_BREAK = rf"\n(?!(?:{'|'.join(KEYWORDS)})[ \t])"
 _FIELD = re.compile(
     rf'#[^\n]*|"(?P<quoted>(?:\\.|[^"\\\n]|{_LINE_BREAK})*)"|(?P<bare>[^ \t\n]+)', re.DOTALL | re.IGNORECASE
 )
+#: In place of a keyword, for comments that belong to no entry of their own file.
+COMMENTS = "#"
 _MAX_DEPTH = 50
 #: Files that each include the next one twice are read twice as often at each step.
 _MAX_INCLUDES = 10_000
@@ -26,6 +28,8 @@ class LdmdEntry(NamedTuple):
     line: int
     keyword: str
     fields: list[str]
+    #: Those before it and within it, without their `#`.
+    comments: list[str]
 
 
 def read_entries(file: Path) -> Iterator[LdmdEntry]:
@@ -39,6 +43,7 @@ def _read_entries(file: Path, including: tuple[Path, ...], includes: Iterator[in
         if entry.keyword != "INCLUDE":
             yield entry
             continue
+        yield entry._replace(keyword=COMMENTS, fields=[])
         where = f"{file}:{entry.line}"
         if len(entry.fields) != 1:
             raise ConfigError(f"{where}: INCLUDE takes one path")
@@ -69,22 +74,27 @@ def _split(file: Path) -> list[LdmdEntry]:
     entries: list[LdmdEntry] = []
     line = 1
     counted = 0
+    comments: list[str] = []
     for match in _FIELD.finditer(text):
+        is_on_same_line = "\n" not in text[counted : match.start()]
         line = line + text.count("\n", counted, match.start())
         counted = match.start()
         bare = match["bare"]
         quoted = match["quoted"]
         word = bare if quoted is None else re.sub(r"\\(.)", r"\1", quoted, flags=re.DOTALL)
         if word is None:
+            (entries[-1].comments if entries and is_on_same_line else comments).append(match[0][1:])
             continue
         if re.search("[\udc80-\udcff]", word):
             raise ConfigError(f"{file}:{line}: a field is not valid UTF-8; save the file as UTF-8")
         if bare and bare[0] in '"\u201c\u201d':
             raise ConfigError(f"{file}:{line}: a quote is typographic, or is not closed")
         if bare and bare.upper() in KEYWORDS and text[match.start() - 1 : match.start()] in ("", "\n"):
-            entries.append(LdmdEntry(file, line, bare.upper(), []))
+            entries.append(LdmdEntry(file, line, bare.upper(), [], []))
         elif entries:
             entries[-1].fields.append(word)
         else:
             raise ConfigError(f"{file}:{line}: {word!r} is not one of {', '.join(KEYWORDS)} in column 1")
-    return entries
+        entries[-1].comments.extend(comments)
+        comments.clear()
+    return [*entries, LdmdEntry(file, line, COMMENTS, [], comments)]

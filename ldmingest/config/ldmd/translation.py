@@ -14,9 +14,9 @@ from ...runtime.address import LDM_PORT, parse_address
 from ...runtime.textfile import Finding, summarize
 from ...runtime.units import say_duration
 from .. import values
-from ..sections import Rtstats
-from .registry import Registry
-from .syntax import KEYWORDS, LdmdEntry, read_entries
+from ..sections import Queue, Rtstats
+from .site import INGESTER_NAMES, QUEUE_PROGRAMS, LdmSite
+from .syntax import COMMENTS, KEYWORDS, LdmdEntry, read_entries
 
 Table = dict[str, Any]
 _USUAL_LATENCY = 3600
@@ -27,19 +27,29 @@ _USUAL_MAX_CLIENTS = 256
 class Translation:
     """The tables have the shape that they have in our TOML file."""
 
+    site: LdmSite
     upstream: list[Table] = field(default_factory=list)
     pqact: list[Table] = field(default_factory=list)
     accept_rules: list[Table] = field(default_factory=list)
     allow_rules: list[Table] = field(default_factory=list)
     #: The keys of `[server]` other than its rules.
     server: Table = field(default_factory=dict)
-    rtstats: Table = field(default_factory=dict)
+    rtstats: list[Table] = field(default_factory=list)
+    #: They are turned off, since a program that ldmingest starts again and again may do harm that it did not in LDM.
+    programs: list[Table] = field(default_factory=list)
+    queue: Table = field(default_factory=dict)
     #: pqact's data directory, if LDM's registry names one.
     data_dir: Path | None = None
     data_dir_is_home: bool = False
-    #: These two are only offered, since one removes files and the other takes disk space.
+    #: It is only offered, since it removes files.
     scour: Table = field(default_factory=dict)
-    queue: Table = field(default_factory=dict)
+    #: By a table's `id`: the site's comments on it, and for a pqact that reads another queue, that queue.
+    comments: dict[int, list[str]] = field(default_factory=dict)
+    other_queues: dict[int, Path] = field(default_factory=dict)
+    #: The files of the pqacts with -o, which start by the clock and not where they stopped.
+    tables_with_offset: list[str] = field(default_factory=list)
+    #: The comments that belong to no table.
+    other_comments: list[str] = field(default_factory=list)
     #: The programs and kinds of line that do not carry over.
     left: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
@@ -55,7 +65,12 @@ class Translation:
             waits = {} if self.accept_rules else {"wait_for_port": True}
             rules = {"rule": self.accept_rules, "allow_rule": self.allow_rules}
             server = self.server | waits | {name: tables for name, tables in rules.items() if tables}
-        sections = {"upstream": self.upstream, "pqact": self.pqact, "server": server, "rtstats": self.rtstats}
+        sections: Table = {"upstream": self.upstream, "pqact": self.pqact, "server": server, "exec": self.programs}
+        sections["rtstats"] = self.rtstats[0] if len(self.rtstats) == 1 else self.rtstats
+        if self.pqact or server:
+            sections["queue"] = self.queue
+        if self.site.registry.exists and any(sections.values()):
+            sections["ldm"] = {"conf": str(self.site.conf)}
         return {name: section for name, section in sections.items() if section}
 
 
@@ -71,22 +86,25 @@ def translate(file: Path) -> Translation:
             errors.append(Finding(entry.file, entry.line, f"{entry.keyword}: {error}{hint}"))
     if errors:
         raise ConfigError("\n".join(summarize(errors)))
-    return translator.result
+    return translator.finish()
 
 
 class _Translator:
     def __init__(self, file: Path) -> None:
-        self.result = Translation()
-        self._folder = file.absolute().parent
-        #: LDM runs its programs in its home directory, of which `etc` is a child.
-        self._home = self._folder.parent if self._folder.name == "etc" else self._folder
+        site = self._site = LdmSite(file)
+        self.result = Translation(site)
+        self._folder = site.folder
+        self._home = site.home
+        self._registry = site.registry
         self._requested: dict[tuple[str, str], int] = {}
-        self._registry = Registry(self._folder / "registry.xml")
+        #: Those that the next table is to get.
+        self._comments: list[str] = []
         self._port = self._registry.text("server/port") or str(LDM_PORT)
         self._backlog = self._read_backlog()
         self._read_server()
         self._read_data_dir()
-        self._read_offers()
+        self._read_scour()
+        self._read_queue()
         self.result.findings += self._registry.findings
 
     def _read_backlog(self) -> Table:
@@ -113,31 +131,49 @@ class _Translator:
             server["listen"] = ""
         if (most := registry.number("server/max-clients", 1)) not in (None, _USUAL_MAX_CLIENTS):
             server["max_downstreams"] = most
+            server["max_connections"] = most
         if registry.text("server/enable-anti-DOS").lower() in ("false", "no", "0"):
             server["overlap_rule"] = False
 
     def _read_data_dir(self) -> None:
-        if not (written := self._registry.text("pqact/datadir-path")):
-            return
-        self.result.data_dir = self._home / written
-        homes = [self._home, Path(os.path.expanduser("~"))]
-        if (own_file := Path(self._registry.text("server/config-path"))).parent.name == "etc":
-            homes.append(self._home / own_file.parent.parent)  # the files may be a copy, in another place
-        self.result.data_dir_is_home = os.path.realpath(self.result.data_dir) in map(os.path.realpath, homes)
+        if data_dir := self._site.data_dir:
+            self.result.data_dir = data_dir
+            is_ours = os.path.realpath(data_dir) == os.path.realpath(os.path.expanduser("~"))
+            self.result.data_dir_is_home = is_ours or self._site.is_home(data_dir)
 
-    def _read_offers(self) -> None:
-        for key, name, usual in (("file", "config", "scour.conf"), ("exclude_file", "exclude", "scour_excludes.conf")):
-            written = self._registry.text(f"scour/{name}-path") or usual
-            places = (self._home / written, self._folder / Path(written).name)
-            if not (found := next(filter(os.path.isfile, places), None)):
-                break
-            self.result.scour[key] = str(found)
-        if self.result.scour and self.result.data_dir:  # which stays right if the volumes get a data_dir of their own
-            self.result.scour["directory"] = str(self.result.data_dir)
-        if size := re.fullmatch("([0-9]+)([KMG]?)", self._registry.text("queue/size").upper()):
-            self.result.queue["max_size"] = f"{size[1]}{size[2]}B"
+    def _read_scour(self) -> None:
+        if not (file := self._site.scour_file):
+            return
+        scour = self.result.scour
+        scour["file"] = str(file)
+        if exclude_file := next(filter(os.path.isfile, self._site.exclude_files), None):
+            scour["exclude_file"] = str(exclude_file)
+        if self.result.data_dir:  # which stays right if the volumes get a data_dir of their own
+            scour["directory"] = str(self.result.data_dir)
+
+    def _read_queue(self) -> None:
+        if written := self._registry.text("queue/size"):
+            size = f"{written.upper()}B"
+            try:
+                _read_setting(Queue, "max_size", size)
+                self.result.queue["max_size"] = size
+            except ValueError:
+                self._registry.warn("queue/size", f"the queue's size, {written!r}, does not carry over")
+                self.result.left.append("the queue's size")
+
+    def finish(self) -> Translation:
+        self.result.other_comments += self._comments
+        return self.result
+
+    def _add(self, tables: list[Table], table: Table) -> None:
+        tables.append(table)
+        self.result.comments[id(table)] = self._comments
+        self._comments = []
 
     def take(self, entry: LdmdEntry) -> None:
+        self._comments += entry.comments
+        if entry.keyword == COMMENTS:
+            return
         if entry.keyword in ("REQUEST", "POLL"):
             self._request(entry)
         elif entry.keyword == "ALLOW":
@@ -155,6 +191,8 @@ class _Translator:
     def _leave(self, entry: LdmdEntry, what: str, reason: str) -> None:
         self._warn(entry, f"{what} does not carry over: {reason}")
         self.result.left.append(what)
+        self.result.other_comments += [*self._comments, f" not carried over: {entry.keyword} {' '.join(entry.fields)}"]
+        self._comments = []
 
     def _pattern(self, entry: LdmdEntry, written: str) -> str:
         if "\n" in written:
@@ -178,7 +216,7 @@ class _Translator:
             self._warn(entry, f"{format_feedtype(feed & already)} is already requested from {address}")
         request = {"address": address, "feed": format_feedtype(feed & ~already), "pattern": pattern}
         repeats = any((u["feed"], u["pattern"]) == (request["feed"], pattern) for u in self.result.upstream)
-        self.result.upstream.append(request | {"mode": "alternate" if repeats else "primary"} | self._backlog)
+        self._add(self.result.upstream, request | {"mode": "alternate" if repeats else "primary"} | self._backlog)
 
     def _hosts(self, entry: LdmdEntry, written: str) -> str:
         values.pattern(hosts := self._pattern(entry, written))
@@ -195,7 +233,7 @@ class _Translator:
         pattern = self._pattern(entry, entry.fields[1])
         check_request_pattern(pattern)
         hosts = self._hosts(entry, entry.fields[2])
-        self.result.accept_rules.append({"hosts": hosts, "feed": feed, "pattern": pattern})
+        self._add(self.result.accept_rules, {"hosts": hosts, "feed": feed, "pattern": pattern})
 
     def _allow(self, entry: LdmdEntry) -> None:
         """A bad pattern is no error, since such a file has always run; but it must let nothing out."""
@@ -215,15 +253,16 @@ class _Translator:
                 rule[key] = pattern
         except ValueError as error:
             self._warn(entry, f"these hosts get nothing: {error}")
+            self.result.left.append("an ALLOW line's pattern")
             rule["exclude"] = ".*"
         if rule.get("exclude") == "":
             self._warn(entry, "an empty NOT pattern excludes every product, as in LDM")
-        self.result.allow_rules.append(rule)
+        self._add(self.result.allow_rules, rule)
 
     def _exec(self, entry: LdmdEntry) -> None:
         if len(entry.fields) != 1:
             raise ValueError("takes one command, in quotes")
-        words = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', entry.fields[0])] or [""]
+        words = [word.replace('"', "") for word in re.findall(r'(?:"[^"]*"|\S)+', entry.fields[0])] or [""]
         program = Path(words[0]).name
         if program == "pqact":
             self._pqact(entry, words[1:])
@@ -232,8 +271,13 @@ class _Translator:
                 self._rtstats(entry, words[1:])
             except (ValueError, getopt.GetoptError) as error:
                 self._leave(entry, "EXEC rtstats", str(error))
+        elif program in INGESTER_NAMES or not QUEUE_PROGRAMS.isdisjoint(Path(word).name for word in words):
+            self._leave(entry, f"EXEC {program}", "it works on LDM's queue file, which nothing will read or fill")
+        elif not program:
+            self._leave(entry, "EXEC", "it names no program")
         else:
-            self._leave(entry, f"EXEC {program}", "run it as a service of its own, unless it needs LDM's queue")
+            run = [str(self._home / words[0]) if "/" in words[0] else words[0], *words[1:]]
+            self._add(self.result.programs, {"run": run, "directory": str(self._home), "enabled": False})
 
     def _pqact(self, entry: LdmdEntry, arguments: list[str]) -> None:
         options, files = getopt.gnu_getopt(arguments, "vxel:d:f:q:o:p:i:t:")
@@ -248,25 +292,31 @@ class _Translator:
                 table["directory"] = str(self._home / value)
             elif option == "-t" and value.isdecimal() and int(value):
                 table["pipe_timeout"] = f"{value}s"
+            elif option == "-q" and os.path.realpath(self._home / value) == os.path.realpath(self._site.queue):
+                pass
             else:
                 self._warn(entry, f"pqact's option {option} does not carry over")
-        self.result.pqact.append(table)
+                if option in ("-q", "-e"):  # the others change only the log, the polling and the first start
+                    self.result.left.append(f"pqact {option}")
+                if option == "-o":
+                    self.result.tables_with_offset.append(table["file"])
+                if option == "-q":
+                    self.result.other_queues[id(table)] = self._home / value
+        self._add(self.result.pqact, table)
 
     def _rtstats(self, entry: LdmdEntry, arguments: list[str]) -> None:
         options = dict(getopt.gnu_getopt(arguments, "vxl:p:f:q:o:i:H:h:P:")[0])
         if "-h" not in options:
             raise ValueError("it names no collector with -h")
-        table = {"address": _address(options.pop("-h"), options.pop("-P", str(LDM_PORT)))}
-        if self.result.rtstats:
-            raise ValueError(f"there is only one collector, and that is {self.result.rtstats['address']}")
+        table: Table = {"address": _address(options.pop("-h"), options.pop("-P", str(LDM_PORT)))}
         if name := options.pop("-H", None) or self._registry.text("hostname"):
-            table["hostname"] = _host_name(name)
+            table["hostname"] = _read_setting(Rtstats, "hostname", name)
         for option, value in options.items():
             if option in ("-f", "-p"):
                 table |= _filter(option, value)
             else:
                 self._warn(entry, f"rtstats' option {option} does not carry over")
-        self.result.rtstats = table
+        self._add(self.result.rtstats, table)
 
     def _find(self, name: str) -> Path:
         places = (self._home / name, self._folder / name, self._folder / Path(name).name)
@@ -275,9 +325,9 @@ class _Translator:
         return next(filter(os.path.exists, places), places[0])
 
 
-def _host_name(name: str) -> str:
+def _read_setting(section: Any, key: str, written: str) -> object:
     """Raises ValueError here, where the line can be left out, rather than when the settings are loaded."""
-    return str(Rtstats.__dataclass_fields__["hostname"].metadata["read"](name))
+    return section.__dataclass_fields__[key].metadata["read"](written)
 
 
 def _filter(option: str, value: str) -> dict[str, str]:

@@ -25,6 +25,7 @@ class AssembledPaths:
     def __init__(self, config: Config) -> None:
         self._layout = config.output.layout
         self._sites = frozenset(config.sites)
+        self._is_left_to_pqact = config.is_left_to_pqact
         self._data_dir = wire_path(config.data_dir)
         self._depth = self._name(_sample_key()).count("/") + 1
         self._extension = found[0] if (found := _EXTENSION.search(self._layout.template)) else ""
@@ -39,7 +40,9 @@ class AssembledPaths:
     def key(self, identifier: str) -> Key | None:
         """The key of a record that assembly takes."""
         key = parse_key(identifier)
-        return key if key and (not self._sites or key.volume.site in self._sites) else None
+        if key is None or self._is_left_to_pqact(key.volume):
+            return None
+        return key if not self._sites or key.volume.site in self._sites else None
 
     def name_of(self, path: str) -> str | None:
         """If assembly may give this absolute path to a volume or its side files, that volume's name in the ledger."""

@@ -66,11 +66,22 @@ def _argument_doubts(entry: Entry, can_run: Callable[[str], bool]) -> Iterator[s
         if len(words) > 1:
             yield f"the file is the last word, {words[-1]!r}; the spare words before it are ignored"
     elif words:
-        program = os.fsdecode(words[0].encode(WIRE_TEXT))
-        if not re.search(r"[\\&%(]", program) and not can_run(program):
+        if (program := program_of(entry)) and not can_run(program):
             yield f"the program {program!r} cannot be found or run"
         if any(re.search(r"(?<!\\)&&", script) for script in scripts(words)):
             yield r"& stands for the matched text; a shell's && is written \&\&"
+
+
+def missing_program(entry: Entry, directory: Path) -> str | None:
+    program = program_of(entry)
+    return program if program and not _can_run(directory, program) else None
+
+
+def program_of(entry: Entry) -> str | None:
+    """None unless it is the same for every product."""
+    words = [] if entry.action in FILE_ACTIONS else split_words(entry.arguments.text)
+    program = os.fsdecode(words[0].text.encode(WIRE_TEXT)) if words else None
+    return None if program is None or re.search(r"[\\&%(]", program) else program
 
 
 def _can_run(directory: Path, program: str) -> bool:

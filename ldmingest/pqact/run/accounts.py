@@ -13,6 +13,7 @@ from .jobs import Step
 
 _FAILURES_IN_A_ROW = 3
 OVERRUN = "the queue had dropped them before their turn came"
+OUTLASTED = "their program is behind by more than twice what the queue holds"
 
 
 @dataclass(slots=True)
@@ -77,7 +78,7 @@ class EntryAccounts(dict[str, EntryStatus]):
     def drop(self, label: str, detail: str, count: int = 1) -> None:
         """For products that had to wait for too long."""
         self.overruns += count * (detail == OVERRUN)
-        limit = "max_size under [queue]" if detail == OVERRUN else "the limit under [pqact]"
+        limit = "max_size under [queue]" if detail in (OVERRUN, OUTLASTED) else "the limit under [pqact]"
         cure = f"find out why its program or file system does not keep up, or raise {limit}"
         self.notice(f"{label} missed", self._count_missed(label, detail, count), detail, cure)
 

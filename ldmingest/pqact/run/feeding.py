@@ -7,7 +7,7 @@ from collections import deque
 
 from ...errors import describe
 from ...ldm.product import WIRE_TEXT
-from ...runtime.buffer import Buffer
+from ...runtime.buffer import Data, LongData
 from ...runtime.children import SHORTAGE_CURE, is_shortage
 from ...runtime.problems import Area
 from ...runtime.retry import Backoff, retry
@@ -48,7 +48,11 @@ class ProgramLane(Lane):
             return await self._hand_over(job.number, step, None)
         products = await context.load({step.source}, job.number)
         try:
-            data = payload(step.action, step.options, products[step.source])
+            product = products[step.source]
+            if isinstance(product.data, LongData):
+                data = await in_thread("pqact", payload, step.action, step.options, product)
+            else:
+                data = payload(step.action, step.options, product)
         except KeyError:
             context.accounts.drop(step.label, OVERRUN)
         except ValueError as error:
@@ -67,7 +71,7 @@ class ProgramLane(Lane):
             await asyncio.sleep(0.05)
 
     @abstractmethod
-    async def _hand_over(self, number: int, step: Step, data: Buffer | None) -> None: ...
+    async def _hand_over(self, number: int, step: Step, data: Data | None) -> None: ...
 
     def _finish(self, number: int) -> None:
         self._context.handed_over.discard(number)
@@ -135,7 +139,7 @@ class ProgramPerJob(ProgramLane):
         limit = context.settings.max_children
         return context.children < limit and len(self._running) < max(1, limit // 4) and not context.is_stopping
 
-    async def _hand_over(self, number: int, step: Step, data: Buffer | None) -> None:
+    async def _hand_over(self, number: int, step: Step, data: Data | None) -> None:
         context = self._context
         if data is not None and list(self._running.values()) == [step.words]:
             # Quick decoders that append to one file then keep the products' order, as they mostly do in LDM.
@@ -195,7 +199,7 @@ class Decoder(ProgramLane):
             raise
         self._let_go(self._context.settings.pipe_timeout)
 
-    async def _hand_over(self, number: int, step: Step, data: Buffer | None) -> None:
+    async def _hand_over(self, number: int, step: Step, data: Data | None) -> None:
         context = self._context
         if self._program and self._program.child.status is not None:
             self._drop_unread()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ...errors import describe
 from ...ldm.product import WIRE_TEXT
-from ...runtime.buffer import Buffer
+from ...runtime.buffer import Buffer, Data, LongData, joined, part_of, steps_of
 
 #: Faults of a file system or of the process, which may pass. Any other is the fault of one path.
 _PASSING = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ESTALE, errno.ENOTCONN, errno.ETIMEDOUT}
@@ -71,17 +71,22 @@ class Files:
             file.seek(offset)
             file.write(data)
 
-    def append(self, path: str, pieces: list[Buffer], *, overwrite: bool = False, flush: bool = False) -> None:
+    def append(self, path: str, pieces: list[Data], *, overwrite: bool = False, flush: bool = False) -> None:
         descriptor = self._descriptor(path)
         written = 0
         if overwrite:
             os.ftruncate(descriptor, 0)
         try:
-            written = os.writev(descriptor, pieces[:_MAX_PIECES])
-            if written < sum(map(len, pieces)):
-                data = memoryview(b"".join(pieces))
-                while written < len(data):
-                    written += os.write(descriptor, data[written:])
+            short = [piece for piece in pieces if not isinstance(piece, LongData)]
+            if len(short) == len(pieces):
+                written = os.writev(descriptor, short[:_MAX_PIECES])
+            if written < (size := sum(map(len, pieces))):
+                for step in steps_of(part_of(joined(pieces), written, size)):
+                    rest = memoryview(step)
+                    while rest:
+                        count = os.write(descriptor, rest)
+                        written += count
+                        rest = rest[count:]
         except OSError:
             # Leave no half of a product, unless another program has written since.
             if written and (end := os.lseek(descriptor, 0, os.SEEK_CUR)) == os.fstat(descriptor).st_size:

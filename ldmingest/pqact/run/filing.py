@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ...errors import StateLost, describe
-from ...ldm.product import WIRE_TEXT, Product
+from ...ldm.product import WIRE_TEXT
 from ...runtime.gate import wait_for_wake
 from ...runtime.hangs import has_returned, wait_out
 from ...runtime.problems import Area
@@ -20,7 +20,7 @@ from ...runtime.systemd import sandbox_cure
 from ...runtime.threads import in_thread
 from ...store.ledger.pqact import set_offsets
 from .accounts import OVERRUN
-from .jobs import Job, Source, with_folders
+from .jobs import Job, Source, StoredProduct, with_folders
 from .lanes import Context, Lane
 from .writing import Writing
 
@@ -149,7 +149,7 @@ class FileLane(Lane):
         self._account(job, writing, missed=Counter(s.label for s in job.steps if s.source not in products))
         return writing
 
-    def _prepare(self, writing: Writing, products: dict[Source, Product]) -> bool:
+    def _prepare(self, writing: Writing, products: dict[Source, StoredProduct]) -> bool:
         store = self._context.outside.store
         inside = os.fsencode(f"{store.data_dir}/").decode(WIRE_TEXT)
         writes_inside = any(step.words[0].startswith(inside) for step in writing.job.steps)
@@ -175,7 +175,7 @@ class FileLane(Lane):
             outside.began_afresh = None
             what = f"pqact has no record of earlier work, and appends to files that were there before, such as {old[0]}"
             cause = "the state directory is new or was lost, so products that an upstream sends again are filed again"
-            cure = "check those files for repeats; next time, shorten the upstream's backlog for the first start"
+            cure = "check those files for repeats; in a move from LDM, `ldmingest take-over` prevents them"
             outside.accounts.notice("no record", what, cause, cure)
 
     async def _watch(self, writing: Writing, call: Callable[[], T]) -> T:

@@ -15,10 +15,10 @@ from pathlib import Path
 
 from ...errors import Error
 from ...ldm.metadata import unpack_product
-from ...ldm.product import WIRE_TEXT, Info, Product
+from ...ldm.product import WIRE_TEXT, Info
 from ...store.ledger.pqact import JournalChange, TableRows, add_acted, has_acted, has_any_acted
 from ...store.places import Store
-from .jobs import BEGIN_PRODUCT, Step
+from .jobs import BEGIN_PRODUCT, Step, StoredProduct
 
 _ITEM = struct.Struct("<II")  # size and checksum
 _BOOKMARK = struct.Struct("<qQQ")  # segment, offset and size of the next item
@@ -83,12 +83,16 @@ class Format1:
     def _source(self, file: Path, offset: int, size: int) -> str:
         return f"{_PREFIX}{file.relative_to(self._folder)}:{offset}:{size}"
 
-    def read(self, source: str) -> Product | None:
+    def read(self, source: str) -> StoredProduct | None:
         _, name, offset, size = source.split(":")
         try:
             with (self._folder / name).open("rb") as file:
                 data = os.pread(file.fileno(), int(size), int(offset))
-            return Product(BEGIN_PRODUCT.info, data) if name.startswith("lanes/") else unpack_product(data)
+            return (
+                StoredProduct(BEGIN_PRODUCT.info, data)
+                if name.startswith("lanes/")
+                else StoredProduct(*unpack_product(data))
+            )
         except (FileNotFoundError, Error):
             return None
 

@@ -6,13 +6,22 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from ...ldm.feedtypes import ANY
-from ...ldm.product import Info, Product
+from ...ldm.product import Info
+from ...runtime.buffer import Data
 from ..language.safety import PATH_BOUNDARY
+
+
+class StoredProduct(NamedTuple):
+    """Unlike one that has just arrived, it may be too long for memory."""
+
+    info: Info
+    data: Data
+
 
 #: Where a product is: its number in the queue, `BEGIN`, or a place in a format-1 backlog.
 Source = int | str
 BEGIN = "begin"
-BEGIN_PRODUCT = Product(Info(0, 0, bytes(16), "localhost", ANY, 0, "_BEGIN_", 0), b"")
+BEGIN_PRODUCT = StoredProduct(Info(0, 0, bytes(16), "localhost", ANY, 0, "_BEGIN_", 0), b"")
 
 
 class LaneKind(StrEnum):

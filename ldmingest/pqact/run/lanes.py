@@ -10,7 +10,6 @@ from typing import Any
 
 from ...config.sections import Pqact
 from ...errors import describe
-from ...ldm.product import Product
 from ...runtime.gate import wait_for_wake
 from ...runtime.problems import Area
 from ...runtime.retry import Backoff, retry
@@ -18,7 +17,7 @@ from ...runtime.threads import in_thread
 from ...store.ledger.pqact import JournalChange, SavedTable
 from ...store.queue import QueueEntry
 from .format1 import Format1
-from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source, named_paths, with_folders
+from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source, StoredProduct, named_paths, with_folders
 from .journal import Journal
 from .rules import Surroundings, TableRules
 
@@ -90,7 +89,7 @@ class Context:
         await retry(lambda: in_thread("pqact", self.journal.rows.commit, changes, durable), OSError, Backoff(), report)
         self.accounts.problems.clear(Area.PQACT, subject)
 
-    async def load(self, sources: set[Source], job: int | None = None) -> dict[Source, Product]:
+    async def load(self, sources: set[Source], job: int | None = None) -> dict[Source, StoredProduct]:
         """Those of the products that are still there."""
         listed: dict[int, QueueEntry] = {}
         is_of_lost_queue = job is not None and job <= self.saved.orphaned
@@ -100,7 +99,9 @@ class Context:
                 listed |= {e.seq: e for e in await self.queue.cursor(number).read(min(256, 4 * len(numbers) - 3))}
         entries = [listed[number] for number in numbers if number in listed]
         found = zip(entries, await self.queue.load(entries), strict=True)
-        products: dict[Source, Product] = {e.seq: Product(e.info, data) for e, data in found if data is not None}
+        products: dict[Source, StoredProduct] = {
+            e.seq: StoredProduct(e.info, data) for e, data in found if data is not None
+        }
         for name in [source for source in sources if isinstance(source, str)]:
             if product := BEGIN_PRODUCT if name == BEGIN else await in_thread("pqact", self.format_1.read, name):
                 products[name] = product

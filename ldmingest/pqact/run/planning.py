@@ -9,12 +9,15 @@ from ...level2.keys import Kind, parse_key
 from ...runtime.log import log
 from ..language.conf import FILE_ACTIONS, Entry
 from ..language.plan import Planner
+from .accounts import OUTLASTED
 from .jobs import Job, LaneKind, Source, Step
 from .lanes import Context
 from .mounts import Mounts
 
 #: About what a step takes in the ledger. With it, `max_backlog` also bounds a backlog of EXEC or of tiny products.
 _STEP_BYTES = 200
+#: A smaller backlog is never cut, unless `max_backlog` says so.
+_LARGE_BACKLOG = 1 << 30
 _MAX_OPEN_FILES = 4096
 _LANES_PER_PIPE = 10
 _MOUNTS_SECONDS = 60.0
@@ -96,7 +99,9 @@ class JobMaker:
         jobs = list[Job]()
         file_jobs = dict[str, Job]()
         known = self._mounts.known
-        is_crowded = context.backlog_bytes >= context.settings.max_backlog or len(context.lanes) >= 1000
+        is_crowded = (
+            context.backlog_bytes >= (context.settings.max_backlog or _LARGE_BACKLOG) or len(context.lanes) >= 1000
+        )
         is_crowded |= any(lane.is_in_trouble for lane in context.lanes.values())
         for planned in products:
             files: dict[str, int] = {}
@@ -125,13 +130,18 @@ class JobMaker:
         context = self._context
         lane = context.lanes.get(name)
         limit = context.settings.max_backlog
+        far_beyond_queue = max(limit or _LARGE_BACKLOG, 2 * context.queue.max_size)
         if lane and lane.kind is LaneKind.FILES:
-            is_over = lane.is_in_trouble and lane.backlog_bytes >= max(limit, 2 * context.queue.max_size)
+            is_over = lane.is_in_trouble and lane.backlog_bytes >= far_beyond_queue
             return "their file system has not answered for too long" if is_over else None
         if lane is None:
             is_too_many = len(context.lanes) >= _LANES_PER_PIPE * context.settings.max_pipes + 1000
             is_decoder = LaneKind.of(name) is LaneKind.DECODER
             return "too many decoders are waiting for a pipe; see max_pipes" if is_too_many and is_decoder else None
+        if limit is None:  # the ledger must not grow without end for a program that never gets on
+            oldest = lane.in_hand.steps[0].source if lane.in_hand else None
+            is_overrun = isinstance(oldest, int) and oldest < context.queue.start
+            return OUTLASTED if is_overrun and lane.backlog_bytes >= far_beyond_queue else None
         # Only a lane that holds more than its share loses anything.
         is_over = context.backlog_bytes >= limit and lane.backlog_bytes >= limit / len(context.lanes)
         return "the backlog is at max_backlog" if is_over else None

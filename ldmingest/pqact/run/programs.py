@@ -9,8 +9,9 @@ from pathlib import Path
 
 from ...errors import describe
 from ...ldm.product import WIRE_TEXT
-from ...runtime.buffer import Buffer
+from ...runtime.buffer import Buffer, Data, LongData
 from ...runtime.children import Child
+from ...runtime.threads import in_thread
 from ...runtime.units import say_duration
 
 
@@ -36,19 +37,15 @@ class Program:
             os.set_blocking(ends[1], False)
         return cls(child, ends[1] if ends else None)
 
-    async def feed(self, data: Buffer, timeout: float) -> str | None:
+    async def feed(self, data: Data, timeout: float) -> str | None:
         """Return what went wrong, if anything did."""
-        rest = memoryview(data)
-        pipe = self._pipe
         try:
-            while rest and pipe is not None:
-                try:
-                    written = os.write(pipe, rest)
-                except BlockingIOError:
-                    await _writable(pipe, timeout)
-                else:
-                    rest = rest[written:]
-                    self.bytes_written += written
+            if isinstance(data, LongData):
+                steps = data.steps()
+                while (step := await in_thread("pqact", next, steps, None)) is not None:
+                    await self._write(step, timeout)
+            else:
+                await self._write(data, timeout)
         except TimeoutError:
             self.is_stuck = True
             return f"took nothing for {say_duration(timeout)} and was ended"
@@ -59,6 +56,18 @@ class Program:
             self.close_pipe()
             raise
         return None
+
+    async def _write(self, data: Buffer, timeout: float) -> None:
+        rest = memoryview(data)
+        pipe = self._pipe
+        while rest and pipe is not None:
+            try:
+                written = os.write(pipe, rest)
+            except BlockingIOError:
+                await _writable(pipe, timeout)
+            else:
+                rest = rest[written:]
+                self.bytes_written += written
 
     def bytes_read(self) -> int:
         unread = array.array("i", [0])

@@ -49,6 +49,8 @@ class TableRules(NamedTuple):
     directory: Path
     sites: frozenset[str]
     gap_timeout: float
+    #: A position in the queue at which the table ends for good.
+    until: int | None = None
 
     @classmethod
     def of(cls, settings: Pqact, conf: Conf, config: Config) -> "TableRules":

@@ -73,9 +73,9 @@ class Table:
         self._awaited: Lane | None = None
         self._held_seconds = 0.0
         self._save_wanted = asyncio.Event()
-        self._end: int | None = None
+        self._end = rules.until
         self._hurry: asyncio.Event | None = None
-        self.is_removed = False
+        self.is_removed = rules.until is not None
 
     @property
     def behind(self) -> int:
@@ -179,7 +179,7 @@ class Table:
         began = loop.time()
         entries = await cursor.read(_ROUND_PRODUCTS)
         sizes = list(accumulate(entry.info.size for entry in entries))
-        count = max(1, bisect(sizes, min(_ROUND_BYTES, context.settings.max_backlog // 4)))
+        count = max(1, bisect(sizes, min(_ROUND_BYTES, (context.settings.max_backlog or math.inf) / 4)))
         if self._end is not None:  # what came after a table was removed is not its business
             count = min(count, sum(entry.seq < self._end for entry in entries))
         if entries[count:]:

@@ -127,7 +127,7 @@ class Tables(Service[Config]):
         self, configured: Sequence[TableRules], position: int, leaving: set[int]
     ) -> list[tuple[SavedTable, TableRules | None]]:
         queue = self._outside.queue
-        wanted = [_describe(rules, configured) for rules in configured]
+        wanted = [description_of(rules, configured) for rules in configured]
         was_used_by_format_1 = has_any_acted(self._database)
         with self._database.write() as transaction:
             rows = [row for row in saved_tables(transaction) if row.id not in leaving]
@@ -238,7 +238,7 @@ class Tables(Service[Config]):
         )
 
 
-def _describe(rules: TableRules, configured: Sequence[TableRules]) -> Description:
+def description_of(rules: TableRules, configured: Sequence[TableRules]) -> Description:
     settings = rules.settings
     twins = [other for other in configured if other.settings.file.name == settings.file.name]
     entries = [(entry.feed, entry.pattern.text, entry.action, entry.arguments.text) for entry in rules.conf.entries]

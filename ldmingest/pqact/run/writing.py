@@ -8,16 +8,15 @@ After a crash or a failure, `prepare` compares what lies at a noted offset with 
 completed in place. If another program has written there, nothing is cut, and what is missing goes at the end.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
 
 from ...errors import describe
-from ...ldm.product import Product
-from ...runtime.buffer import Buffer
+from ...runtime.buffer import Buffer, Data, LongData, in_memory, joined, part_of, steps_of
 from ...runtime.log import log
 from .files import FileFacts, Files, unless_passing
-from .jobs import Job, Source, Step
+from .jobs import Job, Source, Step, StoredProduct
 from .payload import payload
 
 _SEARCH_BYTES = 16 << 20
@@ -28,7 +27,7 @@ class _Target:
     path: str
     found: FileFacts
     steps: list[Step] = field(default_factory=list)
-    pieces: list[Buffer] = field(default_factory=list)
+    pieces: list[Data] = field(default_factory=list)
     #: The first piece to write, and whether it replaces the file's content.
     first: int = 0
     overwrite: bool = False
@@ -51,7 +50,7 @@ class Writing:
         self._settled: set[str] = set()
         self._targets: list[_Target] = []
 
-    def prepare(self, products: Mapping[Source, Product]) -> bool:
+    def prepare(self, products: Mapping[Source, StoredProduct]) -> bool:
         """Return whether the offsets must be saved. After an OSError from this or from `write`, call both again."""
         by_path: dict[str, _Target] = {}
         by_file: dict[Hashable, _Target] = {}
@@ -62,7 +61,7 @@ class Writing:
             if path in self._settled or step.source not in products:
                 continue
             try:
-                data = payload(step.action, step.options, products[step.source])
+                data = payload(step.action, step.options, self._counting_calls(products[step.source]))
                 if path not in by_path:
                     found = self._files.look(path)
                     by_path[path] = by_file.setdefault(found.identity, _Target(path, found))
@@ -86,6 +85,19 @@ class Writing:
                 self.job.offsets[target.path] = [target.found.size, target.first]
         return bool(appended)
 
+    def _counting_calls(self, product: StoredProduct) -> StoredProduct:
+        """Or the writing of a long product would look like a hang."""
+        data = product.data
+        if not isinstance(data, LongData):
+            return product
+
+        def steps() -> Iterator[Buffer]:
+            for step in data.steps():
+                self.calls += 1
+                yield step
+
+        return StoredProduct(product.info, LongData(len(data), steps))
+
     def _is_in_place(self, target: _Target) -> bool:
         if target.found.modified is None or not target.found.is_regular:
             return False
@@ -94,23 +106,43 @@ class Writing:
     def _resume(self, target: _Target) -> bool:
         """Whether the noted offset still holds."""
         offset, target.first = self.job.offsets[target.path]
-        wanted = b"".join(target.pieces[target.first :])
+        wanted = joined(target.pieces[target.first :])
         try:
-            tail = self._files.read(target.path, offset, len(wanted) + _SEARCH_BYTES)
+            equal, is_ours = self._compare(target.path, offset, wanted)
+            if is_ours and offset <= target.found.size:
+                target.present = min(target.found.size - offset, len(wanted))
+                return True
+            is_further_on = self._lies_after(target.path, offset, wanted)
         except OSError as error:
             unless_passing(error)
             return False
-        # A power cut leaves zeros where the size reached the disk before the data.
-        is_ours = wanted.startswith(tail[: len(wanted)]) or all(a in (b, 0) for a, b in zip(tail, wanted, strict=False))
-        if is_ours and offset <= target.found.size:
-            target.present = min(len(tail), len(wanted))
-            return True
-        if wanted in tail:
+        if is_further_on:
             target.first = len(target.pieces)
         else:
-            ends = accumulate(map(len, target.pieces[target.first :]))
-            target.first += sum(tail.startswith(memoryview(wanted)[:end]) for end in ends)
+            target.first += sum(end <= equal for end in accumulate(map(len, target.pieces[target.first :])))
         return False
+
+    def _compare(self, path: str, offset: int, wanted: Data) -> tuple[int, bool]:
+        """How many bytes are there before the first that is not, and whether the file has nothing else there."""
+        equal = at = 0
+        for step in map(bytes, steps_of(wanted)):
+            found = self._files.read(path, offset + at, len(step))
+            is_start = step.startswith(found)
+            if equal == at:
+                equal += len(found) if is_start else next(n for n, byte in enumerate(found) if byte != step[n])
+            # A power cut leaves zeros where the size reached the disk before the data.
+            if not is_start and not all(a in (b, 0) for a, b in zip(found, step, strict=False)):
+                return equal, False
+            if len(found) < len(step):
+                break
+            at += len(step)
+        return equal, True
+
+    def _lies_after(self, path: str, offset: int, wanted: Data) -> bool:
+        """Whether it is all there, behind what another program has written."""
+        start = bytes(in_memory(part_of(wanted, 0, _SEARCH_BYTES)))
+        at = self._files.read(path, offset, len(start) + _SEARCH_BYTES).find(start)
+        return at >= 0 and self._compare(path, offset + at, wanted)[0] == len(wanted)
 
     def write(self) -> None:
         targets = self._targets
@@ -132,9 +164,12 @@ class Writing:
         if target.found.is_regular:
             pieces = target.pieces[target.first :]
             if target.present:  # written again, since after a failed sync it may be in memory only
-                data = memoryview(b"".join(pieces))
-                files.rewrite(path, self.job.offsets[path][0], data[: target.present])
-                pieces = [data[target.present :]] if target.present < len(data) else []
+                data = joined(pieces)
+                offset = self.job.offsets[path][0]
+                for present in steps_of(part_of(data, 0, target.present)):
+                    files.rewrite(path, offset, present)
+                    offset += len(present)
+                pieces = [part_of(data, target.present, len(data))] if target.present < len(data) else []
             if pieces:
                 files.append(path, pieces, overwrite=target.overwrite, flush="flush" in options)
             self.written[path] = FileFacts(None) if target.overwrite else target.found
@@ -142,7 +177,8 @@ class Writing:
                 files.close(path)
         else:
             for step, piece in zip(target.steps, target.pieces, strict=True):
-                files.feed(path, piece)
+                for some in steps_of(piece):
+                    files.feed(path, some)
                 if "close" in step.options:
                     files.close(path)
         for step in target.steps if "log" in options else ():

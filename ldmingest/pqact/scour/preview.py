@@ -11,7 +11,7 @@ from ...runtime.textfile import Finding
 from ...runtime.threads import start_in_thread
 from ...runtime.units import say_count, say_size
 from .conf import Rule, ScourConf
-from .walk import Pass
+from .walk import Pass, how_to_obey
 
 _SECONDS_IN_ALL = 20.0
 _FILES_NAMED = 5
@@ -25,7 +25,7 @@ class Preview:
 
 def preview(conf: ScourConf, *, every_file: bool) -> Preview:
     """Without `every_file` it names a few files for each rule, and gives up on a very large tree."""
-    result = Preview(doubts=list(conf.skipped))
+    result = Preview(doubts=[*conf.skipped, *conf.idle_in_ldm])
     if not conf.rules and not conf.skipped:
         result.doubts.append(Finding(conf.settings.file, 1, "the file has no lines, so it removes nothing"))
     for rule in conf.rules:
@@ -67,6 +67,8 @@ def _look_at(rule: Rule, conf: ScourConf, result: Preview, every_file: bool) -> 
         doubt(f"scour cannot look everywhere: {tally.first_failure}")
     if tally.is_missing:
         doubt("the directory does not exist")
+    elif tally.excluded_above:
+        doubt(f"the directory lies below the excluded {tally.excluded_above}, so it is left alone; {how_to_obey(rule)}")
     elif tally.is_protected:
         doubt("the directory lies in a state directory or in an excluded one, so it is left alone")
     else:

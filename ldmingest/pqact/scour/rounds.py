@@ -15,7 +15,7 @@ from ...runtime.status import NOT_IN_JSON, Metric, Report, Status
 from ...runtime.textfile import summarize
 from ...runtime.units import say_count, say_duration, say_size
 from .conf import Rule, ScourConf, read_scour_conf
-from .walk import Pass, Tally
+from .walk import Pass, Tally, how_to_obey
 
 PATIENCE_SECONDS = 60.0
 
@@ -155,6 +155,9 @@ class Rounds(Service[Config]):
         elif stays_missing:
             cause = "the directory does not exist"
             cure = f"Mount or create it, or take out {where} and reload."
+        elif tally.excluded_above:
+            cause = f"it lies below {tally.excluded_above}, which is excluded"
+            cure = f"Either {how_to_obey(rule)}, or take out {where}. Then reload."
         elif tally.is_protected:
             cause = "it lies in a state directory or in an excluded one"
             cure = f"Take out {where} and reload."

@@ -35,6 +35,13 @@ class Tally:
     first_failure: str | None = None
     is_missing: bool = False
     is_protected: bool = False
+    #: It is protected only because it lies below this excluded directory.
+    excluded_above: Path | None = None
+
+
+def how_to_obey(rule: Rule) -> str:
+    """For a line below an excluded directory."""
+    return f"set obey_below_excluded = true under [scour] to have {rule.directory} cleaned, as LDM does"
 
 
 class _Stopped(Exception):
@@ -65,10 +72,16 @@ class Pass:
         self._rested_at = time.monotonic()
         self._top = os.path.realpath(self._rule.directory)
         try:
-            self._protected = [found for path in self._conf.protected if (found := _status(path))]
-            above = [Path(self._top), *Path(self._top).parents]
-            if any(self._is_protected(path.name, os.stat(path)) for path in above):
+            top = Path(self._top)
+            self._protected = [found for path in self._conf.state_dirs if (found := _status(path))]
+            is_in_state = any(self._is_protected(path.name, os.stat(path)) for path in (top, *top.parents))
+            self._protected += [found for path in self._conf.excluded_now() if (found := _status(path))]
+            above = next((path for path in top.parents if self._is_protected(path.name, os.stat(path))), None)
+            if is_in_state or self._is_protected(top.name, os.stat(top)):
                 self.tally.is_protected = True
+            elif above and not self._conf.settings.obey_below_excluded:
+                self.tally.is_protected = True
+                self.tally.excluded_above = above
             else:
                 self._scour_folder(os.open(self._top, _OPEN_FOLDER), str(self._rule.directory), 0)
         except FileNotFoundError:

@@ -133,7 +133,7 @@ class BucketSource(Service[Config]):
             return
         is_source = settings.role == "source"
         stats = counters.source("bucket", "bucket" if is_source else "repair")
-        bucket = ChunksBucket(settings, len(config.sites), self._intake, stats, config.limits.max_product_size)
+        bucket = ChunksBucket(settings, len(config.sites), self._intake, stats, config.limits.largest_record)
         if earlier:
             bucket.s3.requests = earlier.s3.requests
         self._bucket = bucket

@@ -14,7 +14,7 @@ from ...ingest.intake import Position
 from ...ingest.stats import SourceStats
 from ...ldm.downstream import Refused, Subscription
 from ...ldm.messages import ProductClass, describe_specs
-from ...ldm.product import Info, Product, received_from
+from ...ldm.product import Inflow, Info, Product, received_from
 from ...runtime.clock import Clock
 from ...runtime.gate import Gate
 from ...runtime.log import log
@@ -35,6 +35,8 @@ class Sink(Protocol):
     gate: Gate
 
     def deliver(self, product: Product, source: SourceStats, position: Position | None = None) -> None: ...
+
+    def stream(self, info: Info, source: SourceStats, reach: Callable[[], Position]) -> Inflow | None: ...
 
     def wants(self, info: Info) -> bool: ...
 
@@ -200,6 +202,7 @@ class _Connection:
             after=self.signature,
             alternate=upstream.mode is Mode.ALTERNATE,
             xid=random.getrandbits(32),
+            streamer=self._stream,
         )
         link = Link(session, self._sink.gate, min(upstream.timeout, _HANDSHAKE_SECONDS))
 
@@ -265,6 +268,11 @@ class _Connection:
         if self._client.rewrites_origin:
             product = received_from(product, self._upstream.address.host)
         self._sink.deliver(product, self._stats, self._reach(product.info))
+
+    def _stream(self, info: Info) -> Inflow | None:
+        if self._client.rewrites_origin:
+            info = received_from(Product(info, b""), self._upstream.address.host).info
+        return self._sink.stream(info, self._stats, lambda: self._reach(info))
 
     def wants(self, info: Info) -> bool:
         if self._sink.wants(info):

@@ -72,7 +72,7 @@ class Link(asyncio.BufferedProtocol):
                 self.on_second()
                 left = self._progress_at + self.timeout - self._loop.time()
                 if left <= 0 and self._gate.is_open:  # our own pause is not the peer's silence
-                    where = " in the middle of a message" if self._session.reader.pending else ""
+                    where = " in the middle of a message" if self._session.reader.is_mid_message else ""
                     raise LinkDown(f"the peer went silent{where} for {say_duration(self.timeout)}")
                 alarm = asyncio.ensure_future(self._ended.wait())
                 try:
@@ -149,12 +149,12 @@ class Link(asyncio.BufferedProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         reason = f"the link broke: {describe(exc)}" if exc else "the peer closed the connection"
         cure = None
-        if self._session.reader.pending:
+        if self._session.reader.is_mid_message:
             reason += " in the middle of a message"
         elif not self._session.messages_received:
             reason += " without a word"
             cure = "check that it is an LDM and that it ALLOWs this host"
-        is_orderly = exc is None and not self._session.reader.pending
+        is_orderly = exc is None and not self._session.reader.is_mid_message
         self._end(ClosedByPeer(reason, cure) if is_orderly else LinkDown(reason, cure))
 
 

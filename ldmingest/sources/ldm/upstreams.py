@@ -107,7 +107,7 @@ class Upstreams(Service[Config]):
     async def _new_member(self, upstream: Upstream, sites: tuple[str, ...]) -> _Member:
         failover = Failover(upstream.failover_after, upstream.hold_down) if upstream.mode is Mode.STANDBY else None
         stats = self._stats.source(upstream.name, "ldm")
-        limit = self._first_config.limits.max_product_size
+        limit = self._first_config.limits.largest_record
         client = UpstreamClient(upstream, sites, self._sink, stats, limit, self._clock, rewrites_origin=True)
         await in_thread("state", client.resume_from, self._resume_point)
         return _Member(client, UpstreamHealth(upstream.name), failover, products_seen=_products(client))

@@ -8,14 +8,15 @@ from ...errors import Error, describe
 from ...ingest.intake import Intake
 from ...ingest.stats import SourceStats
 from ...ldm.metadata import LENGTH, header_length, unpack_header
-from ...ldm.product import Info, Product
+from ...ldm.product import Inflow, Info, Product
+from ...ldm.receiving import Skipping
 from ...runtime.buffer import Buffer
 from ...runtime.threads import in_thread
 
 _READ_SIZE = 1 << 18
 
-#: A product, or only the info of one that is over the limit.
-Piece = Product | Info
+#: A product; or the info of one that is too large to hold, followed by pieces of its data.
+Piece = Product | Info | bytes
 
 
 class MetadataParser:
@@ -25,7 +26,7 @@ class MetadataParser:
         self._max_product = max_product
         self._buffer = bytearray()
         self._info: Info | None = None
-        self._to_skip = 0
+        self._to_pass = 0
 
     @property
     def is_between_products(self) -> bool:
@@ -40,16 +41,18 @@ class MetadataParser:
                 if len(buffer) < LENGTH.size or len(buffer) < (length := header_length(buffer)):
                     return
                 self._info = unpack_header(buffer[:length])
-                self._to_skip = self._info.size
+                self._to_pass = self._info.size
                 del buffer[:length]
+                if self._info.size > self._max_product:
+                    found.append(self._info)
             info = self._info
             if info.size > self._max_product:
-                skipped = min(self._to_skip, len(buffer))
-                del buffer[:skipped]
-                self._to_skip -= skipped
-                if self._to_skip:
+                if passed := bytes(buffer[: self._to_pass]):
+                    found.append(passed)
+                del buffer[: len(passed)]
+                self._to_pass -= len(passed)
+                if self._to_pass:
                     return
-                found.append(info)
             elif len(buffer) >= info.size:
                 found.append(Product(info, buffer[: info.size]))
                 del buffer[: info.size]
@@ -69,6 +72,8 @@ class PipeInput:
         self._descriptor = descriptor
         self._parser = MetadataParser(max_product)
         self._count = 0
+        self._inflow: Inflow = Skipping()
+        self._inflow_left = 0
         mode = os.fstat(descriptor).st_mode
         #: Otherwise it is a file, which an event loop cannot wait on.
         self.is_live = stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)
@@ -92,7 +97,7 @@ class PipeInput:
             self.has_ended = not data
         except (Error, OSError) as error:
             failure = error
-        self._count += len(self.pieces) - before
+        self._count += sum(not isinstance(piece, bytes) for piece in self.pieces[before:])
         if failure:
             self.has_ended = True
             self.fault = Error(f"standard input, after {self._count} products: {describe(failure)}")
@@ -117,12 +122,21 @@ class PipeInput:
             loop.remove_reader(self._descriptor)
         return os.read(self._descriptor, _READ_SIZE)
 
-
-def deliver_pieces(pieces: list[Piece], intake: Intake, stats: SourceStats) -> None:
-    """It empties the list."""
-    for piece in pieces:
-        if isinstance(piece, Product):
-            intake.deliver(piece, stats, once=True)
-        else:
-            intake.too_large(piece, stats)
-    pieces.clear()
+    def deliver(self, intake: Intake, stats: SourceStats) -> None:
+        """All the pieces that have been read."""
+        for piece in self.pieces:
+            if isinstance(piece, Product):
+                intake.deliver(piece, stats, once=True)
+            elif isinstance(piece, Info):
+                if (inflow := intake.stream(piece, stats, once=True)) is None:
+                    intake.too_large(piece, stats)
+                self._inflow = inflow or Skipping()
+                self._inflow_left = piece.size
+            else:
+                self._inflow.write(piece)
+                self._inflow_left -= len(piece)
+                if not self._inflow_left:
+                    self._inflow.finish()
+        self.pieces.clear()
+        if self.has_ended:
+            self._inflow.abandon()

@@ -15,7 +15,7 @@ from ...config.settings import Config
 from ...errors import Error
 from ...ldm.metadata import pack_product
 from ...ldm.product import Product
-from ...runtime.control import ControlClient
+from ...runtime.control_client import ControlClient
 from ...runtime.log import log
 from ...runtime.threads import in_thread
 from ...store.state import State, StateInUse
@@ -82,9 +82,8 @@ class SecondPipe:
     async def _hand_over(self) -> Answer:
         """The first piece, or with none, only ask. One that may have been taken is offered again, which is harmless."""
         pieces = self._source.pieces
-        while pieces and not isinstance(piece := pieces[0], Product):
-            log.warning("product rejected", reason="too_large", key=piece.identifier)
-            del pieces[0]
+        if pieces and not isinstance(pieces[0], Product):
+            return Answer.WAIT  # too large to be offered again, so it waits until this `pipe` has the lock
         payload = pack_product(pieces[0]) if pieces and isinstance(pieces[0], Product) else b""
         try:
             client = self._client = self._client or await in_thread("second pipe", ControlClient, self._state_dir)

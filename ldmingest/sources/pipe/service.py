@@ -8,10 +8,11 @@ from typing import Any
 from ...config.settings import Config
 from ...ingest.intake import Intake
 from ...ingest.stats import SourceStats
+from ...ldm.marking import HEAD_SIZE
 from ...ldm.metadata import unpack_product
-from ...runtime.service import Apply, Handler, Service, StopStep
+from ...runtime.service import Apply, Handler, Payload, Service, StopStep
 from ...store.queue.ring import Protected
-from .input import PipeInput, deliver_pieces
+from .input import PipeInput
 from .second import COMMAND, Answer, settings_digest
 
 #: At a signal, what has been written to us already is still read, for at most this long.
@@ -25,6 +26,7 @@ class PipeSource(Service[Config]):
 
     def __init__(self, config: Config, source: PipeInput | None, intake: Intake, input_ended: asyncio.Event) -> None:
         self._settings = settings_digest(config)
+        self._largest = config.limits.largest_record
         self._input = source
         self._intake = intake
         self._input_ended = input_ended
@@ -51,11 +53,11 @@ class PipeSource(Service[Config]):
             await self._reading
 
     async def _read(self, source: PipeInput) -> None:
-        deliver_pieces(source.pieces, self._intake, self._stats)
+        source.deliver(self._intake, self._stats)
         while not source.has_ended:
             await self._intake.gate.opened()
             await source.read()
-            deliver_pieces(source.pieces, self._intake, self._stats)
+            source.deliver(self._intake, self._stats)
         self.failure = source.fault
         self._input_ended.set()
 
@@ -64,15 +66,17 @@ class PipeSource(Service[Config]):
         if not (source and self._reading and source.is_live and self._reading.cancel()):
             return
         await asyncio.wait([self._reading])
-        deliver_pieces(source.pieces, self._intake, self._stats)
+        source.deliver(self._intake, self._stats)
         deadline = time.monotonic() + _LAST_READ_SECONDS
         while not source.has_ended and (left := deadline - time.monotonic()) > 0 and self._intake.gate.is_open:
             if not await source.read(min(left, 0.02) if source.is_between_products else left):
                 break
-            deliver_pieces(source.pieces, self._intake, self._stats)
+            source.deliver(self._intake, self._stats)
 
-    async def _take_from_second(self, request: dict[str, Any], payload: bytes) -> dict[str, Any]:
-        return {"answer": await self._answer_second(request["settings"], payload)}
+    async def _take_from_second(self, request: dict[str, Any], payload: Payload) -> dict[str, Any]:
+        if payload.left > self._largest + HEAD_SIZE:
+            return {"answer": Answer.WAIT}
+        return {"answer": await self._answer_second(request["settings"], await payload.read(payload.left))}
 
     async def _answer_second(self, settings: str, payload: bytes) -> Answer:
         intake = self._intake

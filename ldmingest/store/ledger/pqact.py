@@ -68,6 +68,12 @@ def saved_tables(transaction: Transaction) -> list[SavedTable]:
     return [SavedTable(*row) for row in transaction.execute("SELECT * FROM pqact_tables")]
 
 
+def table_files(database: Database) -> list[str]:
+    """Those of the tables that have run."""
+    query = "SELECT description FROM pqact_tables WHERE description != ''"
+    return [json.loads(description)["file"] for (description,) in database.read(query)]
+
+
 def add_table(transaction: Transaction, queue: str, position: int) -> int:
     insert = "INSERT INTO pqact_tables (description, queue, position) VALUES ('', ?, ?)"
     return transaction.execute(insert, (queue, position)).lastrowid or 0
@@ -83,6 +89,16 @@ def move_to_queue(transaction: Transaction, table: int, queue: str) -> None:
     update = "UPDATE pqact_tables SET queue = ?, position = 0, orphaned = last_job WHERE id = ?"
     transaction.execute(update, (queue, table))
     transaction.execute("DELETE FROM pqact_volumes WHERE id = ?", (table,))
+
+
+def count_jobs(transaction: Transaction, table: int) -> int:
+    found: Any = transaction.execute("SELECT count(*) FROM pqact_jobs WHERE id = ?", (table,)).fetchone()
+    return int(found[0])
+
+
+def forget_all_tables(transaction: Transaction) -> None:
+    for name in ("pqact_tables", "pqact_jobs", "pqact_paths", "pqact_volumes", "acted"):
+        transaction.execute(f"DELETE FROM {name}")
 
 
 def insert_jobs(jobs: list[tuple[int, str, str]], paths: list[tuple[int, str, str]]) -> list[JournalChange]:

@@ -262,6 +262,14 @@ class Ledger:
     def paths(self) -> set[str]:
         return {path for (path,) in self.database.read("SELECT path FROM volumes WHERE path IS NOT NULL")}
 
+    def own_paths_among(self, paths: Sequence[str]) -> set[str]:
+        """Those that are files of ours. Only names have an index, and a whole volume's path is its name."""
+        query = "SELECT path FROM volumes WHERE {} IN (SELECT value FROM json_each(?)) AND custody = 'ours'"
+        found = {path for (path,) in self.database.read(query.format("name"), (json.dumps(paths),))}
+        if others := [path for path in paths if path not in found]:
+            found |= {path for (path,) in self.database.read(query.format("path"), (json.dumps(others),))}
+        return found.intersection(paths)
+
     def has_assembled(self) -> bool:
         return bool(self.database.read("SELECT 1 FROM volumes UNION ALL SELECT 1 FROM radars LIMIT 1"))
 

@@ -40,7 +40,7 @@ class QueueDisk(Disk):
         while written < size:
             written += os.pwrite(self._writing[1], b"".join(pieces)[written:], offset + written)
 
-    def overwrite(self, path: str, offset: int, data: bytes) -> None:
+    def overwrite(self, path: str, offset: int, data: Buffer) -> None:
         """Like `write`, from any thread. The file is made if need be."""
         with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
             file.seek(offset)

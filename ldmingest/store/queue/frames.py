@@ -10,11 +10,11 @@ from collections.abc import Iterable
 from struct import Struct
 from typing import NamedTuple
 
-from xxhash import xxh3_64_intdigest
+from xxhash import xxh3_64, xxh3_64_intdigest
 
-from ...ldm.product import WIRE_TEXT, Info, Product
+from ...ldm.product import WIRE_TEXT, Info
 from ...ldm.upstream import hereis_start
-from ...runtime.buffer import Buffer
+from ...runtime.buffer import Buffer, Data, LongData
 
 MARK_SIZE = 16
 _CHECKSUM = Struct(">Q")
@@ -95,7 +95,8 @@ def pack_info(info: Info) -> bytes:
 
 
 def pack_head(
-    product: Product,
+    size: int,
+    checksum: int,
     info: bytes,
     seq: int,
     times: tuple[float, float],
@@ -105,8 +106,8 @@ def pack_head(
     seed: int,
 ) -> bytes:
     flags = (_ONCE if once else 0) | (_HAS_DEDUP_KEY if dedup_key else 0)
-    fields = _FIELDS.pack(xxh3_64_intdigest(product.data), seq, *times, offset, flags, len(info), dedup_key)
-    rest = fields + hereis_start(len(info) + (product.info.size + 3 & ~3)) + info
+    fields = _FIELDS.pack(checksum, seq, *times, offset, flags, len(info), dedup_key)
+    rest = fields + hereis_start(len(info) + (size + 3 & ~3)) + info
     return _CHECKSUM.pack(xxh3_64_intdigest(rest, seed)) + rest
 
 
@@ -132,9 +133,18 @@ def unpack_head(buffer: bytes, at: int, path: str, seed: int) -> Head | None:
     return Head(entry, end - at, steady, dedup_key if flags & _HAS_DEDUP_KEY else b"")
 
 
-def holds_data(header: Buffer, data: Buffer) -> bool:
+def checksum_of(data: Data) -> int:
+    if not isinstance(data, LongData):
+        return xxh3_64_intdigest(data)
+    checksum = xxh3_64()
+    for step in data.steps():
+        checksum.update(step)
+    return checksum.intdigest()
+
+
+def holds_data(header: Buffer, data: Data) -> bool:
     """Whether the frame that begins with `header` was written with this data."""
-    return bool(_CHECKSUM.unpack_from(header, _CHECKSUM.size)[0] == xxh3_64_intdigest(data))
+    return bool(_CHECKSUM.unpack_from(header, _CHECKSUM.size)[0] == checksum_of(data))
 
 
 def make_seq(run: int, ordinal: int) -> int:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ from typing import TypeVar
 
 from ...errors import StateLost
 from ...ldm.product import Info, Product
+from ...runtime.buffer import LONG, Buffer, Data
 from ...runtime.retry import Backoff, retry
 from ...runtime.threads import in_thread
 from . import frames, reading, recovery
@@ -17,8 +19,10 @@ from .cursor import Cursor, QueueListing
 from .disk import QueueDisk
 from .durability import Durability
 from .frames import HEADER_SIZE, PADDING, Numbering, QueueEntry, make_seq, ordinal_of
+from .incoming import INCOMING, IncomingFrame
 from .ring import Protected, QueueLimits, Ring
-from .signatures import digest_of, make_rows
+from .segment import Segment
+from .signatures import digest_of, digest_of_product, make_rows
 from .usage import Usage
 
 _RECENT = 4096
@@ -103,6 +107,8 @@ class ProductQueue:
         self._protected: dict[str, int] = {}
         self._needed: dict[str, int] = {}
         self._opened_at = self.end_ordinal
+        self._opened_wall = wall()
+        self._incoming_numbers = itertools.count()
         self._recent: list[QueueEntry] = []
         self._waiters: set[asyncio.Future[None]] = set()
         self._readers = asyncio.Semaphore(_READERS)
@@ -138,15 +144,29 @@ class ProductQueue:
         """How many products came between two positions, whether or not the queue still has them."""
         return max(0, (self.end_ordinal if end is None else self.ordinal(end)) - self.ordinal(start))
 
-    def has(self, info: Info) -> bool:
-        """Whether it has had a product with that signature and that identifier."""
-        return self._signatures.find(digest_of(info.signature, info.identifier)) is not None
+    def has_had(self, info: Info) -> bool:
+        """Whether it has had this very product, with that signature, identifier and creation time."""
+        if self._signatures.find(digest_of_product(info)) is not None:
+            return True
+        # Release 1.1.0 logged no creation times. What was created since then cannot be among its products.
+        is_old = info.created < self._opened_wall
+        return is_old and self._signatures.find(digest_of(info.signature, info.identifier)) is not None
+
+    def is_duplicate(self, info: Info, dedup_key: bytes = b"") -> bool:
+        """By its `dedup_key` of 16 bytes, if it has one.
+
+        Any other is a duplicate while the queue holds its signature, as in LDM, and after that only if it is a replay.
+        """
+        if dedup_key:
+            return self._signatures.find(digest_of(dedup_key)) is not None
+        ordinal = self._signatures.find_signature(info.signature)
+        return ordinal is not None and (ordinal >= self._start_ordinal or self.has_had(info))
 
     def has_signature(self, signature: bytes) -> bool:
         return self._signatures.find_signature(signature) is not None
 
     def after_signature(self, signature: bytes) -> int | None:
-        """The position after that product. It lies before `start` if the product's data is gone."""
+        """The position after the newest product that has it. That lies before `start` if its data is gone."""
         ordinal = self._signatures.find_signature(signature)
         return None if ordinal is None else self.seq(ordinal + 1)
 
@@ -179,17 +199,20 @@ class ProductQueue:
 
     # Writing.
 
-    def append(self, product: Product, dedup_key: bytes = b"", *, once: bool = False) -> QueueEntry | None:
-        """None for a duplicate: by its `dedup_key` of 16 bytes if it has one, or else by signature and identifier.
+    def begin(self, info: Info) -> IncomingFrame:
+        """For a long product. Write all its data there, and then `append` it."""
+        path = f"{self.folder}/{next(self._incoming_numbers):012d}{INCOMING}"
+        make_room = partial(self._ring.make_room, is_for_head=False)
+        return IncomingFrame(path, frames.fit_for_wire(info), self._disk, make_room, self.is_duplicate)
 
-        After an OSError or `Protected` nothing has changed; offer it again.
-        """
+    def append(
+        self, product: Product | IncomingFrame, dedup_key: bytes = b"", *, once: bool = False
+    ) -> QueueEntry | None:
+        """None for a duplicate. After an OSError or `Protected` nothing has changed; offer it again."""
         info = product.info
         if not frames.fits_wire(info):
             info = frames.fit_for_wire(info)
-        digest = digest_of(info.signature, info.identifier)
-        key_digest = dedup_key and digest_of(dedup_key)
-        if self._signatures.find(key_digest or digest) is not None:
+        if product.is_spare() if isinstance(product, IncomingFrame) else self.is_duplicate(info, dedup_key):
             return None
         packed_info = frames.pack_info(info)
         padding = PADDING[info.size & 3]
@@ -198,28 +221,29 @@ class ProductQueue:
         frame_size = HEADER_SIZE + wire_size
         seq = self._run_base + ordinal
         times = (self._wall(), self._steady())
-        segment = self._ring.head
         needed = frame_size + HEADER_SIZE + len(packed_info) + 4  # with its share of the index
         try:
-            if segment is None or not segment.has_room_for(needed):
-                self._give_way()
-                segment = self._ring.advance(needed)
-            offset = segment.size
-            head = frames.pack_head(product, packed_info, seq, times, offset, once, dedup_key, self._seed)
-            while True:
-                try:
-                    self._disk.write(segment.path, offset, (head, product.data, padding), frame_size)
-                    break
-                except OSError as error:  # on a file system that cannot reserve room
-                    if not self._ring.make_room(error, frame_size):
-                        raise
+            if isinstance(product, IncomingFrame):
+                offset = 0
+                checksum = product.checksum
+                head = frames.pack_head(info.size, checksum, packed_info, seq, times, 0, once, dedup_key, self._seed)
+                product.complete(head)
+                segment = self._ring.advance(needed, product.path)
+            else:
+                segment = self._head_with_room(needed)
+                offset = segment.size
+                checksum = frames.checksum_of(product.data)
+                head = frames.pack_head(
+                    info.size, checksum, packed_info, seq, times, offset, once, dedup_key, self._seed
+                )
+                self._write(segment, (head, product.data, padding), frame_size)
         except FileNotFoundError as error:
             raise StateLost(f"{error.filename} or its folder has vanished") from None
         except Protected:
             for listener in list(self.pressure_listeners):
                 listener()
             raise
-        rows = make_rows(digest, key_digest, ordinal)
+        rows = make_rows(digest_of_product(info), dedup_key and digest_of(dedup_key), ordinal)
         segment.add(seq, head, frame_size, *times, rows)
         if not offset:
             self._ring.segments.append(segment)
@@ -233,6 +257,21 @@ class ProductQueue:
         if self._waiters or self.listeners:
             self._wake()
         return entry
+
+    def _head_with_room(self, needed: int) -> Segment:
+        segment = self._ring.head
+        if segment is not None and segment.has_room_for(needed):
+            return segment
+        self._give_way()
+        return self._ring.advance(needed)
+
+    def _write(self, segment: Segment, pieces: Sequence[Buffer], size: int) -> None:
+        while True:
+            try:
+                return self._disk.write(segment.path, segment.size, pieces, size)
+            except OSError as error:  # on a file system that cannot reserve room
+                if not self._ring.make_room(error, size):
+                    raise
 
     def _wake(self) -> None:
         while self._waiters:
@@ -366,7 +405,7 @@ class ProductQueue:
         end = min(first + limit, segment.end)
         return QueueListing(partial(segment.entries, self._disk, self._seed, first, end), end)
 
-    def read(self, entries: Sequence[QueueEntry]) -> list[memoryview | None]:
+    def read(self, entries: Sequence[QueueEntry]) -> list[Data | None]:
         """Each product's data, or None if it is gone or damaged. It blocks, and any thread may call it."""
         return reading.read_data(self._disk, entries)
 
@@ -382,9 +421,9 @@ class ProductQueue:
                 break
         return size <= _RECENT_BYTES
 
-    async def load(self, entries: Sequence[QueueEntry]) -> list[memoryview | None]:
+    async def load(self, entries: Sequence[QueueEntry]) -> list[Data | None]:
         """Like `read`, but it never keeps the event loop waiting for the disk."""
-        if not entries or self.is_recent(entries[0]):
+        if not entries or (self.is_recent(entries[0]) and all(entry.info.size <= LONG for entry in entries)):
             return self.read(entries)
         return await self.in_thread(partial(self.read, entries))
 

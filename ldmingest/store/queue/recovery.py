@@ -4,6 +4,7 @@
     NUMBER.data        a segment, or room that is reserved for one
     NUMBER.index       the index of a sealed segment
     NUMBER.seen        part of the log of signatures
+    NUMBER.incoming    a long product that has not all come yet
 
 What it finds is always all the products up to some point, in order: nothing that came after a torn one is kept.
 """
@@ -15,11 +16,13 @@ from typing import NamedTuple
 
 from .disk import QueueDisk
 from .frames import HEADER_SIZE, ordinal_of
+from .incoming import INCOMING
 from .segment import DATA, INDEX, UNFINISHED, Segment
-from .signatures import SEEN, SignatureIndex, SignatureLog, digest_of, make_rows
+from .signatures import SEEN, SignatureIndex, SignatureLog, digest_of, digest_of_product, make_rows
 
 _ID = re.compile("id-([0-9a-f]{16})-([0-9]+)")
 _NUMBERED = re.compile(r"([0-9]{12})(\.[a-z.]+)")
+_KINDS = (DATA, INDEX, INDEX + UNFINISHED, SEEN, INCOMING)
 
 
 class RecoveredQueue(NamedTuple):
@@ -53,7 +56,7 @@ def look(folder: str, disk: QueueDisk, *, with_signatures: bool) -> RecoveredQue
     for segment in segments:
         if segment.index and segment.end > log.end:
             signatures.load(segment.index.rows)
-    next_number = max((number for number, kind in files if kind != SEEN), default=0) + 1
+    next_number = max((number for number, kind in files if kind not in (SEEN, INCOMING)), default=0) + 1
     return RecoveredQueue(identity, run, segments, log, signatures, next_number)
 
 
@@ -77,7 +80,7 @@ def _scan(segment: Segment, disk: QueueDisk, seed: int) -> None:
     with contextlib.suppress(FileNotFoundError):  # a running daemon has dropped it
         for head, raw in segment.scan(disk, seed):
             entry = head.entry
-            digest = digest_of(entry.info.signature, entry.info.identifier)
+            digest = digest_of_product(entry.info)
             rows = make_rows(digest, head.dedup_key and digest_of(head.dedup_key), ordinal_of(entry.seq))
             segment.add(entry.seq, raw, HEADER_SIZE + entry.wire_size, entry.inserted, head.steady, rows)
 
@@ -99,7 +102,7 @@ def recover(folder: str, disk: QueueDisk) -> RecoveredQueue:
     kept |= {segment.index_path for segment in found.segments if not segment.index}
     kept |= set(found.log.paths)
     for match in map(_NUMBERED.fullmatch, disk.names(folder)):
-        if match and match[2] in (DATA, INDEX, INDEX + UNFINISHED, SEEN) and f"{folder}/{match[0]}" not in kept:
+        if match and match[2] in _KINDS and f"{folder}/{match[0]}" not in kept:
             disk.remove(f"{folder}/{match[0]}")
     unsealed = [segment for segment in found.segments if segment.index]
     for segment in unsealed:

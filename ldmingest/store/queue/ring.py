@@ -145,17 +145,22 @@ class Ring:
                 self.head = last
                 last.capacity = max(self._segment_size, last.used)
 
-    def advance(self, needed: int) -> Segment:
-        """Start a new head with room for `needed` bytes."""
+    def advance(self, needed: int, written: str | None = None) -> Segment:
+        """Start a new head with room for `needed` bytes. The file `written` has them already, and becomes the head."""
         self.close_head()
-        capacity = max(needed, self._segment_size)
+        capacity = needed if written else max(needed, self._segment_size)
         head = self._spares.popleft() if self._spares else None
         try:
             enough = self.room - capacity  # if it is far over its size, `shrink` does the rest in small steps
             while self._must_drop(capacity) and self.room >= enough and self._drop_one():
                 pass
             head = head or self._new_segment()
-            self._reserve_for_head(head, capacity, needed)
+            if written:
+                self._disk.rename(written, head.path)
+                self.has_new_names = True
+                head.capacity = capacity
+            else:
+                self._reserve_for_head(head, capacity, needed)
         except BaseException:
             if head:
                 self._spares.appendleft(head)
@@ -174,13 +179,14 @@ class Ring:
                         raise
                     capacity = needed
 
-    def make_room(self, error: OSError, needed: int) -> bool:
+    def make_room(self, error: OSError, needed: int, *, is_for_head: bool = True) -> bool:
         """After a failure, take the room from our own oldest products if room is what was lacking."""
         is_full = error.errno == errno.ENOSPC and self._disk.free_room(self._folder) < 2 * needed
         if not is_full and error.errno != errno.EDQUOT:
             return False
         self.is_cramped = True
-        return (bool(self._spares) or self.segments[:1] != [self.head]) and self._drop_one()
+        is_only_head_left = not self._spares and self.segments[:1] == [self.head]
+        return not (is_for_head and is_only_head_left) and self._drop_one()
 
     def _new_segment(self) -> Segment:
         self._next_number += 1

@@ -13,8 +13,10 @@ from struct import error as StructError
 
 from xxhash import xxh3_64_intdigest
 
+from ...runtime.buffer import LONG
 from .disk import QueueDisk
 from .frames import HEADER_SIZE, LONGEST_HEAD, Head, QueueEntry, holds_data, ordinal_of, run_of, unpack_head
+from .reading import read_long
 
 DATA = ".data"
 INDEX = ".index"
@@ -115,11 +117,16 @@ class Segment:
                 return  # left by an earlier run, beyond a frame that a power cut tore
             frame_size = HEADER_SIZE + entry.wire_size
             last_seq = entry.seq
-            if self.size + frame_size > chunk_at + len(chunk):
+            is_long = entry.info.size > LONG
+            if not is_long and self.size + frame_size > chunk_at + len(chunk):
                 chunk = disk.read(self.path, self.size, max(frame_size, step))
                 chunk_at = self.size
             frame = memoryview(chunk)[self.size - chunk_at :][:frame_size]
-            if len(frame) < frame_size or not holds_data(frame, frame[head.size :][: entry.info.size]):
+            if is_long:
+                is_sound = read_long(entry) is not None
+            else:
+                is_sound = len(frame) == frame_size and holds_data(frame, frame[head.size :][: entry.info.size])
+            if not is_sound:
                 return
             yield head, bytes(frame[: head.size])
 

@@ -1,7 +1,8 @@
 """Which products the queue has had, for longer than it holds their data.
 
-A row is a digest of a product's signature and identifier, and its ordinal. In memory the rows are packed into buckets,
-because a million of them in a dict would take 150 MB. On disk they are a log, added to as each segment is sealed.
+A row is a digest of a product's signature, another of its identifier and creation time, and its ordinal. In memory the
+rows are packed into buckets, because a million of them in a dict would take 150 MB. On disk they are a log, added to as
+each segment is sealed.
 """
 
 import math
@@ -10,6 +11,7 @@ from struct import Struct
 
 from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 
+from ...ldm.product import Info
 from .disk import QueueDisk
 
 SEEN = ".seen"
@@ -32,6 +34,10 @@ def digest_of(signature: bytes, identifier: str = "") -> bytes:
     return xxh3_128_digest(signature)[: 2 + _OF_SIGNATURE] + xxh3_64_digest(identifier.encode())[:_OF_IDENTIFIER]
 
 
+def digest_of_product(info: Info) -> bytes:
+    return digest_of(info.signature, f"{info.identifier}\0{info.seconds}.{info.microseconds}")
+
+
 def make_rows(digest: bytes, key_digest: bytes, ordinal: int) -> bytes:
     """A product's row, and another if it has a dedup key."""
     packed = ordinal.to_bytes(_ORDINAL)
@@ -44,15 +50,13 @@ class SignatureIndex:
         self._floor = bytes(_ORDINAL)
 
     def find(self, digest: bytes) -> int | None:
-        """The ordinal of the oldest product whose digest begins so."""
+        """The ordinal of the newest product whose digest begins so."""
         bucket = self._buckets[(digest[0] << 8 | digest[1]) % _BUCKETS]
-        at = bucket.find(digest[2:])
-        while at >= 0:
-            ordinal = bucket[at + _DIGEST : at + _DIGEST + _ORDINAL]
-            if ordinal >= self._floor:
-                return int.from_bytes(ordinal)
-            at = bucket.find(digest[2:], at + 1)
-        return None
+        at = bucket.rfind(digest[2:])
+        if at < 0:
+            return None
+        ordinal = bucket[at + _DIGEST : at + _DIGEST + _ORDINAL]
+        return int.from_bytes(ordinal) if ordinal >= self._floor else None
 
     def find_signature(self, signature: bytes) -> int | None:
         return self.find(digest_of(signature)[:-_OF_IDENTIFIER])

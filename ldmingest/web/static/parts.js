@@ -104,8 +104,8 @@ const scour = (it, { time }) =>
 /** @param {Rtstats} it @param {RunningStatus} status */
 const rtstats = (it, { time }) =>
   card("rtstats", "rtstats", figure(number(it.reports)), it.reports === 1 ? "report sent" : "reports sent", [
-    ["Collector", it.address],
-    ["Last reached", ago(it.last_success, time)],
+    [it.collectors.length > 1 ? "Collectors" : "Collector", it.collectors.map((each) => each.address).join(", ")],
+    ["Last reached", it.collectors.map((each) => ago(each.last_success, time)).join(", ")],
     it.failures > 0 && ["Failed", count(it.failures, "round")],
   ]);
 

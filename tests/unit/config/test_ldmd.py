@@ -2,9 +2,9 @@
 
 import pytest
 
+from ldmingest.cli.moving.survey import Survey
 from ldmingest.config.ldmd import translate
 from ldmingest.config.ldmd.loading import load_with_ldmd_conf
-from ldmingest.config.ldmd.summary import sum_up
 from ldmingest.config.load import Override
 from ldmingest.errors import ConfigError
 from ldmingest.ldm.feedtypes import ANY, NEXRAD2
@@ -69,16 +69,16 @@ def test_the_environment_beats_the_files(site):
 def test_a_bad_line_that_was_ignored_before_stops_nothing_and_lets_nothing_out(site, line):
     loaded = site(REQUEST + line)
     rules = loaded.config.server.allow_rule if loaded.config.server else ()
-    assert all(rule.exclude == ".*" for rule in rules) and loaded.config.rtstats is None
+    assert all(rule.exclude == ".*" for rule in rules) and loaded.config.rtstats == ()
     assert ["ldmd.conf:2: " in warning for warning in loaded.warnings] == [True]
 
 
 def test_rtstats(site):
     name = "<hostname>me.example</hostname>"
-    stats = site('EXEC "rtstats -h stats.example -P 3880 -f CRAFT"', name).config.rtstats
+    stats = site('EXEC "rtstats -h stats.example -P 3880 -f CRAFT"', name).config.rtstats[0]
     assert (str(stats.address), stats.hostname, stats.feed) == ("stats.example:3880", "me.example", NEXRAD2)
-    assert site('exec "/bin/rtstats -H you.example -h a"', name).config.rtstats.hostname == "you.example"
-    assert site('EXEC "rtstats -h a"', toml='[rtstats]\naddress = "b"').config.rtstats.address.host == "b"
+    assert site('exec "/bin/rtstats -H you.example -h a"', name).config.rtstats[0].hostname == "you.example"
+    assert site('EXEC "rtstats -h a"', toml='[rtstats]\naddress = "b"').config.rtstats[0].address.host == "b"
 
 
 @pytest.mark.parametrize(
@@ -101,6 +101,7 @@ def test_the_registry_sets_up_the_server(site):
     parameters = "<port>3880</port><max-clients>9</max-clients><enable-anti-DOS>FALSE</enable-anti-DOS>"
     server = site("ALLOW ANY ^a$", f"<server>{parameters}</server>").config.server
     assert (server.listen.port, server.max_downstreams, server.overlap_rule) == (3880, 9, False)
+    assert (server.max_connections, site("ALLOW ANY ^a$").config.server.max_connections) == (9, 256)
 
 
 def test_a_quoted_string_may_run_over_lines_but_not_into_the_next_entry(site):
@@ -115,7 +116,8 @@ def test_each_cause_is_told_once_and_the_rest_is_summed_up(site, tmp_path):
     (tmp_path / "etc/scour.conf").write_text("data 1\n")
     loaded = site(REQUEST + "ALLOW ANY example\n" * 40 + 'EXEC "pqbinstats"\n' * 2)
     assert (len(loaded.warnings), "(40 entries" in loaded.warnings[0], loaded.config.scour) == (2, True, None)
-    carried, left, scour, _ = sum_up(translate(tmp_path / "etc/ldmd.conf"))
+    translation = translate(tmp_path / "etc/ldmd.conf")
+    carried, left, scour, _ = Survey(loaded.config, translation.site, translation).sum_up()
     assert (carried, left) == ("carried over: 1 request, 40 ALLOW lines", "not carried over: EXEC pqbinstats (2 lines)")
     assert "scour.conf is not run" in scour
 
@@ -137,3 +139,28 @@ def test_every_radar_is_not_assembled_into_the_home_unasked(site, tmp_path, text
     loaded = site(f'{text}EXEC "pqact"', f"<pqact><datadir-path>{tmp_path}/</datadir-path></pqact>", **options)
     assert loaded.config.assembly.enabled == assembles
     assert [warning in line for line in loaded.warnings] == [True] * bool(warning)
+
+
+def test_every_rtstats_line_counts(site):
+    lines = 'EXEC "rtstats -h a"\nEXEC "rtstats -h b -f CRAFT"\n'
+    assert [(each.address.host, each.feed) for each in site(lines).config.rtstats] == [("a", ANY), ("b", NEXRAD2)]
+
+
+def test_the_queue_has_ldms_size_unless_it_is_set_or_has_run_with_the_default(site, tmp_path):
+    lines, size = REQUEST + "ALLOW ANY ^a$", "<queue><size>12G</size></queue>"
+    assert site(lines, size, 'queue.max_age = "1h"').config.queue.max_size == 12_000_000_000
+    assert site(lines, size, 'queue.max_size = "1GB"').config.queue.max_size == 1_000_000_000
+    (tmp_path / "state/queue").mkdir(parents=True)
+    upgraded = site(lines, size, 'state_dir = "state"')
+    assert upgraded.config.queue.max_size is None and 'max_size = "12GB"' in upgraded.warnings[0]
+
+
+def test_other_programs_are_off_until_they_are_turned_on_and_those_of_ldms_queue_never_run(site, tmp_path):
+    lines = REQUEST + 'EXEC "util/watch -n \\"a b\\""\nEXEC "keep_running noaaportIngester -m x"\nEXEC "pqexpire"'
+    (program,) = site(lines).config.exec
+    assert (program.run, program.directory, program.enabled) == (
+        (f"{tmp_path}/util/watch", "-n", "a b"),
+        tmp_path,
+        False,
+    )
+    assert [each.enabled for each in site(lines, environment={"LDMINGEST_EXEC_ENABLED": "true"}).config.exec] == [True]

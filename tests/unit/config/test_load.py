@@ -113,7 +113,7 @@ def test_the_index_of_sections_leads_to_every_key():
             name = re.search(rf"\[`\[+{field.name}\]+`\]\(([\w.-]*)", index)[1]
             page = (ROOT / "docs" / name).read_text() if name else index
             assert [key for key in keys_of(kind) if f"`{key}`" not in page] == [], field.name
-        else:
+        elif field.metadata:
             assert f"| `{field.name}` |" in index
 
 

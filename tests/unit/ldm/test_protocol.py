@@ -1,13 +1,14 @@
 """The protocol's corners, and each parser against arbitrary input."""
 
 import contextlib
+import itertools
 import struct
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ldmingest.errors import Error
+from ldmingest.errors import Error, ProtocolError
 from ldmingest.ldm import rpc
 from ldmingest.ldm.downstream import Push, Refused, Subscription
 from ldmingest.ldm.feedtypes import ANY, format_feedtype, parse_feedtype
@@ -15,7 +16,6 @@ from ldmingest.ldm.messages import ProductClass, Spec
 from ldmingest.ldm.metadata import unpack_product
 from ldmingest.ldm.posix import check_request_pattern
 from ldmingest.ldm.upstream import Sender
-from ldmingest.ldm.xdr import ProtocolError
 from ldmingest.level2.inspection import inspect
 from ldmingest.level2.keys import Kind, VolumeId, parse_key
 from ldmingest.level2.ltr import MAGIC, decode_ltr
@@ -100,12 +100,65 @@ def test_the_signature_is_added_again_after_reclass():
     assert session.take_outgoing() == marked(call(4, product_class("KTLX", after=bytes(16)) + b"\xff" * 4, xid=2))
 
 
-def test_an_oversized_product_is_refused_long_before_its_end():
+@pytest.mark.parametrize("fragment", [3996, 262_212, 1 << 30])
+def test_an_oversized_product_is_skipped_in_little_memory_and_the_next_is_taken(fragment):
     collector = Collector()
-    session = subscription(collector)
-    with pytest.raises(ProtocolError, match="max_product_size"):
-        session.feed(marked(call(1, info(SCAN[1], 1 << 30) + bytes(600_000)))[:400_000])
-    assert [refused.size for refused in collector.oversized] == [1 << 30]
+    session = subscription(collector, limit=1 << 20)
+    stream = marked(hereis(Item("huge", bytes(20_000_001))), fragment) + marked(hereis(SCAN[1]))
+    session.feed(stream[:400_000])
+    assert [refused.size for refused in collector.oversized] == [20_000_001]
+    session.feed(stream[400_000:])
+    assert [product.data for product in collector.products] == [SCAN[1].data]
+    assert (len(collector.oversized), len(session.reader.space()) < 2 << 20) == (1, True)
+
+
+class Gathering(bytearray):
+    ending = None
+    write = bytearray.extend
+
+    def __bool__(self):
+        return True
+
+    def finish(self):
+        self.ending = "finished"
+
+    def abandon(self):
+        self.ending = self.ending or "abandoned"
+
+
+LONG_ITEM = Item("long", bytes(range(251)) * 40_001)
+
+
+def streaming(collector, inflow):
+    session = Subscription(ProductClass((Spec(ANY, ".*"),)), collector, max_product=1000, streamer=lambda _: inflow)
+    session.feed(marked(reply(1, 0, 9)))
+    return session
+
+
+@pytest.mark.parametrize("fragment", [701, 262_212, 1 << 30])
+@pytest.mark.parametrize("blocks", [0, 1, 3])
+def test_a_long_product_is_passed_on_as_it_arrives(fragment, blocks):
+    collector, inflow, item = Collector(), Gathering(), LONG_ITEM
+    parts = [item.data] if blocks == 1 else [item.data[:5], item.data[5:-9], item.data[-9:]]
+    offer = [call(12, info(item) + bytes(4)), *(call(13, item.signature + bytes(4) + opaque(part)) for part in parts)]
+    messages = [*(offer if blocks else [hereis(item)]), hereis(SCAN[1])]
+    stream = b"".join(marked(message, fragment) for message in messages)
+    session = streaming(collector, inflow)
+    cuts = [0, *range(1, 3000, 7), *range(3000, len(stream), 99_991), *range(len(stream) - 500, len(stream) + 1)]
+    for start, end in itertools.pairwise(sorted(cuts)):
+        session.feed(stream[start:end])
+    assert (inflow == item.data, inflow.ending) == (True, "finished")
+    assert [product.data for product in collector.products] == [SCAN[1].data]
+
+
+@pytest.mark.parametrize("change", [-4, 4])
+def test_a_long_product_of_another_size_than_it_states_ends_the_link(change):
+    inflow = Gathering()
+    session = streaming(Collector(), inflow)
+    with pytest.raises(ProtocolError, match="size that it states"):
+        session.feed(marked(call(1, info(LONG_ITEM, 10_000_000) + bytes(10_000_000 + change)), 1 << 30))
+    session.close()
+    assert change > 0 or inflow.ending == "abandoned"
 
 
 def test_credentials_are_skipped():

@@ -8,6 +8,7 @@ import tomllib
 import pytest
 
 from ldmingest.config.sections import AcceptRule, AllowRule, Server
+from ldmingest.errors import Error
 from ldmingest.ldm.messages import Spec
 from ldmingest.ldm.product import received_from
 from ldmingest.relay import names
@@ -80,6 +81,33 @@ def test_the_receiver_rewrites_the_origin(origin, sender, stored):
     assert received_from(sent, sender) == (sent.info._replace(origin=stored), sent.data)
 
 
+UNCONFIRMED = Peer("192.0.2.57", unconfirmed_name="ldm.example.edu")
+
+
+@pytest.mark.parametrize(
+    ("by_name", "by_address", "granted", "passed"),
+    [
+        ((NEXRAD2, "KTLX"), (ANY,), NEXRAD2, ["KTLX/1", "KTLX/secret"]),
+        ((ANY, ".*", "secret"), (NEXRAD2, "KTLX"), NEXRAD2, ["KTLX/1"]),
+        ((ANY,), (NEXRAD2, "KFWS"), NEXRAD2, ["KFWS/1"]),
+        ((EXP,), (NEXRAD2,), 0, []),
+    ],
+)
+def test_an_unconfirmed_name_takes_rights_away_and_grants_none(by_name, by_address, granted, passed):
+    host = rights(AllowRule("edu$", *by_name), AllowRule("^192", *by_address), peer=UNCONFIRMED)
+    specs = host.narrow([Spec(ANY, ".*")])
+    assert specs == ((Spec(granted, ".*"),) if granted else ())
+    host = host.for_request(specs)
+    assert [name for name in ("KTLX/1", "KTLX/secret", "KFWS/1") if host.may_have(product(name).info)] == passed
+    assert not host.whole_feeds
+
+
+def test_an_unconfirmed_name_is_no_limit_after_the_line_that_fits_the_address():
+    host = rights(AllowRule("^192"), AllowRule("edu$", NEXRAD2, "KTLX"), peer=UNCONFIRMED)
+    assert host.for_request([Spec(ANY, ".*")]).whole_feeds == ANY
+    assert rights(AllowRule("edu$"), peer=UNCONFIRMED).subscribe == ()
+
+
 class TestNames:
     @pytest.fixture(autouse=True)
     def dns(self, monkeypatch):
@@ -125,3 +153,22 @@ class TestNames:
         self.hung.set()
         assert set(await asyncio.gather(*hanging)) == {Peer("192.0.2.3", unconfirmed_name="ldm.example.edu")}
         assert sorted(self.asked) == ["192.0.2.1", "192.0.2.3"]
+
+    async def test_a_name_whose_confirmation_hangs_still_limits(self, monkeypatch):
+        monkeypatch.setattr(names, "_PATIENCE_SECONDS", 0.5)
+        monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: self.hung.wait(30) and [])
+        access = Access(Server(allow_rule=(AllowRule("edu$", NEXRAD2), AllowRule("^192"))))
+        peer = await names.Names().identify("192.0.2.1", access)
+        assert access.rights(peer).narrow([Spec(ANY, ".*")]) == (Spec(NEXRAD2, ".*"),)
+        assert access.may_be_limited_by_name("192.0.2.1")
+
+    async def test_a_slow_name_that_limits_is_waited_for_and_without_it_nothing_is_granted(self, monkeypatch):
+        monkeypatch.setattr(names, "_PATIENCE_SECONDS", 0.05)
+        access = Access(Server(allow_rule=(AllowRule("edu$", NEXRAD2), AllowRule("^192"))))
+        patient = asyncio.create_task(names.Names().identify("192.0.2.3", access))
+        await asyncio.wait([patient], timeout=0.3)
+        monkeypatch.setattr(names, "_LIMITING_NAME_SECONDS", 0.05)
+        with pytest.raises(Error, match="cannot be looked up"):
+            await names.Names().identify("192.0.2.3", access)
+        self.hung.set()
+        assert access.rights(await patient).narrow([Spec(ANY, ".*")]) == (Spec(NEXRAD2, ".*"),)

@@ -8,12 +8,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from ldmingest.errors import ProtocolError
 from ldmingest.ldm.downstream import Push
 from ldmingest.ldm.messages import Spec
 from ldmingest.ldm.posix import Pattern, drop_leading_wildcards
 from ldmingest.ldm.untrusted import RequestSelector
 from ldmingest.ldm.upstream import Sender, TurnAway
-from ldmingest.ldm.xdr import ProtocolError
 from tests.interop.test_transcripts import Collector
 from tests.support.downstream import ALTERNATE, ANY, PRIMARY, wanted
 from tests.support.radar import Item

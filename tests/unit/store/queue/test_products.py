@@ -246,3 +246,47 @@ def test_damage_to_one_file_costs_at_most_its_own_products(bench, damage):
         readable += [entry for entry, data in zip(batch, queue.read(batch), strict=True) if data]
     assert readable == [entry for entry in entries if entry.path != str(file)]
     assert queue.append(product(200)).seq > entries[-1].seq
+
+
+def test_a_signature_is_a_duplicate_while_it_is_held_and_after_that_only_as_a_replay(bench):
+    queue, first = bench.open(max_size=64 << 10), product(0)
+    renamed = first._replace(info=first.info._replace(identifier="other"))
+    made_anew = first._replace(info=first.info._replace(seconds=5000))
+    queue.append(first)
+    assert [queue.append(each) for each in (first, renamed, made_anew)] == [None] * 3
+    bench.fill(queue, range(1, 200))
+    queue = bench.open(max_size=64 << 10)
+    assert queue.append(first) is None
+    entry = queue.append(made_anew)
+    assert queue.after_signature(first.info.signature) == entry.seq + 1 and queue.append(renamed) is None
+
+
+def test_a_replay_is_known_by_the_signatures_that_release_1_1_logged(bench, monkeypatch):
+    with monkeypatch.context() as then:
+        then.setattr(products, "digest_of_product", lambda info: signatures.digest_of(info.signature, info.identifier))
+        bench.fill(bench.open(max_size=64 << 10), range(200))
+    queue, first = bench.open(max_size=64 << 10), product(0)
+    assert queue.append(first) is None
+    assert queue.append(first._replace(info=first.info._replace(seconds=5000)))
+
+
+def long_frame(queue, sent):
+    frame = queue.begin(sent.info)
+    for at in range(0, sent.info.size, 999_983):
+        frame.write(sent.data[at : at + 999_983])
+    return frame
+
+
+def test_a_long_product_becomes_a_segment_and_is_read_in_steps(bench):
+    queue, sent = bench.open(max_size=30 << 20), product(1, 9_000_001)
+    long_frame(queue, product(7, 9_000_000))  # its link broke
+    entries = [queue.append(product(0)), queue.append(long_frame(queue, sent)), queue.append(product(2))]
+    assert queue.append(long_frame(queue, sent)) is None
+    queue = bench.open(max_size=30 << 20)
+    assert numbers(queue.cursor(0)) == [0, 1, 2] and not list(bench.folder.glob("*.incoming"))
+    steps = list(queue.read(entries)[1].steps())
+    assert (b"".join(steps) == sent.data, max(map(len, steps))) == (True, 1 << 20)
+    with open(entries[1].path, "r+b") as file:
+        file.seek(8_000_000)
+        file.write(b"damage")
+    assert [data is not None for data in queue.read(entries)] == [True, False, True]

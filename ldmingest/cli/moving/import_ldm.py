@@ -3,17 +3,17 @@
 import sys
 import textwrap
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import tomli_w
 
-from ..config.ldmd.loading import HomeGuard, explain, home_guard
-from ..config.ldmd.summary import sum_up
-from ..config.ldmd.translation import Table, Translation, translate
-from ..config.load import Override, load
-from ..errors import ConfigError
-from ..runtime.logformat import printable
+from ...config.ldmd.loading import HomeGuard, explain, home_guard
+from ...config.ldmd.translation import Table, Translation, translate
+from ...config.load import Override, load
+from ...errors import ConfigError
+from ...runtime.logformat import printable
+from .survey import Survey, judge_by_service_path
 
 
 def add_import_ldm_flags(parser: ArgumentParser) -> None:
@@ -23,20 +23,26 @@ def add_import_ldm_flags(parser: ArgumentParser) -> None:
 def import_ldm(arguments: Namespace) -> None:
     file: Path = arguments.ldmd_conf
     translation = translate(file)
-    for note in translation.notes:
-        print(f"warning: {printable(note)}", file=sys.stderr)
     document = translation.document()
     if not document:
-        raise ConfigError(f"{file}: has no REQUEST, ALLOW, ACCEPT, pqact or rtstats, so nothing carries over")
+        cause = f"{file}: has no REQUEST, ALLOW, ACCEPT, pqact or rtstats, so nothing carries over"
+        raise ConfigError("\n".join([*translation.notes, cause]))
     if translation.data_dir:
         document = {"data_dir": str(translation.data_dir)} | document
     config = load(None, {}, [Override((name,), value, str(file)) for name, value in document.items()]).config
     guard = home_guard(translation, config, frozenset())
-    summary = sum_up(translation)
+    judge_by_service_path(translation.site, {})
+    survey = Survey(config, translation.site, translation)
+    survey.read_tables()
+    notes = list(dict.fromkeys([*translation.notes, *survey.warnings]))
+    for note in notes:
+        print(f"warning: {printable(note)}", file=sys.stderr)
+    summary = survey.sum_up()
     if guard is not HomeGuard.NOT_NEEDED:
         summary.insert(0, f"warning: {explain(guard, config.data_dir)}")
-    print(_comment(f"Translated from {file}.", *translation.notes, *summary))
-    print(*_sections(translation, document, guard), sep="\n", end="")
+    parts = [_comment(f"Translated from {file}.", *notes, *summary), *_sections(translation, document, guard)]
+    sys.stdout.buffer.write("\n".join(parts).encode(errors="surrogateescape"))  # TOML is UTF-8 in any locale
+    sys.stdout.flush()
     print(*map(printable, summary), sep="\n", file=sys.stderr)
 
 
@@ -47,25 +53,31 @@ def _sections(translation: Translation, document: Table, guard: HomeGuard) -> It
         yield _comment("No registry.xml beside it names LDM's data directory; set data_dir to that.")
     for name, section in document.items():
         if name != "data_dir":
-            yield from _tables(name, section)
+            yield from _tables(name, section, translation.comments)
+    if translation.other_comments:
+        yield _sites_comments(translation.other_comments)
     if guard is HomeGuard.ASSEMBLY_OFF:
         yield _comment("To have whole volumes, set [retention] first, and then take this out.").rstrip()
         yield from _tables("assembly", {"enabled": False})
     yield _offer("Volumes are kept for ever, unless you set a limit.", "retention", {"max_age": "7d"})
     if translation.scour:
         yield _offer("This removes files. `ldmingest check` shows which would go.", "scour", translation.scour)
-    if translation.queue:
-        yield _offer("The size of LDM's queue, should you prefer it to the default.", "queue", translation.queue)
 
 
-def _tables(name: str, section: Table | list[Table]) -> Iterator[str]:
+def _tables(name: str, section: Table | list[Table], comments: Mapping[int, list[str]] = {}) -> Iterator[str]:
     if isinstance(section, list):
-        yield from (f"[[{name}]]\n{tomli_w.dumps(table)}" for table in section)
+        for table in section:
+            yield f"{_sites_comments(comments.get(id(table), []))}[[{name}]]\n{tomli_w.dumps(table)}"
         return
-    yield f"[{name}]\n" + tomli_w.dumps({key: value for key, value in section.items() if not isinstance(value, list)})
+    keys = {key: value for key, value in section.items() if not isinstance(value, list)}
+    yield f"{_sites_comments(comments.get(id(section), []))}[{name}]\n{tomli_w.dumps(keys)}"
     for key, value in section.items():
         if isinstance(value, list):
-            yield from _tables(f"{name}.{key}", value)
+            yield from _tables(f"{name}.{key}", value, comments)
+
+
+def _sites_comments(lines: list[str]) -> str:
+    return "".join(f"#{printable(line.expandtabs().rstrip())}\n" for line in lines)
 
 
 def _offer(reason: str, name: str, table: Table) -> str:
