@@ -15,16 +15,11 @@ from pathlib import Path
 
 from . import unidata
 from .goals import judge
-from .group import Group, unwind_on_signals
+from .group import Group, free_port, unwind_on_signals
 
 _TABLE = "EXP\t^long\tFILE\t-close long\n"
 _OURS = [sys.executable, "-m", "ldmingest"]
 _PATIENCE_SECONDS = 300
-
-
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
 
 
 @contextlib.contextmanager
@@ -92,7 +87,7 @@ def measure(folder: Path, megabytes: int, runs: int) -> None:
     with product.open("wb") as file:
         file.writelines(os.urandom(1_000_000) for _ in range(megabytes))
     queue_bytes = megabytes * 1_500_000
-    source_port, our_port, sink_port = _free_port(), _free_port(), _free_port()
+    source_port, our_port, sink_port = free_port(), free_port(), free_port()
     with contextlib.ExitStack() as running:
         starting, pqinsert, variables = _peer(folder / "source", queue_bytes, source_port, None)
         source = running.enter_context(starting)

@@ -5,7 +5,6 @@ import contextlib
 import os
 import re
 import signal
-import socket
 import statistics
 import sys
 import tempfile
@@ -19,7 +18,7 @@ from xxhash import xxh3_64_intdigest
 from . import unidata
 from .downstreams import Sink, Sinks
 from .goals import judge
-from .group import Group, unwind_on_signals
+from .group import Group, free_port, unwind_on_signals
 from .sender import Feed
 from .workload import Item, model_volumes, scans, side_by_side
 
@@ -38,8 +37,8 @@ class Node:
     def __init__(self, name: str, home: Path, queue_bytes: int, *, assembles: bool) -> None:
         self.home = home
         self.feed = Feed()
-        self.port = _free_port()
-        self._http_port = _free_port()
+        self.port = free_port()
+        self._http_port = free_port()
         self._checksums: dict[str, int] = {}
         self._addresses = 0
         upstream = f"127.0.0.1:{self.feed.port}"
@@ -91,11 +90,6 @@ class Node:
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with opener.open(f"http://127.0.0.1:{self._http_port}/metrics") as page:
             return float(re.findall(r"^ldmingest_\w*stall\w* (.*)", page.read().decode(), re.MULTILINE)[0]) * 1000
-
-
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..level2.keys import VolumeId
+from ..store.takeover import name_in_record
 from . import values as v
 from .sections import (
     S3,
@@ -65,7 +66,7 @@ class Config:
         return self.state_dir or self.data_dir / ".ldmingest"
 
     def is_left_to_pqact(self, volume: VolumeId) -> bool:
-        return bool(self.left_to_pqact) and f"{volume.site}/{volume.stamp}" in self.left_to_pqact
+        return bool(self.left_to_pqact) and name_in_record(volume) in self.left_to_pqact
 
     @property
     def takes_inserts(self) -> bool:

@@ -8,7 +8,8 @@ from ..runtime.buffer import Buffer
 WIRE_TEXT = "latin-1"
 #: A product is sent in one fragment, whose length has 31 bits.
 LARGEST_PRODUCT = (1 << 31) - 1024
-_VIA = "_v_"
+#: In the origin of a product that has come over the network, between its maker and its sender.
+VIA = "_v_"
 _MAX_ORIGIN = 64
 
 
@@ -59,6 +60,6 @@ def received_from(product: Product, sender: str) -> Product:
     `sender` is the upstream's host as the request spells it, or the name or address of a host that pushed.
     """
     seconds, microseconds, signature, origin, feedtype, sequence, identifier, size = product.info
-    origin = f"{origin.partition(_VIA)[0]}{_VIA}{sender}"[:_MAX_ORIGIN]
+    origin = f"{origin.partition(VIA)[0]}{VIA}{sender}"[:_MAX_ORIGIN]
     # `_replace` takes three times as long, and this runs for every product.
     return Product(Info(seconds, microseconds, signature, origin, feedtype, sequence, identifier, size), product.data)

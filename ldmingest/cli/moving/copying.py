@@ -13,7 +13,7 @@ from ...errors import Error
 from ...ingest.screening import dedup_key_of
 from ...ldm.messages import Spec
 from ...ldm.posix import Selector
-from ...ldm.product import Info, Product
+from ...ldm.product import VIA, Info, Product
 from ...level2.keys import parse_key
 from ...pqact.run.rules import TableRules
 from ...pqact.run.tables import description_of
@@ -116,13 +116,12 @@ class QueueCopy:
 def resume_points(config: Config, ldm: StoppedLdm, held: list[Info]) -> dict[Upstream, dict[str, ResumePoint]]:
     """For each upstream, where each of its connections is to go on. One of which LDM has had nothing has none."""
     signatures = {info.signature for info in held}
-    has_crashed = ldm.has_crashed()
     points = {}
     for upstream in config.upstream:
         place = read_request_place(ldm.site.home, upstream)
         signature = place and place.signature
         if signature not in signatures:  # then it may be from before a crash
-            signature = _earliest_of(upstream, held, only_own=bool(signature) and not has_crashed) or signature
+            signature = _earliest_of(upstream, held, only_own=bool(signature) and not ldm.has_crashed) or signature
         if signature:
             point = ResumePoint(signature, place.ended if place else time.time())
             points[upstream] = {
@@ -134,7 +133,7 @@ def resume_points(config: Config, ldm: StoppedLdm, held: list[Info]) -> dict[Ups
 def _earliest_of(upstream: Upstream, held: list[Info], *, only_own: bool) -> bytes | None:
     """All that follows it is known as a duplicate. A later one may have come by another request, which was ahead."""
     selector = Selector([Spec(upstream.feed, upstream.pattern)])
-    received = [info for info in held if "_v_" in info.origin and selector.selects(info)]
-    own = (info for info in received if upstream.address.host.startswith(info.origin.partition("_v_")[2]))
+    received = [info for info in held if VIA in info.origin and selector.selects(info)]
+    own = (info for info in received if upstream.address.host.startswith(info.origin.partition(VIA)[2]))
     earliest = next(own, received[0] if received and not only_own else None)
     return earliest and earliest.signature

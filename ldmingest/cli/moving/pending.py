@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ...config.sections import Pqact
 from ...errors import Error
+from ...ldm.product import VIA
 from ...pqact.run.rules import TableRules
 from ...runtime.units import say_count
 from .places import TablePlace, read_request_place, read_table_place, state_file
@@ -13,7 +14,6 @@ from .switch import Switch, warn
 
 #: The programs of an LDM end within so many microseconds of each other, unless pqact is the later.
 _ENDING = 5_000_000
-_RECEIVED = "_v_"
 
 
 class Pending(NamedTuple):
@@ -29,7 +29,6 @@ class PendingWork:
         requests = filter(None, (read_request_place(ldm.site.home, request) for request in switch.requests))
         self._requests_ended = max((int(place.ended * 1e6) for place in requests), default=0)
         self._if_unsure = if_unsure
-        self._has_crashed = ldm.has_crashed()
 
     def of(self, table: Pqact, rules: TableRules) -> Pending:
         """Raises Error if it cannot be told, and the operator has not said what to do then."""
@@ -68,5 +67,5 @@ class PendingWork:
         """What is inserted locally shows nothing, since cron goes on with that after a stop."""
         later = saved + _ENDING
         return self._requests_ended > later or any(
-            self._has_crashed or _RECEIVED in info.origin for info in self._ldm.listing(later)
+            self._ldm.has_crashed or VIA in info.origin for info in self._ldm.listing(later)
         )

@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Collection, Generator, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import IO
 
@@ -101,6 +102,7 @@ class StoppedLdm:
                 if process.poll() is None:
                     os.killpg(process.pid, signal.SIGTERM)
 
+    @cached_property
     def has_crashed(self) -> bool:
         with tempfile.TemporaryDirectory() as folder, self._running(folder, "pqcheck") as pqcheck:
             return pqcheck.wait() == _LEFT_OPEN

@@ -24,7 +24,7 @@ from ...runtime.units import say_count, say_duration, say_size
 from ...store.ledger.pqact import SavedTable, count_jobs, saved_tables
 from ...store.queue import FOLDER, ProductQueue
 from ...store.state import State, StateInUse
-from ...store.takeover import Stage, Takeover, change_mark
+from ...store.takeover import Stage, Takeover, change_mark, name_in_record
 from .copying import SET_ASIDE, QueueCopy, resume_points, room_for
 from .finishing import Unfinished, finish_tables
 from .pending import Pending, PendingWork
@@ -138,7 +138,7 @@ class _TakeOver:
         held = list(ldm.listing())
         pending = self._pending()
         served = served_files(tables, held)
-        left = sorted({f"{volume.site}/{volume.stamp}" for volume in served})
+        left = sorted(set(map(name_in_record, served)))
         record = Takeover(Stage.COPYING, str(ldm.site.conf), str(ldm.queue), switch.command, left_to_pqact=left)
         if not (switch.record and switch.record.stage is Stage.COPYING):
             _remove_spent_queue(state)

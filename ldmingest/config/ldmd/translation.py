@@ -309,7 +309,7 @@ class _Translator:
         if "-h" not in options:
             raise ValueError("it names no collector with -h")
         table: Table = {"address": _address(options.pop("-h"), options.pop("-P", str(LDM_PORT)))}
-        if name := options.pop("-H", None) or self._registry.text("hostname"):
+        if name := options.pop("-H", None) or self._site.host:
             table["hostname"] = _read_setting(Rtstats, "hostname", name)
         for option, value in options.items():
             if option in ("-f", "-p"):
