@@ -24,6 +24,21 @@ groups:
         annotations:
           summary: "Upstream {{ $labels.upstream }} runs {{ $value | humanizeDuration }} behind."
 
+      # The daemon judges these two, since it can tell catching up from lateness, and knows each feed's habit.
+      - alert: FeedLate
+        expr: ldmingest_feed_late == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The feed {{ $labels.feed }} comes late to {{ $labels.instance }}."
+
+      - alert: FeedSilent
+        expr: ldmingest_feed_silent == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The feed {{ $labels.feed }} has gone silent on {{ $labels.instance }}."
+
       # Quiet while no feed is up, which would raise it for every radar. A radar that was asked for
       # but never heard has a time of 0, so it counts from the start of the process.
       - alert: RadarSilent
@@ -133,7 +148,7 @@ groups:
 
       # For whatever has no alert of its own: backfill, scour, rtstats, retention, the clock, pictures and the log.
       - alert: ProblemPersists
-        expr: ldmingest_problems{area!~"config|upstream|radar"} > 0
+        expr: ldmingest_problems{area!~"config|upstream|feed|radar"} > 0
         for: 30m
         labels: {severity: warning}
         annotations:

@@ -28,7 +28,7 @@ class _Sink:
     def stream(self, info: Info, source: SourceStats, reach: Callable[[], Position]) -> None:
         """The caller gets each product whole."""
 
-    def wants(self, info: Info) -> bool:
+    def wants(self, info: Info, source: SourceStats) -> bool:
         return True
 
     def too_large(self, info: Info, source: SourceStats, position: Position | None = None) -> None:

@@ -14,6 +14,7 @@ from ..ingest.assembling import Assembling, assembly_rules
 from ..ingest.clock import ClockWatch, restore_clock
 from ..ingest.diskwatch import DiskWatch
 from ..ingest.engine import Engine
+from ..ingest.feeds import Feeds
 from ..ingest.health import DiskHealth
 from ..ingest.housekeeping import Housekeeping
 from ..ingest.imports import Imports
@@ -26,7 +27,6 @@ from ..level2.records import Record
 from ..outputs.build import build_outputs
 from ..outputs.delivery import GiveUpListener
 from ..outputs.dispatcher import Dispatcher
-from ..pqact.run.accounts import EntryAccounts
 from ..pqact.run.journal import boot_name
 from ..pqact.run.rules import Surroundings, load_tables
 from ..pqact.run.tables import Tables
@@ -36,6 +36,7 @@ from ..relay.rtstats import RtstatsReporter
 from ..runtime.clock import Clock
 from ..runtime.control import ControlServer
 from ..runtime.control_client import DAEMON_SOCKET, GUEST_SOCKET
+from ..runtime.error_output import ErrorOutput
 from ..runtime.gate import Gate
 from ..runtime.listen import Listeners, bound_address
 from ..runtime.log import log
@@ -89,7 +90,9 @@ class Daemon:
         #: In the order in which they opened.
         self.services: list[Service[Config]] = []
         self.problems = Problems()
-        self.entry_accounts = EntryAccounts(self.problems)
+        #: None without a queue.
+        self.pqact: Tables | None = None
+        self.log_watch = LogWatch(config, self.problems)
         self.gate = Gate()
         self.stats = Stats(config.limits.max_site_labels)
         socket_name = DAEMON_SOCKET if role is Role.OWNER else GUEST_SOCKET
@@ -135,6 +138,7 @@ class Daemon:
             if state is None:
                 return
             stack.callback(state.close)
+            stack.callback(ErrorOutput.leave_all)
             if self._role is Role.OWNER and not self.is_taking_over:
                 await in_thread("state", require_whole_takeover, self.config.state_path)
                 if self.config.pqact:
@@ -185,7 +189,8 @@ class Daemon:
         is_piped = self.pipe is not None
 
         health = DiskHealth(self.gate, problems, store.state_dir)
-        self.dispatcher = Dispatcher(self._outputs, store, problems, config.retention.max_outbox_events, self._role)
+        max_events = config.retention.max_outbox_events
+        self.dispatcher = Dispatcher(self._outputs, store, problems, max_events, self._role, config.origin)
         self.dispatcher.on_give_up = self.on_give_up
         is_visiting = not is_owner and (state.has_daemon or not config.has_source)
         rules = replace(assembly_rules(config), is_visiting=is_visiting)
@@ -200,7 +205,7 @@ class Daemon:
         self.listeners[:0] = [housekeeping.on_event, index.on_event, self.dispatcher.on_event]
 
         if is_owner:
-            await self._add(LogWatch(config, problems), ClockWatch(clock, store, problems), self._scour)
+            await self._add(self.log_watch, ClockWatch(clock, store, problems), self._scour)
         if not is_visiting:
             await self._add(housekeeping)
         await self._add(index, self.dispatcher)
@@ -229,10 +234,10 @@ class Daemon:
         clock = self._clock
         problems = self.problems
         if intake.queue:
-            outside = Surroundings(intake.queue, store, self.entry_accounts, boot_name(store.state_dir))
-            tables = Tables(outside, self.tables, config)
-            intake.filed = tables.matches
-            await self._add(tables)
+            outside = Surroundings(intake.queue, store, problems, boot_name(store.state_dir))
+            self.pqact = Tables(outside, self.tables, config)
+            intake.filed = self.pqact.matches
+            await self._add(self.pqact)
         disks = DiskWatch(config, store, clock, problems, housekeeping)
         self.view = View(config, intake.engine, problems, clock, self.report, self._simulated)
         web = WebServer(self.view, self._http)
@@ -240,6 +245,7 @@ class Daemon:
         self.listeners[:0] = [disks.on_event, web.on_event]
         await self._add(
             disks,
+            Feeds(config, intake, clock, problems, is_piped=self.pipe is not None),
             self.inserts,
             LdmPort(config, intake, self._sockets, problems),
             ArchiveSource(config, intake, self.imports, clock, problems, simulated=self._simulated),

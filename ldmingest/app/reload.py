@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
+from ..config.ldmd.imported import unread_ldmd_conf
 from ..config.load import Loaded
 from ..config.settings import Config
 from ..errors import ConfigError, Error, describe
@@ -31,6 +32,8 @@ class _Plan:
     steps: list[Apply]
     #: What only a re-exec can change.
     needs_restart: list[str]
+    #: Of an ldmd.conf that may have been edited in vain.
+    note: str | None
 
 
 class Reloader:
@@ -58,6 +61,7 @@ class Reloader:
     async def reload(self) -> dict[str, Any]:
         """Raises ConfigError if the files are refused, and Closed if this life is ending."""
         async with self._one_at_a_time:
+            await self._daemon.log_watch.open_file()  # even if the files are refused, since logrotate has moved it
             plan = None if self._is_closed else await self._plan_or_refuse()
             async with self._applying:
                 if plan is None or self._is_closed:
@@ -69,7 +73,7 @@ class Reloader:
                     self._start_over(plan)
                 else:
                     await self._apply(plan)
-            return {"changed": plan.changed, "starts_over": self.restart_wanted.is_set()}
+            return {"changed": plan.changed, "starts_over": self.restart_wanted.is_set(), "note": plan.note}
 
     async def _plan_or_refuse(self) -> _Plan:
         try:
@@ -118,18 +122,18 @@ class Reloader:
                 load_tables(loaded.config)  # without a queue, no service has read them
         if needs_restart and self._daemon.pipe:
             raise ConfigError(f"`pipe` cannot change {', '.join(needs_restart)} while it runs; restart it")
-        return _Plan(loaded, texts, changed, steps, needs_restart)
+        return _Plan(loaded, texts, changed, steps, needs_restart, unread_ldmd_conf(loaded.config))
 
     async def _apply(self, plan: _Plan) -> None:
         self._daemon.config = plan.loaded.config
         self.texts = plan.texts
         try:
             for step in plan.steps:
-                await step()
+                plan.changed.extend(await step() or ())
         except Exception as error:  # some services have changed and some have not, so this life cannot go on
             self._daemon.failure = error
             self._start_over(plan)
             return
-        for warning in plan.loaded.warnings:
+        for warning in filter(None, [*plan.loaded.warnings, plan.note]):
             log.warning("configuration", detail=warning, always=True)
         log.info("reloaded", changed=", ".join(plan.changed) or None)

@@ -49,12 +49,12 @@ class LogWatch(Service[Config]):
 
     def handlers(self) -> Mapping[str, Handler]:
         async def reopen(_request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
-            await self._open_file()
+            await self.open_file()
             return {"failure": next((trouble.cause for trouble in self._file_trouble), None)}
 
         return {"reopen log": reopen}
 
-    async def _open_file(self) -> None:
+    async def open_file(self) -> None:
         try:
             if self._file:
                 await in_thread("log", logging.send_to_file, self._file)
@@ -72,8 +72,9 @@ class LogWatch(Service[Config]):
 
     def prepare_reload(self, old: Config, new: Config) -> Apply | None:
         async def apply() -> None:
-            self._file = new.log.file or self._file  # the first stream is gone, so a file stays until a restart
-            await self._open_file()
+            if new.log.file not in (None, self._file):  # the first stream is gone, so a file stays until a restart
+                self._file = new.log.file
+                await self.open_file()
             if new.log != old.log:
                 logging.configure(new.log.level, new.log.format)
 

@@ -2,50 +2,54 @@
 
 import errno
 import os
-import shlex
 import shutil
 import sys
-import time
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
-from ..config import values
+from ..config.guest import with_folders_state
 from ..config.ldmd import translate
+from ..config.ldmd.imported import unread_ldmd_conf
 from ..config.ldmd.site import LdmSite, find_site
 from ..config.load import Loaded
+from ..config.requests import may_get_radar, requests_for, wishes_of
 from ..config.sections import Pqact
 from ..config.settings import Config
 from ..config.tomlfile import KeyPath
 from ..errors import ConfigError
-from ..ldm.feedtypes import NEXRAD2, format_feedtype
-from ..ldm.messages import Spec
-from ..ldm.posix import Selector
-from ..ldm.product import WIRE_TEXT, Info
-from ..level2.keys import parse_key
+from ..ldm.feedtypes import ANY, NEXRAD2, format_feedtype, say_feed
 from ..outputs.build import build_outputs, doubts_about
-from ..pqact.language.conf import FILE_ACTIONS, Action, Conf, Match
+from ..pqact.language.conf import Conf
 from ..pqact.language.load import load_conf
-from ..pqact.language.plan import Planner
+from ..pqact.language.reach import never_firing
+from ..pqact.run.rules import TableRules
 from ..pqact.scour.conf import read_scour_conf
 from ..pqact.scour.preview import Preview, preview
 from ..runtime.logformat import printable
 from ..runtime.textfile import summarize
-from ..sources.ldm.requests import requests_for
-from .common import add_site_flags, add_source_flags, config_file, is_service_config, load_config, read_flag
+from ..runtime.units import say_count
+from .common import add_site_flags, add_source_flags, config_file, is_service_config, load_config
 from .moving.survey import Survey, judge_by_service_path
+from .trying import try_identifier, try_queue
 from .unit import closed_to_service, read_unit, unit_runs
 
 
 def add_check_flags(parser: ArgumentParser) -> None:
     add_site_flags(parser)
     add_source_flags(parser)
-    parser.add_argument(
-        "--match", metavar="IDENT", help="show what each pqact rule would do with the product of this name"
+    trying = parser.add_mutually_exclusive_group()
+    trying.add_argument(
+        "--match", metavar="IDENT", help="show what the pqact rules would do with the product of this name"
     )
-    parser.add_argument("--feed", default="ANY", help="that product's feed (default: every rule's own)")
+    trying.add_argument(
+        "--since",
+        metavar="T",
+        help="show what they would do with the queue's products from this time, or this long ago",
+    )
+    parser.add_argument("--feed", default="ANY", help="the feed of that product, or of those (default: any)")
     parser.add_argument("--list-scoured", action="store_true", help="name every file that scour would remove now")
     parser.add_argument(
         "--crontab",
@@ -59,7 +63,7 @@ def add_check_flags(parser: ArgumentParser) -> None:
 def check(arguments: Namespace) -> None:
     loaded = load_config(arguments)
     config = loaded.config
-    confs = list[Conf]()
+    tables = list[tuple[Pqact, Conf]]()
     scoured = Preview()
     _require_something(loaded, arguments)
     site = find_site(config) or (LdmSite(Path.home() / "etc/ldmd.conf") if arguments.crontab else None)
@@ -72,25 +76,28 @@ def check(arguments: Namespace) -> None:
     survey = site and Survey(config, site, translate(arguments.ldmd_conf) if arguments.ldmd_conf else None)
     for settings in config.pqact:
         try:
-            confs.append(load_conf(settings, config))
+            tables.append((settings, conf := load_conf(settings, config)))
         except ConfigError as error:
             errors.append(str(error))
         else:
             if survey:
-                survey.look_at_table(confs[-1], settings.directory or config.data_dir)
+                survey.look_at_table(conf, settings.directory or config.data_dir)
     if survey:
         survey.look_at_crontabs(arguments.crontab or ())
-    if config.scour and arguments.match is None:
+    is_trying = arguments.match is not None or arguments.since is not None
+    if config.scour and not is_trying:
         try:
             scoured = preview(read_scour_conf(config.scour, config), every_file=arguments.list_scoured)
         except ConfigError as error:
             errors.append(str(error))
     warnings = [
         *loaded.warnings,
+        *filter(None, [unread_ldmd_conf(config)]),
         *_overlaps(loaded),
         *closed_to_service(config, unit),
         *doubts_about(build_outputs(config)),
-        *(warning for conf in confs for warning in conf.warnings),
+        *(warning for _, conf in tables for warning in conf.warnings),
+        *summarize([] if arguments.match is not None else never_firing(tables, wishes_of(config))),
         *summarize(scoured.doubts),
         *(survey.warnings if survey else ()),
     ]
@@ -101,13 +108,13 @@ def check(arguments: Namespace) -> None:
         print(f"warning: {printable(warning)}", file=sys.stderr)
     if errors:
         raise ConfigError("\n".join(dict.fromkeys(errors)))
-    if arguments.match is not None:
-        lines = list(explain_identifier(arguments, config, confs))
+    if is_trying:
+        lines = list(_try(arguments, loaded, tables))
     else:
-        entries = sum(len(conf.entries) for conf in confs)
+        entries = sum(len(conf.entries) for _, conf in tables)
         lines = [f"ok; upstreams: {len(config.upstream)}, pqact entries: {entries}, warnings: {len(warnings)}"]
-        lines += [*_describe_volumes(config), *scoured.lines]
-        lines += dict.fromkeys(f"note: {note}" for conf in confs for note in conf.notes)
+        lines += [*_describe_feeds(config, tables), *_describe_volumes(config), *scoured.lines]
+        lines += dict.fromkeys(f"note: {note}" for _, conf in tables for note in conf.notes)
         if survey:
             lines += survey.sum_up()
     for line in lines:
@@ -127,7 +134,32 @@ def _require_something(loaded: Loaded, arguments: Namespace) -> None:
     raise ConfigError("there is nothing to check; give -c FILE, --pqact FILE or --ldmd-conf FILE")
 
 
+def _try(arguments: Namespace, loaded: Loaded, tables: list[tuple[Pqact, Conf]]) -> Iterator[str]:
+    config = loaded.config
+    if not tables:
+        flag = "--since" if arguments.match is None else "--match"
+        raise ConfigError(f"{flag} needs a pqact file; give --pqact FILE, or [pqact] in the configuration")
+    rules = [TableRules.of(settings, conf, config) for settings, conf in tables]
+    if arguments.match is None:
+        return try_queue(arguments.since, arguments.feed, rules, with_folders_state(loaded))
+    return try_identifier(arguments.match, arguments.feed, rules, wishes_of(config))
+
+
+def _describe_feeds(config: Config, tables: list[tuple[Pqact, Conf]]) -> Iterator[str]:
+    wishes = wishes_of(config)
+    if any(wish.feed != NEXRAD2 for wish in wishes) or not may_get_radar(config):
+        yield from (f"takes {wish.describe()}" for wish in wishes)
+        for settings, conf in tables:
+            only = "" if settings.feed == ANY else f", on {say_feed(settings.feed)}"
+            yield f"runs {say_count(len(conf.entries), 'entry', 'entries')} of {settings.file}{only}"
+        if (server := config.server) and server.feeds_downstreams:
+            rules = say_count(len(server.allow) + len(server.allow_rule), "rule")
+            yield f"feeds downstreams on {server.listen}, by {rules}"
+
+
 def _describe_volumes(config: Config) -> Iterator[str]:
+    if not may_get_radar(config):
+        return
     if not config.assembly.enabled:
         yield "assembly is off, so no volumes are made"
         return
@@ -190,40 +222,3 @@ def _unreachable(loaded: Loaded) -> Iterator[str]:
         except OSError as error:
             if error.errno in (errno.ELOOP, errno.ENAMETOOLONG):
                 yield f"{loaded.where(key)}: directory: {folder} cannot be reached: {error.strerror}"
-
-
-def explain_identifier(arguments: Namespace, config: Config, confs: list[Conf]) -> Iterator[str]:
-    if not confs:
-        raise ConfigError("--match needs a pqact file; give --pqact FILE, or [pqact] in the configuration")
-    feed = read_flag("--feed", values.feedtype, arguments.feed)
-    identifier = os.fsencode(arguments.match).decode(WIRE_TEXT)
-    feed = NEXRAD2 if arguments.feed == "ANY" and parse_key(identifier) else feed
-    info = Info(int(time.time()), 0, bytes(16), "localhost", feed, 0, identifier, 0)
-    for settings, conf in zip(config.pqact, confs, strict=True):
-        yield from _explain_table(settings, conf, config, info)
-
-
-def _explain_table(settings: Pqact, conf: Conf, config: Config, info: Info) -> Iterator[str]:
-    if not Selector([Spec(settings.feed, settings.pattern)]).selects(info):
-        yield f"{settings.file}: the table's own feed or pattern leaves it out"
-        return
-    planner = Planner.for_table(settings, config)
-    matches = {match.entry: match for match in conf.matches(info)}
-    for entry in conf.entries:
-        if entry in matches:
-            options = [f"-{option}" for option in sorted(entry.options)]
-            yield " ".join(
-                [f"{entry.where}:", entry.action, *options, _outcome(matches[entry], planner, info)]
-            ).rstrip()
-        else:
-            yield f"{entry.where}: no match" + ("" if entry.feed & info.feedtype else " (another feedtype)")
-
-
-def _outcome(match: Match, planner: Planner, info: Info) -> str:
-    try:
-        words = [] if match.entry.action is Action.NOOP else planner.plan(match, info)
-    except ValueError as error:
-        return f"is refused: {error}"
-    is_served = match.entry.action in FILE_ACTIONS and planner.assembly_serves(words[0], info)
-    shown = shlex.join(os.fsdecode(word.encode(WIRE_TEXT)) for word in words)
-    return f"{shown} is served by assembly" if is_served else shown

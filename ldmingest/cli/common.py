@@ -14,11 +14,12 @@ from ..config.guest import with_folders_state
 from ..config.ldmd.loading import load_with_ldmd_conf
 from ..config.load import NOWHERE, PREFIX, Loaded, Override, load
 from ..config.on_disk import completed_from_disk
-from ..config.settings import Config
+from ..config.settings import Config, Origin
 from ..errors import ConfigError
 from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
 from ..store.state import LEDGER
 from . import installed
+from .finding import LOOKING_COMMANDS, ldmd_daemon_flags
 
 T = TypeVar("T")
 
@@ -52,25 +53,43 @@ def load_config(arguments: Namespace) -> Loaded:
         if not getattr(arguments, "alive", False):
             installed.say_it_is_used()
     loaded = _load(arguments)
+    if flags := _flags_of_ldmd_daemon(arguments, loaded):
+        if not (arguments.ldmd_conf or getattr(arguments, "alive", False)):
+            print(f"ldmingest: using {flags['ldmd_conf']}", file=sys.stderr)
+        vars(arguments).update({name: flag for name, flag in flags.items() if vars(arguments).get(name) is None})
+        loaded = _load(arguments)
+    loaded = replace(loaded, config=replace(loaded.config, origin=origin_of(arguments, loaded)))
     if arguments.command != "status":  # which must answer while a disk hangs
-        loaded = replace(loaded, config=completed_from_disk(loaded.config, config_file(arguments)))
+        loaded = replace(loaded, config=completed_from_disk(loaded.config))
     if arguments.command in _WRITING_COMMANDS:
         _leave_root(loaded.config)
     return loaded
 
 
-def flags_naming(arguments: Namespace, loaded: Loaded) -> list[str]:
-    """Flags that lead to the same daemon from any folder, and without the variables that are set now."""
+def _flags_of_ldmd_daemon(arguments: Namespace, loaded: Loaded) -> dict[str, Path | str] | None:
+    if arguments.command not in LOOKING_COMMANDS or any(
+        name in loaded.stated and loaded.where((name,)).startswith(("--", PREFIX)) for name in ("data_dir", "state_dir")
+    ):
+        return None
+    is_status = arguments.command == "status"  # which must answer while a disk hangs
+    if "http.listen" in loaded.stated if is_status else os.path.exists(with_folders_state(loaded).state_path / LEDGER):
+        return None
+    return ldmd_daemon_flags(config_file(arguments), arguments.ldmd_conf, may_be_stopped=not is_status)
+
+
+def origin_of(arguments: Namespace, loaded: Loaded) -> Origin:
     config = loaded.config
-    named = {"-c": config_file(arguments), "--ldmd-conf": getattr(arguments, "ldmd_conf", None)}
+    file, ldmd_conf = (path and path.absolute() for path in (config_file(arguments), vars(arguments).get("ldmd_conf")))
+    named = {"-c": file, "--ldmd-conf": ldmd_conf}
     for key, folder in (("data_dir", config.data_dir), ("state_dir", config.state_dir)):
         if loaded.where((key,)).startswith(("--", PREFIX)) or loaded.where((key,)) == NOWHERE:
             named[f"--{key.replace('_', '-')}"] = folder
-    return [word for flag, path in named.items() if path for word in (flag, str(path.absolute()))]
+    flags = (word for flag, path in named.items() if path for word in (flag, str(path.absolute())))
+    return Origin(file, ldmd_conf, tuple(flags))
 
 
 def config_named_by(flags: list[str]) -> Config:
-    """The reverse of `flags_naming`."""
+    """By the flags of an `Origin`."""
     parser = ArgumentParser()
     add_config_flags(parser)
     add_ldmd_conf_flag(parser)
@@ -150,6 +169,12 @@ def add_config_flags(parser: ArgumentParser, data_default: str = "data") -> None
     )
 
 
+def add_daemon_flags(parser: ArgumentParser) -> None:
+    """For a command that looks at a daemon or acts for it."""
+    add_config_flags(parser)
+    add_ldmd_conf_flag(parser, "the daemon was started with this ldmd.conf")
+
+
 def add_http_flag(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--http", metavar="ADDR:PORT", help='the address of the status page (default: 127.0.0.1:9388); "" for none'
@@ -179,5 +204,5 @@ def add_source_flags(parser: ArgumentParser) -> None:
     add_ldmd_conf_flag(parser)
 
 
-def add_ldmd_conf_flag(parser: ArgumentParser) -> None:
-    parser.add_argument("--ldmd-conf", metavar="FILE", type=Path, help="do what the ldmd.conf of an existing LDM says")
+def add_ldmd_conf_flag(parser: ArgumentParser, text: str = "do what the ldmd.conf of an existing LDM says") -> None:
+    parser.add_argument("--ldmd-conf", metavar="FILE", type=Path, help=text)

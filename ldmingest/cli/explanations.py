@@ -31,9 +31,14 @@ EXAMPLES = {
     "hand-back": [("once ldmingest has stopped", "hand-back -c ldmingest.toml")],
     "ping": [("can this machine reach it?", "ping ldm.example.edu")],
     "watch": [("does it send this radar?", "watch ldm.example.edu --site KTLX --count 5")],
-    "queue": [("what came in the last ten minutes", "queue --list --since 10m")],
+    "queue": [("what came in the last ten minutes", "queue --list --since 10m"), ("watch them come", "queue --follow")],
     "insert": [("send a file under a name of your choice", "insert --id notes/today notes.txt")],
-    "rerun": [("after a decoder was broken for a day", "rerun --since yesterday")],
+    "why": [("where did this bulletin go?", "why '^FXUS61 KOKX'")],
+    "rerun": [
+        ("after mending a decoder", "rerun --failed"),
+        ("the last 20 minutes through one pqact entry", "rerun --entry pqact.conf:12 --since 20m"),
+        ("a day of volumes to the outputs", "rerun --since yesterday"),
+    ],
     "completion": [("try it in this bash", "completion bash >completion.sh && . ./completion.sh")],
 }
 

@@ -24,7 +24,7 @@ from ..sources.archive.catalogue import FIRST_DAY
 from ..sources.archive.fetch import Fetch, FetchOutcome, FetchResult, Plan
 from ..sources.s3 import BucketError
 from ..store.obstacles import NO_ROOM
-from .common import add_config_flags, add_sites_flag, load_config, read_flag, run_until_signal
+from .common import add_daemon_flags, add_sites_flag, load_config, read_flag, run_until_signal
 
 _MOST_PARALLEL = 64
 _RESUME = "run the same command again to go on from here"
@@ -47,7 +47,7 @@ def add_fetch_flags(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--until", metavar="T", help="the last time at which a volume may begin (default: now)")
     parser.add_argument("--dry-run", action="store_true", help="list the files and their total size, and fetch none")
-    add_config_flags(parser)
+    add_daemon_flags(parser)
     parser.add_argument("--layout", help="icd, aws, thredds, gr or a template (default: the folder's, or icd)")
     parser.add_argument("--no-extras", action="store_true", help="leave out the side files with model data")
     parser.add_argument("--parallel", metavar="N", default="6", help="downloads at a time (default: 6)")

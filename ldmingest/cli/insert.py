@@ -16,7 +16,7 @@ from ..runtime.logformat import printable
 from ..runtime.units import parse_positive_duration, say_count, say_size
 from ..sources.inserting import Refusal, Why, describe_new, hand_over, read_data
 from ..sources.push_client import PushClient
-from .common import add_config_flags, load_config, read_flag
+from .common import add_daemon_flags, load_config, read_flag
 
 #: 3 and 4 are pqinsert's, which scripts test for. The lowest wins, so that 4 means that nothing is missing.
 _BAD_FILE = 3
@@ -75,7 +75,7 @@ class _OtherLdm:
 
 
 def add_insert_flags(parser: ArgumentParser) -> None:
-    add_config_flags(parser)
+    add_daemon_flags(parser)
     parser.add_argument("files", metavar="FILE", nargs="*", help="one product each (default: standard input)")
     parser.add_argument("-f", "--feed", default="EXP", help="their feed (default: EXP)")
     parser.add_argument("-p", "--id", metavar="ID", help="the identifier (default: the path); several files get ID.N")

@@ -14,9 +14,9 @@ from ..errors import ConfigError
 
 SERVICE_CONFIG = Path("/etc/ldmingest/ldmingest.toml")
 #: The commands that look at a daemon or act for it. Those that start one must be told their file.
-FINDING_COMMANDS = ("status", "volumes", "check", "reload", "queue", "insert", "rerun", "fetch", "ldm-tools")
+FINDING_COMMANDS = ("status", "volumes", "check", "reload", "queue", "insert", "rerun", "why", "fetch", "ldm-tools")
 _FOLDERS = ("data_dir", "state_dir")
-_CHECKED_FLAGS = ("http", "sites", "layout", "pqact", "upstream", "bucket", "ldmd_conf")
+_CHECKED_FLAGS = ("http", "sites", "layout", "pqact", "upstream", "bucket")
 
 
 def means_the_service(arguments: Namespace) -> bool:
@@ -25,12 +25,10 @@ def means_the_service(arguments: Namespace) -> bool:
         return False
     given = {name for name, value in vars(arguments).items() if value not in (None, False)}
     exported = {key[0] for name, key in environment_names().items() if os.environ.get(name)} - {"log"}
-    if not (given | exported).isdisjoint(_FOLDERS):
+    if not (given | exported).isdisjoint(_FOLDERS) or "ldmd_conf" in given:
         return False
     if arguments.command == "check":
         return not exported and given.isdisjoint(_CHECKED_FLAGS)
-    if arguments.command == "ldm-tools" and "ldmd_conf" in given:
-        return False
     if arguments.command == "status":
         return "http" not in given | exported and not _is_another_daemon_on_the_default_port()
     return not os.path.exists(Config().state_path)

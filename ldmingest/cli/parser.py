@@ -31,7 +31,8 @@ COMMANDS = {
     "watch": ("probe", "list what an upstream would send, without taking the data"),
     "queue": ("queue", "say how full the product queue is, or list or print its products"),
     "insert": ("insert", "hand files to the running daemon, or to another LDM, as products"),
-    "rerun": ("rerun", "deliver stored volumes to the outputs again"),
+    "why": ("why.command", "tell what became of a product, or why it never came"),
+    "rerun": ("rerun.command", "run what has failed again, or give stored data to pqact or the outputs again"),
     "completion": ("completion", "print a script that lets Tab complete these commands"),
 }
 

@@ -1,15 +1,17 @@
 """`ping` and `watch`: can I reach this upstream, will it feed me, and what is it sending?"""
 
 import asyncio
+import contextlib
 import sys
 import time
 from argparse import ArgumentParser, Namespace
 
 from ..config import values
+from ..config.requests import Request, requests_for
 from ..config.sections import Upstream
 from ..errors import Error
 from ..ldm.downstream import Ping, Subscription
-from ..ldm.feedtypes import format_feedtype
+from ..ldm.feedtypes import ANY, format_feedtype, say_feed
 from ..ldm.messages import ProductClass, describe_specs
 from ..ldm.product import Info, Product
 from ..level2.keys import parse_key
@@ -17,10 +19,10 @@ from ..runtime.gate import Gate
 from ..runtime.logformat import printable
 from ..runtime.units import parse_duration, parse_positive_duration
 from ..sources.ldm.link import Link
-from ..sources.ldm.requests import Request, requests_for
 from .common import add_sites_flag, read_flag, run_until_signal, until
 
 _SILENCE_SECONDS = 120.0
+_PATIENCE_SECONDS = 5.0
 
 
 def add_ping_flags(parser: ArgumentParser) -> None:
@@ -48,6 +50,7 @@ class _Lister:
         self._sites = sites
         self._left = count
         self._stop = stop
+        self.has_listed = False
 
     def wants(self, info: Info) -> bool:
         key = parse_key(info.identifier)
@@ -58,6 +61,7 @@ class _Lister:
             latency = time.time() - info.created
             feed = format_feedtype(info.feedtype)
             print(f"{created} {latency:7.1f}s {info.size:9d} {feed} {printable(info.identifier)}", flush=True)
+            self.has_listed = True
             self._left = self._left and self._left - 1
         if self._left == 0:
             self._stop.set()
@@ -94,6 +98,7 @@ def watch(arguments: Namespace) -> None:
     count = read_flag("--count", values.count, arguments.count) if arguments.count else None
     seconds = read_flag("--seconds", parse_positive_duration, arguments.seconds) if arguments.seconds else None
     granted = False
+    asked = f"the feed {say_feed(upstream.feed)}"
 
     async def listen(request: Request, lister: _Lister) -> None:
         wanted = ProductClass(request, (max(0, int(time.time() - upstream.backlog)), 0))
@@ -107,7 +112,7 @@ def watch(arguments: Namespace) -> None:
                 link.timeout = _SILENCE_SECONDS
                 link.on_input = lambda: None
                 allowed = printable(describe_specs(session.granted.specs))
-                print(f"{upstream.address} will feed this host: {allowed}", file=sys.stderr)
+                print(f"asked for {asked}; {upstream.address} will feed this host: {allowed}", file=sys.stderr)
 
         link.on_input = on_input
         await link.connect(upstream.address)
@@ -115,7 +120,17 @@ def watch(arguments: Namespace) -> None:
 
     async def listen_to_all(stop: asyncio.Event) -> None:
         lister = _Lister(sites, count, stop)
+
+        async def explain_silence() -> None:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), _PATIENCE_SECONDS)
+            if granted and not lister.has_listed:
+                others = "" if upstream.feed == ANY else "; for its other feeds, add --feed ANY"
+                print(f"nothing of {asked} has come{others}", file=sys.stderr)
+
+        explaining = asyncio.create_task(explain_silence())
         await until(stop, *(listen(request, lister) for request in requests_for(upstream, sites)))
+        await explaining
 
     run_until_signal(listen_to_all, seconds)
     if not granted:

@@ -1,4 +1,4 @@
-"""`queue`: LDM's `pqmon` and `pqcat`. It reads the queue's files, so the daemon need not be running."""
+"""`queue`: LDM's `pqmon`, `pqcat` and `ldmadmin watch`. It reads the queue's files, and needs no daemon."""
 
 import json
 import sys
@@ -18,12 +18,14 @@ from ..runtime.buffer import steps_of
 from ..runtime.logformat import printable
 from ..runtime.units import parse_span, say_count, say_duration, say_size
 from ..store.queue import QueueEntry
-from .common import add_config_flags, load_config, read_flag
+from .common import add_daemon_flags, load_config, read_flag
 from .queued import QueueReader
+
+_FOLLOW_SECONDS = 0.5
 
 
 def add_queue_flags(parser: ArgumentParser) -> None:
-    add_config_flags(parser)
+    add_daemon_flags(parser)
     output = parser.add_mutually_exclusive_group()
     output.add_argument("--list", action="store_true", help="print a line for each product")
     output.add_argument("--cat", action="store_true", help="write the products' data to standard output")
@@ -31,6 +33,10 @@ def add_queue_flags(parser: ArgumentParser) -> None:
     parser.add_argument("-p", "--pattern", help="only identifiers that fit this POSIX extended regular expression")
     parser.add_argument(
         "--since", metavar="T", help="only products inserted from this UTC time, or this long ago (10m)"
+    )
+    parser.add_argument("--until", metavar="T", help="only products inserted up to this time")
+    parser.add_argument(
+        "--follow", action="store_true", help="go on with each new product as it comes, until Ctrl-C; implies --list"
     )
     parser.add_argument("--json", action="store_true", help="print JSON; with --list, one object on each line")
 
@@ -40,22 +46,34 @@ def queue(arguments: Namespace) -> None:
         raise ConfigError("--cat writes the products as they are, so it cannot go with --json")
     feed = read_flag("--feed", values.feedtype, arguments.feed) if arguments.feed is not None else ANY
     selector = Selector([Spec(feed, read_flag("--pattern", values.pattern, arguments.pattern or ".*"))])
-    since, _ = parse_span(arguments.since, None, prefix="--")
+    since, until = parse_span(arguments.since, arguments.until, prefix="--")
     reader = QueueReader(with_folders_state(load_config(arguments)))
-    batches = reader.batches(reader.position_at(since.timestamp() if since else None), selector)
-    if arguments.cat:
-        for _, data in chain.from_iterable(map(reader.with_data, batches)):
-            sys.stdout.buffer.writelines(steps_of(data))
-    elif arguments.list:
-        _list(chain.from_iterable(batches), as_json=arguments.json)
+    is_from_now = arguments.follow and not since
+    start = reader.queue.end if is_from_now else reader.position_at(since.timestamp() if since else None)
+    batches = reader.batches(start, selector, _FOLLOW_SECONDS * arguments.follow, until.timestamp() if until else None)
+    if arguments.cat or arguments.list or arguments.follow:
+        for batch in batches:
+            if arguments.cat:
+                for _, data in reader.with_data(batch):
+                    sys.stdout.buffer.writelines(steps_of(data))
+            else:
+                _list(batch, as_json=arguments.json)
+            sys.stdout.flush()
+            if arguments.follow and reader.missed:
+                print(f"ldmingest: {_say_missed(reader)}", file=sys.stderr)
+                reader.missed = 0
     else:
         figures = reader.figures()
-        if any(flag is not None for flag in (arguments.feed, arguments.pattern, arguments.since)):
+        if any(flag is not None for flag in (arguments.feed, arguments.pattern, since, until)):
             sizes = [entry.info.size for entry in chain.from_iterable(batches)]
             figures |= {"matching_products": len(sizes), "matching_bytes": sum(sizes)}
         print(json.dumps(figures, indent=1) if arguments.json else _summary(reader.queue.folder, figures))
     if reader.missed:
-        raise Error(f"{say_count(reader.missed, 'product')} left the queue meanwhile, or cannot be read")
+        raise Error(_say_missed(reader))
+
+
+def _say_missed(reader: QueueReader) -> str:
+    return f"{say_count(reader.missed, 'product')} left the queue meanwhile, or cannot be read"
 
 
 def _list(entries: Iterable[QueueEntry], *, as_json: bool) -> None:

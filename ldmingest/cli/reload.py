@@ -12,14 +12,14 @@ from ..errors import ConfigError, Error
 from ..runtime.control_client import ControlClient, NotRunning
 from ..runtime.units import say_duration
 from ..store.state import require_writable
-from .common import add_config_flags, load_config
+from .common import add_daemon_flags, load_config
 
 #: A stop may take 25 seconds, and the start comes after it.
 _PATIENCE_SECONDS = 45.0
 
 
 def add_reload_flags(parser: ArgumentParser) -> None:
-    add_config_flags(parser)
+    add_daemon_flags(parser)
 
 
 def reload(arguments: Namespace) -> None:
@@ -48,7 +48,8 @@ def reload_daemon(state_dir: Path) -> str:
     if answer["starts_over"]:
         _wait_for_new_life(state_dir)
     changed = f"changed: {', '.join(answer['changed'])}" if answer["changed"] else "no setting has changed"
-    return f"reloaded; {changed}" + ("; the daemon has started over for this" if answer["starts_over"] else "")
+    said = f"reloaded; {changed}" + ("; the daemon has started over for this" if answer["starts_over"] else "")
+    return said + (f"\nwarning: {answer['note']}" if answer.get("note") else "")
 
 
 def _signal_service() -> bool:

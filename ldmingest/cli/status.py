@@ -15,7 +15,7 @@ from ..config.sections import Http
 from ..errors import ConfigError, Error, describe
 from ..runtime.address import Address
 from ..runtime.logformat import printable
-from .common import add_config_flags, add_http_flag, config_file, load_config, read_flag
+from .common import add_daemon_flags, add_http_flag, config_file, load_config, read_flag
 from .status_text import print_status
 
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -28,7 +28,7 @@ _LISTEN = re.compile(
 
 
 def add_status_flags(parser: ArgumentParser) -> None:
-    add_config_flags(parser)
+    add_daemon_flags(parser)
     add_http_flag(parser)
     parser.add_argument("--alive", action="store_true", help="print nothing; succeed if it answers, ready or not")
     parser.add_argument("--json", action="store_true", help="print JSON")

@@ -1,5 +1,7 @@
 """The daemon's state in words. An older daemon, or one that waits for its state directory, tells only some of it."""
 
+import math
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,7 +11,11 @@ from .tables import print_paragraph, print_table
 
 State = dict[str, Any]
 _MOST_ENTRIES = 10
+_MOST_UNUSED = 4
 _DAY = 86_400
+_CHART_WIDTH = 12
+_BARS = "·▁▂▃▄▅▆▇█"
+_PLAIN_BARS = "._-=#"
 
 
 def print_status(state: State) -> None:
@@ -21,15 +27,27 @@ def print_status(state: State) -> None:
         )
         print_paragraph(problem["cause"], "  cause  ")
         print_paragraph(problem["cure"], "   cure  ")
+    has_radar = state.get("has_radar", True)
+    if has_radar:
+        _print_notes(state)
+    _table(
+        ["FEED", "PRODUCTS", "RATE", "LATENCY", "LAST 24 HOURS", "STATE"],
+        [_feed(f, state) for f in state.get("feeds", ())],
+    )
+    _table(["UPSTREAM", "LATENCY", "PRODUCTS", "FIRST", "STATE"], [_upstream(u, state) for u in state["upstreams"]])
+    _table(["PQACT ENTRY", "MATCHED", "WAITING", "FAILED", "DROPPED", "STATE"], _entries(state))
+    _table(["DOWNSTREAM", "REQUEST", "LAG", "MISSED", "STATE"], list(map(_downstream, state.get("downstreams", ()))))
+    _table(["OUTPUT", "DELIVERED", "WAITING", "GIVEN UP", "STATE"], list(map(_output, state["outputs"])))
+    if not has_radar:
+        _print_notes(state)
+    _table(["RADAR", "STATE", "HEARD", "DATA AGE", "NOTE"], [_radar(r, state["time"]) for r in state["radars"]])
+
+
+def _print_notes(state: State) -> None:
     if notes := list(_notes(state)):
         print()
         for name, text in notes:
             print_paragraph(text, f"{name:<11}")
-    _table(["UPSTREAM", "LATENCY", "PRODUCTS", "FIRST", "STATE"], [_upstream(u, state) for u in state["upstreams"]])
-    _table(["DOWNSTREAM", "REQUEST", "LAG", "MISSED", "STATE"], list(map(_downstream, state.get("downstreams", ()))))
-    _table(["PQACT ENTRY", "MATCHED", "WAITING", "DROPPED", "STATE"], _entries(state))
-    _table(["OUTPUT", "DELIVERED", "WAITING", "GIVEN UP", "STATE"], list(map(_output, state["outputs"])))
-    _table(["RADAR", "STATE", "HEARD", "DATA AGE", "NOTE"], [_radar(r, state["time"]) for r in state["radars"]])
 
 
 def _table(header: list[str], rows: Sequence[Sequence[object]]) -> None:
@@ -47,7 +65,7 @@ def _verdict(state: State) -> str:
 
 def _notes(state: State) -> Iterator[tuple[str, str]]:
     """A line for each service that is in use and needs no table."""
-    if state["volumes"]:
+    if state["volumes"] and state.get("has_radar", True):
         totals = ", ".join(f"{count:,} {kind}" for kind, count in state["volumes"].items())
         lost = state.get("lost", {}).get("count")
         yield "volumes", f"{totals} since the start" + (f"; {lost:,} lost in the past day" if lost else "")
@@ -85,6 +103,30 @@ def _notes(state: State) -> Iterator[tuple[str, str]]:
         yield "exec", f"{program['program']} is {how}; started {say_count(program['starts'], 'time')}"
 
 
+def _feed(feed: State, state: State) -> list[object]:
+    count = f"{feed['products']:,} ({say_size(feed['bytes'])})"
+    words = feed["state"]
+    if words == "silent" or not feed["products_per_minute"]:
+        words += f"; last {_ago(feed['last_product'], state['time'])}"
+    rate = f"{feed['products_per_minute']:,.{int(feed['products_per_minute'] < 10)}f}/min"
+    return [
+        feed["name"],
+        count,
+        rate,
+        _delay(feed["latency"]),
+        _chart([products for products, *_ in feed["day"]]),
+        words,
+    ]
+
+
+def _chart(counts: list[int]) -> str:
+    """A character for each two hours, so that it fits beside the rest."""
+    bars = _BARS if (sys.stdout.encoding or "").lower() == "utf-8" else _PLAIN_BARS
+    step = len(counts) // _CHART_WIDTH
+    sums = [sum(counts[start : start + step]) for start in range(0, len(counts), step)]
+    return "".join(bars[math.ceil(each * (len(bars) - 1) / max(*sums, 1))] for each in sums)
+
+
 def _upstream(source: State, state: State) -> list[object]:
     words = ("up: " if source["connected"] else "") + source["detail"]
     for problem in state.get("problems", ()):
@@ -93,7 +135,10 @@ def _upstream(source: State, state: State) -> list[object]:
     for standby in state.get("standbys", ()):
         if standby["name"] == source["name"] and standby["active"]:
             words += f"; standing in: {standby['reason']}"
-    return [source["name"], _delay(source["latency"]), f"{source['products']:,}", f"{source['first']:,}", words]
+    if source["connected"] and source.get("never_delivered"):
+        words += "; has never delivered"
+    name = f"{source['host']} {source['request']}" if source.get("request") else source["name"]
+    return [name, _delay(source["latency"]), f"{source['products']:,}", f"{source['first']:,}", words]
 
 
 def _downstream(peer: State) -> list[object]:
@@ -101,16 +146,19 @@ def _downstream(peer: State) -> list[object]:
 
 
 def _entries(state: State) -> list[list[object]]:
-    """Those in trouble, then the busiest."""
-    entries = [entry for table in state.get("pqact", ()) for entry in table["entries"]]
-    entries.sort(key=lambda e: (e["failures_in_a_row"], e["dropped"], e["backlog"], e["matches"]), reverse=True)
+    """Those in trouble, then a few that have never matched, then the busiest."""
+    entries = [{"failed": 0} | entry for table in state.get("pqact", ()) for entry in table["entries"]]
+    unused = {entry["entry"] for entry in [each for each in entries if not each["matches"]][:_MOST_UNUSED]}
+    worst_first = ("failures_in_a_row", "failed", "dropped", "backlog")
+    entries.sort(key=lambda e: (*(e[name] for name in worst_first), e["entry"] in unused, e["matches"]), reverse=True)
+    columns = ("matches", "backlog", "failed", "dropped")
     rows: list[list[object]] = [
-        [e["entry"], f"{e['matches']:,}", f"{e['backlog']:,}", f"{e['dropped']:,}", _entry_state(e)]
-        for e in entries[:_MOST_ENTRIES]
+        [e["entry"], *(f"{e[name]:,}" for name in columns), _entry_state(e)] for e in entries[:_MOST_ENTRIES]
     ]
     if rest := entries[_MOST_ENTRIES:]:
-        totals = (f"{sum(entry[name] for entry in rest):,}" for name in ("matches", "backlog", "dropped"))
-        rows.append([f"{len(rest):,} more", *totals, "--json lists them"])
+        totals = (f"{sum(entry[name] for entry in rest):,}" for name in columns)
+        idle = sum(not entry["matches"] for entry in rest)
+        rows.append([f"{len(rest):,} more", *totals, f"{idle:,} with no match; " * bool(idle) + "--json lists them"])
     return rows
 
 
@@ -118,7 +166,7 @@ def _entry_state(entry: State) -> str:
     words = {
         "failing": f"failing: {entry['last_error']}",
         "has_failed": f"last error: {entry['last_error']}",
-        "unused": "no match yet",
+        "unused": f"no match yet on {entry['feed']}" if entry.get("feed") else "no match yet",
     }
     state: str = entry.get("state", "-")
     return words.get(state, state)
@@ -126,7 +174,8 @@ def _entry_state(entry: State) -> str:
 
 def _output(output: State) -> list[object]:
     counts = (f"{output[name]:,}" for name in ("delivered", "backlog", "dropped"))
-    return [output["name"], *counts, output["trouble"] or "ok"]
+    failed = f"{output['failed']:,} to run again" if output.get("failed") else None
+    return [output["name"], *counts, "; ".join(filter(None, [failed, output["trouble"]])) or "ok"]
 
 
 def _radar(radar: State, now: float) -> list[object]:

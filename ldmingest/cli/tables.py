@@ -1,11 +1,13 @@
 """Columns and paragraphs for a terminal."""
 
+import re
 import shutil
 import textwrap
 from collections.abc import Sequence
 
 from ..runtime.logformat import printable
 
+_COMMAND = re.compile("`ldmingest [^`]*`")
 _GAP = "  "
 _NARROWEST_COLUMN = 12
 
@@ -34,7 +36,9 @@ def print_paragraph(text: str, lead: str = "") -> None:
     wrapper.initial_indent = lead
     wrapper.subsequent_indent = " " * len(lead)
     for line in text.splitlines():
-        print(wrapper.fill(printable(line)))
+        # A command stays on one line, so that it can be copied.
+        kept_whole = _COMMAND.sub(lambda command: command[0].replace(" ", "\0"), printable(line))
+        print(wrapper.fill(kept_whole).replace("\0", " "))
         wrapper.initial_indent = wrapper.subsequent_indent
 
 

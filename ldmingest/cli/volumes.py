@@ -12,14 +12,14 @@ from ..store import history
 from ..store.events import EventKind, format_ranges, say_lacking
 from ..store.ledger.volumes import Ledger, Selection
 from ..store.state import Role, open_state
-from .common import add_config_flags, add_sites_flag, load_config, read_flag
+from .common import add_daemon_flags, add_sites_flag, load_config, read_flag
 from .tables import print_table
 
 _HEADER = ["SITE", "TIME", "NUMBER", "OUTCOME", "RECORDS", "SIZE", "LACKS", "PATH"]
 
 
 def add_volumes_flags(parser: ArgumentParser) -> None:
-    add_config_flags(parser)
+    add_daemon_flags(parser)
     add_sites_flag(parser)
     parser.add_argument("--since", metavar="T", help="volumes from this UTC time, or this long ago (2h)")
     parser.add_argument("--until", metavar="T", help="volumes up to this UTC time, or this long ago")

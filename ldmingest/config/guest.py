@@ -11,6 +11,7 @@ from ..store.layout import LAYOUTS, Layout
 from ..store.ledger.database import LedgerDamaged
 from ..store.state import NoState, Role, SavedSettings, open_state, read_settings, state_dir_of
 from .load import Loaded
+from .requests import Wish, wishes_of
 from .sections import Archive, Assembly, VolumeFiles
 from .settings import Config
 
@@ -20,7 +21,24 @@ Section = TypeVar("Section", Archive, Assembly, VolumeFiles)
 def tables_to_save(config: Config) -> dict[str, dict[str, Any]]:
     output = {"extras": config.output.extras, "fsync": config.output.fsync}
     queue = {"max_size": config.queue.max_size}
-    return {"output": output, "assembly": asdict(config.assembly), "archive": asdict(config.archive), "queue": queue}
+    return {
+        "output": output,
+        "assembly": asdict(config.assembly),
+        "archive": asdict(config.archive),
+        "queue": queue,
+        "sources": {"sites": list(config.sites), "wishes": [list(wish) for wish in wishes_of(config)]},
+    }
+
+
+def as_it_ran(loaded: Loaded) -> tuple[Config, list[Wish]]:
+    """The configuration with the radars and rules that the daemon has saved, and what that asked for."""
+    config = as_guest(loaded)
+    saved = read_settings(config.state_path)
+    tables = saved.tables if saved else {}
+    assembly = _with(loaded.config.assembly, tables.get("assembly", {}))
+    if (sources := tables.get("sources")) is None:
+        return replace(config, assembly=assembly), wishes_of(config)
+    return replace(config, assembly=assembly, sites=tuple(sources["sites"])), [Wish(*w) for w in sources["wishes"]]
 
 
 def as_guest(loaded: Loaded) -> Config:

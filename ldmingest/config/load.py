@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ConfigError
+from ..level2.key_patterns import can_match_key
 from ..level2.stations import suggest_site
 from ..runtime.units import say_duration, say_size
 from . import values
@@ -56,9 +57,10 @@ def load(file: Path | None, environment: Mapping[str, str], flags: list[Override
         builder.errors += [f"{builder.where(key)}: {problem}" for key, problem in _contradictions(config)]
     if config is None or builder.errors:
         raise ConfigError("\n".join(builder.errors))
+    doubts = [*_doubts(config), *_unstated_feeds(config, document.get("upstream", []))]
     return Loaded(
         config,
-        [*_misspelt_variables(environment), *(f"{builder.where(key)}: {doubt}" for key, doubt in _doubts(config))],
+        [*_misspelt_variables(environment), *(f"{builder.where(key)}: {doubt}" for key, doubt in doubts)],
         frozenset(_stated(document)),
         builder.where,
     )
@@ -256,3 +258,11 @@ def _doubts(config: Config) -> Iterator[tuple[KeyPath, str]]:
     relays = config.server is not None and config.server.feeds_downstreams
     if not config.assembly.enabled and not config.pqact and not relays:
         yield ("assembly", "enabled"), "assembly is off and there is no pqact file, so every product is discarded"
+
+
+def _unstated_feeds(config: Config, written: dict[str, Any] | list[dict[str, Any]]) -> Iterator[tuple[KeyPath, str]]:
+    tables = written if isinstance(written, list) else [written]
+    for place, (upstream, table) in enumerate(zip(config.upstream, tables, strict=True)):
+        if "feed" not in table and not can_match_key(upstream.pattern):
+            doubt = f"the pattern {upstream.pattern!r} can match no radar record, and the feed is NEXRAD2 by default"
+            yield ("upstream", place, "pattern"), f'{doubt}; name the feed, as in feed = "IDS|DDPLUS"'

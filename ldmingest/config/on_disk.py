@@ -10,9 +10,8 @@ from ..store.takeover import read_takeover
 from .settings import Config
 
 
-def completed_from_disk(config: Config, file: Path | None) -> Config:
-    """`file` is the one from which it was loaded."""
-    if config.http.files == "auto" and _holds_more_than_data(config, file):
+def completed_from_disk(config: Config) -> Config:
+    if config.http.files == "auto" and _holds_more_than_data(config):
         config = replace(config, http=replace(config.http, files="volumes"))
     with contextlib.suppress(OSError):  # whoever opens the state directory tells of that
         if taken := read_takeover(config.state_path):
@@ -20,10 +19,11 @@ def completed_from_disk(config: Config, file: Path | None) -> Config:
     return config
 
 
-def _holds_more_than_data(config: Config, file: Path | None) -> bool:
+def _holds_more_than_data(config: Config) -> bool:
     """Whether the data directory is a home directory, or has configuration in it."""
     data_dir = os.path.realpath(config.data_dir)
-    settings = [file, *(table.file for table in config.pqact), *(broker.password_file for broker in config.mqtt)]
+    settings = [config.origin.file, *(table.file for table in config.pqact)]
+    settings += [broker.password_file for broker in config.mqtt]
     settings += [config.scour.file if config.scour else None, config.ldm.conf if config.ldm else None]
     places = [os.path.realpath(place) for path in settings if path for place in (path, path.parent)]
     is_ldms_home = any(os.path.exists(f"{data_dir}/etc/{name}") for name in ("ldmd.conf", "registry.xml"))

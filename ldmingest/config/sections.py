@@ -15,6 +15,7 @@ from ..runtime.units import parse_duration, parse_positive_duration, parse_size,
 from ..store.layout import Layout
 from . import values as v
 
+LATE_AFTER = 300.0
 _SMALLEST = 64 << 10
 _host_name = v.matching(r"[A-Za-z0-9_.:-]{1,64}", "a host name of at most 64 characters")
 _S3 = "https://s3.us-east-1.amazonaws.com"
@@ -57,7 +58,7 @@ class Upstream:
     mode: Mode = setting(lambda value: Mode(v.choice(*Mode)(value)), Mode.PRIMARY)
     backlog: float = setting(parse_duration, 3600.0)
     timeout: float = setting(parse_positive_duration, 120.0)
-    late_after: float = setting(parse_positive_duration, 300.0)
+    late_after: float = setting(parse_positive_duration, LATE_AFTER)
     failover_after: float = setting(parse_positive_duration, 120.0)
     hold_down: float = setting(parse_duration, 600.0)
 

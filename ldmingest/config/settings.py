@@ -1,5 +1,6 @@
 """The whole configuration. docs/configuration.md explains it."""
 
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,6 +35,20 @@ from .sections import (
 
 
 @dataclass(frozen=True, slots=True)
+class Origin:
+    """Where a configuration came from."""
+
+    file: Path | None = None
+    ldmd_conf: Path | None = None
+    #: They lead a command to the same daemon from any folder, and without the variables that are set now.
+    flags: tuple[str, ...] = ()
+
+    def command(self, name: str, *more: str) -> str:
+        """For a shell."""
+        return shlex.join(["ldmingest", name, *self.flags, *more])
+
+
+@dataclass(frozen=True, slots=True)
 class Config:
     data_dir: Path = setting(v.path, Path("data"))
     state_dir: Path | None = setting(v.path, None)
@@ -60,6 +75,8 @@ class Config:
     mqtt: tuple[Mqtt, ...] = tables(Mqtt)
     #: No setting. As SITE/TIME, the volumes whose files LDM has begun, and which its entry therefore goes on filing.
     left_to_pqact: frozenset[str] = frozenset()
+    #: No setting either.
+    origin: Origin = Origin()
 
     @property
     def state_path(self) -> Path:

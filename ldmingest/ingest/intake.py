@@ -3,22 +3,25 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from ..config.settings import Config
 from ..errors import StateLost
+from ..ldm.feedtypes import name_feed
+from ..ldm.posix import IdentifierSearch
 from ..ldm.product import Inflow, Info, Product
 from ..level2.keys import Key, parse_key
 from ..level2.messages import Contents
 from ..level2.records import FramingError, Record, check_record
 from ..runtime.gate import Gate
-from ..runtime.log import log
+from ..runtime.log import Verbosity, log
 from ..runtime.logformat import printable
 from ..runtime.problems import Area, Problems
 from ..runtime.retry import Backoff, retry
-from ..runtime.service import Apply, Service, StopStep
+from ..runtime.service import Apply, Handler, Payload, Service, StopStep
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count, say_size
 from ..store.ledger.volumes import ResumePoint
@@ -27,6 +30,7 @@ from . import handoff
 from .engine import Engine
 from .health import DiskHealth
 from .inflow import QueueInflow
+from .left_out import COPY, DECLINED, SAME_SIGNATURE, LeftOut
 from .screening import Screening, dedup_key_of
 from .stats import SourceStats
 from .verifying import Verification, Verifier
@@ -96,6 +100,7 @@ class Intake(Service[Config]):
         self.filed: Callable[[Info], bool] = lambda info: False
         #: Told of each product that is not known to be a duplicate, and when it came.
         self.observers: list[Callable[[Info, float], None]] = []
+        self.left_out = LeftOut()
         self.screening = Screening(config)
         self.is_closed = False
         self._stats = engine.stats
@@ -149,6 +154,12 @@ class Intake(Service[Config]):
         count = self.irreplaceable
         return f"{say_count(count, 'product')} that cannot be asked for again" if count else None
 
+    def handlers(self) -> Mapping[str, Handler]:
+        async def tell_left_out(request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
+            return self.left_out.find(IdentifierSearch(request["feed"], request["text"]))
+
+        return {"left out": tell_left_out}
+
     def prepare_reload(self, old: Config, new: Config) -> Apply:
         async def apply() -> None:
             self.screening = Screening(new)
@@ -169,7 +180,7 @@ class Intake(Service[Config]):
         """`once` says that the source cannot be asked for the product again."""
         info = product.info
         wall = time.time()
-        source.count(info, wall)
+        self._count(info, source, wall)
         key = parse_key(info.identifier)
         record = self._screen(product, key)
         dedup_key = b""
@@ -180,12 +191,14 @@ class Intake(Service[Config]):
             is_unqueued = True
             if not self._waiting_for_queue:
                 try:
-                    seq = self._append(self.queue, product, dedup_key, once)
+                    seq = self._append(self.queue, product, dedup_key, once, source, is_for_assembly=bool(record))
                     is_unqueued = False
                 except (OSError, StateLost, Protected):
                     pass  # `run` tries again, and reports what is wrong
         elif not record:
             self._observe(info, wall)
+            if self.queue:
+                self._leave_out(info, source, "of a radar that is not among the sites")
         if record and not (is_unqueued or self._waiting or self._verifier or self._catching_up):
             try:
                 self._store(record, info, source, wall, None)
@@ -218,7 +231,7 @@ class Intake(Service[Config]):
         frame = self.queue.begin(info)
 
         def deliver() -> None:
-            source.count(info, time.time())
+            self._count(info, source, time.time())
             self._screen(Product(info, b""), None)
             self._wait(_Waiting(source, product=frame, once=once, position=reach() if reach else None))
 
@@ -267,11 +280,29 @@ class Intake(Service[Config]):
 
     def refuse(self, info: Info, source: SourceStats, reason: str, detail: str) -> None:
         """Account for a product that its source will not deliver."""
-        source.count(info, time.time())
+        self._count(info, source, time.time())
+        self._leave_out(info, source, f"refused: {detail}")
         self._reject(reason, detail, info.identifier)
 
-    def wants(self, info: Info) -> bool:
-        """Whether an offered product would be of any use."""
+    def _count(self, info: Info, source: SourceStats, wall: float) -> None:
+        source.count(info, wall)
+        if Verbosity.is_debug:
+            about = {"feed": name_feed(info.feedtype), "bytes": info.size, "latency": round(wall - info.created, 3)}
+            log.debug("product", product=info.identifier, source=source.name, **about)
+
+    def _leave_out(self, info: Info, source: SourceStats, reason: str) -> None:
+        self.left_out.add(info, source.title, reason)
+        if Verbosity.is_debug:
+            log.debug("product left out", product=info.identifier, source=source.name, reason=reason)
+
+    def wants(self, info: Info, source: SourceStats | None = None) -> bool:
+        """Whether a product that the source offers would be of any use."""
+        is_wanted = self._is_of_use(info)
+        if source and self.queue and not is_wanted:
+            self._leave_out(info, source, DECLINED)
+        return is_wanted
+
+    def _is_of_use(self, info: Info) -> bool:
         key = parse_key(info.identifier)
         screening = self.screening
         try:
@@ -334,13 +365,22 @@ class Intake(Service[Config]):
         return next((waiting.seq for waiting in self._waiting if waiting.seq is not None), end)
 
     def _append(
-        self, queue: ProductQueue, product: Product | IncomingFrame, dedup_key: bytes, once: bool
+        self,
+        queue: ProductQueue,
+        product: Product | IncomingFrame,
+        dedup_key: bytes,
+        once: bool,
+        source: SourceStats,
+        *,
+        is_for_assembly: bool,
     ) -> int | None:
         """Its sequence number, unless it is a duplicate."""
         entry = queue.append(product, dedup_key, once=once)
         if entry is None:
             self._stats.queue_duplicates += 1
+            self._leave_out(product.info, source, COPY if dedup_key or queue.has_had(product.info) else SAME_SIGNATURE)
             return None
+        source.first += not is_for_assembly and source.kind != "repair"  # a record counts once it is stored
         if self.observers:
             self._observe(entry.info, entry.inserted)
         self.note_written(entry.wire_size)
@@ -431,8 +471,15 @@ class Intake(Service[Config]):
             self._await_checkpoint(waiting.waiter)
 
     def _append_waiting(self, waiting: _Waiting) -> None:
-        assert self.queue and waiting.product
-        waiting.seq = self._append(self.queue, waiting.product, waiting.dedup_key, waiting.once)
+        assert self.queue and waiting.product and waiting.source
+        waiting.seq = self._append(
+            self.queue,
+            waiting.product,
+            waiting.dedup_key,
+            waiting.once,
+            waiting.source,
+            is_for_assembly=bool(waiting.record),
+        )
         waiting.product = None
         self._waiting_for_queue -= 1
 

@@ -1,6 +1,5 @@
 """The counters of what has come, by source and by radar."""
 
-from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Annotated
@@ -25,6 +24,10 @@ _REJECTIONS = (
 _FILTERS = ("assembly_off", "extras", "not_a_record", "other_feed", "site")
 
 
+def latency_histogram() -> Histogram:
+    return Histogram(LATENCY_BOUNDS, [0] * (len(LATENCY_BOUNDS) + 1))
+
+
 def _is_feed(source: "SourceStats") -> bool:
     """A repair source is idle most of the time, which is no outage."""
     return source.kind != "repair"
@@ -34,20 +37,24 @@ def _is_feed(source: "SourceStats") -> bool:
 class SourceStats(Status):
     name: Annotated[str, Label("upstream")]
     kind: str
+    #: Of an upstream: its name without the number that tells equal ones apart, and its feed and pattern.
+    host: str | None = None
+    request: str | None = None
+    has_delivered_before: Annotated[bool, NOT_IN_JSON] = False
     connected: Annotated[bool, Metric("upstream_connected", "1 while the source is up.", only_if=_is_feed)] = False
     #: In words: the mode while connected, otherwise why not.
     detail: str = "connecting"
     reconnects: Annotated[int, Metric("upstream_reconnects_total", "Attempts to connect again.")] = 0
     products: Annotated[int, Metric("products_received_total", "Products that arrived.")] = 0
     size: Annotated[int, JsonName("bytes"), Metric("received_bytes_total", "Bytes of product data that arrived.")] = 0
-    first: Annotated[int, Metric("records_first_total", "Records that this source delivered before any other.")] = 0
+    first: Annotated[int, Metric("records_first_total", "Products that this source delivered before any other.")] = 0
     declined: Annotated[int, Metric("products_declined_total", "Offers turned down in alternate mode.")] = 0
     latency: Annotated[
         float | None, Metric("upstream_lag_seconds", "The latency of the last product or offer.", only_if=_is_feed)
     ] = None
     last_product: float | None = None
     latencies: Annotated[Histogram, NOT_IN_JSON, Metric("product_latency_seconds", "Arrival minus creation.")] = field(
-        default_factory=lambda: Histogram(LATENCY_BOUNDS, [0] * (len(LATENCY_BOUNDS) + 1))
+        default_factory=latency_histogram
     )
 
     def count(self, info: Info, wall: float) -> None:
@@ -55,9 +62,16 @@ class SourceStats(Status):
         self.size += info.size
         self.last_product = wall
         self.latency = latency = max(0.0, wall - info.created)
-        latencies = self.latencies
-        latencies.sum += latency
-        latencies.counts[bisect_left(LATENCY_BOUNDS, latency)] += 1
+        self.latencies.add(latency)
+
+    @property
+    def title(self) -> Annotated[str, NOT_IN_JSON]:
+        """For a sentence."""
+        return self.name if self.host in (None, self.name) else f"{self.host} ({self.request})"
+
+    @property
+    def never_delivered(self) -> bool:
+        return self.request is not None and not (self.products or self.declined or self.has_delivered_before)
 
 
 @dataclass(slots=True)

@@ -99,3 +99,9 @@ def name_feed(feedtype: int) -> str:
             names.append(format_feedtype(mask))
             feedtype &= ~mask
     return "|".join(names) or "NONE"
+
+
+def say_feed(mask: int) -> str:
+    """For a set of feeds that was asked for, which is often all but a few."""
+    rest = name_feed(ANY & ~mask)
+    return min(name_feed(mask), f"ANY-({rest})" if "|" in rest else f"ANY-{rest}", key=len)

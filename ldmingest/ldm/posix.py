@@ -1,5 +1,6 @@
 """POSIX extended regular expressions from the C library itself, so that they match as LDM's do."""
 
+import contextlib
 import ctypes
 import math
 import re
@@ -110,6 +111,23 @@ class Selector:
             feedtype & info.feedtype and (pattern is None or pattern.search(info.identifier) is not None)
             for feedtype, pattern in self._specs
         )
+
+
+class IdentifierSearch:
+    """What a person looks for: a pattern, or a piece of an identifier as it stands, special characters and all."""
+
+    def __init__(self, feed: int, text: str) -> None:
+        self.feed = feed
+        self.text = text
+        self.pattern: Pattern | None = None
+        with contextlib.suppress(ValueError):
+            self.pattern = Pattern(text)
+
+    def finds(self, feed: int, identifier: str) -> bool:
+        return bool(feed & self.feed) and self.fits(identifier)
+
+    def fits(self, identifier: str) -> bool:
+        return self.text in identifier or (self.pattern is not None and self.pattern.search(identifier) is not None)
 
 
 def fits_glob(glob: bytes, name: bytes) -> bool:

@@ -23,7 +23,7 @@ class Failure(Error):
     """A delivery has failed. Without a cure it is no fault of this output's, and so no problem of its own."""
 
     def __init__(self, cause: str, cure: str | None = None, *, retries: int | None = None) -> None:
-        super().__init__(redact(cause), cure)
+        super().__init__(redact(cause).encode(errors="backslashreplace").decode(), cure)
         #: How often the event may be tried again in all. None is without end.
         self.retries = retries
 

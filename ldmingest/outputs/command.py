@@ -6,27 +6,16 @@ import os
 import signal
 import tempfile
 from pathlib import Path
-from typing import Self
 
 from ..config.sections import Command
 from ..runtime.children import SHORTAGE_CURE, Child, is_shortage
-from ..runtime.hangs import has_returned
-from ..runtime.logformat import printable
-from ..runtime.secrets import redact
-from ..runtime.threads import in_thread, start_in_thread
-from ..store.disk import write_all
+from ..runtime.threads import in_thread
 from ..store.events import Event, SweepEvent, VolumeEvent
 from ..store.places import Store
 from ..store.reading import Removed, read_records, why_missing
 from .base import GiveUp, Output, TryAgain
 
-_RERUN = "then `ldmingest rerun --since TIME` gives it the volumes that it missed"
-_STANDARD_ERROR = 2
-_KEPT_BYTES = 8192
 _SHOWN_LINES = 5
-_SHOWN_CHARACTERS = 600
-#: Something that the program left running may hold the pipe open for good.
-_END_SECONDS = 0.25
 
 
 class CommandOutput(Output):
@@ -68,23 +57,20 @@ class CommandOutput(Output):
         argv = [placeholders.get(word, word) for word in self.settings.run]
         retries = self.settings.retries
         try:
-            with ErrorOutput() as errors:
-                child = await Child.start(argv, Path(store.data_dir), stderr=errors.descriptor)
+            child = await Child.start(argv, Path(store.data_dir), about={"output": self.label})
         except OSError as error:
             if is_shortage(error):
                 raise TryAgain(f"cannot start {argv[0]}: {error.strerror}", SHORTAGE_CURE) from None
             cure = "correct run, or install the program where the daemon's user can run it"
-            raise GiveUp(f"cannot start {argv[0]}: {error.strerror}", f"{cure}; {_RERUN}", retries=retries) from None
+            raise GiveUp(f"cannot start {argv[0]}: {error.strerror}", cure, retries=retries) from None
         try:
             problem = await child.finish(self.settings.timeout)
         except asyncio.CancelledError:
             child.signal(signal.SIGTERM)  # it runs again after the restart
             raise
-        await errors.wait_for_end()
         if problem:
-            said = f"; its last error output was: {last}" if (last := errors.last_lines()) else ""
             cure = "mend the program, or raise timeout" if "time limit" in problem else "mend the program"
-            raise GiveUp(f"{argv[0]} {problem}{said}", f"{cure}; {_RERUN}", retries=retries)
+            raise GiveUp(f"{argv[0]} {problem}{child.last_words(_SHOWN_LINES)}", cure, retries=retries)
 
 
 def _check_file(event: VolumeEvent, store: Store) -> None:
@@ -93,38 +79,3 @@ def _check_file(event: VolumeEvent, store: Store) -> None:
         reason = why_missing(store, event)
         if isinstance(reason, Removed | OSError):
             raise reason
-
-
-class ErrorOutput:
-    """Start the program inside `with`, giving it `descriptor` as its standard error."""
-
-    def __init__(self) -> None:
-        self._reading, self.descriptor = os.pipe()
-        self._tail = b""
-
-    def __enter__(self) -> Self:
-        # In a thread, so that a log which nobody reads holds up this program and nothing else.
-        self._copying = start_in_thread("error output", self._copy)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        os.close(self.descriptor)
-
-    def _copy(self) -> None:
-        while data := os.read(self._reading, 1 << 16):
-            self._tail = (self._tail + data)[-_KEPT_BYTES:]
-            with contextlib.suppress(OSError):
-                write_all(_STANDARD_ERROR, data)
-        if self._tail and not self._tail.endswith(b"\n"):  # or our next log line would begin in mid-line
-            with contextlib.suppress(OSError):
-                write_all(_STANDARD_ERROR, b"\n")
-        os.close(self._reading)
-
-    async def wait_for_end(self) -> None:
-        """Call it once the program has ended, so that its last words are not lost if we end too."""
-        await has_returned(asyncio.wrap_future(self._copying), _END_SECONDS)
-
-    def last_lines(self) -> str:
-        """On one line, and safe to show."""
-        lines = [line.strip() for line in redact(self._tail.decode(errors="replace")).splitlines() if line.strip()]
-        return printable(" | ".join(lines[-_SHOWN_LINES:]))[-_SHOWN_CHARACTERS:]

@@ -67,6 +67,9 @@ class OutputStatus(Status):
     failures: Annotated[int, Metric("output_failures_total", "Attempts that failed.")] = 0
     dropped: Annotated[int, Metric("output_dropped_total", "Events that were given up.")] = 0
     backlog: Annotated[int, Metric("output_backlog_events", "Events waiting in the outbox.")] = 0
+    failed: Annotated[int, Metric("output_failed_events", "Events that were given up, and can be run again.")] = 0
+    #: The command that does so, while there are any.
+    rerun: str | None = None
     #: The last failure, until a delivery succeeds.
     trouble: str | None = None
 
@@ -137,6 +140,10 @@ class Delivery:
         self._wake = asyncio.Event()
         self._waiting_to_retry: dict[int, asyncio.Event] = {}
         self._is_draining = self._is_stopping = False
+        #: Why each event that was given up since the last save has failed.
+        self._causes: dict[int, str] = {}
+        #: The ledger has failures of this output that are not counted yet.
+        self.has_new_failures = False
         self._saved_at = self._counted_at = float("-inf")
 
     def on_event(self, event: Event) -> None:
@@ -227,7 +234,10 @@ class Delivery:
         if self._progress.needs_saving:
             cursor = self._progress.cursor
             settled = dict(self._progress.unsaved)
-            await in_thread("outbox", self._outbox.advance, cursor, settled)
+            causes = dict(self._causes)
+            await in_thread("outbox", self._outbox.advance, cursor, settled, causes)
+            self._causes = {sequence: cause for sequence, cause in self._causes.items() if sequence not in causes}
+            self.has_new_failures |= bool(causes)
             self._progress.mark_saved(cursor, settled)
 
     async def _deliver(self, sequence: int, event: Event) -> None:
@@ -254,7 +264,8 @@ class Delivery:
 
         try:
             await retry(attempt, Failure, backoff, note_failure, wake)
-        except Failure:
+        except Failure as failure:
+            self._causes[sequence] = failure.cause
             self._progress.acknowledge(sequence, dropped=True)
         finally:
             del self._waiting_to_retry[sequence]

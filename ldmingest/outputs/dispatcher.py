@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import PurePosixPath
 from typing import Any
 
-from ..config.settings import Config
+from ..config.settings import Config, Origin
 from ..errors import Error, describe
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
@@ -17,8 +17,8 @@ from ..runtime.service import Apply, Handler, Payload, Service, StopStep
 from ..runtime.status import Report
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count
-from ..store.events import Event, FileEvent
-from ..store.ledger.outbox import Outbox
+from ..store.events import Event
+from ..store.ledger.outbox import Outbox, OutputFailures
 from ..store.places import Store
 from ..store.state import Role
 from .base import Output
@@ -39,7 +39,13 @@ class Dispatcher(Service[Config]):
     reloads = ("command", "s3", "sns", "mqtt")
 
     def __init__(
-        self, outputs: list[Output], store: Store, problems: Problems, max_events: int, role: Role = Role.OWNER
+        self,
+        outputs: list[Output],
+        store: Store,
+        problems: Problems,
+        max_events: int,
+        role: Role = Role.OWNER,
+        origin: Origin = Origin(),  # noqa: B008 - immutable
     ) -> None:
         """A guest delivers to its own outputs, and leaves the events for all others in the outbox."""
         #: Told of each event that an output gives up.
@@ -63,9 +69,14 @@ class Dispatcher(Service[Config]):
         self._wake = asyncio.Event()
         self._overflow: Counter[str] = Counter()
         self._is_finishing = False
+        self._origin = origin
+        #: By the outputs' names in the ledger.
+        self._failures: dict[str, OutputFailures] = {}
+        self._counting = asyncio.Lock()
 
     async def open(self) -> None:
         await self._use(self._first_outputs)
+        await self._count_failures()
 
     def prepare_reload(self, old: Config, new: Config) -> Apply:
         outputs = build_outputs(new)
@@ -90,26 +101,48 @@ class Dispatcher(Service[Config]):
         return "which events the outputs have delivered, so the last few may come twice" if self.deliveries else None
 
     def handlers(self) -> Mapping[str, Handler]:
-        return {"outputs": self._describe, "rerun": self._rerun}
+        return {"outputs": self._describe, "rerun": self._rerun, "dismiss events": self._dismiss}
 
     async def _describe(self, _request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
         outputs = [delivery.output for delivery in self.deliveries.values()]
-        kinds = {output.label: sorted(output.kinds) for output in outputs}
-        return {"kinds": kinds, "identities": [output.consumer.identity for output in outputs]}
+        for delivery in list(self.deliveries.values()):
+            await delivery.save()  # so that the ledger has every failure
+        return {
+            "kinds": {output.label: sorted(output.kinds) for output in outputs},
+            "identities": [output.consumer.identity for output in outputs],
+            "names": self._names(),
+        }
+
+    def _names(self) -> dict[str, str]:
+        return {delivery.output.label: name for name, delivery in self.deliveries.items()}
 
     async def _rerun(self, request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
         events = [Event.from_json(text) for text in request["events"]]
-        if not all(isinstance(event, FileEvent) and ".." not in PurePosixPath(event.path).parts for event in events):
+        if any(".." in PurePosixPath(event.public().get("path") or "").parts for event in events):
             raise Error("only files in the data directory can be delivered again")
         chosen = [delivery for delivery in self.deliveries.values() if delivery.output.label in request["outputs"]]
         health = {delivery.output.label: delivery.health for delivery in chosen}
-        results = await deliver_again([delivery.output for delivery in chosen], events, self._store)
+        results = await deliver_again([delivery.output for delivery in chosen], events, self._store, self._names())
         for result in (result for result in results if result.output in health):
             if result.outcome is RerunOutcome.DELIVERED:
                 health[result.output].delivered()
             else:
                 health[result.output].stats.failures += 1
+        await self._count_failures()
         return {"results": results}
+
+    async def _dismiss(self, request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
+        events = map(Event.from_json, request["events"])
+        await in_thread("outbox", self._outbox.forget_failures, self._names()[request["output"]], events)
+        await self._count_failures()
+        return {}
+
+    async def _count_failures(self) -> None:
+        async with self._counting:
+            for delivery in self.deliveries.values():
+                delivery.has_new_failures = False
+            self._failures = await in_thread("outbox", self._outbox.count_failures)
+        self._show_problems()
 
     def on_event(self, event: Event) -> None:
         for delivery in self.deliveries.values():
@@ -151,6 +184,11 @@ class Dispatcher(Service[Config]):
                     if self._is_owner and self.deliveries and time.monotonic() - trimmed_at >= _TRIM_SECONDS:
                         trimmed_at = time.monotonic()
                         await self._trim()
+                        if self._failures:
+                            await in_thread("outbox", self._outbox.expire_failures)
+                        await self._count_failures()
+                    elif any(delivery.has_new_failures for delivery in self.deliveries.values()):
+                        await self._count_failures()
                 except OSError as error:
                     log.warning("the outbox cannot be used just now", detail=describe(error))
                 self._show_problems()
@@ -217,11 +255,19 @@ class Dispatcher(Service[Config]):
 
     def _show_problems(self) -> None:
         troubles = []
-        for delivery in self.deliveries.values():
-            if failure := delivery.health.problem:
-                label = delivery.output.label
-                what = f"The output {label} {delivery.health.describe()}"
-                troubles.append(Trouble(label, what, failure.cause, str(failure.cure)))
+        for name, delivery in self.deliveries.items():
+            stats = delivery.health.stats
+            stats.failed, cause = self._failures.get(name, (0, ""))
+            stats.rerun = self._origin.command("rerun", "--output", stats.name, "--failed") if stats.failed else None
+            failure = delivery.health.problem
+            if failure or stats.failed:
+                how = [delivery.health.describe()] if failure else []
+                cure = str(failure.cure) if failure else "mend it"
+                if stats.failed:
+                    how.append(f"has yet to get {say_count(stats.failed, 'event')} that it gave up")
+                    cure += f"; then deliver {'it' if stats.failed == 1 else 'them'} again with `{stats.rerun}`"
+                what = f"The output {stats.name} {', and '.join(how)}"
+                troubles.append(Trouble(stats.name, what, failure.cause if failure else cause, cure))
         self._problems.show_only(Area.OUTPUT, troubles)
 
 

@@ -1,13 +1,15 @@
 """Delivers stored volumes again. It goes past the outbox, so live events never wait behind a long rerun."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
 from ..errors import ConfigError
 from ..runtime.retry import Backoff, retry
+from ..runtime.threads import in_thread
 from ..store.events import Event
+from ..store.ledger.outbox import Outbox
 from ..store.places import Store
 from .base import Failure, Output
 
@@ -40,14 +42,22 @@ def choose(labels: Sequence[str], wanted: Sequence[str]) -> list[str]:
     return [label for label in labels if not wanted or any(name in names[label] for name in wanted)]
 
 
-async def deliver_again(outputs: Sequence[Output], events: Sequence[Event], store: Store) -> list[RerunResult]:
-    """Each event goes to each output that wants its kind. `outputs` has leaders before their followers."""
+async def deliver_again(
+    outputs: Sequence[Output], events: Sequence[Event], store: Store, names: Mapping[str, str]
+) -> list[RerunResult]:
+    """Each event goes to each output that wants its kind. `outputs` has leaders before their followers.
+
+    `names` has the outputs' names in the ledger, by label. What those deliver is no longer on record as failed.
+    """
     tasks: dict[tuple[Output, Event], asyncio.Task[Failure | None]] = {}
     async with asyncio.TaskGroup() as group:
         for output in outputs:
             for event in (event for event in events if event.kind in output.kinds):
                 leader = tasks.get((output.follows.get(event.kind, output), event))
                 tasks[output, event] = group.create_task(_deliver(output, event, store, leader))
+    for output in (output for output in outputs if output.label in names):
+        delivered = [event for (each, event), task in tasks.items() if each is output and task.result() is None]
+        await in_thread("outbox", Outbox(store.ledger.database).forget_failures, names[output.label], delivered)
     return [_result(output, event, task.result()) for (output, event), task in tasks.items()]
 
 
@@ -69,8 +79,12 @@ async def _deliver(
     return None
 
 
+def name_event(event: Event) -> str:
+    return event.public().get("path") or f"{event.kind} {event.volume.site} {event.volume.iso_time}"
+
+
 def _result(output: Output, event: Event, failure: Failure | None) -> RerunResult:
-    path = str(event.public().get("path"))
+    path = name_event(event)
     if failure is None:
         return RerunResult(output.label, path, RerunOutcome.DELIVERED)
     if failure.retries is None:

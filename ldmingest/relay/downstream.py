@@ -39,6 +39,13 @@ class DownstreamState(StrEnum):
     STUCK = "stuck"
 
 
+class Standing(StrEnum):
+    PAST = "is past it"
+    BEFORE = "has not reached it"
+    UNWANTED = "does not ask for it, or may not have it"
+    BEGAN_LATER = "began its present connection after it"
+
+
 class _Awaits(Enum):
     NOTHING = auto()
     DISK = auto()
@@ -91,7 +98,7 @@ class Downstream:
         self._ahead: deque[SuppliedProduct] = deque()  # wanted, and not yet sent
         self._current: SuppliedProduct | None = None  # the product that was last looked at
         self._offered: SuppliedProduct | None = None
-        self._lost = 0
+        self._lost = self._began_at = 0
         self._awaits = _Awaits.DISK
         self._disk_work: asyncio.Task[None] | None = None
         # All that follows is kept by `tick`.
@@ -108,6 +115,7 @@ class Downstream:
             reading = await self._supply.start(self.request.after, seconds + microseconds / 1e6)
             await asyncio.sleep(began + pause - self._loop.time())
             self._reading = reading
+            self._began_at = reading.position
 
         self._loop.add_reader(self._descriptor, self._receive)
         self._await_disk(find_start())
@@ -321,6 +329,15 @@ class Downstream:
         product = self._current
         is_waiting = product and not self.is_idle and self.behind
         return max(0.0, time.time() - product.inserted) if product and is_waiting else 0.0
+
+    def standing(self, product: SuppliedProduct, position: int) -> Standing:
+        """Toward the product at that position."""
+        if not self._wanted.among([product]):
+            is_in_time = self.request.wanted.start[0] <= product.info.seconds
+            return Standing.UNWANTED if is_in_time else Standing.BEGAN_LATER
+        if self._reading is None or position >= self._reading.position or product in (*self._ahead, self._offered):
+            return Standing.BEFORE
+        return Standing.BEGAN_LATER if position < self._began_at else Standing.PAST
 
     def count_missed(self) -> int:
         """The products that left the queue before it got them. It may not have wanted them all."""

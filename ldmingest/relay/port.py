@@ -3,8 +3,9 @@
 import asyncio
 import math
 import socket
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 from ..config.settings import Config
 from ..errors import Error
@@ -14,7 +15,7 @@ from ..runtime.listen import Listeners, PortInUse, bound_address
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
 from ..runtime.retry import Backoff, retry
-from ..runtime.service import Apply, NeedsRestart, Service, StopStep
+from ..runtime.service import Apply, Handler, NeedsRestart, Payload, Service, StopStep
 from ..runtime.status import NOT_IN_JSON, Metric, Report, Status
 from ..runtime.threads import in_thread
 from ..sources.push import PushTarget
@@ -138,6 +139,20 @@ class LdmPort(Service[Config]):
             self._show_as_source()
 
         return apply
+
+    def handlers(self) -> Mapping[str, Handler]:
+        async def tell_standings(request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
+            queue = self._intake.queue
+            found = await queue.cursor(request["product"]).read(1) if queue and self._server else []
+            standings = [
+                {"host": each.peer.host, "request": each.described, "standing": each.standing(product, product.seq)}
+                for product in found
+                if product.seq == request["product"] and self._server
+                for each in self._server.feeder.downstreams
+            ]
+            return {"downstreams": standings}
+
+        return {"downstreams at": tell_standings}
 
     def status(self) -> Report:
         if not (server := self._server):

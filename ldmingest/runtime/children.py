@@ -11,6 +11,7 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from .error_output import ErrorOutput
 from .threads import in_thread
 
 _GRACE_SECONDS = 2.0
@@ -61,12 +62,15 @@ def is_shortage(error: BaseException) -> bool:
 class Child:
     """A program in a process group of its own, with default signal handling, reaped when it ends."""
 
-    def __init__(self, process: subprocess.Popen[bytes]) -> None:
+    def __init__(self, process: subprocess.Popen[bytes], errors: ErrorOutput | None) -> None:
         self._process = process
+        self._errors = errors
         self._loop = asyncio.get_running_loop()
         self._ended: asyncio.Future[int] = self._loop.create_future()
         self._has_group = True
-        self._reap(0.002)
+        self._next_look = self._loop.call_later(0.002, self._reap, 0.002)
+        if errors:  # its end is the first sign of the program's
+            errors.ended.add_done_callback(lambda _: self._reap(0.001))
 
     @classmethod
     async def start(
@@ -74,21 +78,35 @@ class Child:
         argv: Sequence[str | bytes],
         directory: Path,
         stdin: int = subprocess.DEVNULL,
-        stderr: int | None = None,
         *,
+        about: Mapping[str, str] | None = None,
         variables: Mapping[bytes, bytes] = {},
     ) -> "Child":
-        """Raise OSError if the program cannot be started. Without `stderr` it shares ours."""
+        """Raise OSError if it cannot be started. Its error output is logged with `about`, or else shares ours."""
+        errors = None if about is None else ErrorOutput(about)
         # In a thread, because a program on a slow file system is slow to start.
-        return cls(await in_thread("start program", _spawn, argv, directory, stdin, stderr, variables))
+        starting = in_thread("start program", _spawn, argv, directory, stdin, errors and errors.descriptor, variables)
+        try:
+            return cls(await starting, errors)
+        finally:
+            if errors:
+                errors.begin()
 
     def _reap(self, pause: float) -> None:
         # Polling costs no thread and no descriptor, and there may be hundreds of children.
+        self._next_look.cancel()
         status = self._process.poll()
         if status is None:
-            self._loop.call_later(pause, self._reap, min(pause * 1.3, 0.5))
-        else:
+            self._next_look = self._loop.call_later(pause, self._reap, min(pause * 1.3, 0.5))
+        elif not self._ended.done():
             self._ended.set_result(status)
+            if self._errors:
+                self._errors.note_program_ended()
+
+    def last_words(self, lines: int) -> str:
+        """The end of its error output, to follow what `finish` has said. It is empty if there was none."""
+        said = self._errors and self._errors.last_lines(lines)
+        return f"; its last error output was: {said}" if said else ""
 
     @property
     def status(self) -> int | None:
@@ -128,6 +146,7 @@ class Child:
     async def finish(self, seconds: float) -> str | None:
         """Give it `seconds` to exit, then end it. Return what went wrong, if anything did."""
         status = await self.wait(seconds)
+        self._reap(0.002)
         if status is None:
             self.signal()
             if await self.wait(_GRACE_SECONDS) is None:

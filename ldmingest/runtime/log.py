@@ -115,6 +115,12 @@ class LogWriter:
         return True
 
 
+class Verbosity:
+    """A line that is dropped for its level still costs microseconds, so ask here before one for each product."""
+
+    is_debug = False
+
+
 class _Lines:
     """Where lines go: to standard error until `configure`, and then to the background writer."""
 
@@ -168,6 +174,7 @@ def configure(level: str = "info", style: str = "auto", stream: TextIO | None = 
     if _lines.writer is None and stream:
         _lines.writer = LogWriter(stream.fileno())
         atexit.register(flush)
+    Verbosity.is_debug = level == "debug"
     _processors[:] = _chain(level, renderer(style, stream or sys.stderr))
     logging.basicConfig(handlers=[_Forward()], level=logging.WARNING, force=True)
 
@@ -176,7 +183,7 @@ def send_to_file(file: Path, stream: TextIO | None = None) -> None:
     """Call it again once the file has been moved away. It blocks, and raises OSError."""
     descriptor = (stream or _lines.stream or sys.stdout).fileno()
     before = os.fstat(descriptor)
-    # Standard error, which decoders share, follows only from a file to the next.
+    # Standard error, which `[[exec]]` programs share, follows only from a file to the next.
     follows = stat.S_ISREG(before.st_mode) and os.path.samestat(before, os.fstat(2))
     with file.open("ab") as opened:
         for each in (descriptor, 2) if follows else (descriptor,):

@@ -68,11 +68,11 @@ def as_json(level: str, line: Mapping[str, object]) -> str:
 
 
 def as_plain_text(level: str, line: Mapping[str, object]) -> str:
-    return printable(" ".join([_time_and_level(level), *as_fields(line)]))
+    return printable(" ".join([_time_and_level(level, "%Y-%m-%d %H:%M:%S"), *as_fields(line)]))
 
 
-def _time_and_level(level: str) -> str:
-    return f"{datetime.now(UTC):%H:%M:%S}" + ("" if level == "info" else f" {level}:")
+def _time_and_level(level: str, form: str = "%H:%M:%S") -> str:
+    return datetime.now(UTC).strftime(form) + ("" if level == "info" else f" {level}:")
 
 
 def _for_journal(_level: str, line: Mapping[str, object]) -> str:

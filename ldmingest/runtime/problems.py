@@ -22,6 +22,7 @@ class Area(StrEnum):
     CONFIG = "config"
     CLOCK = "clock"
     UPSTREAM = "upstream"
+    FEED = "feed"
     BUCKET = "bucket"
     FOLDER = "folder"  # one folder in the data directory
     QUEUE = "queue"

@@ -9,7 +9,8 @@ from .status import Report
 
 ConfigT = TypeVar("ConfigT")
 #: Puts a prepared configuration into force. If it fails, the daemon starts over with that configuration.
-Apply = Callable[[], Awaitable[None]]
+#: It may return, in words, what has changed in files that the settings only name.
+Apply = Callable[[], Awaitable[list[str] | None]]
 
 
 class Payload:

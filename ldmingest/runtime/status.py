@@ -6,6 +6,7 @@ To show something new, add one field or property to a `Status` dataclass. It goe
     delivered: Annotated[int, Metric("output_delivered_total", "Events that the output delivered.")]
 """
 
+from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -60,6 +61,10 @@ class Histogram:
     #: One for each bound, and one for what lies beyond.
     counts: list[int]
     sum: float = 0.0
+
+    def add(self, value: float) -> None:
+        self.sum += value
+        self.counts[bisect_left(self.bounds, value)] += 1
 
 
 class MetricsOnly(NamedTuple):

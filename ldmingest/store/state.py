@@ -26,7 +26,7 @@ from .obstacles import NO_ROOM
 from .places import SPOOL, Store
 from .queue import FOLDER as QUEUE_FOLDER
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LEDGER = "ledger.db"
 _FORMAT = "FORMAT"
 _LOCK = "lock"

@@ -61,6 +61,8 @@ class Overview(Status):
     problem: str | None
     verdict: Verdict
     problems: list[Problem]
+    #: Whether radars and volumes are worth showing.
+    has_radar: bool = False
     build_info: Annotated[int, NOT_IN_JSON, Metric("build_info", "The running version.")] = 1
 
     @property
@@ -118,7 +120,14 @@ class StatusReport:
         obstacle = view.not_ready()
         verdict = verdict_on(obstacle, len(problems), radars)
         return Overview(
-            __version__, time.time(), view.clock.age(view.started), view.simulated, obstacle, verdict, problems
+            __version__,
+            time.time(),
+            view.clock.age(view.started),
+            view.simulated,
+            obstacle,
+            verdict,
+            problems,
+            view.has_radar(),
         )
 
     def _totals(self) -> _Totals:

@@ -126,3 +126,16 @@ tests:
           - {labels: '{alertname="DownstreamMissing", instance="bad"}', value: 1}
           - {labels: '{alertname="ReloadRefused", instance="bad", area="config"}', value: 1}
           - {labels: '{alertname="ProblemPersists", instance="bad", area="scour"}', value: 1}
+
+  - interval: 1m
+    input_series:
+      - {series: 'ldmingest_feed_late{feed="CONDUIT"}', values: 1x20}
+      - {series: 'ldmingest_feed_late{feed="NGRID"}', values: 0x12 1x7}
+      - {series: 'ldmingest_feed_silent{feed="NIMAGE"}', values: 1x20}
+      - {series: 'ldmingest_feed_silent{feed="NGRID"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (alertname, feed) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="FeedLate", feed="CONDUIT"}', value: 1}
+          - {labels: '{alertname="FeedSilent", feed="NIMAGE"}', value: 1}

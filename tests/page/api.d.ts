@@ -29,6 +29,7 @@ interface CommonStatus {
   verdict: Verdict;
   problem: string | null;
   problems: Problem[];
+  has_radar: boolean;
   upstreams: Source[];
   outputs: Output[];
   radars: Radar[];
@@ -41,6 +42,7 @@ interface ServicesStatus {
   clock: { steps: number; last_step: { seconds: number; time: number } | null };
   disks: Disk[];
   downstreams: Downstream[];
+  feeds: Feed[];
   lost: { window: number; count: number; by_site: Record<string, number>; newest: LostVolume[] };
   pictures: { available: boolean; how_to_install: string | null; worker_running: boolean; waiting: number };
   pqact: PqactTable[];
@@ -63,7 +65,7 @@ interface Verdict {
 
 interface Problem {
   area:
-    | "disk" | "config" | "clock" | "upstream" | "bucket" | "folder" | "queue" | "insert" | "pqact" | "exec" | "relay"
+    | "disk" | "config" | "clock" | "upstream" | "feed" | "bucket" | "folder" | "queue" | "insert" | "pqact" | "exec" | "relay"
     | "output" | "retention" | "archive" | "scour" | "rtstats" | "radar" | "web" | "log";
   subject: string;
   what: string;
@@ -76,6 +78,9 @@ interface Problem {
 interface Source {
   name: string;
   kind: "ldm" | "push" | "pipe" | "bucket" | "repair";
+  host: string | null;
+  request: string | null;
+  never_delivered: boolean;
   connected: boolean;
   detail: string;
   products: number;
@@ -85,6 +90,19 @@ interface Source {
   reconnects: number;
   latency: number | null;
   last_product: number | null;
+}
+
+interface Feed {
+  name: string;
+  state: "ok" | "catching up" | "late" | "silent";
+  products: number;
+  bytes: number;
+  products_per_minute: number;
+  bytes_per_second: number;
+  latency: number | null;
+  late_after: number;
+  last_product: number;
+  day: [products: number, bytes: number, latency: number | null][];
 }
 
 interface Standby {
@@ -100,6 +118,8 @@ interface Output {
   failures: number;
   dropped: number;
   backlog: number;
+  failed: number;
+  rerun: string | null;
   trouble: string | null;
 }
 
@@ -196,6 +216,7 @@ interface PqactTable {
 
 interface PqactEntry {
   entry: string;
+  feed: string;
   pattern: string;
   action: string;
   state: "failing" | "has_failed" | "busy" | "ok" | "unused";
@@ -203,6 +224,8 @@ interface PqactEntry {
   served: number;
   failures: number;
   failures_in_a_row: number;
+  failed: number;
+  rerun: string | null;
   dropped: number;
   backlog: number;
   backlog_bytes: number;

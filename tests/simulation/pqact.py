@@ -26,7 +26,6 @@ from ldmingest.ldm.feedtypes import NEXRAD2
 from ldmingest.ldm.product import Info, Product
 from ldmingest.pqact.language.conf import read_conf
 from ldmingest.pqact.run import mounts
-from ldmingest.pqact.run.accounts import EntryAccounts
 from ldmingest.pqact.run.files import FileFacts, Files
 from ldmingest.pqact.run.rules import Surroundings, TableRules
 from ldmingest.pqact.run.tables import Tables
@@ -213,7 +212,7 @@ class SimProgram:
     status, is_stuck = None, False
 
     def __init__(self, machine, words, directory):
-        self.child, self.bytes_written = self, 0
+        self.child, self.bytes_written, self._has_ended = self, 0, asyncio.Event()
         self._machine, self._name, self._runs, self._loop = machine, words[0], [], asyncio.get_running_loop()
         self._ends = self._loop.time() + machine.chance.choice([0.01, 0.01, 0.3])
         if words[1:]:
@@ -243,10 +242,14 @@ class SimProgram:
     def close_pipe(self):
         """It needs no telling."""
 
-    async def wait(self, seconds):
-        await asyncio.sleep(min(seconds, self._ends - self._loop.time()))
+    async def wait(self, seconds=None):
+        if seconds is None:  # a decoder ends only once it is told to
+            await self._has_ended.wait()
+        else:
+            await asyncio.sleep(min(seconds, self._ends - self._loop.time()))
 
-    async def finish(self, seconds):
+    async def end(self, seconds, _problem):
+        self._has_ended.set()
         await self.wait(seconds)
         self._end()
 
@@ -344,7 +347,7 @@ class Simulation:
             machine.live["/data/shared"].data += machine.foreign[-1]
 
     async def _work(self, machine, loop):
-        async def start_program(words, directory, _piped):
+        async def start_program(words, directory, _piped, _label):
             return SimProgram(machine, words, directory)
 
         def is_full(path):
@@ -353,12 +356,13 @@ class Simulation:
         limits = QueueLimits(max_size=1 if self.is_small else 1 << 20)
         queue = ProductQueue.open("/state/queue", limits, SimQueueDisk(machine), loop.time, loop.time)
         store = Store("/data", "/state", None, machine, Ledger(SimLedger(machine)))
-        accounts, boot = EntryAccounts(Problems()), b"%16d" % self.boot
-        outside = Surroundings(queue, store, accounts, boot, lambda: SimFiles(machine, is_full), start_program)
+        boot = b"%16d" % self.boot
+        outside = Surroundings(queue, store, Problems(), boot, lambda: SimFiles(machine, is_full), start_program)
         settings = Pqact(Path("pqact.conf"), order=self.order)
         config = Config(data_dir=Path("/data"), state_dir=Path("/state"))
         tables = Tables(outside, [TableRules.of(settings, conf_of(tuple(self.entries)), config)], config)
         await tables.open()
+        (accounts,) = tables.accounts
         async with asyncio.timeout(600), asyncio.TaskGroup() as group:
             group.create_task(tables.run())
             checkpoints = group.create_task(self._checkpoint(queue))

@@ -10,7 +10,6 @@ from ldmingest.config.settings import Config
 from ldmingest.ldm.feedtypes import NEXRAD2
 from ldmingest.ldm.product import Info, Product
 from ldmingest.pqact.run import mounts, ordering, tables
-from ldmingest.pqact.run.accounts import EntryAccounts
 from ldmingest.pqact.run.rules import Surroundings, TableRules
 from ldmingest.runtime.problems import Problems
 from ldmingest.runtime.threads import ThreadPool
@@ -31,14 +30,14 @@ def test_every_table_is_bounded_with_a_stuck_program_a_full_disk_and_volumes_tha
     monkeypatch.setattr(mounts, "_mount_points", lambda: {"/data", "/data/other"})
     monkeypatch.setattr(ordering, "_MAX_VOLUMES", 20)
     monkeypatch.setattr(tables, "_OLD_MEMORY_SECONDS", 20)
-    ledger, accounts = SimLedger(machine), EntryAccounts(Problems())
+    ledger, accounts = SimLedger(machine), []
     with ledger.write() as transaction:  # release 1.0 saved this while its clock was years ahead
         transaction.execute("INSERT INTO acted VALUES (1, x'00', 9e9)")
 
     def count_rows():
         counts.append([ledger.read(f"SELECT count(*) FROM {name}")[0][0] for name in NAMES])
 
-    async def start_program(words, directory, _piped):
+    async def start_program(words, directory, _piped, _label):
         await mended.wait()
         return SimProgram(machine, words, directory)
 
@@ -48,10 +47,11 @@ def test_every_table_is_bounded_with_a_stuck_program_a_full_disk_and_volumes_tha
     async def work():
         queue = ProductQueue.open("/state/queue", QueueLimits(100_000), SimQueueDisk(machine), loop.time, loop.time)
         store, config = Store("/data", "/state", None, machine, Ledger(ledger)), Config(data_dir=Path("/data"))
-        outside = Surroundings(queue, store, accounts, bytes(16), open_files, start_program)
+        outside = Surroundings(queue, store, Problems(), bytes(16), open_files, start_program)
         settings = Pqact(Path("pqact.conf"), order="record", max_backlog=8000)
         running = tables.Tables(outside, [TableRules.of(settings, conf_of(ENTRIES), config)], config)
         await running.open()
+        accounts.extend(running.accounts[0].of_entry.values())
         task = loop.create_task(running.run())
         for n in range(400):
             name = f"L2-BZIP2/KTLX/{2000 + n}0101000000/1/1/S/V06/0"
@@ -72,5 +72,5 @@ def test_every_table_is_bounded_with_a_stuck_program_a_full_disk_and_volumes_tha
     *troubled, after = counts
     assert all(40 < jobs < 130 and paths <= 45 and volumes == 20 for _, jobs, paths, volumes, _ in troubled), counts
     assert after == [1, 0, 0, 20, 0]
-    filed, missed = len(machine.visible()["other/all"]) // 2000, accounts[conf_of(ENTRIES).entries[0].label]
+    filed, missed = len(machine.visible()["other/all"]) // 2000, accounts[0]
     assert (filed > 20, filed + missed.dropped) == (True, missed.matches)

@@ -20,6 +20,9 @@ BOUNDED_OTHERWISE = {
     "pqact_tables": "one row for each pqact file",
     "pqact_jobs": "unfinished work only; see pqact's tests",
     "pqact_paths": "unfinished work only; see pqact's tests",
+    "pqact_entries": "those of the file, and a thousand that have left it",
+    "pqact_failures": "those of products that the queue holds; see pqact's tests",
+    "feeds": "one row for each of at most 65 feeds",
     "pqact_volumes": "the most recent volumes only; see pqact's tests",
 }
 
@@ -54,6 +57,7 @@ def live_a_year(*, has_consumer=False, **limits):
             site.purge()
         backfill.scan(site.clock.now(), site.machine.wall(), site.clock.age)  # of an archive that has nothing
         site.prune()
+        site.outbox.expire_failures()
         if day % 50 == 0:
             failing.edits += 1
             site.save_clock()

@@ -101,7 +101,7 @@ class Site:
 
     def save(self, output):
         cursor, settled = output.progress.cursor, dict(output.progress.unsaved)
-        self.outbox.advance(cursor, settled)
+        self.outbox.advance(cursor, settled, {number: "it failed" for number, dropped in settled.items() if dropped})
         output.progress.mark_saved(cursor, settled)
 
     def deliver_all(self, output):

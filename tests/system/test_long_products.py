@@ -142,7 +142,7 @@ def test_each_action_gives_the_same_bytes_in_steps(action, options):
 def test_a_write_in_steps_that_was_cut_short_is_completed(tmp_path, found, result):
     data, file = b"0123456789abcdefghij", tmp_path / "file"
     file.write_bytes(b"before" + (b"other" + data if found is None else found))
-    job = Job(1, "file-/", [Step("p:1", 1, "name", 0, "FILE", ("close",), [str(file)])], offsets={str(file): [6, 0]})
+    job = Job(1, "file-/", [Step(1, 1, "name", 0, "FILE", ("close",), [str(file)])], offsets={str(file): [6, 0]})
     writing = Writing(job, Files())
     writing.prepare({1: StoredProduct(None, in_steps(data, 5))})
     writing.write()

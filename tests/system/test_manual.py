@@ -238,7 +238,7 @@ def test_the_commands_of_the_other_pages(reader, program):
     serve(reader, "ldm.example.edu", volume("20260101154351"), volume(recent, 155))
     reader.write("pqact.conf", ENTRY)
     reader.write("notice.txt", "The radar is down.\n")
-    settings = '[[upstream]]\naddress = "ldm.example.edu"\n[queue]\nalways = true\n[[command]]\nrun = ["decode"]'
+    settings = '[[upstream]]\naddress = "ldm.example.edu"\n[pqact]\nfile = "pqact.conf"\n[[command]]\nrun = ["decode"]'
     reader.add_settings("ldmingest.toml", settings)
     reader.type("ldmingest run -c ldmingest.toml")
     eventually(lambda: reader.daemon.metric("volumes_total") == 2, 60)

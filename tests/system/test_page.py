@@ -14,6 +14,7 @@ from ldmingest.web.status import waiting_status
 from tests.support.downstream import ANY, Client, wanted
 from tests.support.processes import eventually, free_port
 from tests.support.radar import Item, Scan
+from tests.support.text_site import bulletins, entries_of, request, write_table
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-proxy-server"]
 NO_LOOKUPS = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
@@ -70,12 +71,12 @@ def test_the_page_follows_a_volume_to_its_download_and_outlives_the_daemon(launc
     upstream.send(scan[1], scan[3], scan[2], scan[5])
     daemon = launch.daemon(config=f'[[upstream]]\naddress = "{upstream.address}"\nname = "{MARKUP}"')
     page = visit(daemon)
-    expect(page.locator("#upstreams td").first).to_have_text(MARKUP)
+    expect(page.locator("#upstreams td b").first).to_have_text(MARKUP)
     expect(page.locator(".strip i")).to_have_class(["received", "disordered", "received", "hole", "received", "ahead"])
     expect(page.locator(".strip")).to_have_attribute("title", "4 records received; it lacks record #4")
     expect(page.locator(".radar")).to_contain_text(re.compile(r"Oklahoma City, OK\d\d years old"))
     expect(page.locator("#health")).to_have_text("ready, with old data")
-    expect(page.locator("#tables .card")).to_have_count(1)
+    expect(page.locator("#tables .card h3")).to_have_text(["Feeds", "Upstreams"])
     upstream.send(*scan.items)
     daemon.wait_for("volume complete")
     ask_now(page)
@@ -176,7 +177,7 @@ def test_a_whole_node_with_205_radars_fits_a_phone_in_the_dark(launch, upstream,
     expect(page.locator("#pqact-0 tr")).to_have_count(600)
     assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
     assert page.locator("#volumes .time").evaluate("cell => cell.clientHeight") < 25
-    assert page.locator("#upstreams .name").first.evaluate("cell => cell.clientHeight") < 25
+    assert page.locator("#upstreams .name b").first.evaluate("name => name.offsetHeight") < 25
     background = page.evaluate("getComputedStyle(document.body).backgroundColor")
     assert max(map(int, re.findall(r"\d+", background))) < 60
     assert len({url for url in page.asked if "thumbnail" in url}) < 20
@@ -201,3 +202,18 @@ def full_disk():
     problems = Problems()
     problems.report(Area.DISK, "state", what="The state cannot be opened", cause="disk full", cure="free some room")
     return problems
+
+
+def test_a_site_without_radar_sees_its_feeds_and_entries(launch, upstream, visit):
+    entries = [*(f"IDS | ^SAUS{n:04} | NOOP" for n in range(12)), "NGRID | ^never | NOOP", "IDS | 0003 | EXEC | false"]
+    requests = request(upstream, "IDS") + request(upstream, "NIMAGE", 'pattern = "^TI"')
+    daemon = launch.daemon(config=requests + write_table(launch, *entries))
+    upstream.send(*bulletins(range(12)))
+    page = visit(daemon, viewport=PHONE)
+    expect(page.locator("#figures dd").nth(4)).to_have_text("1to run again")
+    assert not re.search("(?i)radar|volume", page.locator("main").inner_text().replace(str(launch.folder), ""))
+    expect(page.locator("#feeds .chart")).to_have_attribute("aria-label", "IDS: 12 products in the last 24 hours")
+    expect(page.locator("#upstreams tr").nth(1)).to_contain_text("NIMAGE ^TIhas never delivered")
+    expect(page.locator("#pqact-0 .command")).to_have_text(entries_of(daemon)["pqact.conf:14"]["rerun"])
+    expect(page.locator("#pqact-0 tr").nth(1)).to_contain_text("NGRID ^never NOOPno match yet")
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]

@@ -193,8 +193,7 @@ def test_a_decoder_that_cannot_start_is_a_failure_and_a_loss(launch, upstream):
     upstream.send(*lines(range(4)))
     eventually(lambda: daemon.metric("pqact_dropped_total") == 4)
     assert [found["what"] for found in daemon.problems("pqact")] == [
-        "pqact's pqact.conf:1 has missed 4 products",
-        "The pqact entry at pqact.conf:1 has failed 4 times in a row",
+        "The pqact entry at pqact.conf:1 has failed 4 times in a row, and for 4 products that the queue still holds"
     ]
 
 
@@ -223,7 +222,7 @@ def test_status_lists_the_entries_and_one_that_keeps_failing_is_a_problem(launch
     assert [second[name] for name in ("matches", "backlog", "last_error")] == [0, 0, None]
     (launch.folder / "go").touch()
     upstream.send(*lines([3]))
-    eventually(lambda: not daemon.problems("pqact"))
+    eventually(lambda: "in a row" not in daemon.problems("pqact")[0]["what"])
 
 
 def test_adding_renaming_and_removing_a_file_loses_and_repeats_nothing(launch, upstream):
@@ -377,7 +376,7 @@ def test_waiting_jobs_take_the_new_name_of_their_table(launch, upstream):
     (launch.folder / "a/pqact.conf").write_text("ANY\t^p\tEXEC\t-wait sleep 3\n")
     (launch.folder / "b/pqact.conf").write_text("ANY\t^nothing\tNOOP\n")
     upstream.send(*lines(range(9)))
-    daemon = launch.daemon(upstream, config='pqact = [{file = "a/pqact.conf"}]')
+    daemon = launch.daemon(upstream, config='pqact = [{file = "a/pqact.conf", wait_limit = 0.1}]')
     eventually(lambda: daemon.metric("pqact_matches_total") == 9)
     assert daemon.stop() == 0
     daemon = launch.daemon(upstream, config='pqact = [{file = "a/pqact.conf"}, {file = "b/pqact.conf"}]')
@@ -393,4 +392,6 @@ def test_a_loss_stays_a_problem_after_the_decoder_is_mended(launch, upstream):
     (launch.folder / "decoder").chmod(0o755)
     upstream.send(*lines([5]))
     eventually(lambda: not daemon.json("api/status")["pqact"][0]["entries"][0]["failures_in_a_row"])
-    assert [problem["what"] for problem in daemon.problems("pqact")] == ["pqact's pqact.conf:1 has missed 5 products"]
+    assert [problem["what"] for problem in daemon.problems("pqact")] == [
+        "The pqact entry at pqact.conf:1 has failed for 5 products that the queue still holds"
+    ]

@@ -9,6 +9,7 @@ import pytest
 from tests.support.processes import eventually
 from tests.support.radar import Scan, pipe_stream
 from tests.support.services import Gateway
+from tests.support.text_site import printed_command, status_text
 
 SCANS = [Scan(), Scan("KFWS"), Scan(stamp="20260102000000", number=155)]
 
@@ -73,3 +74,37 @@ def test_wrong_flags_are_explained(launch, stored):
     ]:
         done = launch.run("rerun", *flags)
         assert (done.returncode, words in done.stderr) == (2, True), done.stderr
+
+
+@pytest.mark.parametrize("is_running", [True, False])
+def test_the_volumes_that_a_command_failed_on_are_kept_for_rerun(launch, upstream, is_running):
+    config = command("notes", "test -e ../mended || exit 1") + command("others")
+    upstream.send(*(item for scan in SCANS[:2] for item in scan.items))
+    daemon = launch.daemon(upstream, config=config)
+    eventually(lambda: daemon.metric("output_failed_events") == 2 == daemon.metric("output_delivered_total"))
+    assert daemon.stop() == 0
+    (launch.folder / "mended").touch()
+    daemon = launch.daemon(upstream, config=config)
+    upstream.send(*SCANS[2].items)
+    eventually(lambda: daemon.metric("output_delivered_total") == 2)
+    (problem,) = daemon.problems("output")
+    assert (problem["what"], problem["cause"]) == (
+        "The output command:sh has yet to get 2 events that it gave up",
+        "sh exited with status 1",
+    )
+    words = printed_command(status_text(launch, daemon))
+    if not is_running:
+        assert daemon.stop() == 0
+    assert launch.run(*words).stdout == "command:sh: 2 files delivered\n"
+    assert noted(launch, "notes") == noted(launch, "others") and len(noted(launch, "notes")) == 3
+    assert (daemon if is_running else launch.daemon(upstream, config=config)).problems("output") == []
+    assert "Nothing that has failed is left" in launch.run(*words).stdout
+
+
+def test_a_failed_volume_whose_file_is_gone_is_given_up(launch, upstream):
+    upstream.send(*SCANS[0].items)
+    daemon = launch.daemon(upstream, config=command("notes", "exit 1"))
+    eventually(lambda: daemon.metric("output_failed_events"))
+    (launch.data / SCANS[0].name).unlink()
+    assert "giving up 1 event, whose files are gone" in launch.run("rerun", "--failed").stdout
+    assert daemon.metric("output_failed_events") == 0

@@ -23,7 +23,7 @@ ARCHIVES = DATA / "stored"
 WHOLE, PARTIAL, OPEN = (Scan(site) for site in ("KAAA", "KBBB", "KCCC"))
 STORED = [*WHOLE.items, WHOLE.model, *PARTIAL.without(2), OPEN[1], OPEN[4]]
 # From format 2 on these come first, so that the queue has sealed segments, and signatures whose data is gone.
-FILLERS = [Item(f"filler {number}", bytes(5000)) for number in range(30)]
+FILLERS = [Item(f"filler {number}", bytes(5000), created=1_767_225_600) for number in range(30)]
 # Until `go` exists the programs hang, which leaves events in the outbox and products in a backlog.
 CONFIG = """
 retention.ledger_age = "5000w"
@@ -34,6 +34,7 @@ run = ["sh", "-c", 'test -e ../go || exec sleep 5; echo "$1" >>commanded', "sh",
 """
 PQACT = """NEXRAD2\t/KCCC/\tFILE\tfiled
 NEXRAD2\t/KAAA/.*/[SE]/\tEXEC\t-wait sh -c "test -e ../go || exec sleep 5; echo ran >>executed"
+NEXRAD2\t/KBBB/.*/S/\tEXEC\ttest -e ../go
 """
 
 
@@ -68,13 +69,26 @@ def test_a_stored_queue_has_its_products_and_knows_their_signatures(launch, vers
     assert launch.run("pipe", stdin=pipe_stream([FILLERS[0], *STORED, OPEN[2]])).returncode == 0
     queue = ProductQueue.look(str(launch.data / ".ldmingest/queue"))
     entries = entries_of(queue)
-    held = [Item(entry.info.identifier, bytes(data)) for entry, data in zip(entries, queue.read(entries), strict=True)]
-    assert len(STORED) + 5 < len(held) < len(FILLERS) and held == [*FILLERS, *STORED, OPEN[2]][-len(held) :]
+    held = [(entry.info.identifier, bytes(data)) for entry, data in zip(entries, queue.read(entries), strict=True)]
+    sent = [(item.identifier, item.data) for item in (*FILLERS, *STORED, OPEN[2])]
+    assert len(STORED) + 5 < len(held) < len(FILLERS) and held == sent[-len(held) :]
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_stored_failures_can_be_run_again_and_a_ledger_from_before_them_is_read(launch, version):
+    shutil.unpack_archive(ARCHIVES / f"format-{version}.zip", launch.data)
+    (story,) = json.loads(launch.run("why", "/KBBB/.*/S/", "--json").stdout)["products"]
+    assert [entry["result"] for entry in story["entries"]] == (["failed"] if version > 2 else [])
+    (launch.folder / "pqact.conf").write_text(PQACT)
+    (launch.folder / "go").touch()
+    assert launch.run("pipe", *launch.config(CONFIG)).returncode == 0
+    done = launch.run("rerun", "--failed")
+    assert (done.returncode, "pqact.conf: 1 product done" in done.stdout) == (0, version > 2)
 
 
 def write_archive(launch):
     (launch.folder / "pqact.conf").write_text(PQACT)
-    upstream = Upstream()
+    upstream = Upstream(filters=False)
     upstream.send(*FILLERS, *STORED[:-2])
     sleep = launch.folder / "sleep"  # which outlasts the stop, however slow the machine
     sleep.write_text(f"#!/bin/sh\nexec {shutil.which('sleep')} 100\n")

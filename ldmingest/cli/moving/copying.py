@@ -7,6 +7,7 @@ import time
 from collections.abc import Mapping
 from pathlib import Path
 
+from ...config.requests import requests_for
 from ...config.sections import Upstream
 from ...config.settings import Config
 from ...errors import Error
@@ -19,7 +20,7 @@ from ...pqact.run.rules import TableRules
 from ...pqact.run.tables import description_of
 from ...runtime.buffer import Data, LongData, in_memory
 from ...runtime.units import say_size
-from ...sources.ldm.requests import requests_for, resume_name
+from ...sources.ldm.requests import resume_name
 from ...store.ledger.pqact import add_table, describe_table, forget_all_tables
 from ...store.ledger.publication import forget_resume_points
 from ...store.ledger.volumes import ResumePoint, save_resume_points

@@ -65,7 +65,7 @@ async def _finish(config: Config, retiring: Collection[Pqact], until: int, stop:
         raise Unfinished(error) from None
     finally:
         watching.cancel()
-    for entry in daemon.entry_accounts.values():
+    for entry in (entry for accounts in daemon.pqact.accounts for entry in accounts.values()) if daemon.pqact else ():
         if entry.failures or entry.dropped:
             count = say_count(max(entry.failures, entry.dropped), "product")
             print(f"warning: {entry.entry} failed for {count}: {entry.last_error}", file=sys.stderr)

@@ -4,13 +4,14 @@ import contextlib
 import time
 from argparse import ArgumentParser, Namespace
 
+from ...config.requests import requests_for
 from ...config.sections import Upstream
 from ...errors import Error
 from ...ldm.product import Info, Product
 from ...pqact.run.rules import TableRules, load_tables
 from ...runtime.buffer import in_memory
 from ...runtime.units import say_count
-from ...sources.ldm.requests import requests_for, resume_name
+from ...sources.ldm.requests import resume_name
 from ...store.ledger.pqact import saved_tables
 from ...store.state import State, StateInUse
 from ...store.takeover import Stage, Takeover, change_mark, require_whole_takeover

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shlex
 import shutil
 import sys
 import time
@@ -25,7 +24,7 @@ from ...runtime.units import parse_duration, say_duration
 from ...sources.inserting import Why, insert_surely
 from ...store.state import Role, State, open_state
 from ...store.takeover import Takeover, change_mark, read_takeover, save_takeover
-from ..common import add_config_flags, flags_naming, load_config, read_flag
+from ..common import add_config_flags, load_config, origin_of, read_flag
 from .places import now, read_table_place, state_file, write_table_place
 from .stopped import StoppedLdm
 
@@ -81,8 +80,7 @@ class Switch:
         self.requests: tuple[Upstream, ...] = theirs.upstream
         self.tables = [replace(t, directory=t.directory or site.data_dir or config.data_dir) for t in theirs.pqact]
         self.tables_with_offset = list(map(Path, translation.tables_with_offset))
-        flags = flags_naming(Namespace(**vars(arguments) | {"ldmd_conf": site.conf}), loaded)
-        self.command = shlex.join(["ldmingest", "take-over", *flags])
+        self.command = origin_of(Namespace(**vars(arguments) | {"ldmd_conf": site.conf}), loaded).command("take-over")
         # The decoders must be found, whoever's PATH this is.
         os.environ["PATH"] = f"{os.environ.get('PATH', os.defpath)}{os.pathsep}{site.service_path}"
 

@@ -13,7 +13,7 @@ from ...config.load import Loaded
 from ...errors import Error
 from ...sources.inserting import make_state_dir
 from ...store.takeover import read_takeover
-from ..common import add_config_flags, add_ldmd_conf_flag, config_file, flags_naming, load_config
+from ..common import add_config_flags, add_ldmd_conf_flag, config_file, load_config
 from . import MARK, STAND_INS, is_stand_in
 from .target import Target, changed_at
 
@@ -75,7 +75,7 @@ def _target(arguments: Namespace, loaded: Loaded) -> Target:
         queues.append(taken.ldm_queue)
     host = site.host if site else ""
     changes = {file: changed_at(file) for file in files}
-    return Target(flags_naming(arguments, loaded), str(config.state_path), changes, queues, host)
+    return Target(list(loaded.config.origin.flags), str(config.state_path), changes, queues, host)
 
 
 def _script(name: str, target: Target) -> str:

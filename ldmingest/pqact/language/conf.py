@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -52,6 +52,8 @@ class Entry:
     line: int
     #: The table's name and the line, as in `pqact.conf:12`.
     label: str
+    #: As it was written, on one line.
+    text: str
     feed: int
     pattern: Pattern
     #: The pattern's groups by number, parsed.
@@ -124,6 +126,16 @@ def read_conf(path: Path, name: str | None = None) -> Conf:
     return Conf(entries, findings)
 
 
+def conf_from(lines: Iterable[tuple[int, str]], path: Path, name: str) -> Conf:
+    """From the line and the text of each entry that an earlier reading found."""
+    return Conf([_parse_entry(text, path, line, name, []) for line, text in lines])
+
+
+def split_entry(text: str) -> list[str]:
+    """The feed, the pattern, the action and the arguments, or as many of them as it has."""
+    return re.split("\t+", text, maxsplit=3)
+
+
 def _joined_entries(path: Path, findings: list[Finding]) -> Iterator[tuple[int, str]]:
     first = 0
     parts = list[str]()
@@ -142,7 +154,7 @@ def _joined_entries(path: Path, findings: list[Finding]) -> Iterator[tuple[int, 
 
 
 def _parse_entry(text: str, file: Path, line: int, table: str, doubts: list[str]) -> Entry:
-    fields = re.split("\t+", text, maxsplit=3)
+    fields = split_entry(text)
     if len(fields) < 3:
         hint = "; only tabs part them, and this entry has blanks for tabs" if len(text.split()) >= 3 else ""
         raise ValueError(f"an entry needs a feedtype, a pattern and an action{hint}")
@@ -167,6 +179,7 @@ def _parse_entry(text: str, file: Path, line: int, table: str, doubts: list[str]
         file=file,
         line=line,
         label=f"{table}:{line}",
+        text=text,
         feed=parse_feedtype(feed),
         pattern=compiled,
         groups=groups,

@@ -7,20 +7,17 @@ the same planner that the daemon asks.
 import re
 import time
 from collections.abc import Iterable, Iterator
-from functools import cache
 
 from ...config.settings import Config
-from ...ldm.ere import Anchor, Characters, Group, Node, Repeat, follow, leaves
+from ...ldm.ere import Anchor, Characters, Group, follow, leaves
 from ...ldm.feedtypes import NEXRAD2
 from ...ldm.product import Info
 from ...runtime.textfile import Finding
 from .conf import ELSE, FILE_ACTIONS, Action, Entry, Match
-from .literals import required, start_of
+from .literals import MILD, example, required, start_of
 from .plan import Planner
 from .safety import ABSOLUTE, Unsafe
 
-_LONGEST_EXAMPLE = 255
-_MILD = "1A0aBx"
 #: Each is an order of preference among the characters that a group allows.
 _HOSTILE = ("/", ".", "./", "; '\"$`|&<>()*?!#=%~\\[]{}^\t\n")
 _ADVICE = {ABSOLUTE: "; to allow one, spell out its folder in the group, as in ^(/data/.*)"}
@@ -65,38 +62,21 @@ def _refusals(entry: Entry, planner: Planner) -> Iterator[Finding]:
         return None
 
     used = _used_groups(entry)
-    mild = {group.number: _example(group, _MILD) for group in used}
+    mild = {group.number: example(group, MILD) for group in used}
     if reason := refusal(mild):
         yield _finding(entry, f"the action is refused even for an ordinary product: {reason}", is_note=False)
         return
     trials = [mild | {group.number: capture} for group in used for capture in _hostile_captures(group, planner)]
-    trials.append({group.number: _example(group, ".") for group in used})
+    trials.append({group.number: example(group, ".") for group in used})
     for reason in filter(None, dict.fromkeys(map(refusal, trials))):
         yield _finding(entry, f"the action is refused whenever {reason}", is_note=True)
 
 
 def _hostile_captures(group: Group, planner: Planner) -> list[str]:
     start = min(start_of(group).texts)
-    climbing = (f"{start}{middle}{_example(group, _MILD)[len(start) :]}" for middle in ("../", "/../"))
+    climbing = (f"{start}{middle}{example(group, MILD)[len(start) :]}" for middle in ("../", "/../"))
     written = ("", "..", "../", "/../", "../x", planner.state_name, *climbing)
-    return [*(_example(group, preferred) for preferred in _HOSTILE), *(t for t in written if _fits(group, t))]
-
-
-def _example(node: Node, preferred: str) -> str:
-    """Text that the node matches, made of the preferred characters where it has the choice."""
-    if isinstance(node, Anchor):
-        return ""
-    if isinstance(node, Repeat):
-        return _example(node.node, preferred) * min(max(node.least, node.most != 0), _LONGEST_EXAMPLE)
-    if isinstance(node, Group):
-        examples = ("".join(_example(part, preferred) for part in branch) for branch in node.branches)
-        return max(examples, key=lambda text: (text[:1] in preferred) and bool(text))
-    return _pick(node, preferred)
-
-
-@cache
-def _pick(characters: Characters, preferred: str) -> str:
-    return next((c for c in preferred + _MILD if c in characters), min(characters, default=""))
+    return [*(example(group, preferred) for preferred in _HOSTILE), *(t for t in written if _fits(group, t))]
 
 
 def _fits(group: Group, text: str) -> bool:
@@ -143,7 +123,7 @@ def _is_served_by_assembly(entry: Entry, planner: Planner, config: Config) -> bo
 
 def _sample_keys(entry: Entry, config: Config) -> Iterator[str]:
     """Keys of each status, for the radars that are listed or that the pattern seems to name."""
-    spelt = [_example(entry.groups[0], _MILD), *(text for texts in required(entry.groups[0]) for text in texts)]
+    spelt = [example(entry.groups[0], MILD), *(text for texts in required(entry.groups[0]) for text in texts)]
     named = {name for text in spelt for name in re.findall(r"\b[A-Z0-9]{4}\b", text)}
     stamp = time.strftime("%Y%m%d%H%M%S", time.gmtime())
     for site in config.sites or ("KTLX", *sorted(named)[:20]):

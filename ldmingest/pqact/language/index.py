@@ -26,7 +26,7 @@ class EntryIndex:
         """Each entry is a feed mask and a parsed pattern."""
         self._feeds = [feed for feed, _ in entries]
         self._by_feed: dict[int, int] = {}
-        openings = [_Opening(pattern) for _, pattern in entries]
+        openings = [Opening(pattern) for _, pattern in entries]
         self._by_place = _place_tables(openings)
         wanted = _choose_literals(
             [[] if opening.is_all else required(entry[1]) for opening, entry in zip(openings, entries, strict=True)]
@@ -64,7 +64,7 @@ def _as_bits(numbers: Iterable[int]) -> int:
     return sum(1 << number for number in numbers)
 
 
-class _Opening:
+class Opening:
     """The characters that a pattern allows at each of an identifier's first places."""
 
     def __init__(self, pattern: Group) -> None:
@@ -92,7 +92,7 @@ class _Opening:
         return inside << 1 | places & beyond
 
 
-def _place_tables(openings: list[_Opening]) -> list[dict[str, int]]:
+def _place_tables(openings: list[Opening]) -> list[dict[str, int]]:
     """For each place and character, the entries that allow it there."""
     tables = []
     for place in range(max((opening.length for opening in openings), default=0)):

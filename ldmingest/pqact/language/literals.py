@@ -1,11 +1,15 @@
-"""The literal text in a pattern: what a match must hold, and what a capture must start with."""
+"""The literal text in a pattern: what a match must hold, what a capture must start with, and an example of one."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
-from ...ldm.ere import Anchor, Group, Node, Repeat
+from ...ldm.ere import Anchor, Characters, Group, Node, Repeat
 
 _MOST_SPELLINGS = 256
+_LONGEST_EXAMPLE = 255
+#: Characters to which nothing gives a special meaning.
+MILD = "1A0aBx"
 #: Texts of which one is certain to be there.
 Spellings = frozenset[str]
 _NOTHING: Spellings = frozenset([""])
@@ -86,3 +90,20 @@ def _required_in(branch: list[Node]) -> Iterator[Spellings]:
 
 def shortest(texts: Spellings) -> int:
     return min(map(len, texts))
+
+
+def example(node: Node, preferred: str) -> str:
+    """Text that the node matches, made of the preferred characters where it has the choice."""
+    if isinstance(node, Anchor):
+        return ""
+    if isinstance(node, Repeat):
+        return example(node.node, preferred) * min(max(node.least, node.most != 0), _LONGEST_EXAMPLE)
+    if isinstance(node, Group):
+        examples = ("".join(example(part, preferred) for part in branch) for branch in node.branches)
+        return max(examples, key=lambda text: (text[:1] in preferred) and bool(text))
+    return _pick(node, preferred)
+
+
+@cache
+def _pick(characters: Characters, preferred: str) -> str:
+    return next((c for c in preferred + MILD if c in characters), min(characters, default=""))

@@ -7,7 +7,8 @@ program. A job names its products and holds none of their data.
 - `tables` keeps the set of tables through reloads. `rules` is what one table is given.
 - `planning` makes the `jobs`, with `ordering` for record order and `mounts` for each path's file system.
 - `filing` is the lane of files: `writing` makes a job safe to repeat, and `files` makes the system calls.
-- `feeding` has the lanes of programs, `programs` their pipes, and `descriptors` the share that they may hold.
+- `feeding` and `decoder` have the lanes of programs, `programs` their pipes, and `descriptors` their share of those.
 - `payload` gives the bytes for either kind of lane.
-- `accounts` counts and reports for each entry. `format1` takes over what release 1.0 left.
+- `accounts` counts, reports and remembers failures for each entry, which `numbering` knows again after an edit.
+- `again` is the tables' side of `rerun`. `format1` takes over what release 1.0 left.
 """

@@ -1,13 +1,15 @@
 """The share of the process's descriptors that the programs of all tables may hold."""
 
+import math
 import resource
 from typing import Protocol
 
 from ...runtime.children import SHORTAGE_CURE
+from ...runtime.error_output import ErrorOutput
 from ...runtime.log import log
 
-#: Both ends of its pipe, both ends of the one that reports a failed exec, and /dev/null.
-_TO_START_A_PROGRAM = 5
+#: Both ends of its input, of its error output and of the pipe that reports a failed exec, and /dev/null.
+_TO_START_A_PROGRAM = 7
 #: Links, files and the ledger are left a quarter of all descriptors, and at least this many.
 _LEAST_RESERVE = 64
 
@@ -34,13 +36,23 @@ class Descriptors:
     def give_back(self, holder: Holder) -> None:
         self._holders.pop(holder, None)
 
+    @property
+    def _held(self) -> int:
+        return len(self._holders) + ErrorOutput.count_open()
+
+    @property
+    def can_spare_error_pipe(self) -> bool:
+        """No decoder is to be closed, or kept waiting, for the sake of logging another's error output."""
+        return self._held < _share() / 2
+
     def make_room_to_start(self) -> bool:
         """Return whether there is room already. A decoder is closed only if waiting would not help."""
-        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        share = max(limit - max(limit // 4, _LEAST_RESERVE), limit // 2)
-        if limit == resource.RLIM_INFINITY or len(self._holders) + _TO_START_A_PROGRAM * (self.starting + 1) <= share:
+        share = _share()
+        while self._held + _TO_START_A_PROGRAM > share and ErrorOutput.leave_oldest():
+            pass
+        if self._held + _TO_START_A_PROGRAM * (self.starting + 1) <= share:
             return True
-        if len(self._holders) + _TO_START_A_PROGRAM > share:
+        if self._held + _TO_START_A_PROGRAM > share:
             self.close_one_idle()
         return False
 
@@ -52,3 +64,8 @@ class Descriptors:
                 self._closing = holder
                 log.warning("pqact closes an idle decoder to start another", cure=SHORTAGE_CURE)
                 return
+
+
+def _share() -> float:
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else max(limit - max(limit // 4, _LEAST_RESERVE), limit // 2)

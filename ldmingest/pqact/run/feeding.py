@@ -1,9 +1,8 @@
-"""The lanes of programs. A job is done when its program has ended, or when its decoder has read it."""
+"""What the lanes of programs share, and the lane that starts one for each product."""
 
 import asyncio
 import os
 from abc import abstractmethod
-from collections import deque
 
 from ...errors import describe
 from ...ldm.product import WIRE_TEXT
@@ -19,7 +18,7 @@ from .payload import payload
 from .programs import Program
 
 _ORDER_GRACE_SECONDS = 0.05
-_END_AT_ONCE = 0.1
+END_AT_ONCE = 0.1
 _SHORTAGES_FOR_A_PROBLEM = 5
 
 
@@ -54,9 +53,10 @@ class ProgramLane(Lane):
             else:
                 data = payload(step.action, step.options, product)
         except KeyError:
-            context.accounts.drop(step.label, OVERRUN)
+            context.accounts.drop(step.entry, OVERRUN)
         except ValueError as error:
-            context.accounts.fail(step.label, str(error), step.identifier)
+            context.accounts.fail(step, str(error))
+            return self._finish(job.number, has_failed=True)
         else:
             return await self._hand_over(job.number, step, data)
         return self._finish(job.number)
@@ -73,24 +73,30 @@ class ProgramLane(Lane):
     @abstractmethod
     async def _hand_over(self, number: int, step: Step, data: Data | None) -> None: ...
 
-    def _finish(self, number: int) -> None:
+    def _finish(self, number: int, *, has_failed: bool = False) -> None:
         self._context.handed_over.discard(number)
-        self._context.journal.finish(number)
+        self._context.journal.finish(number, has_failed=has_failed)
+        self._context.note_done(number)
 
-    async def _start(self, step: Step, *, piped: bool) -> Program | None:
-        """A shortage is waited out, like a full disk. The pipe counts as the lane's until `_close_pipe`."""
+    async def _start(self, number: int, step: Step, *, piped: bool) -> Program | None:
+        """If it cannot be started, the job has failed and is finished.
+
+        A shortage is waited out, like a full disk. The pipe counts as the lane's until `_close_pipe`.
+        """
         context = self._context
         descriptors = context.outside.descriptors
-        problems = context.accounts.problems
-        subject = f"{step.label} start"
+        problems = context.problems
+        label = context.accounts[step.entry].entry
+        subject = f"{label} start"
         backoff = Backoff(0.05, 2.0)
 
         async def attempt() -> Program:
             await context.until(lambda: descriptors.make_room_to_start() and not context.is_stopping)
+            logged_as = label if descriptors.can_spare_error_pipe else None
             descriptors.starting += 1
             context.starting += 1
             try:
-                return await context.outside.start_program(step.words, context.rules.directory, piped)
+                return await context.outside.start_program(step.words, context.rules.directory, piped, logged_as)
             finally:
                 context.starting -= 1
                 descriptors.starting -= 1
@@ -102,14 +108,16 @@ class ProgramLane(Lane):
             descriptors.close_one_idle()
             if backoff.failures >= _SHORTAGES_FOR_A_PROBLEM:
                 self.is_stuck = True
-                what = f"pqact's {step.label} cannot start its program, so its products wait"
+                what = f"pqact's {label} cannot start its program, so its products wait"
                 problems.report(Area.PQACT, subject, what=what, cause=str(error.strerror), cure=SHORTAGE_CURE)
 
         try:
             program = await retry(attempt, OSError, backoff, wait_if_short)
         except (OSError, ValueError) as error:
-            cause = getattr(error, "strerror", None) or describe(error)
-            context.accounts.fail(step.label, f"cannot start {step.words[0]}: {cause}", step.identifier)
+            cause = f"cannot start {step.words[0]}: {getattr(error, 'strerror', None) or describe(error)}"
+            context.accounts.count_failure(step, cause)
+            (context.accounts.drop_for_decoder if piped else context.accounts.remember)(step, cause)
+            self._finish(number, has_failed=True)
             return None
         finally:
             problems.clear(Area.PQACT, subject)
@@ -121,9 +129,6 @@ class ProgramLane(Lane):
         program.close_pipe()
         self._context.outside.descriptors.give_back(self)
         self._context.notify()
-
-    def _fail(self, step: Step, problem: str) -> None:
-        self._context.accounts.fail(step.label, f"{step.words[0]} {problem}", step.identifier)
 
 
 class ProgramPerJob(ProgramLane):
@@ -146,139 +151,32 @@ class ProgramPerJob(ProgramLane):
             await next(iter(self._running)).child.wait(_ORDER_GRACE_SECONDS)
         await context.until(self._has_room)
         context.children += 1
-        program = await self._start(step, piped=data is not None)
+        program = await self._start(number, step, piped=data is not None)
         if program is None:
             context.children -= 1
-            if data is not None:
-                context.accounts.drop_for_decoder(step.label, "their decoder cannot be started")
-            return self._finish(number)
+            return
         self._running[program] = step.words
         problem = await program.feed(data or b"", context.settings.pipe_timeout)
         self._close_pipe(program)
         self.is_stuck = program.is_stuck
-        if problem:
-            self._fail(step, problem)
-            context.accounts.drop_for_decoder(step.label, f"their decoder {problem}")
-        context.handed_over.add(number)
+        if not problem:
+            context.handed_over.add(number)
         context.ending += 1
-        ending = context.spawn(self._see_out(program, number, step, has_failed=bool(problem)))
+        ending = context.spawn(self._see_out(program, number, step, problem))
         if self.kind is LaneKind.WAIT:
             await asyncio.wait([ending])
-        return None
 
-    async def _see_out(self, program: Program, number: int, step: Step, *, has_failed: bool) -> None:
+    async def _see_out(self, program: Program, number: int, step: Step, problem: str | None) -> None:
         context = self._context
-        problem = await program.child.finish(_END_AT_ONCE if has_failed else context.settings.exec_timeout)
-        self._finish(number)
-        if problem and not has_failed:
-            self._fail(step, problem)
-        elif not has_failed:
-            context.accounts.succeed(step.label)
+        accounts = context.accounts
+        if failure := await program.end(END_AT_ONCE if problem else context.settings.exec_timeout, problem):
+            cause = f"{step.words[0]} {failure}"
+            accounts.count_failure(step, cause)
+            (accounts.drop_for_decoder if problem else accounts.remember)(step, cause)
+        else:
+            accounts.succeed(step)
+        self._finish(number, has_failed=bool(failure))
         del self._running[program]
         context.children -= 1
         context.ending -= 1
         context.notify()
-
-
-class Decoder(ProgramLane):
-    """PIPE: one long-lived program, replaced when it dies or sticks."""
-
-    def __init__(self, name: str, context: Context) -> None:
-        super().__init__(name, context)
-        self._program: Program | None = None
-        #: The jobs that are still in the pipe, and where each ends.
-        self._unread: deque[tuple[int, Step, int]] = deque()
-        self._watching: asyncio.Task[None] | None = None
-
-    async def run(self) -> None:
-        try:
-            await super().run()
-        except asyncio.CancelledError:
-            if self._program:
-                self._program.close_pipe()
-            raise
-        self._let_go(self._context.settings.pipe_timeout)
-
-    async def _hand_over(self, number: int, step: Step, data: Data | None) -> None:
-        context = self._context
-        if self._program and self._program.child.status is not None:
-            self._drop_unread()
-            self._let_go(0)
-        for _attempt in range(2):
-            if not self._program:
-                await context.until(self._find_a_pipe)
-                context.pipes += 1
-                self._program = await self._start(step, piped=True)
-                self._step = step
-            if not (program := self._program):
-                context.pipes -= 1
-                break
-            problem = await program.feed(data or b"", context.settings.pipe_timeout)
-            if problem is None:
-                self._unread.append((number, step, program.bytes_written))
-                context.outside.descriptors.use_pipe(self)
-                context.handed_over.add(number)
-                if not self._watching or self._watching.done():
-                    self._watching = context.spawn(self._watch_reading())
-                return None
-            self.is_stuck |= program.is_stuck
-            self._fail(step, problem)
-            self._drop_unread()
-            self._let_go(_END_AT_ONCE, report=False)
-        context.accounts.drop_for_decoder(step.label, "no decoder would take them")
-        return self._finish(number)
-
-    def _find_a_pipe(self) -> bool:
-        context = self._context
-        if context.pipes >= context.settings.max_pipes:
-            for lane in context.lanes.values():
-                if isinstance(lane, Decoder) and lane.close_if_idle():
-                    break
-        return context.pipes < context.settings.max_pipes and not context.is_stopping
-
-    async def _watch_reading(self) -> None:
-        pause = 0.002
-        while self._unread and self._program:
-            await asyncio.sleep(pause)
-            pause = 0.002 if self._note_reading() else min(2 * pause, 0.1)
-            if self._program and self._program.child.status is not None:
-                self._drop_unread()
-
-    def _note_reading(self) -> bool:
-        read = self._program.bytes_read() if self._program else 0
-        count = len(self._unread)
-        while self._unread and self._unread[0][2] <= read:
-            self._context.accounts.succeed(self._forget_first().label)
-        return len(self._unread) < count
-
-    def _drop_unread(self) -> None:
-        self._note_reading()
-        while self._unread:
-            self._context.accounts.drop_for_decoder(
-                self._forget_first().label, "their decoder ended without reading them"
-            )
-
-    def _forget_first(self) -> Step:
-        number, step, _ = self._unread.popleft()
-        self._finish(number)
-        return step
-
-    def _let_go(self, seconds: float, *, report: bool = True) -> None:
-        """Close its input, and give it that long to read the rest and end."""
-        if program := self._program:
-            self._note_reading()
-            self._close_pipe(program)
-            unread = [number for number, _, _ in self._unread]
-            self._program = None
-            self._unread = deque()
-            self._context.ending += 1
-            self._context.spawn(self._see_out(program, seconds, unread, self._step if report else None))
-
-    async def _see_out(self, program: Program, seconds: float, unread: list[int], step: Step | None) -> None:
-        if (problem := await program.child.finish(seconds)) and step:
-            self._fail(step, problem)
-        for number in unread:
-            self._finish(number)
-        self._context.pipes -= 1
-        self._context.ending -= 1
-        self._context.notify()

@@ -6,7 +6,7 @@ import errno
 import os
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from ...errors import StateLost, describe
 from ...ldm.product import WIRE_TEXT
 from ...runtime.gate import wait_for_wake
 from ...runtime.hangs import has_returned, wait_out
+from ...runtime.log import log
 from ...runtime.problems import Area
 from ...runtime.retry import Backoff, retry
 from ...runtime.systemd import sandbox_cure
@@ -143,10 +144,13 @@ class FileLane(Lane):
             self._park(job, describe(error), sandbox_cure(error, folder) or "make room there, or mend the file system")
 
         await retry(attempt, OSError, Backoff(), park)
+        self._account(writing, products)
+        if writing.failed:  # or a kill would leave the job done, and its failures forgotten
+            await context.commit([], durable=False)
         context.journal.log_done(job.number)
+        context.note_done(job.number)
         if products or self._waiting <= 1:
-            context.accounts.problems.clear(Area.PQACT, self._subject)
-        self._account(job, writing, missed=Counter(s.label for s in job.steps if s.source not in products))
+            context.problems.clear(Area.PQACT, self._subject)
         return writing
 
     def _prepare(self, writing: Writing, products: dict[Source, StoredProduct]) -> bool:
@@ -157,14 +161,21 @@ class FileLane(Lane):
             raise OSError(errno.ENOTCONN, "Its disk is not mounted", store.data_dir)
         return writing.prepare(products)
 
-    def _account(self, job: Job, writing: Writing, missed: Counter[str]) -> None:
+    def _account(self, writing: Writing, products: Container[Source]) -> None:
         accounts = self._context.accounts
-        for label in {step.label for step in job.steps} - {step.label for step, _ in writing.failed}:
-            accounts.succeed(label)
-        for step, detail in writing.failed:
-            accounts.fail(step.label, detail, step.identifier)
-        for label, count in missed.items():
-            accounts.drop(label, OVERRUN, count)
+        failed = {(step.entry, step.source): detail for step, detail in writing.failed}
+        missed = Counter[int]()
+        for step in writing.job.steps:
+            if failed and (detail := failed.get((step.entry, step.source))):
+                accounts.fail(step, detail)
+            elif step.source not in products:
+                missed[step.entry] += 1
+            else:
+                accounts.succeed(step)
+                if "log" in step.options:
+                    log.info("filed", entry=accounts[step.entry].entry, product=step.identifier, path=step.words[0])
+        for entry, count in missed.items():
+            accounts.drop(entry, OVERRUN, count)
         self._warn_of_repeats(writing)
 
     def _warn_of_repeats(self, writing: Writing) -> None:
@@ -176,7 +187,7 @@ class FileLane(Lane):
             what = f"pqact has no record of earlier work, and appends to files that were there before, such as {old[0]}"
             cause = "the state directory is new or was lost, so products that an upstream sends again are filed again"
             cure = "check those files for repeats; in a move from LDM, `ldmingest take-over` prevents them"
-            outside.accounts.notice("no record", what, cause, cure)
+            outside.problems.notice(Area.PQACT, "no record", what=what, cause=cause, cure=cure)
 
     async def _watch(self, writing: Writing, call: Callable[[], T]) -> T:
         park = partial(self._park, writing.job, "the file system does not answer", "check its disk or its server")
@@ -190,10 +201,10 @@ class FileLane(Lane):
 
     def _park(self, job: Job, cause: str, cure: str) -> None:
         self.is_stuck = True
-        labels = sorted({step.label for step in job.steps})
+        labels = sorted({self._context.accounts[step.entry].entry for step in job.steps})
         what = f"pqact's files on {self.mount} are waiting ({', '.join(labels[:3])}{', ...' * (len(labels) > 3)})"
         cure += "; their products wait in the queue for as long as it holds them"
-        self._context.accounts.problems.report(Area.PQACT, self._subject, what=what, cause=cause, cure=cure)
+        self._context.problems.report(Area.PQACT, self._subject, what=what, cause=cause, cure=cure)
         self._context.notify()
 
     async def _keep_synced(self) -> None:
@@ -209,13 +220,13 @@ class FileLane(Lane):
             sync = in_thread("pqact", self._sync, self._syncing)
             if not await has_returned(sync, _HUNG_SYNC_SECONDS):
                 self.sync_fails = True
-                context.accounts.problems.report(Area.PQACT, subject, what=what, cause="it does not answer", cure=cure)
+                context.problems.report(Area.PQACT, subject, what=what, cause="it does not answer", cure=cure)
             try:
                 await sync
                 context.journal.finished |= dict.fromkeys(self._syncing.numbers, self._syncing.oldest)
-                context.accounts.problems.clear(Area.PQACT, subject)
+                context.problems.clear(Area.PQACT, subject)
             except (OSError, StateLost) as error:
-                context.accounts.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
+                context.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
                 self.sync_fails = True
                 await self._repair()
             else:

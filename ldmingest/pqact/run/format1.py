@@ -10,7 +10,7 @@ import os
 import shutil
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ...errors import Error
@@ -58,17 +58,15 @@ class Format1:
         self._unsaved = set()
         return add_acted(unsaved)
 
-    def jobs(self) -> Iterator[tuple[str, Step]]:
+    def jobs(self, entry_number: Callable[[str], int]) -> Iterator[tuple[str, Step]]:
         for lane in sorted(self._folder.glob("lanes/*")):
             for file, offset, item in _items(lane):
                 head, _, data = item.partition(b"\n")
                 label, identifier, words, is_piped = json.loads(head)
                 source = self._source(file, offset + len(head) + 1, len(data))
                 if not self._is_known(source, add=True):
-                    yield (
-                        lane.name,
-                        Step(label, source, identifier, len(item), "PIPE" if is_piped else "EXEC", (), words),
-                    )
+                    action = "PIPE" if is_piped else "EXEC"
+                    yield lane.name, Step(entry_number(label), source, identifier, len(item), action, (), words)
 
     def products(self) -> Iterator[tuple[str, Info]]:
         early = ((file, 0, file.read_bytes()) for file in sorted(self._folder.glob("early/*")))

@@ -40,7 +40,8 @@ class LaneKind(StrEnum):
 class Step(NamedTuple):
     """What one entry does with one product."""
 
-    label: str
+    #: Its number in its table.
+    entry: int
     source: Source
     identifier: str
     #: What it adds to a backlog.

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from ...store.ledger.pqact import JournalChange, SavedTable, TableRows, insert_jobs
 from ...store.places import Store
+from .accounts import WHOLE_TABLE
 from .jobs import Job, LaneKind, Step, named_paths
 
 _LOGGED_JOB = struct.Struct("<q")  # a job's number; negative if its sync has failed
@@ -32,16 +33,18 @@ def boot_name(state_dir: str) -> bytes:
 class Journal:
     """`log_done` and `trim_done_log` belong to the event loop. Whatever uses the ledger blocks."""
 
-    def __init__(self, store: Store, saved: SavedTable, boot: bytes, name: str) -> None:
+    def __init__(self, store: Store, saved: SavedTable, boot: bytes) -> None:
         self.rows = TableRows(store.ledger.database, saved.id)
         self._disk = store.disk
         self._boot = boot
-        self._name = name
-        self._last_inherited = saved.last_job
+        #: The entries' numbers by their lines, for the jobs of earlier formats, which name `file:line`.
+        self.entry_at: dict[str, int] = {}
         #: Jobs that have been carried out and are still in the ledger. False for one whose sync has failed.
         self.done: dict[int, bool] = {}
         #: Those of them that the next save may forget, each with the oldest product that it needs until then.
         self.finished: dict[int, int | None] = {}
+        #: Finished jobs that must be forgotten in the very commit that records their failures.
+        self.failed: list[int] = []
         self._path = f"{store.state_dir}/pqact-{saved.id}.marks"
         if not saved.last_job:  # any done log is that of a ledger that was lost
             self._disk.remove(self._path)
@@ -62,8 +65,12 @@ class Journal:
             with contextlib.suppress(OSError):
                 self.remove_done_log()
 
-    def finish(self, number: int) -> None:
-        self.log_done(number)
+    def finish(self, number: int, *, has_failed: bool = False) -> None:
+        """One that has failed is not logged. After a kill it is either on record as failed, or is done again."""
+        if has_failed:
+            self.failed.append(number)
+        else:
+            self.log_done(number)
         self.finished[number] = None
 
     def trim_done_log(self) -> None:
@@ -84,11 +91,12 @@ class Journal:
         jobs = []
         for number, name, body, offsets in self.rows.jobs(after, limit, lane):
             steps, earlier, volume = json.loads(body)
-            steps = list(map(Step._make, steps))
-            if number <= self._last_inherited:  # the table may have had another name then
-                steps = [step._replace(label=f"{self._name}:{step.label.rpartition(':')[2]}") for step in steps]
+            steps = [Step(self.entry_number(entry), *rest) for entry, *rest in steps]
             jobs.append(Job(number, name, steps, earlier, volume, json.loads(offsets or "{}")))
         return jobs
+
+    def entry_number(self, named: int | str) -> int:
+        return named if isinstance(named, int) else self.entry_at.get(named.rpartition(":")[2], WHOLE_TABLE)
 
 
 def add_jobs(jobs: list[Job], directory: str) -> list[JournalChange]:

@@ -5,7 +5,7 @@ import contextlib
 import json
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
 from ...config.sections import Pqact
@@ -14,8 +14,9 @@ from ...runtime.gate import wait_for_wake
 from ...runtime.problems import Area
 from ...runtime.retry import Backoff, retry
 from ...runtime.threads import in_thread
-from ...store.ledger.pqact import JournalChange, SavedTable
+from ...store.ledger.pqact import JournalChange, SavedTable, expire_failures, forget_jobs
 from ...store.queue import QueueEntry
+from .accounts import EntryAccounts
 from .format1 import Format1
 from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source, StoredProduct, named_paths, with_folders
 from .journal import Journal
@@ -37,14 +38,21 @@ class Context:
         self.saved = saved
         self.rules = rules
         self.queue = outside.queue
-        self.accounts = outside.accounts
-        self.journal = Journal(outside.store, saved, outside.boot, rules.name)
+        self.problems = outside.problems
+        self.journal = Journal(outside.store, saved, outside.boot)
+        self.accounts = EntryAccounts(outside.problems, rules, entries := self.journal.rows.entries())
+        # Format 2 kept no entries, so it is not known since when a table that has worked has had them.
+        self.accounts.use(rules, 0 if saved.last_job and not entries else saved.position)
+        self.accounts.take_counts(self.journal.rows.count_failures())
+        self.journal.entry_at = {str(entry.line): stats.number for entry, stats in self.accounts.of_entry.items()}
         self.format_1 = Format1(outside.store, json.loads(saved.description)["format_1"])
         #: The least recently used first.
         self.lanes: dict[str, Lane] = {}
         self.tasks: set[asyncio.Task[None]] = set()
         #: The unfinished jobs whose programs have been given their products.
         self.handed_over: set[int] = set()
+        #: The unfinished jobs that a `rerun` waits for.
+        self.awaited: set[int] = set()
         #: What waits for programs.
         self.backlog_bytes = 0
         #: Programs that count against `max_children` and `max_pipes`, and those that are starting or ending.
@@ -52,7 +60,10 @@ class Context:
         #: How many `EXEC -wait` jobs the lanes have yet to do.
         self.open_waits = 0
         self.is_stopping = False
+        #: Set it to have the table save before its next second is up.
+        self.save_wanted = asyncio.Event()
         self._changed = asyncio.Event()
+        self._saving_accounts = asyncio.Lock()
 
     @property
     def settings(self) -> Pqact:
@@ -84,20 +95,54 @@ class Context:
                 raise error
             what = "pqact cannot save its progress, so it waits"
             cure = "make room in the state directory"
-            self.accounts.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
+            self.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
 
-        await retry(lambda: in_thread("pqact", self.journal.rows.commit, changes, durable), OSError, Backoff(), report)
-        self.accounts.problems.clear(Area.PQACT, subject)
+        await retry(lambda: self.commit_once(changes, durable=durable), OSError, Backoff(), report)
+        self.problems.clear(Area.PQACT, subject)
 
-    async def load(self, sources: set[Source], job: int | None = None) -> dict[Source, StoredProduct]:
-        """Those of the products that are still there."""
+    async def commit_once(self, changes: list[JournalChange], *, durable: bool) -> None:
+        """It takes along what the accounts have not saved, so no job is forgotten before its failure is on record."""
+        journal = self.journal
+        if not (self.accounts.has_unsaved or journal.failed):
+            await in_thread("pqact", journal.rows.commit, changes, durable)
+            return
+        async with self._saving_accounts:
+            unsaved = self.accounts.unsaved()
+            failed = list(journal.failed)
+            await in_thread("pqact", journal.rows.commit, [*changes, *unsaved.changes, *forget_jobs(failed)], durable)
+            self.accounts.mark_saved(unsaved)
+            del journal.failed[: len(failed)]
+
+    async def count_failures(self) -> None:
+        """Forget those whose products have left the queue, and bring the accounts up to date with the rest."""
+        rows = self.journal.rows
+        start = self.queue.start
+        if self.accounts.has_unsaved:
+            await self.commit([], durable=False)
+        if expired := await in_thread("pqact", rows.count_failures, start):
+            await self.commit([expire_failures(start)], durable=False)
+            self.accounts.note_expired(expired)
+        async with self._saving_accounts:
+            self.accounts.take_counts(await in_thread("pqact", rows.count_failures))
+
+    def note_done(self, job: int) -> None:
+        if job in self.awaited:
+            self.awaited.remove(job)
+            self.notify()
+
+    async def find(self, places: Iterable[int]) -> list[QueueEntry]:
+        """Those that the queue still has, in its order."""
         listed: dict[int, QueueEntry] = {}
-        is_of_lost_queue = job is not None and job <= self.saved.orphaned
-        numbers = [] if is_of_lost_queue else sorted(source for source in sources if isinstance(source, int))
+        numbers = sorted(places)
         for number in numbers:
             if number not in listed:
                 listed |= {e.seq: e for e in await self.queue.cursor(number).read(min(256, 4 * len(numbers) - 3))}
-        entries = [listed[number] for number in numbers if number in listed]
+        return [listed[number] for number in numbers if number in listed]
+
+    async def load(self, sources: set[Source], job: int | None = None) -> dict[Source, StoredProduct]:
+        """Those of the products that are still there."""
+        is_of_lost_queue = job is not None and job <= self.saved.orphaned
+        entries = [] if is_of_lost_queue else await self.find(source for source in sources if isinstance(source, int))
         found = zip(entries, await self.queue.load(entries), strict=True)
         products: dict[Source, StoredProduct] = {
             e.seq: StoredProduct(e.info, data) for e, data in found if data is not None
@@ -138,6 +183,11 @@ class Lane(ABC):
         """The product that reading should pause for, rather than push it out of the queue. A program gets a moment."""
         is_new = asyncio.get_running_loop().time() - self.busy_since < _MOMENT_SECONDS
         return self.in_hand.oldest_product if self.in_hand and is_new else None
+
+    @property
+    def progress(self) -> int:
+        """It rises with each job that it has done."""
+        return self._done_through
 
     @property
     def is_in_trouble(self) -> bool:

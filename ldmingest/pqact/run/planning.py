@@ -2,11 +2,12 @@
 
 import hashlib
 import json
+from collections.abc import Container
 from functools import lru_cache
 
 from ...ldm.product import Info
 from ...level2.keys import Kind, parse_key
-from ...runtime.log import log
+from ...runtime.log import Verbosity, log
 from ..language.conf import FILE_ACTIONS, Entry
 from ..language.plan import Planner
 from .accounts import OUTLASTED
@@ -37,7 +38,8 @@ class JobMaker:
         self._planned: list[list[_Planned]] = []
         self._paths: set[str] = set()
 
-    def add(self, source: Source, info: Info, *, with_files: bool = True) -> None:
+    def add(self, source: Source, info: Info, *, with_files: bool = True, again: Container[int] | None = None) -> None:
+        """`again` has the numbers of the entries to run, if this is not the product's first turn."""
         context = self._context
         accounts = context.accounts
         planner = context.rules.planner
@@ -45,15 +47,20 @@ class JobMaker:
         planned: list[_Planned] = []
         for match in context.rules.conf.matches(info):
             entry = match.entry
-            stats = accounts[entry.label]
+            stats = accounts.of_entry[entry]
             is_file = entry.action in FILE_ACTIONS
-            stats.matches += 1
+            if again is None:
+                stats.matches += 1
+            elif stats.number not in again:
+                continue
             if entry.action == "NOOP" or (is_file and not with_files):
+                if Verbosity.is_debug:
+                    accounts.log_action(_without_words(entry, stats.number, source, info), "nothing to do")
                 continue
             try:
                 words = planner.plan(match, info, ledger)
             except ValueError as error:
-                accounts.fail(entry.label, str(error), info.identifier)
+                accounts.fail(_without_words(entry, stats.number, source, info), str(error))
                 continue
             options = _in_order(entry.options)
             lane = None
@@ -65,13 +72,15 @@ class JobMaker:
                 if not stats.served:
                     log.info("assembly writes this entry's files", entry=entry.label, path=words[0])
                 stats.served += 1
+                if Verbosity.is_debug:
+                    accounts.log_action(_without_words(entry, stats.number, source, info), "served by assembly")
                 continue
             else:
                 options = self._opened_with((entry.action, words[0]), options)
                 self._paths.add(words[0])
             size = _STEP_BYTES + (0 if entry.action == "EXEC" else info.size)
             planned.append(
-                (Step(entry.label, source, info.identifier, size, entry.action, options, words), lane, volume)
+                (Step(stats.number, source, info.identifier, size, entry.action, options, words), lane, volume)
             )
         if planned:
             self._planned.append(planned)
@@ -109,7 +118,8 @@ class JobMaker:
             for step, program_lane, volume in planned:
                 lane = program_lane or f"file-{known[step.words[0]][1]}"
                 if is_crowded and (refusal := self._refusal(lane)):
-                    context.accounts.drop(step.label, refusal)
+                    context.accounts.drop(step.entry, refusal)
+                    context.accounts.remember(step, refusal)
                 elif program_lane:
                     jobs.append(self.new_job(lane, [step], files | (waits if step.action == "EXEC" else {}), volume))
                     if "wait" in step.options:
@@ -145,6 +155,11 @@ class JobMaker:
         # Only a lane that holds more than its share loses anything.
         is_over = context.backlog_bytes >= limit and lane.backlog_bytes >= limit / len(context.lanes)
         return "the backlog is at max_backlog" if is_over else None
+
+
+def _without_words(entry: Entry, number: int, source: Source, info: Info) -> Step:
+    """For the accounts, where there is nothing to carry out."""
+    return Step(number, source, info.identifier, 0, entry.action, (), [])
 
 
 @lru_cache(maxsize=512)

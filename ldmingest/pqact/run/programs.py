@@ -23,11 +23,13 @@ class Program:
         self._pipe = pipe
 
     @classmethod
-    async def start(cls, words: list[str], directory: Path, piped: bool) -> "Program":
-        """Raises OSError or ValueError."""
+    async def start(cls, words: list[str], directory: Path, piped: bool, label: str | None) -> "Program":
+        """Its error output is logged under the entry's label, or else shares ours. Raises OSError or ValueError."""
         ends: tuple[int, ...] = os.pipe() if piped else ()
         try:
-            child = await Child.start([word.encode(WIRE_TEXT) for word in words], directory, *ends[:1])
+            argv = [word.encode(WIRE_TEXT) for word in words]
+            about = {"entry": label, "program": words[0]} if label else None
+            child = await Child.start(argv, directory, *ends[:1], about=about)
         except BaseException:
             for end in ends:
                 os.close(end)
@@ -68,6 +70,13 @@ class Program:
             else:
                 rest = rest[written:]
                 self.bytes_written += written
+
+    async def end(self, seconds: float, problem: str | None = None) -> str | None:
+        """Give it that long to exit. Return what went wrong, if anything did; `problem` is what `feed` has said."""
+        ending = await self.child.finish(seconds)
+        says_more = not self.is_stuck and (self.child.status or 0) > 0
+        cause = ending if says_more else problem or ending
+        return cause and cause + self.child.last_words(1)
 
     def bytes_read(self) -> int:
         unread = array.array("i", [0])

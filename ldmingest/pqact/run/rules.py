@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...config.sections import Pqact
-from ...config.settings import Config
+from ...config.settings import Config, Origin
 from ...ldm.messages import Spec
 from ...ldm.posix import Selector
 from ...ldm.product import Info
 from ...level2.keys import parse_key
+from ...runtime.problems import Problems
 from ...store.places import Store
 from ...store.queue import ProductQueue
 from ..language.conf import Conf
 from ..language.load import load_conf, table_name
 from ..language.plan import Planner
-from .accounts import EntryAccounts
 from .descriptors import Descriptors
 from .files import Files
 from .programs import Program
@@ -28,13 +28,15 @@ class Surroundings:
 
     queue: ProductQueue
     store: Store
-    accounts: EntryAccounts
+    problems: Problems
     boot: bytes
     open_files: Callable[[], Files] = Files
-    start_program: Callable[[list[str], Path, bool], Awaitable[Program]] = Program.start
+    start_program: Callable[[list[str], Path, bool, str | None], Awaitable[Program]] = Program.start
     descriptors: Descriptors = field(default_factory=Descriptors)
     #: The time of this start, if no earlier work was on record then.
     began_afresh: float | None = None
+    #: `rerun` runs the tables while no daemon does. They then leave all other work to the next start.
+    is_visit: bool = False
 
 
 class TableRules(NamedTuple):
@@ -49,6 +51,7 @@ class TableRules(NamedTuple):
     directory: Path
     sites: frozenset[str]
     gap_timeout: float
+    origin: Origin
     #: A position in the queue at which the table ends for good.
     until: int | None = None
 
@@ -66,6 +69,7 @@ class TableRules(NamedTuple):
             directory,
             frozenset(config.sites),
             config.assembly.gap_timeout,
+            config.origin,
         )
 
     def selects(self, info: Info) -> bool:

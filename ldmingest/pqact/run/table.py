@@ -12,7 +12,7 @@ import asyncio
 import contextlib
 import math
 from bisect import bisect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import accumulate, islice
 from typing import TypeVar
 
@@ -21,9 +21,18 @@ from ...ldm.product import Info
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
 from ...runtime.threads import in_thread
-from ...store.ledger.pqact import JournalChange, SavedTable, forget_jobs, forget_table, set_fields, set_volumes
-from .accounts import OVERRUN
-from .feeding import Decoder, ProgramPerJob
+from ...store.ledger.pqact import (
+    JournalChange,
+    SavedTable,
+    forget_failures,
+    forget_jobs,
+    forget_table,
+    set_fields,
+    set_volumes,
+)
+from .accounts import OVERRUN, WHOLE_TABLE
+from .decoder import Decoder
+from .feeding import ProgramPerJob
 from .filing import FileLane
 from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source
 from .journal import add_jobs
@@ -38,6 +47,7 @@ _ROUND_BYTES = 8 << 20
 _ROUND_SECONDS = 0.1
 _TICK_SECONDS = 0.1
 _SAVE_SECONDS = 1.0
+_FAILURES_COUNTED_A_SECOND = 20_000
 #: At a stop: how long to go on filing, to wait for programs, and to wait for syncs.
 _FILING_SECONDS = 8.0
 _PROGRAM_SECONDS = 0.5
@@ -72,14 +82,25 @@ class Table:
         #: The lane that the table is waiting for, and how long programs have held up this round.
         self._awaited: Lane | None = None
         self._held_seconds = 0.0
-        self._save_wanted = asyncio.Event()
+        #: Jobs are made and released by one at a time, since a lane takes them in the order of their numbers.
+        self._turn = asyncio.Lock()
         self._end = rules.until
         self._hurry: asyncio.Event | None = None
         self.is_removed = rules.until is not None
+        self.is_running = False
+
+    @property
+    def is_ending(self) -> bool:
+        return self._end is not None
 
     @property
     def behind(self) -> int:
         return self._cursor.behind
+
+    def use(self, rules: TableRules) -> str:
+        """Return, in words, how their entries differ from those that were in force."""
+        self.context.rules = rules
+        return self.context.accounts.use(rules, self._cursor.position)
 
     def stop(self, hurry: asyncio.Event) -> None:
         """`run` returns once all that is in the queue now has been acted on, or after `hurry` once it is saved."""
@@ -101,8 +122,10 @@ class Table:
         context.queue.pressure_listeners.add(pressure.set)
         try:
             async with asyncio.TaskGroup() as context.group:
+                self.is_running = True
                 context.spawn(self._keep_watch(pressure))
                 context.spawn(self._keep_saved())
+                context.spawn(self._keep_failures_counted())
                 await self._wind_down(context.spawn(self._read()))
                 for task in list(context.tasks):
                     task.cancel()
@@ -110,13 +133,14 @@ class Table:
             for number in context.handed_over:
                 context.journal.finish(number)
             is_over = self.is_removed and not context.lanes and self._needed >= (self._end or 0)
-            await self._save(set_fields(is_running=False))
+            await self._save(set_fields() if context.outside.is_visit else set_fields(is_running=False))
             if not context.journal.done:
                 context.journal.remove_done_log()
                 await context.commit(forget_table() if is_over else [], durable=False)
         except* OSError as errors:
             raise StateLost(f"pqact cannot use the state directory: {describe(errors.exceptions[0])}") from None
         finally:
+            self.is_running = False
             context.queue.pressure_listeners.discard(pressure.set)
             self.protect(None)
             if self.is_removed:
@@ -144,13 +168,26 @@ class Table:
         )
 
     async def _read(self) -> None:
+        if self.context.outside.is_visit:
+            await self.context.until(lambda: self._end is not None)
+            return
+        async with self._turn:
+            await self._take_up_earlier_work()
+        while self._end is None or self._cursor.position < self._end:
+            await self._read_round()
+        if self.is_removed:
+            async with self._turn:
+                await self._take([], heard_before=math.inf)
+        self._needed = max(self._needed, self._end)
+
+    async def _take_up_earlier_work(self) -> None:
         context = self.context
         format_1 = context.format_1
         last = 0
         while last < self.saved.last_job and (jobs := await in_thread("pqact", context.journal.jobs, last, 16)):
             await self._release(jobs)
             last = jobs[-1].number
-        old_jobs = format_1.jobs()
+        old_jobs = format_1.jobs(context.journal.entry_number)
         old_products = format_1.products()
         while format_1.has_files and (steps := await in_thread("pqact", _next_round, old_jobs)):
             await self._finish_round([self._maker.new_job(lane, [step], {}) for lane, step in steps])
@@ -160,11 +197,6 @@ class Table:
         while format_1.has_files and (some := await in_thread("pqact", _next_round, old_products)):
             await self._take(some)
         format_1.is_taken_over = True
-        while self._end is None or self._cursor.position < self._end:
-            await self._read_round()
-        if self.is_removed:
-            await self._take([], heard_before=math.inf)
-        self._needed = max(self._needed, self._end)
 
     async def _read_round(self) -> None:
         context = self.context
@@ -185,7 +217,7 @@ class Table:
         if entries[count:]:
             cursor.position = entries[count].seq
         if cursor.missed:
-            context.accounts.drop(context.rules.name, OVERRUN, cursor.missed)
+            context.accounts.drop(WHOLE_TABLE, OVERRUN, cursor.missed)
             cursor.missed = 0
         selects = context.rules.selects
         format_1 = context.format_1
@@ -194,7 +226,8 @@ class Table:
             products = [(number, info) for number, info in products if not format_1.has_acted(info)]
         # A hole is passed only when the record that fills it cannot be waiting further on in the queue.
         patience = math.inf if cursor.behind else context.rules.gap_timeout * (context.settings.order == "record")
-        await self._take(products, heard_before=began - patience)
+        async with self._turn:
+            await self._take(products, heard_before=began - patience)
         if entries and cursor.behind < len(entries) + _ROUND_PRODUCTS // 8 and self._end is None:
             await asyncio.sleep(began + _ROUND_SECONDS - loop.time())
 
@@ -214,7 +247,7 @@ class Table:
             if source in infos:
                 self._maker.add(source, infos[source])
             else:
-                context.accounts.drop(context.rules.name, OVERRUN)
+                context.accounts.drop(WHOLE_TABLE, OVERRUN)
             if not count % 256:
                 await asyncio.sleep(0)
         if due or self._cursor.position != self._needed or products:
@@ -239,8 +272,7 @@ class Table:
     async def _release(self, jobs: list[Job]) -> None:
         context = self.context
         for job in jobs:
-            lane = context.lanes.pop(job.lane, None) or self._open_lane(job.lane)
-            context.lanes[job.lane] = lane
+            lane = self._lane_for(job)
             was_busy = lane.is_busy
             lane.put(job)
             self._awaited = lane
@@ -249,11 +281,40 @@ class Table:
             elif lane.kind is LaneKind.WAIT and not was_busy and job.number > self._released:
                 await context.until(lane.is_idle_or_in_trouble, context.settings.wait_limit)
                 if lane.is_busy:
-                    log.warning(
-                        "EXEC -wait is past wait_limit; actions on other files go ahead", entry=job.steps[0].label
-                    )
+                    label = context.accounts[job.steps[0].entry].entry
+                    log.warning("EXEC -wait is past wait_limit; actions on other files go ahead", entry=label)
             self._awaited = None
             self._released = max(self._released, job.number)
+
+    async def start_again(self, products: Mapping[int, Collection[int]], infos: Mapping[int, Info]) -> list[Job]:
+        """Give each product, by its place in the queue, another turn with the entries of those numbers.
+
+        Its failures are forgotten in the commit that stores its jobs, so a job that fails again is on record again.
+        The table waits for none of these jobs.
+        """
+        context = self.context
+        if infos and context.queue.durable <= max(infos):
+            await context.queue.sync()
+        async with self._turn:
+            if self._end is not None:
+                return []
+            in_force = {stats.number for stats in context.accounts.of_entry.values()}
+            for product in filter(infos.__contains__, products):
+                self._maker.add(product, infos[product], again=products[product])
+            jobs = await self._maker.take_jobs(asyncio.get_running_loop().time())
+            tried = [(product, entry) for product in infos for entry in products[product] if entry in in_force]
+            changes = [*add_jobs(jobs, context.rules.planner.directory), forget_failures(tried)]
+            await context.commit([*changes, set_fields(last_job=self._maker.last_job)], durable=False)
+            for job in jobs:
+                context.awaited.add(job.number)
+                self._lane_for(job).put(job)
+                self._released = job.number
+        return jobs
+
+    def _lane_for(self, job: Job) -> Lane:
+        lanes = self.context.lanes
+        lane = lanes[job.lane] = lanes.pop(job.lane) if job.lane in lanes else self._open_lane(job.lane)
+        return lane
 
     def _open_lane(self, name: str) -> Lane:
         lane = _LANES[LaneKind.of(name)](name, self.context)
@@ -280,7 +341,7 @@ class Table:
                 async with asyncio.timeout(_TICK_SECONDS):
                     await pressure.wait()
                 pressure.clear()
-                self._save_wanted.set()
+                context.save_wanted.set()
                 for lane in context.lanes.values():
                     lane.sync_soon()
                 await asyncio.sleep(_TICK_SECONDS / 10)
@@ -298,11 +359,21 @@ class Table:
     async def _keep_saved(self) -> None:
         context = self.context
         while True:
-            await wait_for_wake(self._save_wanted, _SAVE_SECONDS)
-            if context.journal.finished:
+            await wait_for_wake(context.save_wanted, _SAVE_SECONDS)
+            if context.journal.finished or context.accounts.has_unsaved:
                 await self._save()
             with contextlib.suppress(OSError):
                 context.journal.trim_done_log()
+
+    async def _keep_failures_counted(self) -> None:
+        context = self.context
+        counted = None
+        while True:
+            await asyncio.sleep(max(_SAVE_SECONDS, context.accounts.remembered / _FAILURES_COUNTED_A_SECOND))
+            if context.accounts.remembered and counted != (context.accounts.remembered, context.queue.start):
+                start = context.queue.start
+                await context.count_failures()
+                counted = (context.accounts.remembered, start)
 
     async def _save(self, *more: JournalChange) -> None:
         context = self.context
@@ -310,6 +381,7 @@ class Table:
         numbers = list(journal.finished)
         await context.commit([*forget_jobs(numbers), set_fields(released=self._released), *more], durable=True)
         for number in numbers:
-            del journal.finished[number], journal.done[number]
+            del journal.finished[number]
+            journal.done.pop(number, None)
         if context.format_1.has_files and context.format_1.is_taken_over:
             await in_thread("pqact", context.format_1.remove_spent_files, journal.rows)

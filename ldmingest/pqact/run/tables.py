@@ -4,10 +4,11 @@ import asyncio
 import hashlib
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from ...config.sections import Pqact
 from ...config.settings import Config
@@ -15,7 +16,8 @@ from ...errors import ConfigError, Error, StateLost, describe
 from ...ldm.product import Info
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
-from ...runtime.service import Apply, Service, StopStep
+from ...runtime.problems import Area
+from ...runtime.service import Apply, Handler, Payload, Service, StopStep
 from ...runtime.status import MetricsOnly, Report, Status
 from ...runtime.threads import in_thread
 from ...runtime.units import say_count
@@ -30,7 +32,8 @@ from ...store.ledger.pqact import (
 )
 from ...store.state import require_writable
 from ..language.conf import Conf
-from .accounts import OVERRUN, EntryStatus
+from .accounts import OVERRUN, WHOLE_TABLE, EntryAccounts, EntryStatus
+from .again import dismiss, run_again
 from .filing import FileLane
 from .format1 import old_name
 from .lanes import Context
@@ -69,11 +72,39 @@ class Tables(Service[Config]):
         #: The file systems for which work was still waiting when a table stopped.
         self.unfinished: set[str] = set()
         self._unstarted: list[Table] = []
+        #: Those of the tables that the stop has ended.
+        self._stopped: list[EntryAccounts] = []
         self._changed = asyncio.Event()
         self._is_stopping = False
 
     def matches(self, info: Info) -> bool:
         return any(t.context.rules.selects(info) and t.context.rules.conf.matches(info) for t in self.running)
+
+    @property
+    def accounts(self) -> list[EntryAccounts]:
+        return [*(table.context.accounts for table in self.running), *self._stopped]
+
+    def handlers(self) -> Mapping[str, Handler]:
+        async def rerun(request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
+            return (await run_again(self._table_for(request), dict(request["products"])))._asdict()
+
+        async def forget(request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
+            await dismiss(self._table_for(request), dict(request["products"]))
+            return {}
+
+        async def save(_request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
+            """For a command that is about to read the ledger."""
+            for table in list(self.running):
+                await table.context.commit_once([], durable=False)
+            return {}
+
+        return {"save failures": save, "rerun products": rerun, "dismiss products": forget}
+
+    def _table_for(self, request: dict[str, Any]) -> Table:
+        for table in self.running if request["queue"] == self._outside.queue.identity else ():
+            if table.saved.id == request["table"]:
+                return table
+        raise Error("the daemon no longer runs that table, or has another queue")
 
     async def open(self) -> None:
         await self._configure(self._configured, self._config)
@@ -87,18 +118,23 @@ class Tables(Service[Config]):
         for directory in {rules.directory for rules in configured} - {rules.directory for rules in self._configured}:
             require_writable(directory, "pqact's directory")
 
-        async def apply() -> None:
+        async def apply() -> list[str]:
             try:
-                await self._configure(configured, new)
+                changes = await self._configure(configured, new)
             except OSError as error:
                 raise StateLost(f"pqact cannot save its new tables: {describe(error)}") from None
             for rules in configured:
                 log.info("pqact file reloaded", file=str(rules.settings.file), entries=len(rules.conf.entries))
+            return changes
 
         return apply
 
-    async def _configure(self, configured: Sequence[TableRules], config: Config) -> None:
-        """At the start and at each reload. A table that has left the configuration still finishes its work."""
+    async def _configure(self, configured: Sequence[TableRules], config: Config) -> list[str]:
+        """At the start and at each reload. A table that has left the configuration still finishes its work.
+
+        Return, in words, the changes in the tables that were running.
+        """
+        changes = []
         outside = self._outside
         self._config = config
         running = {table.saved.id: table for table in self.running}
@@ -110,23 +146,23 @@ class Tables(Service[Config]):
                 table.protect(0)
                 self.running.append(table)
                 self._unstarted.append(table)
-            if rules:
-                table.context.rules = rules
-            else:
+            elif rules and (change := table.use(rules)):
+                changes.append(f"the table {rules.name} ({change})")
+            if not rules:
                 table.remove()
+            await table.context.commit_once([], durable=False)
+            await table.context.count_failures()
         self._configured = configured
-        self._keep_accounts(configured)
         self._changed.set()
-        for rules in configured:
-            for warning in rules.conf.warnings:
-                log.warning("pqact file", detail=warning, always=True)
-            for note in rules.conf.notes:
-                log.info("pqact file", detail=note)
+        for warning in dict.fromkeys(warning for rules in configured for warning in rules.conf.warnings):
+            log.warning("pqact file", detail=warning, always=True)
+        return changes
 
     def _register(
         self, configured: Sequence[TableRules], position: int, leaving: set[int]
     ) -> list[tuple[SavedTable, TableRules | None]]:
         queue = self._outside.queue
+        problems = self._outside.problems
         wanted = [description_of(rules, configured) for rules in configured]
         was_used_by_format_1 = has_any_acted(self._database)
         with self._database.write() as transaction:
@@ -145,26 +181,11 @@ class Tables(Service[Config]):
             for row in (row for row in rows if row.queue != queue.identity):
                 move_to_queue(transaction, row.id, queue.identity)
                 what = "pqact has lost its place: it may have missed products, and may act on some again"
-                self._outside.accounts.notice(
-                    "queue", what, "the product queue was lost", "check its files for repeats"
-                )
+                cause = "the product queue was lost"
+                problems.notice(Area.PQACT, "queue", what=what, cause=cause, cure="check its files for repeats")
             rows = [row for row in saved_tables(transaction) if row.id not in leaving]
         rules_of = {number: configured[place] for place, number in saved_for.items()}
         return [(row, rules_of.get(row.id)) for row in rows]
-
-    def _keep_accounts(self, configured: Sequence[TableRules]) -> None:
-        accounts = self._outside.accounts
-        labels = [entry.label for rules in configured for entry in rules.conf.entries]
-        labels += [rules.name for rules in configured]
-        for label in accounts.keys() - set(labels):
-            accounts.succeed(label)
-            if not accounts[label].backlog:
-                del accounts[label]
-        for label in labels:
-            accounts.setdefault(label, EntryStatus(label))
-        for entry in (entry for rules in configured for entry in rules.conf.entries):
-            accounts[entry.label].pattern = entry.pattern.text
-            accounts[entry.label].action = entry.action
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
@@ -183,6 +204,10 @@ class Tables(Service[Config]):
         lanes = table.context.lanes.values()
         self.unfinished |= {lane.mount for lane in lanes if isinstance(lane, FileLane) and lane.is_in_trouble}
         self.running.remove(table)
+        if self._is_stopping:
+            self._stopped.append(table.context.accounts)
+        else:
+            table.context.accounts.clear_problems()
         self._changed.set()
 
     async def _forget_format_1(self, contexts: list[Context]) -> None:
@@ -202,14 +227,14 @@ class Tables(Service[Config]):
 
     def _undone(self) -> list[str]:
         """What `pipe` must own up to at the end of its input."""
-        accounts = self._outside.accounts
+        entries = [stats for accounts in self.accounts for stats in accounts.values()]
         lines = []
         if self.unfinished:
             lines.append(f"pqact could not finish its files on {', '.join(sorted(self.unfinished))}")
             lines.append("their products wait in the queue; mend that file system, and the next start writes them")
-        elif waiting := [label for label, stats in accounts.items() if stats.backlog]:
+        elif waiting := [stats.entry for stats in entries if stats.backlog]:
             lines.append(f"the programs of {', '.join(waiting)} are stuck; their products wait for the next start")
-        if count := accounts.overruns:
+        if count := sum(accounts.overruns for accounts in self.accounts):
             lines.append(f"pqact missed {say_count(count, 'product')}: {OVERRUN}")
         return lines
 
@@ -219,22 +244,19 @@ class Tables(Service[Config]):
     def status(self) -> Report:
         tables = [self._table_status(table) for table in self.running]
         shown = {entry.entry for table in tables for entry in table.entries}
-        others = [counters for label, counters in self._outside.accounts.items() if label not in shown]
+        others = [stats for accounts in self.accounts for stats in accounts.values() if stats.entry not in shown]
         return {"pqact": tables, "other pqact counters": MetricsOnly(others)}
 
     def _table_status(self, table: Table) -> TableStatus:
-        accounts = self._outside.accounts
+        accounts = table.context.accounts
         rules = table.context.rules
         return TableStatus(
             file=str(rules.settings.file),
             removed=table.is_removed,
             behind=table.behind,
-            missed=accounts[rules.name].dropped if rules.name in accounts else 0,
+            missed=accounts[WHOLE_TABLE].dropped,
             programs=table.context.children + table.context.pipes,
-            entries=[
-                accounts.get(entry.label) or EntryStatus(entry.label, entry.pattern.text, entry.action)
-                for entry in rules.conf.entries
-            ],
+            entries=list(accounts.of_entry.values()),
         )
 
 
@@ -244,6 +266,8 @@ def description_of(rules: TableRules, configured: Sequence[TableRules]) -> Descr
     entries = [(entry.feed, entry.pattern.text, entry.action, entry.arguments.text) for entry in rules.conf.entries]
     return {
         "file": str(settings.file),
+        "name": rules.name,
+        "order": settings.order,
         "filter": f"{settings.feed} {settings.pattern}",
         "entries": hashlib.sha256(json.dumps(entries).encode()).hexdigest(),
         "directory": str(rules.directory),

@@ -14,7 +14,6 @@ from itertools import accumulate
 
 from ...errors import describe
 from ...runtime.buffer import Buffer, Data, LongData, in_memory, joined, part_of, steps_of
-from ...runtime.log import log
 from .files import FileFacts, Files, unless_passing
 from .jobs import Job, Source, Step, StoredProduct
 from .payload import payload
@@ -181,6 +180,3 @@ class Writing:
                     files.feed(path, some)
                 if "close" in step.options:
                     files.close(path)
-        for step in target.steps if "log" in options else ():
-            if "log" in step.options:
-                log.info("filed", entry=step.label, product=step.identifier, path=step.words[0])

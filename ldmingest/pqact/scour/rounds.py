@@ -101,8 +101,10 @@ class Rounds(Service[Config]):
     def prepare_reload(self, old: Config, new: Config) -> Apply:
         conf = load_scour(new)
 
-        async def apply() -> None:
+        async def apply() -> list[str]:
+            is_edited = conf != self._conf and old.scour == new.scour
             self.use(conf)
+            return [f"the rules of {conf.settings.file.name}"] if conf and is_edited else []
 
         return apply
 

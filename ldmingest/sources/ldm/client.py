@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from ...config.requests import Request, requests_for
 from ...config.sections import Mode, Upstream
 from ...errors import Error
 from ...ingest.intake import Position
@@ -22,7 +23,7 @@ from ...runtime.problems import Trouble
 from ...runtime.retry import Backoff, retry
 from ...store.ledger.volumes import ResumePoint
 from .link import ClosedByPeer, Link
-from .requests import PEACE_SECONDS, YIELD_SECONDS, Request, Rivalry, requests_for, resume_name
+from .requests import PEACE_SECONDS, YIELD_SECONDS, Rivalry, resume_name
 
 _HANDSHAKE_SECONDS = 30.0
 _HEALTHY_SECONDS = 60.0
@@ -38,7 +39,7 @@ class Sink(Protocol):
 
     def stream(self, info: Info, source: SourceStats, reach: Callable[[], Position]) -> Inflow | None: ...
 
-    def wants(self, info: Info) -> bool: ...
+    def wants(self, info: Info, source: SourceStats) -> bool: ...
 
     def too_large(self, info: Info, source: SourceStats, position: Position | None = None) -> None: ...
 
@@ -79,6 +80,11 @@ class UpstreamClient:
                     group.create_task(connection.run(since, raise_refusal))
         except* Refused as refusals:
             raise refusals.exceptions[0] from None
+
+    @property
+    def has_place(self) -> bool:
+        """Whether a product has ever come by this request."""
+        return any(connection.signature for connection in self._connections)
 
     @property
     def is_whole(self) -> bool:
@@ -169,7 +175,7 @@ class _Connection:
             cure = error.cure or "check the network and the upstream; the daemon keeps trying"
             self.trouble = Trouble(
                 name,
-                f"The upstream {name} is not feeding us.",
+                f"The upstream {self._stats.title} is not feeding us.",
                 error.cause,
                 f"{cure[0].upper()}{cure[1:]}.",
             )
@@ -182,7 +188,7 @@ class _Connection:
         pattern = self._request[0].pattern
         return Trouble(
             self._stats.name,
-            f"The upstream {self._stats.name} keeps ending our link, so data comes a minute late.",
+            f"The upstream {self._stats.title} keeps ending our link, so data comes a minute late.",
             "another subscriber at this address, such as an LDM behind the same NAT, seems to make an equal request, "
             "and an LDM ends the older of the two",
             f'Make the two requests differ by extra parentheses in one pattern, as in pattern = "({pattern})".',
@@ -247,7 +253,7 @@ class _Connection:
             self._log.warning("the upstream allows only part of the request; ask it to ALLOW the rest", asked=asked)
             self.trouble = Trouble(
                 self._stats.name,
-                f"The upstream {self._stats.name} sends only part of what we ask for.",
+                f"The upstream {self._stats.title} sends only part of what we ask for.",
                 f"it allows {describe_specs(granted)}, and we ask for {asked}",
                 "Ask its operator to ALLOW the rest, or ask only for the feeds that it allows.",
             )
@@ -275,7 +281,7 @@ class _Connection:
         return self._sink.stream(info, self._stats, lambda: self._reach(info))
 
     def wants(self, info: Info) -> bool:
-        if self._sink.wants(info):
+        if self._sink.wants(info, self._stats):
             return True
         self._stats.declined += 1
         self._stats.latency = max(0.0, time.time() - info.created)

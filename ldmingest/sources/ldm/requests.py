@@ -1,36 +1,17 @@
-"""What to ask an upstream for, and how to tell that another subscriber asks for the same. Pure."""
+"""A request's name in the ledger, and how to tell that another subscriber asks for the same. Pure."""
 
 import hashlib
 
+from ...config.requests import Request
 from ...config.sections import Upstream
-from ...ldm.feedtypes import NEXRAD2
-from ...ldm.messages import Spec, describe_specs
+from ...ldm.messages import describe_specs
 
-Request = tuple[Spec, ...]
-
-_SITES_PER_PATTERN = 48  # keeps a pattern under LDM's 255 bytes
-#: Beyond this it is kinder to take every radar over one connection, and drop the others here.
-_MAX_CONNECTIONS = 5
 #: LDM's own pause before it dials again. In that time the other subscriber catches up.
 YIELD_SECONDS = 60.0
 #: A rival would have come back by then.
 PEACE_SECONDS = 150.0
 _LDM_RETURNS_AFTER = 45.0
 _QUICK_CLOSES = 4
-
-
-def requests_for(upstream: Upstream, sites: tuple[str, ...]) -> list[Request]:
-    """One request for each connection. A list of sites becomes the pattern, unless the user wrote one.
-
-    LDM refuses a request in which two patterns share a feed, so a long list needs several connections.
-    """
-    groups = [sites[at : at + _SITES_PER_PATTERN] for at in range(0, len(sites), _SITES_PER_PATTERN)]
-    if not 0 < len(groups) <= _MAX_CONNECTIONS or upstream.pattern != ".*" or not upstream.feed & NEXRAD2:
-        return [(Spec(upstream.feed, upstream.pattern),)]
-    requests: list[Request] = [(Spec(NEXRAD2, f"/({'|'.join(group)})/"),) for group in groups]
-    if other_feeds := upstream.feed & ~NEXRAD2:
-        requests[0] += (Spec(other_feeds, ".*"),)
-    return requests
 
 
 def resume_name(upstream: Upstream, request: Request) -> str:

@@ -1,16 +1,18 @@
 """All the upstreams together: which of them are connected now, and how each is doing."""
 
 import asyncio
+import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated
 
+from ...config.requests import requests_for
 from ...config.sections import Mode, Upstream
 from ...config.settings import Config
-from ...ingest.stats import Stats
-from ...ldm.feedtypes import NEXRAD2
+from ...ingest.stats import SourceStats, Stats
+from ...ldm.feedtypes import NEXRAD2, say_feed
 from ...runtime.clock import Clock
 from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
@@ -18,13 +20,13 @@ from ...runtime.problems import Area, Problems, Trouble
 from ...runtime.service import Apply, Service, StopStep
 from ...runtime.status import NOT_IN_JSON, Label, Metric, Report, Status
 from ...runtime.threads import in_thread
-from ...runtime.units import say_duration
+from ...runtime.units import say_count, say_duration
 from ...store.ledger.volumes import ResumePoint
 from .client import Sink, UpstreamClient
 from .failover import Ailment, Failover, UpstreamHealth
-from .requests import requests_for
 
 _LOOK_SECONDS = 0.25
+_MOST_SITES_NAMED = 4
 #: How long an upstream is late, or its radars are all silent, before that is a problem.
 _PATIENCE_SECONDS = 900.0
 
@@ -107,9 +109,14 @@ class Upstreams(Service[Config]):
     async def _new_member(self, upstream: Upstream, sites: tuple[str, ...]) -> _Member:
         failover = Failover(upstream.failover_after, upstream.hold_down) if upstream.mode is Mode.STANDBY else None
         stats = self._stats.source(upstream.name, "ldm")
+        if stats.request not in (None, _request_of(upstream, sites)) and not sites:  # the name has passed to another
+            stats = self._stats.sources[upstream.name] = SourceStats(upstream.name, "ldm")
         limit = self._first_config.limits.largest_record
         client = UpstreamClient(upstream, sites, self._sink, stats, limit, self._clock, rewrites_origin=True)
         await in_thread("state", client.resume_from, self._resume_point)
+        stats.host = _host_of(upstream)
+        stats.request = _request_of(upstream, sites)
+        stats.has_delivered_before = client.has_place
         return _Member(client, UpstreamHealth(upstream.name), failover, products_seen=_products(client))
 
     async def run(self) -> None:
@@ -179,7 +186,7 @@ class Upstreams(Service[Config]):
         if ailment is Ailment.LATE:
             return Trouble(
                 health.name,
-                f"The upstream {health.name} is late.",
+                f"The upstream {member.client.stats.title} is late.",
                 f"its last product was {say_duration(member.client.stats.latency or 0)} old when it came",
                 "Check this machine's clock and the link's bandwidth, or ask for fewer sites.",
             )
@@ -187,7 +194,7 @@ class Upstreams(Service[Config]):
         if ailment is Ailment.SILENT and (waits or (upstream.feed & NEXRAD2 and upstream.pattern == ".*")):
             return Trouble(
                 health.name,
-                f"The upstream {health.name} is connected, but sends nothing.",
+                f"The upstream {member.client.stats.title} is connected, but sends nothing.",
                 f"no product has come for {say_duration(now - health.heard)}",
                 "Check that this machine's clock is right, and ask the upstream's operator whether it has the data.",
             )
@@ -202,6 +209,16 @@ class Upstreams(Service[Config]):
 
     def status(self) -> Report:
         return {"standbys": self.standbys()}
+
+
+def _host_of(upstream: Upstream) -> str:
+    return re.sub("#[0-9]+$", "", upstream.name)
+
+
+def _request_of(upstream: Upstream, sites: tuple[str, ...]) -> str:
+    is_narrowed = sites and upstream.feed & NEXRAD2 and upstream.pattern == ".*"
+    radars = ", ".join(sites) if len(sites) <= _MOST_SITES_NAMED else say_count(len(sites), "radar")
+    return f"{say_feed(upstream.feed)} {radars if is_narrowed else upstream.pattern}"
 
 
 def _products(client: UpstreamClient) -> int:

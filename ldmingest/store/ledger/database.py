@@ -20,10 +20,16 @@ MIGRATIONS = [
 ]
 # For commands that only read, before the daemon has migrated the ledger.
 _FORMAT_1_AS_2 = """
-    PRAGMA temp_store = MEMORY;
     CREATE TEMP VIEW volumes AS SELECT *, NULL AS sources, 0 AS imported, NULL AS parked FROM main.volumes;
     CREATE TEMP TABLE lost (site, testbed, stamp, number, after_stamp, before_stamp, noticed);
 """
+_FORMAT_2_AS_3 = """
+    PRAGMA temp_store = MEMORY;
+    CREATE TEMP TABLE pqact_entries (id, entry, line, text, added, edited);
+    CREATE TEMP TABLE pqact_failures (id, product, entry, at, cause, is_dismissed);
+    CREATE TEMP TABLE output_failures (output, subject, row, body, cause);
+"""
+_READ_AS_CURRENT = {1: _FORMAT_2_AS_3 + _FORMAT_1_AS_2, 2: _FORMAT_2_AS_3}
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 _MOST_IDLE_READERS = 4
 
@@ -83,8 +89,7 @@ class Database:
                 connection = sqlite3.connect(
                     f"{uri}?immutable=1", uri=True, check_same_thread=False, factory=_Connection
                 )
-            if connection.execute("PRAGMA user_version").fetchone()[0] == 1:
-                connection.executescript(_FORMAT_1_AS_2)
+            connection.executescript(_READ_AS_CURRENT.get(connection.execute("PRAGMA user_version").fetchone()[0], ""))
             return connection
 
         return cls(connect, str(path))

@@ -6,12 +6,15 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import count
 from typing import NamedTuple
 
-from ..events import VOLUME_KINDS, Event, EventKind
+from ..events import VOLUME_KINDS, Event, EventKind, FileEvent
 from .database import Database, Transaction
 
 _TRIM_STEP = 5000
+#: Of each output. The oldest are forgotten first.
+_MOST_FAILURES = 100_000
 #: Among a cursor's settings, it says that a guest added the cursor for an output that the daemon does not have.
 _GUEST = "guest"
+_CURSORS = "SELECT output, sequence, settings FROM cursors ORDER BY rowid"
 _NEWEST = "SELECT coalesce((SELECT seq FROM sqlite_sequence WHERE name = 'outbox'), 0)"
 
 #: Each pair of an event and an output that has yet to deliver it. Conditions may be added with AND.
@@ -39,6 +42,16 @@ class OutboxCursor(NamedTuple):
     name: str
     #: The last event that it has dealt with, together with all before it.
     sequence: int
+
+
+class OutputFailures(NamedTuple):
+    waiting: int
+    last_cause: str
+
+
+def subject_of(event: Event) -> str:
+    """What tells failures apart. A file that has been delivered in any way has no failure left."""
+    return event.path if isinstance(event, FileEvent) else event.to_json()
 
 
 def post(transaction: Transaction, row: int, event: Event) -> None:
@@ -121,15 +134,59 @@ class Outbox:
         query = "SELECT 1 FROM settled WHERE sequence = ? AND output = ? AND dropped"
         return bool(self._database.read(query, (sequence, output)))
 
-    def advance(self, cursor: OutboxCursor, dropped: Mapping[int, bool]) -> None:
-        """`dropped` has the events dealt with since the last call, and whether each was given up."""
+    def advance(self, cursor: OutboxCursor, dropped: Mapping[int, bool], causes: Mapping[int, str] = {}) -> None:
+        """`dropped` has the events dealt with since the last call, and whether each was given up.
+
+        Those that have a cause are kept on record as failed.
+        """
         settled = [(cursor.name, lost, number) for number, lost in dropped.items() if lost or number > cursor.sequence]
         with self._database.write() as transaction:
             query = "UPDATE cursors SET sequence = max(sequence, ?) WHERE output = ?"
             if transaction.execute(query, (cursor.sequence, cursor.name)).rowcount:
                 query = "REPLACE INTO settled SELECT sequence, ?, ? FROM outbox WHERE sequence = ?"
                 transaction.executemany(query, settled)
+                for sequence, cause in causes.items():
+                    _add_failure(transaction, cursor.name, sequence, cause)
                 _forget_delivered(transaction)
+
+    def names_of(self, consumers: Sequence[OutboxConsumer]) -> list[str]:
+        """The names that `enrol` would give them."""
+        known = _as_known(self._database.read(_CURSORS)) if self._database.format_version() > 1 else {}
+        return [cursor.name for cursor in _assign_cursors(consumers, known, 0)]
+
+    def failed_events(self, output: str, subjects: Collection[str] | None = None) -> list[Event]:
+        """The oldest first."""
+        query = "SELECT body FROM output_failures WHERE output = ?"
+        if subjects is None:
+            found = self._database.read(f"{query} ORDER BY rowid", (output,))
+        else:
+            query += " AND subject IN (SELECT value FROM json_each(?))"
+            found = self._database.read(query, (output, json.dumps(list(subjects))))
+        return [Event.from_json(body) for (body,) in found]
+
+    def forget_failures(self, output: str, events: Iterable[Event]) -> None:
+        if known := self.failed_events(output, set(map(subject_of, events))):
+            with self._database.write() as transaction:
+                query = "DELETE FROM output_failures WHERE output = ? AND subject = ?"
+                transaction.executemany(query, [(output, subject_of(event)) for event in known])
+
+    def count_failures(self) -> dict[str, OutputFailures]:
+        query = "SELECT output, count(*), cause, max(rowid) FROM output_failures GROUP BY output"
+        return {name: OutputFailures(count, cause) for name, count, cause, _ in self._database.read(query)}
+
+    def expire_failures(self) -> None:
+        """Forget those whose volumes retention has removed or the ledger has forgotten, and all beyond the bound."""
+        query = """
+            SELECT failure.rowid FROM output_failures AS failure LEFT JOIN volumes USING (row)
+            WHERE failure.row > 0 AND (volumes.row IS NULL OR custody = 'removed')
+        """
+        expired = self._database.read(query)
+        for name in (name for name, failures in self.count_failures().items() if failures.waiting > _MOST_FAILURES):
+            query = "SELECT rowid FROM output_failures WHERE output = ? ORDER BY rowid DESC LIMIT -1 OFFSET ?"
+            expired += self._database.read(query, (name, _MOST_FAILURES))
+        if expired:
+            with self._database.write() as transaction:
+                transaction.executemany("DELETE FROM output_failures WHERE rowid = ?", expired)
 
     def trim(self, limit: int) -> Counter[str]:
         """Take a step toward holding only `limit` events, and return how many each output has lost by it.
@@ -152,8 +209,17 @@ class Outbox:
         return lost
 
 
+def _add_failure(transaction: Transaction, output: str, sequence: int, cause: str) -> None:
+    for row, body in transaction.execute("SELECT row, body FROM outbox WHERE sequence = ?", (sequence,)).fetchall():
+        failure = (output, subject_of(Event.from_json(body)), row, body, cause)
+        transaction.execute("REPLACE INTO output_failures VALUES (?, ?, ?, ?, ?)", failure)
+
+
 def _known_cursors(transaction: Transaction) -> dict[OutboxCursor, frozenset[str]]:
-    saved = transaction.execute("SELECT output, sequence, settings FROM cursors ORDER BY rowid")
+    return _as_known(transaction.execute(_CURSORS))
+
+
+def _as_known(saved: Iterable[tuple[str, int, str | None]]) -> dict[OutboxCursor, frozenset[str]]:
     return {OutboxCursor(name, at): frozenset(json.loads(settings or "[]")) for name, at, settings in saved}
 
 
@@ -223,6 +289,7 @@ def _waiting(kinds: Collection[str]) -> str:
 def _forget_unwanted(transaction: Transaction) -> None:
     """After the set of cursors has changed."""
     _forget_delivered(transaction)
+    transaction.execute("DELETE FROM output_failures WHERE output NOT IN (SELECT output FROM cursors)")
     transaction.execute(
         "DELETE FROM settled WHERE output NOT IN (SELECT output FROM cursors) "
         "OR sequence NOT IN (SELECT sequence FROM outbox)"

@@ -1,4 +1,4 @@
-"""The journal of pqact: each table's place in the queue, and its unfinished work."""
+"""The journal of pqact: each table's entries, its place in the queue, and its unfinished and failed work."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,6 +10,7 @@ from .database import Database, Transaction
 JobRow = tuple[int, str, str, str | None]
 #: A statement whose first parameter is the table's id, and the rows to run it with.
 JournalChange = tuple[str, Sequence[Sequence[object]]]
+_TABLES = ("pqact_tables", "pqact_jobs", "pqact_paths", "pqact_volumes", "pqact_entries", "pqact_failures")
 
 
 class SavedTable(NamedTuple):
@@ -23,6 +24,35 @@ class SavedTable(NamedTuple):
     released: int
     orphaned: int
     is_running: bool
+
+
+class SavedEntry(NamedTuple):
+    """A row of `pqact_entries`."""
+
+    number: int
+    line: int
+    text: str
+    added: int
+    edited: int
+
+
+class FailedProduct(NamedTuple):
+    """A row of `pqact_failures`."""
+
+    product: int
+    entry: int
+    at: float
+    cause: str | None
+    is_dismissed: bool = False
+
+
+class FailureCount(NamedTuple):
+    """Of one entry, with the last failure."""
+
+    waiting: int
+    dismissed: int
+    at: float
+    cause: str | None
 
 
 class TableRows:
@@ -53,6 +83,25 @@ class TableRows:
     def volumes(self) -> list[tuple[str, str]]:
         return self._database.read("SELECT volume, turns FROM pqact_volumes WHERE id = ? ORDER BY rowid", (self._id,))
 
+    def entries(self) -> list[SavedEntry]:
+        query = "SELECT entry, line, text, added, edited FROM pqact_entries WHERE id = ? ORDER BY NOT line, line, entry"
+        return list(map(SavedEntry._make, self._database.read(query, (self._id,))))
+
+    def failures(self, start: int = 0, end: int = 1 << 62) -> list[FailedProduct]:
+        """Between two positions in the queue, the oldest first."""
+        query = "SELECT product, entry, at, cause, is_dismissed FROM pqact_failures "
+        query += "WHERE id = ? AND product >= ? AND product < ? ORDER BY product"
+        return list(map(FailedProduct._make, self._database.read(query, (self._id, start, end))))
+
+    def count_failures(self, end: int = 1 << 62) -> dict[int, FailureCount]:
+        query = "SELECT entry, sum(NOT is_dismissed), sum(is_dismissed), max(at), cause FROM pqact_failures "
+        rows = self._database.read(f"{query} WHERE id = ? AND product < ? GROUP BY entry", (self._id, end))
+        return {entry: FailureCount(*rest) for entry, *rest in rows}
+
+    def jobs_mentioning(self, product: int) -> list[JobRow]:
+        query = "SELECT number, lane, body, offsets FROM pqact_jobs WHERE id = ? AND instr(body, ?)"
+        return self._database.read(query, (self._id, f", {product}, "))
+
     def mentions(self, text: str) -> bool:
         """Whether any unfinished job or early record holds the text."""
         query = "SELECT 1 FROM pqact_volumes WHERE id = ?1 AND instr(turns, ?2) UNION ALL "
@@ -68,10 +117,15 @@ def saved_tables(transaction: Transaction) -> list[SavedTable]:
     return [SavedTable(*row) for row in transaction.execute("SELECT * FROM pqact_tables")]
 
 
+def read_tables(database: Database) -> list[SavedTable]:
+    """Those that have run."""
+    if database.format_version() < 2:
+        return []
+    return [SavedTable(*row) for row in database.read("SELECT * FROM pqact_tables WHERE description != ''")]
+
+
 def table_files(database: Database) -> list[str]:
-    """Those of the tables that have run."""
-    query = "SELECT description FROM pqact_tables WHERE description != ''"
-    return [json.loads(description)["file"] for (description,) in database.read(query)]
+    return [json.loads(table.description)["file"] for table in read_tables(database)]
 
 
 def add_table(transaction: Transaction, queue: str, position: int) -> int:
@@ -88,7 +142,9 @@ def move_to_queue(transaction: Transaction, table: int, queue: str) -> None:
     """Its earlier queue was lost, so it begins at the start of this one."""
     update = "UPDATE pqact_tables SET queue = ?, position = 0, orphaned = last_job WHERE id = ?"
     transaction.execute(update, (queue, table))
-    transaction.execute("DELETE FROM pqact_volumes WHERE id = ?", (table,))
+    transaction.execute("UPDATE pqact_entries SET added = 0, edited = 0 WHERE id = ?", (table,))
+    for name in ("pqact_volumes", "pqact_failures"):
+        transaction.execute(f"DELETE FROM {name} WHERE id = ?", (table,))
 
 
 def count_jobs(transaction: Transaction, table: int) -> int:
@@ -97,7 +153,7 @@ def count_jobs(transaction: Transaction, table: int) -> int:
 
 
 def forget_all_tables(transaction: Transaction) -> None:
-    for name in ("pqact_tables", "pqact_jobs", "pqact_paths", "pqact_volumes", "acted"):
+    for name in (*_TABLES, "acted"):
         transaction.execute(f"DELETE FROM {name}")
 
 
@@ -130,8 +186,32 @@ def set_volumes(volumes: Mapping[str, str | None]) -> list[JournalChange]:
     ]
 
 
+def set_entries(entries: Sequence[SavedEntry]) -> list[JournalChange]:
+    return [
+        ("DELETE FROM pqact_entries WHERE id = ?", [()]),
+        ("INSERT INTO pqact_entries VALUES (?, ?, ?, ?, ?, ?)", entries),
+    ]
+
+
+def add_failures(failures: Sequence[FailedProduct]) -> JournalChange:
+    return "REPLACE INTO pqact_failures VALUES (?, ?, ?, ?, ?, ?)", failures
+
+
+def forget_failures(pairs: Sequence[tuple[int, int]]) -> JournalChange:
+    """Each pair is a product and an entry."""
+    return "DELETE FROM pqact_failures WHERE id = ? AND product = ? AND entry = ?", pairs
+
+
+def dismiss_failures(pairs: Sequence[tuple[int, int]]) -> JournalChange:
+    return "UPDATE pqact_failures SET is_dismissed = 1 WHERE id = ? AND product = ? AND entry = ?", pairs
+
+
+def expire_failures(position: int) -> JournalChange:
+    return "DELETE FROM pqact_failures WHERE id = ? AND product < ?", [(position,)]
+
+
 def forget_table() -> list[JournalChange]:
-    return [(f"DELETE FROM pqact_{name} WHERE id = ?", [()]) for name in ("tables", "jobs", "paths", "volumes")]
+    return [(f"DELETE FROM {name} WHERE id = ?", [()]) for name in _TABLES]
 
 
 # Format 1 kept a digest of each product that was acted on, for all tables together.

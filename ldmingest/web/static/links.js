@@ -1,5 +1,6 @@
 // The tables of what this node is joined to. Each is there only while it has rows.
 
+import { dayChart } from "./chart.js";
 import { byId, element, prose, show, table, targetOf } from "./dom.js";
 import { ago, count, delay, duration, number, size } from "./words.js";
 
@@ -28,6 +29,25 @@ function card(id, title, note, columns, rows) {
   );
 }
 
+/** @param {string | null} command */
+const rerunWith = (command) => command && element("span", {}, "To run again: ", element("code", "command", command));
+
+/** @param {Status} status */
+function feeds({ feeds = [], time }) {
+  const tones = { ok: "good", "catching up": "idle", late: "bad", silent: "bad" };
+  /** @param {Feed} feed */
+  const isBad = (feed) => Number(tones[feed.state] === "bad");
+  return card("feeds", "Feeds", "each product once, since the start", [
+    ["Feed", "name", (feed) => named(feed.name)],
+    ["State", "text", (feed) => toned(tones[feed.state], feed.state, `last product ${ago(feed.last_product, time)}`)],
+    ["Last 24 hours", "history", (feed) => dayChart(feed, time)],
+    ["Latency", "number", (feed) => element("span", feed.state === "late" && "bad", delay(feed.latency))],
+    ["A minute", "number", (feed) => number(feed.products_per_minute)],
+    ["Products", "number", (feed) => number(feed.products)],
+    ["Received", "number", (feed) => size(feed.bytes)],
+  ], [...feeds].sort((a, b) => isBad(b) - isBad(a)));
+}
+
 /** @param {Status} status */
 function upstreams({ upstreams, standbys = [], problems, time }) {
   /** @param {Source} source */
@@ -37,11 +57,12 @@ function upstreams({ upstreams, standbys = [], problems, time }) {
     const standing = standby && `The standby is active${standby.since ? `, for ${duration(time - standby.since)}` : ""}: ${standby.reason}`;
     const problem = problems.find(({ area, subject }) => (area === "upstream" && subject === source.name) || (area === "bucket" && source.name === "bucket"));
     if (!source.connected && source.kind !== "repair") return toned("bad", "not connected", source.detail, standing);
+    if (source.never_delivered && !problem) return toned("warn", "has never delivered", `connected (${source.detail})`, standing);
     const tone = problem ? "bad" : standby ? "warn" : source.connected ? "good" : "idle";
     return toned(tone, source.kind === "ldm" ? `connected (${source.detail})` : source.detail, problem?.cause, standing);
   };
   return card("upstreams", "Upstreams", "", [
-    ["Source", "name", (source) => named(source.name)],
+    ["Source", "name", (source) => named(source.host ?? source.name, source.request ?? "")],
     ["State", "text", state],
     ["Latency", "number", (source) => delay(source.latency)],
     ["Products", "number", (source) => number(source.products)],
@@ -83,8 +104,9 @@ function pqact({ file, entries, behind, missed, removed }, place, time) {
     const error = entry.last_error && `${entry.last_error} (${ago(entry.last_error_at, time)})`;
     switch (entry.state) {
       case "failing":
-        return toned("bad", "failing", error);
+        return toned("bad", "failing", error, rerunWith(entry.rerun));
       case "has_failed":
+        if (entry.failed) return toned("bad", `${count(entry.failed, "product")} to run again`, error, rerunWith(entry.rerun));
         return toned("warn", entry.failures ? `failed ${count(entry.failures, "time")}` : "dropped products", error);
       case "busy":
       case "ok":
@@ -94,22 +116,28 @@ function pqact({ file, entries, behind, missed, removed }, place, time) {
     }
   };
   // Entries are busy and idle by the second, and rows must not jump about for that.
-  const ranks = { failing: 3, has_failed: 2, busy: 1, ok: 1, unused: 0 };
-  const notes = [file, count(entries.length, "entry", "entries"), behind && `${count(behind, "product")} to do`, missed && `${number(missed)} missed`, removed && "finishing its work"];
+  const ranks = { failing: 4, has_failed: 2, unused: 1, busy: 0, ok: 0 };
+  /** @param {PqactEntry} entry */
+  const rank = (entry) => ranks[entry.state] + Number(entry.failed > 0);
+  const unused = entries.filter((entry) => entry.state === "unused").length;
+  const notes = [file, count(entries.length, "entry", "entries"), unused && `${number(unused)} with no match yet`, behind && `${count(behind, "product")} to do`, missed && `${number(missed)} missed`, removed && "finishing its work"];
   return card(`pqact-${place}`, "pqact", notes.filter(Boolean).join(" · "), [
-    ["Entry", "name", (entry) => named(entry.entry, `${entry.action} ${entry.pattern}`)],
+    ["Entry", "name", (entry) => named(entry.entry, `${entry.feed} ${entry.pattern} ${entry.action}`)],
     ["State", "text", state],
     ["Matched", "number", (entry) => number(entry.matches)],
     ["Waiting", "number", (entry) => number(entry.backlog)],
-    ["Failed", "number", (entry) => loss(entry.failures)],
+    ["Failed", "number", (entry) => loss(entry.failed)],
     ["Dropped", "number", (entry) => loss(entry.dropped)],
-  ], [...entries].sort((a, b) => ranks[b.state] - ranks[a.state]));
+  ], [...entries].sort((a, b) => rank(b) - rank(a)));
 }
 
 /** @param {Status} status */
 function outputs({ outputs }) {
   /** @param {Output} output */
-  const state = ({ trouble, delivered }) => (trouble ? toned("bad", "failing", trouble) : delivered ? toned("good", "ok") : toned("idle", "nothing delivered yet"));
+  const state = ({ trouble, delivered, failed, rerun }) => {
+    if (trouble || failed) return toned("bad", trouble ? "failing" : `${count(failed, "event")} to run again`, trouble, rerunWith(rerun));
+    return delivered ? toned("good", "ok") : toned("idle", "nothing delivered yet");
+  };
   return card("outputs", "Outputs", "", [
     ["Output", "name", (output) => named(output.name)],
     ["State", "text", state],
@@ -123,7 +151,7 @@ function outputs({ outputs }) {
 /** @param {Status} status */
 export function showLinks(status) {
   const tables = (status.pqact ?? []).map((each, place) => pqact(each, place, status.time));
-  show(byId("tables"), upstreams(status), downstreams(status), refusals(status), ...tables, outputs(status));
+  show(byId("tables"), feeds(status), upstreams(status), ...tables, downstreams(status), refusals(status), outputs(status));
   byId("tables").onclick = (event) => {
     const id = targetOf(event).dataset.table;
     if (!id) return;

@@ -44,24 +44,44 @@ function describe({ what, cause, cure, since }, now) {
   );
 }
 
-/** @param {Status} status */
-export function showFigures({ radars, volumes, lost, upstreams, standbys = [] }) {
-  /** @param {string} name @param {number} value @param {string | false} tone @param {string} note */
-  const figure = (name, value, tone, note) =>
-    element("div", {}, element("dt", {}, name), element("dd", {}, element("b", tone, number(value)), element("span", "quiet", note)));
-  const idle = new Set(standbys.filter((standby) => !standby.active).map((standby) => standby.name));
-  const feeds = upstreams.filter((source) => source.kind !== "repair" && !idle.has(source.name));
-  const up = feeds.filter((source) => source.connected).length;
+/** @param {string} name @param {number} value @param {string | false} tone @param {string} note */
+const figure = (name, value, tone, note) =>
+  element("div", {}, element("dt", {}, name), element("dd", {}, element("b", tone, number(value)), element("span", "quiet", note)));
+
+/** @param {RunningStatus} status */
+function radarFigures({ radars, volumes, lost }) {
   const current = radars.filter((radar) => radar.volume && ["ok", "waiting"].includes(lookOf(radar))).length;
-  byId("figures").hidden = !lost;
-  if (!lost) return;
-  show(
-    byId("figures"),
-    figure("Sources up", up, up < feeds.length && "bad", `of ${feeds.length}`),
+  return [
     figure("Radars current", current, "", `of ${number(radars.length)}`),
     figure("Whole volumes", volumes.complete, "", "since start"),
     figure("Repaired", volumes.repaired, "", "since start"),
     figure("Partial", volumes.partial, volumes.partial > volumes.repaired && "warn", "since start"),
     figure("Lost", lost.count, lost.count > 0 && "bad", "in 24 hours"),
-  );
+  ];
+}
+
+/** @param {RunningStatus} status */
+function siteFigures({ feeds, pqact, downstreams }) {
+  const well = feeds.filter((feed) => feed.state !== "late" && feed.state !== "silent").length;
+  const entries = pqact.flatMap((table) => table.entries);
+  const failed = entries.reduce((sum, entry) => sum + entry.failed, 0);
+  const current = downstreams.filter((peer) => peer.state === "current").length;
+  return [
+    figure("Feeds on time", well, well < feeds.length && "bad", `of ${feeds.length}`),
+    figure("Products", Math.round(feeds.reduce((sum, feed) => sum + feed.products_per_minute, 0)), "", "a minute"),
+    figure("Entries in use", entries.filter((entry) => entry.matches).length, "", `of ${number(entries.length)}`),
+    figure("Failed products", failed, failed > 0 && "bad", "to run again"),
+    figure("Downstreams", current, current < downstreams.length && "warn", `current, of ${downstreams.length}`),
+  ];
+}
+
+/** @param {Status} status */
+export function showFigures(status) {
+  byId("figures").hidden = !status.lost;
+  if (!status.lost) return;
+  const idle = new Set(status.standbys.filter((standby) => !standby.active).map((standby) => standby.name));
+  const sources = status.upstreams.filter((source) => source.kind !== "repair" && !idle.has(source.name));
+  const up = sources.filter((source) => source.connected).length;
+  const rest = status.has_radar ? radarFigures(status) : siteFigures(status);
+  show(byId("figures"), figure("Sources up", up, up < sources.length && "bad", `of ${sources.length}`), ...rest);
 }

@@ -113,6 +113,6 @@ async def test_an_upload_waits_for_a_data_directory_that_is_gone(build, gateway,
 
 async def test_a_rerun_announces_only_what_it_has_uploaded(build, gateway, event, store):
     gone = replace(event, path="KTLX/moved.raw")
-    results = await deliver_again(build(tables(gateway.endpoint)), [event, gone], store)
+    results = await deliver_again(build(tables(gateway.endpoint)), [event, gone], store, {})
     assert [request.command for request in gateway.requests] == ["PUT", "POST"]
     assert [result.outcome for result in results] == ["delivered", "failed", "delivered", "failed"]

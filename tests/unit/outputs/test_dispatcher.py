@@ -79,19 +79,23 @@ async def test_a_command_that_always_fails_is_a_problem_with_its_last_error_outp
     assert "command:sh fails every time" in problem.what
     assert problem.cause.startswith("sh exited with status 3; its last error output was: 99997 | ")
     assert problem.cause.endswith("100000 | no \\x1btable for ***")
-    assert "\n".join(map(str, range(1, 100_001))) in capfd.readouterr().err
+    assert "error output output=command:sh line=1\n" in capfd.readouterr().err
     (bench.folder / "mended").touch()
     bench.post(2)
-    await until(lambda: not bench.problems.current())
+    wanted = ["The output command:sh has yet to get 1 event that it gave up"]
+    await until(lambda: [problem.what for problem in bench.problems.current()] == wanted)
 
 
-async def test_one_odd_volume_is_no_problem_but_three_in_a_row_are(bench):
+async def test_only_three_failures_in_a_row_are_said_to_be_every_time(bench):
+    def said():
+        return " ".join(problem.what for problem in bench.problems.current())
+
     await bench.configure(command('test "$1" = 1', "max_running = 1"))
     bench.post(1, 2, 3)
-    await until(lambda: bench.stats.dropped == 2)
-    assert next(iter(bench.dispatcher.deliveries.values())).health.problem is None
+    await until(lambda: bench.stats.dropped == 2 and said())
+    assert said().startswith("The output command:sh has yet to get")
     bench.post(4)
-    await until(bench.problems.current)
+    await until(lambda: "fails every time" in said())
 
 
 async def test_an_edit_lets_running_commands_end_and_hands_the_rest_to_the_new_one(bench):

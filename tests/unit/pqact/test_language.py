@@ -11,7 +11,7 @@ from ldmingest.errors import ConfigError
 from ldmingest.ldm.feedtypes import ANY
 from ldmingest.ldm.posix import Pattern
 from ldmingest.ldm.product import Info
-from ldmingest.pqact.language.lint import can_match_key
+from ldmingest.level2.key_patterns import can_match_key
 from ldmingest.pqact.language.load import load_conf
 from ldmingest.pqact.language.plan import Planner
 from ldmingest.pqact.language.safety import Unsafe
