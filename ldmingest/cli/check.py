@@ -148,7 +148,7 @@ def _try(arguments: Namespace, loaded: Loaded, tables: list[tuple[Pqact, Conf]])
 def _describe_feeds(config: Config, tables: list[tuple[Pqact, Conf]]) -> Iterator[str]:
     wishes = wishes_of(config)
     if any(wish.feed != NEXRAD2 for wish in wishes) or not may_get_radar(config):
-        yield from (f"takes {wish.describe()}" for wish in wishes)
+        yield from (f"gets products by {wish.describe()}" for wish in wishes)
         for settings, conf in tables:
             only = "" if settings.feed == ANY else f", on {say_feed(settings.feed)}"
             yield f"runs {say_count(len(conf.entries), 'entry', 'entries')} of {settings.file}{only}"

@@ -138,7 +138,13 @@ def _upstream(source: State, state: State) -> list[object]:
     if source["connected"] and source.get("never_delivered"):
         words += "; has never delivered"
     name = f"{source['host']} {source['request']}" if source.get("request") else source["name"]
-    return [name, _delay(source["latency"]), f"{source['products']:,}", f"{source['first']:,}", words]
+    return [
+        name,
+        _delay(source.get("worst_latency", source["latency"])),
+        f"{source['products']:,}",
+        f"{source['first']:,}",
+        words,
+    ]
 
 
 def _downstream(peer: State) -> list[object]:

@@ -10,6 +10,8 @@ from ..store.events import VOLUME_KINDS
 
 LATENCY_BOUNDS = (0.25, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 900, 3600)
 OTHER_SITES = "other"
+_MOST_FEEDS = 64
+_BRINGING_SECONDS = 60.0
 _REJECTIONS = (
     "bad_key",
     "bad_framing",
@@ -53,6 +55,8 @@ class SourceStats(Status):
         float | None, Metric("upstream_lag_seconds", "The latency of the last product or offer.", only_if=_is_feed)
     ] = None
     last_product: float | None = None
+    #: By feed, when its last product came and how old that was.
+    last_by_feed: Annotated[dict[int, tuple[float, float]], NOT_IN_JSON] = field(default_factory=dict)
     latencies: Annotated[Histogram, NOT_IN_JSON, Metric("product_latency_seconds", "Arrival minus creation.")] = field(
         default_factory=latency_histogram
     )
@@ -63,6 +67,16 @@ class SourceStats(Status):
         self.last_product = wall
         self.latency = latency = max(0.0, wall - info.created)
         self.latencies.add(latency)
+        if len(self.last_by_feed) > _MOST_FEEDS:
+            self.last_by_feed.clear()
+        self.last_by_feed[info.feedtype] = (wall, latency)
+
+    @property
+    def worst_latency(self) -> float | None:
+        """Among the feeds that it is bringing, so that a prompt one does not hide a late one."""
+        since = (self.last_product or 0.0) - _BRINGING_SECONDS
+        recent = [latency for wall, latency in list(self.last_by_feed.values()) if wall >= since]
+        return max(recent) if len(recent) > 1 else self.latency
 
     @property
     def title(self) -> Annotated[str, NOT_IN_JSON]:

@@ -89,6 +89,7 @@ interface Source {
   declined: number;
   reconnects: number;
   latency: number | null;
+  worst_latency: number | null;
   last_product: number | null;
 }
 

@@ -31,6 +31,7 @@ def test_a_late_feed_beside_a_prompt_one_and_then_a_silent_one(launch, upstream)
     )
     assert (daemon.metric("feed_late", feed="CONDUIT"), daemon.metric("feed_late", feed="NGRID")) == (1, 0)
     assert daemon.metric("feed_latency_seconds_bucket", feed="CONDUIT", le="900.0") == 0
+    assert daemon.json("api/status")["upstreams"][0]["worst_latency"] > 1500
     row = next(line for line in status_text(launch, daemon).splitlines() if line.startswith("CONDUIT"))
     assert "25 minutes" in row and row.endswith("█   late")
 

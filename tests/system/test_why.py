@@ -137,7 +137,7 @@ def test_check_knows_what_is_asked_for_and_what_each_table_takes(launch, upstrea
     assert [line.partition(": the entry can never fire")[0] for line in shown(checked.stderr)] == [
         f"pqact.conf:{line}" for line in (2, 3, 4)
     ]
-    assert "volumes" not in checked.stdout and "takes the request to" in checked.stdout.splitlines()[1]
+    assert "volumes" not in checked.stdout and "gets products by the request to" in checked.stdout.splitlines()[1]
 
 
 def test_the_queue_is_followed_and_listed_up_to_a_time(launch, upstream, filled):

@@ -64,7 +64,7 @@ function upstreams({ upstreams, standbys = [], problems, time }) {
   return card("upstreams", "Upstreams", "", [
     ["Source", "name", (source) => named(source.host ?? source.name, source.request ?? "")],
     ["State", "text", state],
-    ["Latency", "number", (source) => delay(source.latency)],
+    ["Latency", "number", (source) => delay(source.worst_latency)],
     ["Products", "number", (source) => number(source.products)],
     ["Came first", "number", (source) => number(source.first)],
     ["Received", "number", (source) => size(source.bytes)],
