@@ -1,6 +1,7 @@
 """What the commands share: reading the configuration and flags, and running until a signal."""
 
 import asyncio
+import contextlib
 import os
 import signal
 import sys
@@ -19,7 +20,7 @@ from ..errors import ConfigError
 from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
 from ..store.state import LEDGER
 from . import installed
-from .finding import LOOKING_COMMANDS, ldmd_daemon_flags
+from .finding import LOOKING_COMMANDS, Invocation, find_ldmd_daemon
 
 T = TypeVar("T")
 
@@ -53,11 +54,14 @@ def load_config(arguments: Namespace) -> Loaded:
         if not getattr(arguments, "alive", False):
             installed.say_it_is_used()
     loaded = _load(arguments)
-    if flags := _flags_of_ldmd_daemon(arguments, loaded):
+    if daemon := _ldmd_daemon(arguments, loaded):
         if not (arguments.ldmd_conf or getattr(arguments, "alive", False)):
-            print(f"ldmingest: using {flags['ldmd_conf']}", file=sys.stderr)
-        vars(arguments).update({name: flag for name, flag in flags.items() if vars(arguments).get(name) is None})
-        loaded = _load(arguments)
+            print(f"ldmingest: using {daemon.flags['ldmd_conf']}", file=sys.stderr)
+        vars(arguments).update(
+            {n: flag for n, flag in daemon.flags.items() if n != "http" or not vars(arguments).get(n)}
+        )
+        with contextlib.chdir(daemon.directory):
+            loaded = _load(arguments)
     loaded = replace(loaded, config=replace(loaded.config, origin=origin_of(arguments, loaded)))
     if arguments.command != "status":  # which must answer while a disk hangs
         loaded = replace(loaded, config=completed_from_disk(loaded.config))
@@ -66,7 +70,7 @@ def load_config(arguments: Namespace) -> Loaded:
     return loaded
 
 
-def _flags_of_ldmd_daemon(arguments: Namespace, loaded: Loaded) -> dict[str, Path | str] | None:
+def _ldmd_daemon(arguments: Namespace, loaded: Loaded) -> Invocation | None:
     if arguments.command not in LOOKING_COMMANDS or any(
         name in loaded.stated and loaded.where((name,)).startswith(("--", PREFIX)) for name in ("data_dir", "state_dir")
     ):
@@ -74,7 +78,7 @@ def _flags_of_ldmd_daemon(arguments: Namespace, loaded: Loaded) -> dict[str, Pat
     is_status = arguments.command == "status"  # which must answer while a disk hangs
     if "http.listen" in loaded.stated if is_status else os.path.exists(with_folders_state(loaded).state_path / LEDGER):
         return None
-    return ldmd_daemon_flags(config_file(arguments), arguments.ldmd_conf, may_be_stopped=not is_status)
+    return find_ldmd_daemon(config_file(arguments), arguments.ldmd_conf, may_be_stopped=not is_status)
 
 
 def origin_of(arguments: Namespace, loaded: Loaded) -> Origin:

@@ -16,7 +16,7 @@ from ..ldm.messages import Spec
 from ..ldm.posix import Selector
 from ..runtime.buffer import steps_of
 from ..runtime.logformat import printable
-from ..runtime.units import parse_span, say_count, say_duration, say_size
+from ..runtime.units import parse_span, say_count, say_duration, say_size, say_time
 from ..store.queue import QueueEntry
 from .common import add_daemon_flags, load_config, read_flag
 from .queued import QueueReader
@@ -47,8 +47,10 @@ def queue(arguments: Namespace) -> None:
     feed = read_flag("--feed", values.feedtype, arguments.feed) if arguments.feed is not None else ANY
     selector = Selector([Spec(feed, read_flag("--pattern", values.pattern, arguments.pattern or ".*"))])
     since, until = parse_span(arguments.since, arguments.until, prefix="--")
-    reader = QueueReader(with_folders_state(load_config(arguments)))
     is_from_now = arguments.follow and not since
+    if is_from_now and until and until.timestamp() < time.time():
+        raise ConfigError(f"--until ({say_time(until)}) has passed, so there is nothing to follow", "add --since")
+    reader = QueueReader(with_folders_state(load_config(arguments)))
     start = reader.queue.end if is_from_now else reader.position_at(since.timestamp() if since else None)
     batches = reader.batches(start, selector, _FOLLOW_SECONDS * arguments.follow, until.timestamp() if until else None)
     if arguments.cat or arguments.list or arguments.follow:

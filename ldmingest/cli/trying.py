@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from ..config import values
 from ..config.requests import Wish
 from ..config.settings import Config
-from ..ldm.feedtypes import ANY, NEXRAD2, say_feed
+from ..ldm.feedtypes import ANY, NEXRAD2, say_feed, with_companions
 from ..ldm.posix import Pattern
 from ..ldm.product import WIRE_TEXT, Info
 from ..level2.keys import parse_key
@@ -27,7 +27,7 @@ def try_identifier(name: str, feed_text: str, tables: Sequence[TableRules], wish
     feed = NEXRAD2 if feed == ANY and parse_key(identifier) else feed
     asked = 0 if wishes else ANY
     for wish in (wish for wish in wishes if Pattern(wish.pattern).search(identifier) is not None):
-        asked |= wish.feed
+        asked |= with_companions(wish.feed)
     if not asked & feed:
         yield "no request asks for this product, so it comes only if it is inserted"
     for rules in tables:
@@ -42,8 +42,10 @@ def _try_on_table(info: Info, rules: TableRules, asked: int) -> Iterator[str]:
     if not rules.selects(info):
         yield f"{settings.file}: the table's own feed or pattern, or the list of sites, leaves it out"
         return
-    feed = info.feedtype & settings.feed
-    matches = {match.entry: match for match in rules.conf.matches(info._replace(feedtype=feed))}
+    feed = info.feedtype & with_companions(settings.feed)
+    # Each feed by itself, since an `_ELSE_` entry depends on which others match.
+    singly = {with_companions(1 << bit) & feed for bit in range(32)}
+    matches = {match.entry: match for each in singly for match in rules.conf.matches(info._replace(feedtype=each))}
     others = 0
     for entry in rules.conf.entries:
         if entry in matches and entry.feed & feed & asked:

@@ -59,6 +59,7 @@ class Upstream:
     backlog: float = setting(parse_duration, 3600.0)
     timeout: float = setting(parse_positive_duration, 120.0)
     late_after: float = setting(parse_positive_duration, LATE_AFTER)
+    silent_after: float | None = setting(parse_positive_duration, None)
     failover_after: float = setting(parse_positive_duration, 120.0)
     hold_down: float = setting(parse_duration, 600.0)
 

@@ -44,6 +44,45 @@ class _Look(NamedTuple):
     size: int
 
 
+class Lateness:
+    """Tells products that stay old from a backlog that is being worked off."""
+
+    def __init__(self) -> None:
+        self.state = FeedState.OK
+        self.latency: float | None = None
+        #: The time and the latency of the latest looks, of those since the last that was in time.
+        self._looks: deque[tuple[float, float]] = deque()
+        #: Of all those, the first and the one with the least latency.
+        self._first = self._best = (0.0, 0.0)
+
+    def judge(self, now: float, latency: float, late_after: float) -> None:
+        looks = self._looks
+        self.latency = latency
+        if latency <= late_after:
+            looks.clear()
+            self.state = FeedState.OK
+            return
+        if not looks:
+            self._first = self._best = (now, latency)
+        if latency < self._best[1]:
+            self._best = (now, latency)
+        looks.append((now, latency))
+        patience = min(_PATIENCE_SECONDS, late_after)
+        while len(looks) > 1 and looks[1][0] <= now - patience:
+            looks.popleft()
+        then, latency_then = looks[0]
+        slope = (latency - latency_then) / (now - then) if now - then >= patience else _GAINING
+        is_stalled = _GAINING < slope < _STANDING_STILL or (slope > 0 and now - self._first[0] >= late_after)
+        is_late = (is_stalled or self.state is FeedState.LATE) and not self._is_gaining(now, latency, late_after)
+        self.state = FeedState.LATE if is_late else FeedState.CATCHING_UP
+
+    def _is_gaining(self, now: float, latency: float, late_after: float) -> bool:
+        """On the whole. A backlog has bursts in it, and the requests of a split feed each go at their own pace."""
+        began, first_latency = self._first
+        has_gained = first_latency - latency > max(late_after / 3, -_GAINING * (now - began))
+        return has_gained and now - self._best[0] < 3 * late_after
+
+
 class FeedHealth:
     def __init__(self, now: float) -> None:
         self.products = self.size = 0
@@ -56,9 +95,7 @@ class FeedHealth:
         self.heard = now
         self._latency: float | None = None
         self._looks = deque([_Look(now, 0, 0)])
-        #: The time and the latency of each look since the last that was in time.
-        self._old_looks: deque[tuple[float, float]] = deque()
-        self._old_since = now
+        self._lateness = Lateness()
         self._slots: dict[int, Slot] = {}
         #: The longest of each day.
         self._pauses: dict[int, float] = {}
@@ -69,7 +106,7 @@ class FeedHealth:
     def latency(self) -> float | None:
         if self.samples:
             return median_low(self.samples)
-        return self._old_looks[-1][1] if self.state is FeedState.CATCHING_UP else self._latency
+        return self._lateness.latency if self.state is FeedState.CATCHING_UP else self._latency
 
     def rate(self, now: float) -> tuple[float, float]:
         """Products and bytes a second, over the last five minutes."""
@@ -94,7 +131,7 @@ class FeedHealth:
         longest = sorted(self._pauses.values(), reverse=True)
         return longest[1] if len(longest) > 2 else max(longest, default=0.0)
 
-    def look(self, now: float, listened: float, late_after: float) -> None:
+    def look(self, now: float, listened: float, late_after: float, silent_after: float) -> None:
         """`listened` is for how much of the time since the last look a product could have come."""
         has_news = self.products > self._looks[-1].products
         self.quiet += listened
@@ -107,10 +144,12 @@ class FeedHealth:
             if self.state is not FeedState.CATCHING_UP:
                 slot = slot._replace(latency=round(max(slot.latency or 0.0, self._latency or 0.0), 1))
             self._slots = {n: each for n, each in self._slots.items() if n > number - SLOTS} | {number: slot}
-        elif self._has_habit(late_after) and self.quiet > max(late_after, _PAUSES_FOR_SILENCE * self.usual_pause):
+        elif self._has_habit(late_after) and self.quiet > max(silent_after, _PAUSES_FOR_SILENCE * self.usual_pause):
             self.state = FeedState.SILENT
         elif self.state is FeedState.CATCHING_UP and self.quiet > min(_PATIENCE_SECONDS, late_after):
             self.state = FeedState.OK
+        elif self.state is FeedState.LATE and self.quiet > max(late_after, self._latency or 0.0):
+            self.state = FeedState.OK  # all that was behind has come, as at the end of a burst
         self._looks.append(_Look(now, self.products, self.size))
         while len(self._looks) > 2 and self._looks[0].at < now - _RATE_SECONDS:
             self._looks.popleft()
@@ -128,20 +167,8 @@ class FeedHealth:
         self.heard = now
 
     def _judge_latency(self, now: float, latency: float, late_after: float) -> None:
-        looks = self._old_looks
-        if latency <= late_after:
-            looks.clear()
-            self.state = FeedState.OK
-        else:
-            self._old_since = self._old_since if looks else now
-            looks.append((now, latency))
-            patience = min(_PATIENCE_SECONDS, late_after)
-            while len(looks) > 1 and looks[1][0] <= now - patience:
-                looks.popleft()
-            then, latency_then = looks[0]
-            slope = (latency - latency_then) / (now - then) if now - then >= patience else _GAINING
-            is_late = _GAINING < slope < _STANDING_STILL or (slope > 0 and now - self._old_since >= late_after)
-            self.state = FeedState.LATE if is_late or self.state is FeedState.LATE else FeedState.CATCHING_UP
+        self._lateness.judge(now, latency, late_after)
+        self.state = self._lateness.state
         if self.state is not FeedState.CATCHING_UP:
             self._latency = latency
 

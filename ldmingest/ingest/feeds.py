@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import shlex
 from dataclasses import dataclass, field
 from typing import Annotated
 
@@ -120,6 +121,10 @@ class Feeds(Service[Config]):
     def _late_after(self, mask: int) -> float:
         return min((each.late_after for each in self._upstreams if each.feed & mask), default=LATE_AFTER)
 
+    def _silent_after(self, mask: int) -> float:
+        stated = [each.silent_after for each in self._upstreams if each.feed & mask and each.silent_after]
+        return min(stated, default=self._late_after(mask))
+
     def _could_come(self, mask: int) -> bool:
         """An upstream that is down is a problem of its own, and so is a disk that pauses reading."""
         sources = self._intake.engine.stats.sources
@@ -139,7 +144,8 @@ class Feeds(Service[Config]):
 
     def _look(self, now: float, elapsed: float) -> None:
         for name, feed in list(self._feeds.items()):
-            feed.health.look(now, elapsed * self._could_come(feed.mask), self._late_after(feed.mask))
+            listened = elapsed * self._could_come(feed.mask)
+            feed.health.look(now, listened, self._late_after(feed.mask), self._silent_after(feed.mask))
             if feed.health.is_forgotten(now):
                 del self._feeds[name]
                 self._by_mask.clear()
@@ -160,12 +166,15 @@ class Feeds(Service[Config]):
                 "among several requests. If it is this late at the source, raise late_after in its [[upstream]].",
             )
         if state is FeedState.SILENT:
+            asked = [each.address for each in self._upstreams if each.feed & self._feeds[name].mask]
+            watch = f"; `{shlex.join(['ldmingest', 'watch', str(asked[0]), '--feed', name])}` tells" if asked else ""
             return Trouble(
                 name,
                 f"The feed {name} has gone silent.",
-                f"nothing has come for {say_roughly(health.quiet)}, "
+                f"nothing has come for {say_roughly(self._clock.now() - health.heard)}, "
                 f"and it usually pauses for at most {say_duration(round(health.usual_pause))}",
-                "Ask the upstream's operator whether it still has the feed; `ldmingest watch` shows what it offers.",
+                f"Find out whether its source still has the feed{watch}. "
+                "If such pauses are usual, raise silent_after in its [[upstream]].",
             )
         return None
 

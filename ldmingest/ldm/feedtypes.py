@@ -101,6 +101,12 @@ def name_feed(feedtype: int) -> str:
     return "|".join(names) or "NONE"
 
 
+def with_companions(mask: int) -> int:
+    """NOAAPort's text is on all of `IDS|DDPLUS` at once, so to ask for one of them is to get it for the others too."""
+    text = parse_feedtype("IDS|DDPLUS")
+    return mask | text if mask & text else mask
+
+
 def say_feed(mask: int) -> str:
     """For a set of feeds that was asked for, which is often all but a few."""
     rest = name_feed(ANY & ~mask)

@@ -6,7 +6,7 @@ from enum import IntEnum
 from struct import Struct
 from typing import NamedTuple
 
-from .feedtypes import format_feedtype
+from .feedtypes import say_feed
 from .product import Info, Product
 from .xdr import Reader, Writer
 
@@ -48,7 +48,7 @@ class Spec(NamedTuple):
 
 
 def describe_specs(specs: tuple[Spec, ...]) -> str:
-    return ", ".join(f"{format_feedtype(spec.feedtype)} {spec.pattern}" for spec in specs)
+    return ", ".join(f"{say_feed(spec.feedtype)} {spec.pattern}" for spec in specs)
 
 
 @dataclass(frozen=True, slots=True)

@@ -34,7 +34,8 @@ class RerunResult(NamedTuple):
 def choose(labels: Sequence[str], wanted: Sequence[str]) -> list[str]:
     """Each of `wanted` is an output's name, as `status` shows it, or either half of that. Raises ConfigError."""
     if not labels:
-        raise ConfigError("there is no output to deliver to; add a [[command]], [[s3]], [[sns]] or [[mqtt]] table")
+        cure = "add a [[command]], [[s3]], [[sns]] or [[mqtt]] table, or give --entry for pqact"
+        raise ConfigError("there is no output to deliver to", cure)
     names = {label: (label, *label.split(":", 1)) for label in labels}
     for name in wanted:
         if not any(name in known for known in names.values()):

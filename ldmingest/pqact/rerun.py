@@ -57,6 +57,7 @@ def _is_same_file(file: Path, name: str) -> bool:
 @dataclass
 class Plan:
     table: RecordedTable
+    is_of_failures: bool
     #: In the order in which they are to run.
     products: dict[int, list[int]] = field(default_factory=dict)
     sizes: dict[int, int] = field(default_factory=dict)
@@ -65,6 +66,10 @@ class Plan:
     repeats: Counter[Entry] = field(default_factory=Counter)
     #: Failed products that their entries no longer match.
     unmatched: dict[int, list[int]] = field(default_factory=dict)
+
+    @property
+    def entries(self) -> list[int]:
+        return sorted(set().union(*self.products.values()))
 
 
 def failed_products(table: RecordedTable, entries: Collection[Entry], start: int) -> dict[int, list[int]]:
@@ -81,7 +86,7 @@ def make_plan(
     table: RecordedTable, entries: Collection[Entry], products: Iterable[QueueEntry], only: Products | None
 ) -> Plan:
     """`only` has the failed products, if no others are to run."""
-    plan = Plan(table)
+    plan = Plan(table, is_of_failures=only is not None)
     chosen = {table.entries[entry].number for entry in entries}
     failures = {(failure.product, failure.entry) for failure in table.rows.failures()}
     identifiers = {}
@@ -119,17 +124,14 @@ def run_in_batches(plan: Plan, run: Callable[[Products], BatchResult]) -> Iterat
     places = list(plan.products)
     start = 0
     size = 1
-    has_decoders = False
     while start < len(places):
         batch = _within_bytes(places[start : start + size], plan.sizes)
         start += len(batch)
         result = run({place: plan.products[place] for place in batch})
-        has_decoders |= LaneKind.DECODER in result.lanes
-        if has_decoders and (result.has_failures or start == len(places)):
+        if result.has_failures and LaneKind.DECODER in result.lanes:
             time.sleep(_SETTLE_SECONDS)
         yield batch, result
         size = _next_size(len(batch), result)
-    run({})  # which saves the last failures
 
 
 def _within_bytes(places: list[int], sizes: dict[int, int]) -> list[int]:

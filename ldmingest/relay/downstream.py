@@ -42,7 +42,7 @@ class DownstreamState(StrEnum):
 class Standing(StrEnum):
     PAST = "is past it"
     BEFORE = "has not reached it"
-    UNWANTED = "does not ask for it, or may not have it"
+    UNWANTED = "does not ask for it, or is not allowed it"
     BEGAN_LATER = "began its present connection after it"
 
 

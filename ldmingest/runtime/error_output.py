@@ -20,7 +20,7 @@ _SHOWN_CHARACTERS = 600
 _LINES_A_SECOND = 500
 _FLOOD_PAUSE_SECONDS = 0.01
 #: Of pipes that something in the background holds open after their program has ended.
-_MOST_LINGERING = 32
+_MOST_LINGERING = 256
 
 
 class ErrorOutput:

@@ -3,12 +3,14 @@
 import json
 import os
 import re
+import shutil
 import signal
+import subprocess
 import time
 
 import pytest
 
-from tests.support.processes import eventually, free_port
+from tests.support.processes import COMMAND, ENVIRONMENT, eventually, free_port
 from tests.support.text_site import (
     bulletins,
     entries_of,
@@ -81,6 +83,25 @@ def test_commands_find_a_daemon_that_reads_an_ldmd_conf(launch, ldmd_conf):
     assert daemon.stop() == 0
     assert launch.run("queue").returncode == 1
     assert launch.run("queue", env={"LDMHOME": str(launch.folder / "ldm")}).returncode == 0
+
+
+def test_of_several_daemons_the_nearest_is_found_with_its_own_folders(launch, ldmd_conf):
+    ldmd_conf.with_name("registry.xml").unlink()
+    other = shutil.copytree(ldmd_conf.parent, launch.folder / "other/etc") / "ldmd.conf"
+    for conf, flags in ((ldmd_conf, []), (ldmd_conf, ["--data-dir", "trial"]), (other, ["--data-dir", "theirs"])):
+        launch.start("run", "--ldmd-conf", conf, *flags, "--http", "").wait_for("upstream connected")
+
+    def insert(folder, *flags, **variables):
+        command = [*COMMAND, "insert", "-p", "note", *flags]
+        return subprocess.run(command, cwd=folder, env=ENVIRONMENT | variables, input=os.urandom(9), check=False)
+
+    assert insert(other.parent, HOME=str(ldmd_conf.parents[1])).returncode == 0
+    assert insert("/", LDMHOME=str(other.parents[1]), HOME=str(ldmd_conf.parents[1])).returncode == 0
+    assert insert("/", "--ldmd-conf", ldmd_conf).returncode == 0
+    other.with_name("new.toml").touch()
+    assert insert("/", "-c", other.with_name("new.toml"), HOME=str(other.parents[1])).returncode == 1
+    for folder, count in (("data", 1), ("trial", 0), ("theirs", 2)):
+        assert json.loads(launch.run("queue", "--data-dir", folder, "--json").stdout)["products"] == count
 
 
 @pytest.mark.parametrize("has_registry", [True, False])

@@ -193,7 +193,7 @@ def test_a_decoder_that_cannot_start_is_a_failure_and_a_loss(launch, upstream):
     upstream.send(*lines(range(4)))
     eventually(lambda: daemon.metric("pqact_dropped_total") == 4)
     assert [found["what"] for found in daemon.problems("pqact")] == [
-        "The pqact entry at pqact.conf:1 has failed 4 times in a row, and for 4 products that the queue still holds"
+        "The pqact entry at pqact.conf:1 has failed 4 times in a row, and for 4 products"
     ]
 
 
@@ -393,5 +393,5 @@ def test_a_loss_stays_a_problem_after_the_decoder_is_mended(launch, upstream):
     upstream.send(*lines([5]))
     eventually(lambda: not daemon.json("api/status")["pqact"][0]["entries"][0]["failures_in_a_row"])
     assert [problem["what"] for problem in daemon.problems("pqact")] == [
-        "The pqact entry at pqact.conf:1 has failed for 5 products that the queue still holds"
+        "The pqact entry at pqact.conf:1 has failed for 5 products"
     ]

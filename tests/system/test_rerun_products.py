@@ -85,7 +85,7 @@ def test_a_decoder_breaks_in_mid_feed_and_the_command_that_status_prints_decodes
     eventually(lambda: names(items)[-1] in lines_in(launch, "decoded"))
     wait_for_entry(daemon, "pqact.conf:1", backlog=0, failures_in_a_row=0)
     status = status_text(launch, daemon)
-    assert "that the queue still holds" in status and "cannot open the table" in " ".join(status.split())
+    assert "cannot open the table" in " ".join(status.split())
     done = subprocess.run([*COMMAND, *printed_command(status)], cwd="/", env=ENVIRONMENT, check=False)
 
     assert done.returncode == 0
@@ -101,7 +101,7 @@ def test_a_failure_outlasts_the_next_success_and_its_cause_is_the_last_line_with
     upstream.send(*bulletins([20]))
     entry = wait_for_entry(daemon, "pqact.conf:1", failures_in_a_row=0, failed=20)
     (problem,) = daemon.problems()
-    assert problem["what"] == "The pqact entry at pqact.conf:1 has failed for 20 products that the queue still holds"
+    assert problem["what"] == "The pqact entry at pqact.conf:1 has failed for 20 products"
     assert problem["cause"].endswith("exited with status 1; its last error output was: cannot open the table: ***")
     assert f"`{entry['rerun']}`" in problem["cure"]
     said = [(line["entry"], line["line"]) for line in daemon.lines("error output") if line["timestamp"]]
@@ -169,7 +169,8 @@ def test_a_span_of_time_goes_through_one_entry_alone_and_a_second_append_is_warn
         upstream.send(*items[start : start + 2])
         wait_for_entry(daemon, "pqact.conf:3", matches=start + 2, backlog=0)
         marks.append(time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(now := time.time())) + f"{now % 1:.6f}"[1:])
-    before = launch.files()
+    before = {"one": content(items), "two": content(items), "last": items[-1].data}
+    launch.wait_for_files(before)
     span = ("--since", marks[0], "--until", marks[1])
     dry = rerun(launch, "--entry", "pqact.conf", *span, "--dry-run")
     assert dry.stdout.splitlines()[:2] == ["pqact.conf:1: FILE, for 2 products", f"        2  {launch.data}/one"]
@@ -263,3 +264,71 @@ def test_wrong_flags_and_a_table_that_was_not_reloaded_are_explained(launch, ups
     write_table(launch, "IDS | ^SA | NOOP")
     done = rerun(launch, "--failed")
     assert (done.returncode, "run `ldmingest reload -c" in done.stderr) == (1, True)
+
+
+SLOW_TO_FAIL = LASTING.replace("sys.exit(", "__import__('time').sleep(1.5), sys.exit(").replace(
+    "import os, sys", "import os, sys, time; time.sleep(0.3)"
+)
+
+
+def test_a_decoder_that_is_slow_to_fail_loses_nothing_and_a_rerun_waits_for_its_end(launch, upstream):
+    config = site(launch, upstream, "lasting")
+    write_program(launch, SLOW_TO_FAIL)
+    (launch.folder / "broken").touch()
+    daemon = launch.daemon(config=config)
+    for count in (1, 21):
+        upstream.send(*bulletins(range(count)))
+        wait_for_entry(daemon, "pqact.conf:1", failed=count)
+        assert count > 1 or rerun(launch, "--failed").returncode == 1
+    (launch.folder / "broken").unlink()
+    assert rerun(launch, "--failed").returncode == 0
+    assert lines_in(launch, "decoded") == names(bulletins(range(21)))
+
+
+def test_a_rerun_starts_the_mended_program_in_place_of_one_that_stayed_open(launch, upstream):
+    config = site(launch, upstream, "lasting")
+    write_program(launch, "#!/bin/sh\nexec cat >>wrong\n")
+    launch.daemon(config=config)
+    upstream.send(*(items := bulletins(range(3))))
+    launch.wait_for_files({"wrong": content(items)})
+    write_program(launch, LASTING)
+    assert rerun(launch, "--entry", "pqact.conf:1").returncode == 0
+    assert launch.files() == {"wrong": content(items), "decoded": content(items)}
+
+
+@pytest.mark.parametrize("ending", ["stop", "Ctrl-C", "start"])
+def test_what_a_rerun_had_under_way_at_its_end_stays_on_record(launch, upstream, ending):
+    daemon = with_failures(launch, upstream, 3)
+    write_program(launch, "#!/bin/sh\ncat >begun; sleep 8; exit 1\n")
+    if ending != "stop":
+        daemon.stop()
+    running = launch.start("rerun", "-c", "config.toml", "--failed")
+    eventually(lambda: lines_in(launch, "begun"))
+    if ending == "stop":
+        daemon.stop()
+    elif ending == "Ctrl-C":
+        running.popen.send_signal(signal.SIGINT)
+        assert running.popen.wait(5) == 130
+    daemon = launch.daemon(config=site(launch, upstream))
+    assert running.popen.wait(1) and entries_of(daemon)["pqact.conf:1"]["failed"] == 3
+
+
+def test_two_reruns_at_once_file_each_product_once(launch, upstream):
+    launch.data.mkdir()
+    (launch.data / "text").write_text("in the way")
+    daemon = launch.daemon(config=request(upstream) + write_table(launch, "IDS | ^SA | FILE | text/all"))
+    upstream.send(*(items := bulletins(range(2000))))
+    wait_for_entry(daemon, "pqact.conf:1", failed=2000, backlog=0)
+    (launch.data / "text").unlink()
+    both = [launch.start("rerun", "-c", "config.toml", "--failed") for _ in range(2)]
+    assert [each.popen.wait(30) for each in both] == [0, 0]
+    assert sorted(lines_in(launch, "text/all")) == names(items)
+
+
+def test_a_command_that_was_copied_before_an_edit_says_where_the_failures_are_now(launch, upstream):
+    daemon = with_failures(launch, upstream, 2)
+    write_table(launch, "HDS | ^new | NOOP", rf"IDS | ^S(A) | PIPE | -close {launch.folder}/decoder \1")
+    daemon.reload()
+    assert "there are some at pqact.conf:2" in rerun(launch, "--entry", "pqact.conf:1", "--failed").stdout
+    write_table(launch, "HDS | ^new | NOOP")
+    assert "has 2 failed products, kept in case it returns" in launch.run("reload", "-c", "config.toml").stdout

@@ -154,3 +154,16 @@ def test_watch_names_the_feed_when_nothing_comes(launch, upstream):
     upstream.send(FORECAST)
     done = launch.run("watch", upstream.address, "--seconds", "1")
     assert (done.stdout, "nothing of the feed NEXRAD2 has come; for its other feeds" in done.stderr) == ("", True)
+
+
+def test_a_piece_of_an_identifier_is_not_said_to_be_unasked_for(launch, upstream):
+    launch.daemon(config=request(upstream, "DDPLUS", 'pattern = "^(SA|FX)|/pN0B"') + "[queue]\nalways = true")
+    assert why(launch, "N0BTLX", "--feed", "IDS")["absence"]["asked_for_by"]
+    assert "it may come by the request to" in said(launch, "AFDOKX")
+
+
+def test_check_knows_that_text_is_on_several_feeds_and_what_else_means(launch, upstream):
+    table = write_table(launch, "IDS | ^SA | FILE | sa", "HDS | ^_B | NOOP", "EXP | ^_ELSE_$ | FILE | rest")
+    config = launch.config(request(upstream, "DDPLUS|EXP") + table)
+    assert "never fire" not in launch.run("check", *config).stderr
+    assert launch.run("check", *config, "--match", "SAUS70").stdout.count(": FILE ") == 2

@@ -54,5 +54,5 @@ def rerun(arguments: Namespace) -> int:
         if arguments.output or not arguments.entry:
             statuses += rerun_volumes(arguments, selection, reach)
     if not statuses and arguments.failed:
-        print("Nothing that has failed is left to run there; `ldmingest status` shows what is left elsewhere.")
+        print(f"Nothing that has failed is left to run{'' if is_for_all else ' there'}.")
     return max(statuses, default=0)

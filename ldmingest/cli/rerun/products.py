@@ -2,39 +2,47 @@
 
 import asyncio
 import contextlib
+import select
 import sys
 from argparse import Namespace
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Coroutine, Iterator
+from datetime import UTC, datetime
 from itertools import chain
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 from ...errors import Error
 from ...level2.keys import parse_key
 from ...pqact.language.conf import Entry, read_conf
 from ...pqact.records import RecordedTable, recorded_tables
 from ...pqact.rerun import Plan, choose_entries, failed_products, make_plan, run_in_batches
-from ...pqact.run.again import BatchResult, Products, dismiss, run_again
+from ...pqact.run.again import BatchResult, Products, dismiss, retire_decoders, run_again
 from ...pqact.run.journal import boot_name
 from ...pqact.run.rules import Surroundings
 from ...pqact.run.table import Table
 from ...runtime import log as logging
 from ...runtime.control_client import ControlClient
 from ...runtime.error_output import ErrorOutput
+from ...runtime.hangs import wait_out
 from ...runtime.logformat import printable
 from ...runtime.problems import Problems
-from ...runtime.units import say_count
+from ...runtime.units import say_count, say_time
 from ...store.ledger.pqact import read_tables
 from ...store.ledger.volumes import Selection
 from ...store.queue import ProductQueue, QueueEntry
 from ..queued import QueueReader
 from .reach import Progress, Reach
 
+T = TypeVar("T")
 _DISMISSED_AT_ONCE = 20_000
+#: How often it looks whether a daemon wants the state directory.
+_RECALL_SECONDS = 0.5
 
 
 class _Runner(Protocol):
     def run(self, products: Products) -> BatchResult: ...
+
+    def retire_decoders(self, *, wait: bool) -> None: ...
 
     def dismiss(self, products: Products) -> None: ...
 
@@ -42,34 +50,56 @@ class _Runner(Protocol):
 
 
 class _ThroughDaemon:
-    def __init__(self, daemon: ControlClient, table: RecordedTable) -> None:
+    def __init__(self, daemon: ControlClient, plan: Plan) -> None:
         self._daemon = daemon
-        self._table = {"table": table.saved.id, "queue": table.saved.queue}
+        self._plan = plan
+
+    def _ask(self, request: str, **fields: object) -> dict[str, Any]:
+        saved = self._plan.table.saved
+        return self._daemon.ask(request, b"", table=saved.id, queue=saved.queue, **fields)
 
     def run(self, products: Products) -> BatchResult:
-        return BatchResult(**self._daemon.ask("rerun products", b"", products=list(products.items()), **self._table))
+        only_failed = self._plan.is_of_failures
+        return BatchResult(**self._ask("rerun products", products=list(products.items()), only_failed=only_failed))
+
+    def retire_decoders(self, *, wait: bool) -> None:
+        self._ask("retire decoders", entries=self._plan.entries, wait=wait)
 
     def dismiss(self, products: Products) -> None:
-        self._daemon.ask("dismiss products", b"", products=list(products.items()), **self._table)
+        self._ask("dismiss products", products=list(products.items()))
 
     def finish(self) -> None:
-        """Its decoders stay open for the live products."""
+        """The table goes on with the live products."""
 
 
 class _InThisProcess:
-    def __init__(self, reach: Reach, table: RecordedTable, queue: ProductQueue) -> None:
+    def __init__(self, reach: Reach, plan: Plan, queue: ProductQueue) -> None:
         self._reach = reach
+        self._plan = plan
         self._runner = asyncio.Runner()
-        self._table = _visit(reach, table, queue)
+        self._table = _visit(reach, plan.table, queue)
         self._running = self._runner.get_loop().create_task(self._table.run())
         self._runner.run(asyncio.sleep(0))
 
+    def _while_welcome(self, work: Coroutine[Any, Any, T]) -> T:
+        async def watched() -> T:
+            task = asyncio.create_task(work)
+            try:
+                self._reach.require_welcome()
+                return await wait_out(task, _RECALL_SECONDS, self._reach.require_welcome)
+            finally:
+                task.cancel()
+
+        return self._runner.run(watched())
+
     def run(self, products: Products) -> BatchResult:
-        self._reach.require_welcome()
-        return self._runner.run(run_again(self._table, products))
+        return self._while_welcome(run_again(self._table, products, only_failed=self._plan.is_of_failures))
+
+    def retire_decoders(self, *, wait: bool) -> None:
+        self._while_welcome(retire_decoders(self._table, self._plan.entries, wait=wait))
 
     def dismiss(self, products: Products) -> None:
-        self._runner.run(dismiss(self._table, products))
+        self._while_welcome(dismiss(self._table, products))
 
     def finish(self) -> None:
         hurry = asyncio.Event()
@@ -113,7 +143,17 @@ def rerun_products(arguments: Namespace, selection: Selection, reach: Reach) -> 
             statuses.append(_carry_out(plan, name, arguments, reach, reader))
         elif not arguments.failed:
             print(f"No product of that time in the queue matches {name}.")
+        elif not failed and (others := _entries_with_failures(table, reader.queue.start)):
+            # The line in a command that was copied before an edit may be that of another entry by now.
+            cure = f"run `{reach.config.origin.command('rerun', '--entry', table.rules.name, '--failed')}`"
+            print(f"{name} has no failed products, but there are some at {', '.join(others)}; {cure}")
+            statuses.append(0)
     return statuses
+
+
+def _entries_with_failures(table: RecordedTable, start: int) -> list[str]:
+    numbers = set().union(*failed_products(table, table.entries, start).values())
+    return [entry.label for entry, saved in table.entries.items() if saved.number in numbers]
 
 
 def _choose(arguments: Namespace, reach: Reach, reader: QueueReader) -> list[tuple[RecordedTable, list[Entry]]]:
@@ -165,14 +205,11 @@ def _products(
 def _carry_out(plan: Plan, name: str, arguments: Namespace, reach: Reach, reader: QueueReader) -> int:
     count = say_count(len(plan.products), "product")
     if not arguments.forget:
-        _warn_of_repeats(plan, must_ask=not (arguments.yes or arguments.dry_run))
+        _warn_of_repeats(plan, reach, must_ask=not (arguments.yes or arguments.dry_run))
     if arguments.dry_run:
         print(*map(printable, plan.trial.lines()), f"Would run {count} through {name}.", sep="\n")
         return 0
-    runner: _Runner
-    runner = (
-        _ThroughDaemon(reach.daemon, plan.table) if reach.daemon else _InThisProcess(reach, plan.table, reader.queue)
-    )
+    runner: _Runner = _ThroughDaemon(reach.daemon, plan) if reach.daemon else _InThisProcess(reach, plan, reader.queue)
     try:
         _dismiss(runner, plan.unmatched)
         if plan.unmatched:
@@ -182,19 +219,21 @@ def _carry_out(plan: Plan, name: str, arguments: Namespace, reach: Reach, reader
             print(f"{name}: {count} given up")
             return 0
         print(f"Running {count} through {name}.", flush=True)
-        gone = _run(plan, runner)
+        gone = _run(plan, runner, reader)
     finally:
         runner.finish()
     return _sum_up(plan, name, gone)
 
 
-def _warn_of_repeats(plan: Plan, *, must_ask: bool) -> None:
+def _warn_of_repeats(plan: Plan, reach: Reach, *, must_ask: bool) -> None:
     for entry, count in plan.repeats.items():
         cure = "move those files away first, or name only the entries that you mean, or add --failed"
         repeat = f"would append {say_count(count, 'product')} to a file a second time"
         print(f"warning: {entry.label} ({entry.action}) {repeat}; {cure}", file=sys.stderr, flush=True)
     if plan.repeats and must_ask and sys.stdin and sys.stdin.isatty():
         print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
+        while not select.select([sys.stdin], [], [], _RECALL_SECONDS)[0]:
+            reach.require_welcome()
         if sys.stdin.readline().strip().lower() not in ("y", "yes"):
             raise Error("nothing has been run")
 
@@ -205,18 +244,32 @@ def _dismiss(runner: _Runner, products: Products) -> None:
         runner.dismiss({place: products[place] for place in places[start : start + _DISMISSED_AT_ONCE]})
 
 
-def _run(plan: Plan, runner: _Runner) -> int:
+def _run(plan: Plan, runner: _Runner, reader: QueueReader) -> int:
     """Return how many products had left the queue before their turn."""
     gone = done = 0
-    with Progress(len(plan.products), "product") as progress:
-        for batch, result in run_in_batches(plan, runner.run):
-            if result.is_stuck:
-                cause = f"after {say_count(done, 'product')}, a program or a file system takes no more"
-                raise Error(cause, f"{len(batch):,} wait for it, and the rest were not begun; see `ldmingest status`")
-            done += len(batch)
-            gone += result.gone
-            progress.advance(len(batch))
+    try:
+        runner.retire_decoders(wait=False)
+        with Progress(len(plan.products), "product") as progress:
+            for batch, result in run_in_batches(plan, runner.run):
+                if result.is_stuck:
+                    cause = f"after {say_count(done, 'product')}, a program or a file system takes no more"
+                    cure = f"{len(batch):,} wait for it, and the rest were not begun; see `ldmingest status`"
+                    raise Error(cause, cure)
+                done += len(batch)
+                gone += result.gone
+                progress.advance(len(batch))
+        runner.retire_decoders(wait=True)
+    except KeyboardInterrupt:
+        print(f"ldmingest: stopped after {say_count(done, 'product')}{_say_rest(plan, done, reader)}", file=sys.stderr)
+        raise
     return gone
+
+
+def _say_rest(plan: Plan, done: int, reader: QueueReader) -> str:
+    if plan.is_of_failures:
+        return "; the same command takes up the rest"
+    oldest = next(reader.between(min(list(plan.products)[done:], default=reader.queue.end)), None)
+    return f"; the rest came from {say_time(datetime.fromtimestamp(oldest.inserted, UTC))} on" if oldest else ""
 
 
 def _sum_up(plan: Plan, name: str, gone: int) -> int:
@@ -226,6 +279,13 @@ def _sum_up(plan: Plan, name: str, gone: int) -> int:
     words += [f"{failed:,} failed"] if failed else []
     words += [f"{gone:,} had left the queue"] if gone else []
     print(f"{name}: {', '.join(words)}")
-    if failures and (cause := max(failures, key=lambda failure: failure.at).cause):
-        print(f"the last failure: {printable(cause)}", file=sys.stderr)
+    last = {failure.entry: failure.cause for failure in sorted(failures, key=lambda failure: failure.at)}
+    tried = Counter(chain.from_iterable(plan.products.values()))
+    failed_again = Counter(failure.entry for failure in failures)
+    for entry, saved in plan.table.entries.items() if failures else ():
+        if count := failed_again[saved.number]:
+            cause = printable(last[saved.number] or "see the log")
+            print(f"{entry.label}: {count:,} of {tried[saved.number]:,} failed: {cause}", file=sys.stderr)
+        elif tried[saved.number]:
+            print(f"{entry.label}: no failure")
     return int(bool(failed or gone))

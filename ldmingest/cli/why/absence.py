@@ -8,9 +8,10 @@ from typing import Any
 
 from ...config.requests import Wish
 from ...ldm.ere import parse
-from ...ldm.feedtypes import name_feed
+from ...ldm.feedtypes import name_feed, with_companions
 from ...ldm.posix import IdentifierSearch, Pattern
 from ...pqact.language.literals import MILD, example
+from ...pqact.language.reach import can_both_match
 from ...runtime.status import Status
 from ...store.queue import QueueEntry
 
@@ -24,6 +25,8 @@ class Absence(Status):
     #: An identifier that fits the pattern, by which the requests are judged.
     such_as: str
     asked_for_by: list[str]
+    #: Other requests that may bring it, if what was typed is only a piece of its identifier or has other forms.
+    perhaps_by: list[str]
     requests: list[str]
     nearest: list[dict[str, Any]]
 
@@ -33,9 +36,15 @@ def explain_absence(search: IdentifierSearch, wishes: Sequence[Wish], products: 
         {"identifier": each.info.identifier, "feed": name_feed(each.info.feedtype), "inserted": each.inserted}
         for each in _nearest(search, products)
     ]
-    return Absence(
-        _sample_of(search), [w.describe() for w in _asking(wishes, search)], [w.describe() for w in wishes], like
-    )
+    on_feed = [wish for wish in wishes if with_companions(wish.feed) & search.feed]
+    asking = _asking(on_feed, search)
+    pattern = search.text if search.pattern else ".*"
+    perhaps = [wish for wish in on_feed if wish not in asking and can_both_match(pattern, wish.pattern)]
+    return Absence(_sample_of(search), _describe(asking), _describe(perhaps), _describe(wishes), like)
+
+
+def _describe(wishes: Sequence[Wish]) -> list[str]:
+    return [wish.describe() for wish in wishes]
 
 
 def _sample_of(search: IdentifierSearch) -> str:
@@ -45,9 +54,9 @@ def _sample_of(search: IdentifierSearch) -> str:
 
 def _asking(wishes: Sequence[Wish], search: IdentifierSearch) -> list[Wish]:
     """Those that would bring the sample."""
-    texts = (search.text, _sample_of(search))
-    on_feed = (wish for wish in wishes if wish.feed & search.feed)
-    return [wish for wish in on_feed if any(Pattern(wish.pattern).search(text) is not None for text in texts)]
+    sample = _sample_of(search)
+    texts = (search.text, sample, f"/p{sample}", f"/{sample}/")  # it may be a product's or a radar's name alone
+    return [wish for wish in wishes if any(Pattern(wish.pattern).search(text) is not None for text in texts)]
 
 
 def _nearest(search: IdentifierSearch, products: Iterable[QueueEntry]) -> list[QueueEntry]:

@@ -76,7 +76,7 @@ def _say_story(story: Story, answer: Answer) -> Iterator[Line]:
     yield "", f"{story.identifier}  ({story.feed}, {say_size(story.size)})"
     covered = " and ".join(story.requests) or "no request or rule for pushes covers it now"
     yield "request", f"{covered} {_INFERRED}"
-    sender = f"from {story.sender}" if story.sender else "by an insert, a pipe or the bucket"
+    sender = f"from {story.sender}" if story.sender else "from no LDM, but by an insert, a pipe or the bucket"
     age = say_duration(max(0.0, story.inserted - story.created))
     yield "came", f"{_at(story.inserted)} {sender}, {age} after {story.origin or 'its source'} made it {_RECORD}"
     yield "duplicate", _say_duplicates(story, answer.left_out_since)
@@ -105,19 +105,23 @@ def _say_duplicates(story: Story, known_since: float | None) -> str:
 
 def _say_absence(answer: Answer, absence: Absence) -> Iterator[Line]:
     if answer.queue_since is None:
-        yield "", "There is no product queue, so nothing is on record. For radar data, `ldmingest volumes` tells."
+        yield "", "There is no product queue, so nothing is on record; always = true under [queue] keeps one."
+        yield "", "For radar data, `ldmingest volumes` tells."
+    elif answer.since and answer.since > answer.queue_since > 0:
+        yield "", f"No such product has come since {_at(answer.since)} {_RECORD}"
     else:
         reach = f"which goes back to {_at(answer.queue_since)}" if answer.queue_since else "which is empty"
         yield "", f"No such product is in the queue, {reach} {_RECORD}"
     if absence.asked_for_by:
         yield "request", f'"{absence.such_as}" is covered by {" and ".join(absence.asked_for_by)} {_INFERRED}'
-        yield (
-            " ",
-            "It comes only if it is on such a feed, and the source has it; `ldmingest watch` shows an upstream's.",
-        )
+        yield " ", "It comes only if it is on such a feed, which `--feed` names, and if the source has it."
     else:
-        yield "request", f'no request asks for an identifier such as "{absence.such_as}" {_INFERRED}'
-        yield from ((" ", f"there is {request}") for request in absence.requests)
+        yield "request", f'no request asks for an identifier such as "{absence.such_as}" as it stands {_INFERRED}'
+    for request in absence.requests:
+        if request in absence.perhaps_by:
+            yield " ", f"if its whole identifier is longer or different, it may come by {request}"
+        elif not absence.asked_for_by:
+            yield " ", f"there is {request}"
     for place, each in enumerate(absence.nearest):
         yield " " if place else "nearest", f"{each['identifier']}  ({each['feed']}, {_at(each['inserted'])})"
     if answer.left_out:

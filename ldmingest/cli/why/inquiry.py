@@ -35,6 +35,8 @@ class Answer(Status):
     queue_since: float | None
     tables: int
     absence: Absence | None
+    #: Only products from this time on were looked for.
+    since: float | None = None
 
 
 @dataclass
@@ -86,6 +88,7 @@ class Inquiry:
             queue_since=next((product.inserted for product in reader.between()), 0.0),
             tables=len(tables),
             absence=None if newest else explain_absence(self.search, self.wishes, reader.between(start)),
+            since=self.since,
         )
 
     def _ask(self, command: str, **fields: object) -> dict[str, Any]:

@@ -103,7 +103,9 @@ def _entry_story(product: QueueEntry, table: RecordedTable, match: Match) -> Ent
             rerun = table.rules.origin.command("rerun", "--entry", entry.label, "--failed")
             return told("failed", cause, on_record=True, rerun=rerun)
     if is_unfinished:
-        return told("waiting", f"its job is not done, or was done a moment ago{_look_at(deed)}", on_record=True)
+        return told(
+            "waiting", f"the journal has its job, whose end is saved within a second{_look_at(deed)}", on_record=True
+        )
     if product.seq < saved.added:
         return told("not run", "the entry was added after it came, unless `rerun` has run it since", on_record=False)
     if product.seq < saved.edited:

@@ -6,7 +6,7 @@ from functools import lru_cache
 from ...config.requests import Wish
 from ...config.sections import Pqact
 from ...ldm.ere import ANY_CHARACTER, is_anchored, parse
-from ...ldm.feedtypes import parse_feedtype, say_feed
+from ...ldm.feedtypes import parse_feedtype, say_feed, with_companions
 from ...runtime.textfile import Finding
 from .conf import ELSE, Conf, Entry
 from .index import Opening
@@ -29,15 +29,15 @@ def never_firing(tables: Sequence[tuple[Pqact, Conf]], wishes: Sequence[Wish]) -
 
 def _obstacles(entry: Entry, settings: Pqact, wishes: Sequence[Wish]) -> Iterator[str]:
     pattern = ".*" if entry.pattern.text == ELSE else entry.pattern.text
-    if "_BEGIN_" in pattern:  # pqact makes that product itself
+    if "_" in pattern and entry.pattern.search("_BEGIN_") is not None:  # pqact makes that product itself
         return
-    if not (feed := entry.feed & settings.feed):
+    if not (feed := entry.feed & with_companions(settings.feed)):
         yield f"the entry can never fire: its table takes only the feed {say_feed(settings.feed)}"
     if not can_both_match(pattern, settings.pattern):
         yield f'the entry can never fire: its table takes only what matches "{settings.pattern}"'
     if wishes and not feed & _INSERTED:
         never = "the entry can never fire, unless its products are inserted"
-        if not (on_feed := [wish for wish in wishes if wish.feed & feed]):
+        if not (on_feed := [wish for wish in wishes if with_companions(wish.feed) & feed]):
             yield f"{never}: no request asks for the feed {say_feed(feed)}"
         elif not any(can_both_match(pattern, wish.pattern) for wish in on_feed):
             yield f"{never}: no request for {say_feed(feed)} asks for what its pattern matches"

@@ -48,6 +48,8 @@ class EntryStatus(Status):
     #: The command that does so, while there are any.
     rerun: str | None = None
     dropped: Annotated[int, Metric("pqact_dropped_total", "Products that no program or file received.")] = 0
+    #: Those that can no longer be run again.
+    missed: Annotated[int, NOT_IN_JSON] = 0
     backlog: Annotated[
         int, Metric("pqact_backlog_products", "Products waiting for the entry's program or file system.")
     ] = 0
@@ -102,7 +104,10 @@ class EntryAccounts(dict[int, EntryStatus]):
     def use(self, rules: TableRules, position: int) -> str:
         """The rules are in force from that position in the queue. Return, in words, how their entries differ."""
         self._rules = rules
-        self._entries, change = number_entries(rules.conf.entries, self._entries, position)
+        entries, change = number_entries(rules.conf.entries, self._entries, position)
+        if entries != self._entries:
+            self._entries = entries
+        left_behind = 0
         self.of_entry = {e: self[saved.number] for e, saved in zip(rules.conf.entries, self._entries, strict=False)}
         labels = {stats.number: entry.label for entry, stats in self.of_entry.items()}
         self._in_force = set(labels)
@@ -111,6 +116,7 @@ class EntryAccounts(dict[int, EntryStatus]):
                 self.problems.clear(Area.PQACT, stats.entry)
                 stats.entry = label
         for number in self.keys() - {WHOLE_TABLE, *labels}:
+            left_behind += self[number].failed
             self[number].failed = 0
             if not self[number].backlog:
                 del self[number]
@@ -119,6 +125,8 @@ class EntryAccounts(dict[int, EntryStatus]):
             stats.pattern = entry.pattern.text
             stats.action = entry.action
             self._judge(stats)
+        if left_behind:
+            change += f"; what was removed has {say_count(left_behind, 'failed product')}, kept in case it returns"
         return change
 
     def clear_problems(self) -> None:
@@ -171,7 +179,7 @@ class EntryAccounts(dict[int, EntryStatus]):
         limit = "max_size under [queue]" if detail in (OVERRUN, OUTLASTED) else "the limit under [pqact]"
         cure = f"find out why its program or file system does not keep up, or raise {limit}"
         self._count_dropped(self[number], detail, count)
-        self._notice_missed(self[number], detail, cure)
+        self._notice_missed(self[number], count, detail, cure)
 
     def drop_for_decoder(self, step: Step, detail: str) -> None:
         """For a product that a decoder would not take."""
@@ -187,8 +195,9 @@ class EntryAccounts(dict[int, EntryStatus]):
         stats.last_error = redact(detail)
         stats.last_error_at = time.time()
 
-    def _notice_missed(self, stats: EntryStatus, cause: str, cure: str) -> None:
-        what = f"pqact's {stats.entry} has missed {say_count(stats.dropped, 'product')}"
+    def _notice_missed(self, stats: EntryStatus, count: int, cause: str, cure: str) -> None:
+        stats.missed += count
+        what = f"pqact's {stats.entry} has missed {say_count(stats.missed, 'product')}"
         self.problems.notice(Area.PQACT, f"{stats.entry} missed", what=what, cause=cause, cure=cure)
 
     def _judge(self, stats: EntryStatus) -> None:
@@ -201,8 +210,8 @@ class EntryAccounts(dict[int, EntryStatus]):
         how = [f"{stats.failures_in_a_row:,} times in a row"] if is_failing else []
         cure = "mend its program or folder, or edit the entry and reload"
         if stats.failed:
-            how.append(f"for {say_count(stats.failed, 'product')} that the queue still holds")
-            cure += f"; then run {'it' if stats.failed == 1 else 'them'} again with `{stats.rerun}`"
+            how.append(f"for {say_count(stats.failed, 'product')}")
+            cure += f"; then, while the queue holds {'it' if stats.failed == 1 else 'them'}, run `{stats.rerun}`"
         what = f"The pqact entry at {stats.entry} has failed {', and '.join(how)}"
         self.problems.report(Area.PQACT, stats.entry, what=what, cause=stats.last_error or "see the log", cure=cure)
 
@@ -221,10 +230,14 @@ class EntryAccounts(dict[int, EntryStatus]):
 
     @property
     def has_unsaved(self) -> bool:
-        return bool(self._unsaved) or self._entries is not self._saved_entries
+        return bool(self._unsaved) or self.has_unsaved_entries
+
+    @property
+    def has_unsaved_entries(self) -> bool:
+        return self._entries is not self._saved_entries
 
     def unsaved(self) -> Unsaved:
-        return Unsaved(None if self._entries is self._saved_entries else self._entries, list(self._unsaved))
+        return Unsaved(self._entries if self.has_unsaved_entries else None, list(self._unsaved))
 
     def mark_saved(self, saved: Unsaved) -> None:
         if saved.entries is not None:
@@ -250,7 +263,7 @@ class EntryAccounts(dict[int, EntryStatus]):
                 log.warning("failed products have left the queue", entry=stats.entry, count=count.waiting)
                 if stats.dropped:
                     cure = "mend its decoder; with a larger max_size under [queue] there is more time to rerun them"
-                    self._notice_missed(stats, stats.last_error or "", cure)
+                    self._notice_missed(stats, count.waiting, stats.last_error or "", cure)
 
 
 def _storable(detail: str) -> str:

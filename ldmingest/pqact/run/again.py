@@ -5,7 +5,9 @@ from collections.abc import Collection, Coroutine, Mapping
 from typing import Any, NamedTuple
 
 from ...errors import Error
+from ...runtime.hangs import wait_out
 from ...store.ledger.pqact import dismiss_failures
+from .decoder import TRIAL_SECONDS, Decoder
 from .jobs import Job, LaneKind
 from .table import Table
 
@@ -16,7 +18,7 @@ _PATIENCE_SECONDS = 5.0
 
 
 class BatchResult(NamedTuple):
-    #: From the release of its jobs until the last was done.
+    #: From the release of its jobs until the last was done, less the wait for a new decoder's trial.
     seconds: float
     has_failures: bool
     #: The kinds of lane that its jobs went to.
@@ -27,7 +29,7 @@ class BatchResult(NamedTuple):
     gone: int
 
 
-async def run_again(table: Table, products: Products) -> BatchResult:
+async def run_again(table: Table, products: Products, *, only_failed: bool) -> BatchResult:
     """It returns once their jobs are done. Raises Error if the table ends first."""
     results = []
 
@@ -37,10 +39,11 @@ async def run_again(table: Table, products: Products) -> BatchResult:
         entries = [context.accounts[entry] for entry in set().union(*products.values()) if entry in context.accounts]
         failures = sum(stats.failures + stats.dropped for stats in entries)
         infos = {entry.seq: entry.info for entry in await context.find(products)}
-        jobs = await table.start_again(products, infos)
+        jobs = await table.start_again(products, infos, only_failed=only_failed)
         began = loop.time()
+        trials = context.trials_passed
         is_done = await _wait_for(table, jobs)
-        seconds = loop.time() - began
+        seconds = max(0.0, loop.time() - began - TRIAL_SECONDS * (context.trials_passed > trials))
         await context.count_failures()
         has_failures = failures < sum(stats.failures + stats.dropped for stats in entries)
         kinds = sorted({LaneKind.of(job.lane).value for job in jobs})
@@ -48,6 +51,21 @@ async def run_again(table: Table, products: Products) -> BatchResult:
 
     await _within(table, work())
     return results[0]
+
+
+async def retire_decoders(table: Table, entries: Collection[int], *, wait: bool) -> None:
+    """One that stays open has the code that it started with, and only its end tells that it did not fail."""
+
+    async def work() -> None:
+        context = table.context
+        decoders = [lane for lane in context.lanes.values() if isinstance(lane, Decoder)]
+        for decoder in decoders:
+            decoder.retire(entries)
+        if wait:
+            await context.until(lambda: not any(decoder.is_retiring for decoder in decoders))
+            await context.count_failures()
+
+    await _within(table, work())
 
 
 async def dismiss(table: Table, products: Products) -> None:
@@ -63,8 +81,14 @@ async def dismiss(table: Table, products: Products) -> None:
 
 async def _within(table: Table, work: Coroutine[Any, Any, None]) -> None:
     """As one of the table's own tasks, so that it ends with the table and not with whoever has asked."""
+
+    def require_saving() -> None:
+        if fault := table.context.saving_fault:
+            raise Error(f"pqact cannot save its progress: {fault}", "make room, and run the command again")
+
     if table.is_running and not table.is_ending:
-        await asyncio.wait([task := table.context.spawn(work)])
+        task = table.context.spawn(work)
+        await wait_out(asyncio.ensure_future(asyncio.wait([task])), 1.0, require_saving)
         if not (task.cancelled() or task.exception() or table.is_ending):
             return
     work.close()
@@ -84,7 +108,7 @@ async def _wait_for(table: Table, jobs: list[Job]) -> bool:
     while not await context.until(lambda: numbers.isdisjoint(context.awaited), 0.5):
         lanes = [lane for name in names if (lane := context.lanes.get(name))]
         # A lane that has passed these jobs gets on with live ones, which says nothing of them.
-        now = (len(numbers & context.awaited), [min(lane.progress, max(numbers)) for lane in lanes])
+        now = (len(numbers & context.awaited.keys()), [min(lane.progress, max(numbers)) for lane in lanes])
         if now != progress:
             progress = now
             progress_at = loop.time()

@@ -7,6 +7,7 @@ counts as done only once it has lived for a second.
 
 import asyncio
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +17,9 @@ from .jobs import Step
 from .lanes import Context
 from .programs import Program
 
-_TRIAL_SECONDS = 1.0
+TRIAL_SECONDS = 1.0
+#: How long a new decoder waits for the end of one that was retired.
+_OVERLAP_SECONDS = 1.0
 
 
 class _Given(NamedTuple):
@@ -34,9 +37,19 @@ class _Life:
     is_on_trial: bool
     first_read_at: float | None = None
     unread: deque[_Given] = field(default_factory=deque)
-    #: On trial, this is all that it has read, and those jobs are not finished yet.
     last_read: list[_Given] = field(default_factory=list)
+    #: All that it has read while it is on trial. Those jobs are not finished yet.
+    read_on_trial: list[_Given] = field(default_factory=list)
+    #: The numbers of those whose products it has been given.
+    entries: set[int] = field(default_factory=set)
     is_being_fed: bool = False
+    is_retired: bool = False
+    is_over: bool = False
+
+    @property
+    def at_stake(self) -> list[_Given]:
+        """What it has read, and is taken to have lost if it fails."""
+        return self.read_on_trial if self.is_on_trial else self.last_read
 
 
 class Decoder(ProgramLane):
@@ -45,6 +58,18 @@ class Decoder(ProgramLane):
         self._life: _Life | None = None
         self._watching: asyncio.Task[None] | None = None
         self._follows_failure = False
+        self._retired: _Life | None = None
+
+    def retire(self, entries: Collection[int]) -> None:
+        """If its program serves any of these entries, close its input. The next product starts it afresh."""
+        if (life := self._life) and not life.entries.isdisjoint(entries):
+            life.is_retired = True
+            self._retired = life
+            self._let_go_if_ended()
+
+    @property
+    def is_retiring(self) -> bool:
+        return self._retired is not None and not self._retired.is_over
 
     async def run(self) -> None:
         try:
@@ -63,6 +88,7 @@ class Decoder(ProgramLane):
             if (life := self._life or await self._begin_life(number, step)) is None:
                 return
             life.step = step
+            life.entries.add(step.entry)
             life.is_being_fed = True
             problem = await life.program.feed(data or b"", context.settings.pipe_timeout)
             life.is_being_fed = False
@@ -80,6 +106,7 @@ class Decoder(ProgramLane):
 
     async def _begin_life(self, number: int, step: Step) -> _Life | None:
         context = self._context
+        await context.until(lambda: not self.is_retiring, _OVERLAP_SECONDS)
         await context.until(self._find_a_pipe)
         context.pipes += 1
         if (program := await self._start(number, step, piped=True)) is None:
@@ -117,17 +144,18 @@ class Decoder(ProgramLane):
         read = []
         while life.unread and life.unread[0].end <= bytes_read:
             read.append(life.unread.popleft())
+        life.last_read = read or life.last_read
         if not life.is_on_trial:
-            life.last_read = read or life.last_read
             self._succeed(read)
             return bool(read)
-        life.last_read += read
+        life.read_on_trial += read
         if life.first_read_at is None:
             life.first_read_at = now if read else None
-        elif now - life.first_read_at >= _TRIAL_SECONDS and life.program.child.status is None:
+        elif now - life.first_read_at >= TRIAL_SECONDS and life.program.child.status is None:
             life.is_on_trial = False
-            self._succeed(life.last_read)
-            life.last_read = read or life.last_read[-1:]
+            self._context.trials_passed += 1
+            self._succeed(life.read_on_trial)
+            life.read_on_trial = []
         return bool(read)
 
     def _succeed(self, products: list[_Given]) -> None:
@@ -136,8 +164,12 @@ class Decoder(ProgramLane):
             self._finish(job)
 
     def _let_go_if_ended(self) -> None:
-        if (life := self._life) and not life.is_being_fed and life.program.child.status is not None:
+        if (life := self._life) is None or life.is_being_fed:
+            return
+        if life.program.child.status is not None:
             self._let_go(0)
+        elif life.is_retired:
+            self._let_go(self._context.settings.pipe_timeout)
 
     def _let_go(self, seconds: float, problem: str | None = None) -> None:
         """Close its input, and give it that long to read the rest and end."""
@@ -150,7 +182,7 @@ class Decoder(ProgramLane):
         is_cut_off = bool(problem) or life.program.child.status is not None
         self._follows_failure = bool(problem or life.program.child.status)
         if is_cut_off:  # if we stop before it has been seen out, the next start has these jobs again
-            context.handed_over -= {given.job for given in (*life.unread, *life.last_read)}
+            context.handed_over -= {given.job for given in (*life.unread, *life.at_stake)}
         context.ending += 1
         context.spawn(self._see_out(life, seconds, problem, is_cut_off=is_cut_off))
 
@@ -163,9 +195,9 @@ class Decoder(ProgramLane):
         has_failed = life.program.child.status != 0 and failure is not None
         if failure:
             accounts.count_failure(life.step, cause)
-        unfinished = life.last_read if life.is_on_trial else []
+        unfinished = life.read_on_trial
         if has_failed:
-            for given in life.last_read:
+            for given in life.at_stake:
                 accounts.remember(given.step, cause)
             for given in unfinished:
                 self._finish(given.job, has_failed=True)
@@ -178,6 +210,7 @@ class Decoder(ProgramLane):
                 self._finish(given.job, has_failed=True)
         else:
             self._succeed(list(life.unread))
+        life.is_over = True
         context.pipes -= 1
         context.ending -= 1
         context.notify()

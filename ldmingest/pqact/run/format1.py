@@ -58,7 +58,7 @@ class Format1:
         self._unsaved = set()
         return add_acted(unsaved)
 
-    def jobs(self, entry_number: Callable[[str], int]) -> Iterator[tuple[str, Step]]:
+    def jobs(self, entry_number: Callable[[str, str], int]) -> Iterator[tuple[str, Step]]:
         for lane in sorted(self._folder.glob("lanes/*")):
             for file, offset, item in _items(lane):
                 head, _, data = item.partition(b"\n")
@@ -66,7 +66,7 @@ class Format1:
                 source = self._source(file, offset + len(head) + 1, len(data))
                 if not self._is_known(source, add=True):
                     action = "PIPE" if is_piped else "EXEC"
-                    yield lane.name, Step(entry_number(label), source, identifier, len(item), action, (), words)
+                    yield lane.name, Step(entry_number(label, action), source, identifier, len(item), action, (), words)
 
     def products(self) -> Iterator[tuple[str, Info]]:
         early = ((file, 0, file.read_bytes()) for file in sorted(self._folder.glob("early/*")))

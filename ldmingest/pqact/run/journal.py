@@ -37,8 +37,8 @@ class Journal:
         self.rows = TableRows(store.ledger.database, saved.id)
         self._disk = store.disk
         self._boot = boot
-        #: The entries' numbers by their lines, for the jobs of earlier formats, which name `file:line`.
-        self.entry_at: dict[str, int] = {}
+        #: The entries' numbers by line and action, for the jobs of earlier formats, which name `file:line`.
+        self.entry_at: dict[tuple[str, str], int] = {}
         #: Jobs that have been carried out and are still in the ledger. False for one whose sync has failed.
         self.done: dict[int, bool] = {}
         #: Those of them that the next save may forget, each with the oldest product that it needs until then.
@@ -91,12 +91,14 @@ class Journal:
         jobs = []
         for number, name, body, offsets in self.rows.jobs(after, limit, lane):
             steps, earlier, volume = json.loads(body)
-            steps = [Step(self.entry_number(entry), *rest) for entry, *rest in steps]
+            steps = [Step(*step) for step in steps]
+            steps = [step._replace(entry=self.entry_number(step.entry, step.action)) for step in steps]
             jobs.append(Job(number, name, steps, earlier, volume, json.loads(offsets or "{}")))
         return jobs
 
-    def entry_number(self, named: int | str) -> int:
-        return named if isinstance(named, int) else self.entry_at.get(named.rpartition(":")[2], WHOLE_TABLE)
+    def entry_number(self, named: int | str, action: str) -> int:
+        """The table may have been edited since, and another entry must not be given the failures of these jobs."""
+        return named if isinstance(named, int) else self.entry_at.get((named.rpartition(":")[2], action), WHOLE_TABLE)
 
 
 def add_jobs(jobs: list[Job], directory: str) -> list[JournalChange]:

@@ -44,7 +44,7 @@ class Context:
         # Format 2 kept no entries, so it is not known since when a table that has worked has had them.
         self.accounts.use(rules, 0 if saved.last_job and not entries else saved.position)
         self.accounts.take_counts(self.journal.rows.count_failures())
-        self.journal.entry_at = {str(entry.line): stats.number for entry, stats in self.accounts.of_entry.items()}
+        self.journal.entry_at = {(str(e.line), e.action): stats.number for e, stats in self.accounts.of_entry.items()}
         self.format_1 = Format1(outside.store, json.loads(saved.description)["format_1"])
         #: The least recently used first.
         self.lanes: dict[str, Lane] = {}
@@ -52,7 +52,11 @@ class Context:
         #: The unfinished jobs whose programs have been given their products.
         self.handed_over: set[int] = set()
         #: The unfinished jobs that a `rerun` waits for.
-        self.awaited: set[int] = set()
+        self.awaited: dict[int, Job] = {}
+        #: How many decoders have lived through their trial.
+        self.trials_passed = 0
+        #: Why its progress cannot be saved, for as long as that lasts.
+        self.saving_fault: str | None = None
         #: What waits for programs.
         self.backlog_bytes = 0
         #: Programs that count against `max_children` and `max_pipes`, and those that are starting or ending.
@@ -93,11 +97,13 @@ class Context:
         def report(error: OSError) -> None:
             if self.is_stopping:
                 raise error
+            self.saving_fault = describe(error)
             what = "pqact cannot save its progress, so it waits"
             cure = "make room in the state directory"
             self.problems.report(Area.PQACT, subject, what=what, cause=describe(error), cure=cure)
 
         await retry(lambda: self.commit_once(changes, durable=durable), OSError, Backoff(), report)
+        self.saving_fault = None
         self.problems.clear(Area.PQACT, subject)
 
     async def commit_once(self, changes: list[JournalChange], *, durable: bool) -> None:
@@ -126,8 +132,7 @@ class Context:
             self.accounts.take_counts(await in_thread("pqact", rows.count_failures))
 
     def note_done(self, job: int) -> None:
-        if job in self.awaited:
-            self.awaited.remove(job)
+        if self.awaited.pop(job, None):
             self.notify()
 
     async def find(self, places: Iterable[int]) -> list[QueueEntry]:
@@ -173,6 +178,11 @@ class Lane(ABC):
     @property
     def is_busy(self) -> bool:
         return bool(self._waiting)
+
+    @property
+    def has_live_work(self) -> bool:
+        """Any but that of a `rerun`."""
+        return self._waiting > sum(job.lane == self.name for job in self._context.awaited.values())
 
     @property
     def in_hand(self) -> Job | None:

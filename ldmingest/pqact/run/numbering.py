@@ -8,7 +8,7 @@ from ...runtime.units import say_count
 from ...store.ledger.pqact import SavedEntry
 from ..language.conf import Entry, split_entry
 
-_FEED, _PATTERN, _ACTION, _ARGUMENTS, _LINE = range(5)
+_FEED, _PATTERN, _ACTION, _ARGUMENTS, _LINE, _TARGET = range(6)
 #: An entry carries on the saved one that agrees with it in the first of these that any does.
 _LIKENESSES = (
     (_FEED, _PATTERN, _ACTION, _ARGUMENTS),
@@ -17,6 +17,7 @@ _LIKENESSES = (
     (_FEED, _ACTION, _ARGUMENTS),
     (_FEED, _PATTERN, _ARGUMENTS),
     (_FEED, _ACTION, _LINE),
+    (_FEED, _ACTION, _TARGET),
 )
 #: An entry is often commented out while its decoder is mended, so those that have left the file are kept.
 _MOST_GONE = 1000
@@ -54,7 +55,9 @@ def number_entries(entries: Sequence[Entry], saved: Sequence[SavedEntry], positi
 
 
 def _fields(text: str, line: int) -> list[object]:
-    return [*[*split_entry(text), ""][:4], line]
+    fields = [*split_entry(text), ""][:4]
+    program_or_file = next((word for word in fields[-1].split() if not word.startswith("-")), "")
+    return [*fields, line, program_or_file]
 
 
 def _pair(entries: Sequence[Entry], saved: Sequence[SavedEntry]) -> dict[Entry, SavedEntry]:

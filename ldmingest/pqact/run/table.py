@@ -129,9 +129,7 @@ class Table:
                 await self._wind_down(context.spawn(self._read()))
                 for task in list(context.tasks):
                     task.cancel()
-            # A program that has its product is left to run, and is not started again.
-            for number in context.handed_over:
-                context.journal.finish(number)
+            self._leave_programs()
             is_over = self.is_removed and not context.lanes and self._needed >= (self._end or 0)
             await self._save(set_fields() if context.outside.is_visit else set_fields(is_running=False))
             if not context.journal.done:
@@ -145,6 +143,14 @@ class Table:
             self.protect(None)
             if self.is_removed:
                 context.queue.still_needs(self._name, None)
+
+    def _leave_programs(self) -> None:
+        """One that has its product is left to run, and is not started again. Nobody will see how it ends."""
+        context = self.context
+        for number in context.handed_over:
+            if again := context.awaited.get(number):
+                context.accounts.remember(again.steps[0], "its rerun was stopped before the program had ended")
+            context.journal.finish(number, has_failed=again is not None)
 
     async def _wind_down(self, reading: "asyncio.Task[None]") -> None:
         context = self.context
@@ -273,7 +279,7 @@ class Table:
         context = self.context
         for job in jobs:
             lane = self._lane_for(job)
-            was_busy = lane.is_busy
+            was_busy = lane.kind is LaneKind.WAIT and lane.has_live_work
             lane.put(job)
             self._awaited = lane
             if lane.kind is LaneKind.FILES:
@@ -286,7 +292,9 @@ class Table:
             self._awaited = None
             self._released = max(self._released, job.number)
 
-    async def start_again(self, products: Mapping[int, Collection[int]], infos: Mapping[int, Info]) -> list[Job]:
+    async def start_again(
+        self, products: Mapping[int, Collection[int]], infos: Mapping[int, Info], *, only_failed: bool
+    ) -> list[Job]:
         """Give each product, by its place in the queue, another turn with the entries of those numbers.
 
         Its failures are forgotten in the commit that stores its jobs, so a job that fails again is on record again.
@@ -298,6 +306,9 @@ class Table:
         async with self._turn:
             if self._end is not None:
                 return []
+            if only_failed and infos:  # another `rerun` may have taken them meanwhile
+                failures = await in_thread("pqact", context.journal.rows.failures_of, list(infos))
+                products = {p: [entry for entry in products[p] if (p, entry) in failures] for p in infos}
             in_force = {stats.number for stats in context.accounts.of_entry.values()}
             for product in filter(infos.__contains__, products):
                 self._maker.add(product, infos[product], again=products[product])
@@ -306,7 +317,7 @@ class Table:
             changes = [*add_jobs(jobs, context.rules.planner.directory), forget_failures(tried)]
             await context.commit([*changes, set_fields(last_job=self._maker.last_job)], durable=False)
             for job in jobs:
-                context.awaited.add(job.number)
+                context.awaited[job.number] = job
                 self._lane_for(job).put(job)
                 self._released = job.number
         return jobs

@@ -33,7 +33,7 @@ from ...store.ledger.pqact import (
 from ...store.state import require_writable
 from ..language.conf import Conf
 from .accounts import OVERRUN, WHOLE_TABLE, EntryAccounts, EntryStatus
-from .again import dismiss, run_again
+from .again import dismiss, retire_decoders, run_again
 from .filing import FileLane
 from .format1 import old_name
 from .lanes import Context
@@ -86,7 +86,12 @@ class Tables(Service[Config]):
 
     def handlers(self) -> Mapping[str, Handler]:
         async def rerun(request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
-            return (await run_again(self._table_for(request), dict(request["products"])))._asdict()
+            products = dict(request["products"])
+            return (await run_again(self._table_for(request), products, only_failed=request["only_failed"]))._asdict()
+
+        async def retire(request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
+            await retire_decoders(self._table_for(request), request["entries"], wait=request["wait"])
+            return {}
 
         async def forget(request: dict[str, Any], _payload: Payload) -> dict[str, Any]:
             await dismiss(self._table_for(request), dict(request["products"]))
@@ -98,7 +103,7 @@ class Tables(Service[Config]):
                 await table.context.commit_once([], durable=False)
             return {}
 
-        return {"save failures": save, "rerun products": rerun, "dismiss products": forget}
+        return {"save failures": save, "rerun products": rerun, "retire decoders": retire, "dismiss products": forget}
 
     def _table_for(self, request: dict[str, Any]) -> Table:
         for table in self.running if request["queue"] == self._outside.queue.identity else ():
@@ -148,10 +153,15 @@ class Tables(Service[Config]):
                 self._unstarted.append(table)
             elif rules and (change := table.use(rules)):
                 changes.append(f"the table {rules.name} ({change})")
+            accounts = table.context.accounts
             if not rules:
+                if failed := sum(stats.failed for stats in accounts.values()):
+                    given_up = say_count(failed, "failed product")
+                    changes.append(f"the table {table.context.rules.name} (removed; {given_up} given up)")
                 table.remove()
-            await table.context.commit_once([], durable=False)
-            await table.context.count_failures()
+            if accounts.has_unsaved_entries:  # a mere SIGHUP must need no room on the disk
+                await table.context.commit_once([], durable=False)
+                await table.context.count_failures()
         self._configured = configured
         self._changed.set()
         for warning in dict.fromkeys(warning for rules in configured for warning in rules.conf.warnings):

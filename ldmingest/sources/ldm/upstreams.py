@@ -11,6 +11,7 @@ from typing import Annotated
 from ...config.requests import requests_for
 from ...config.sections import Mode, Upstream
 from ...config.settings import Config
+from ...ingest.feed_health import FeedState, Lateness
 from ...ingest.stats import SourceStats, Stats
 from ...ldm.feedtypes import NEXRAD2, say_feed
 from ...runtime.clock import Clock
@@ -38,6 +39,7 @@ class _Member:
     failover: Failover | None
     task: asyncio.Task[None] | None = None
     products_seen: int = 0
+    lateness: Lateness = field(default_factory=Lateness)
     changed_at: float = field(default_factory=time.time)
 
 
@@ -147,7 +149,9 @@ class Upstreams(Service[Config]):
         member.products_seen = _products(client)
         # With one of several connections down, some radars are not coming.
         has_news = member.products_seen > products and client.is_whole
-        is_late = (client.stats.latency or 0.0) > client.upstream.late_after
+        if has_news:
+            member.lateness.judge(now, client.stats.latency or 0.0, client.upstream.late_after)
+        is_late = member.lateness.state is not FeedState.OK
         member.health.observe(now, is_connected=client.is_whole, has_news=has_news, is_late=is_late)
 
     def _steer(self, member: _Member, before: Sequence[_Member], now: float) -> None:
@@ -183,7 +187,7 @@ class Upstreams(Service[Config]):
         health = member.health
         waits = [m.client.upstream.failover_after for m in self._members if m.failover and m.failover.is_active]
         ailment = health.ailment(now, min([_PATIENCE_SECONDS, *waits]))
-        if ailment is Ailment.LATE:
+        if ailment is Ailment.LATE and member.lateness.state is FeedState.LATE:
             return Trouble(
                 health.name,
                 f"The upstream {member.client.stats.title} is late.",

@@ -93,6 +93,10 @@ class TableRows:
         query += "WHERE id = ? AND product >= ? AND product < ? ORDER BY product"
         return list(map(FailedProduct._make, self._database.read(query, (self._id, start, end))))
 
+    def failures_of(self, products: list[int]) -> set[tuple[int, int]]:
+        """Each is a product and an entry."""
+        return set(map(tuple, self._select("product, entry FROM pqact_failures", "product", products)))
+
     def count_failures(self, end: int = 1 << 62) -> dict[int, FailureCount]:
         query = "SELECT entry, sum(NOT is_dismissed), sum(is_dismissed), max(at), cause FROM pqact_failures "
         rows = self._database.read(f"{query} WHERE id = ? AND product < ? GROUP BY entry", (self._id, end))

@@ -18,7 +18,7 @@ class Feed:
                 self.health.products += 1
                 self.health.size += 100
                 self.health.samples.append(latency)
-            self.health.look(self.now, step * listening, 300)
+            self.health.look(self.now, step * listening, 300, 300)
             self.states.add(self.health.state)
         return self.health.state
 
@@ -32,8 +32,10 @@ class Feed:
         lambda elapsed: max(1, 3600 - 20 * elapsed),
         lambda elapsed: max(1, 3600 - elapsed / 2),
         lambda elapsed: 3000 + elapsed if elapsed < 120 else 1,
+        lambda elapsed: max(1, 3600 - 4 * elapsed if elapsed < 300 else min(2250 + elapsed / 2, 6300 - 4 * elapsed)),
+        lambda elapsed: max(1, 3600 - (2 + elapsed // 5 % 4) * elapsed),
     ],
-    ids=["quickly", "slowly", "through one burst"],
+    ids=["quickly", "slowly", "through one burst", "with a burst on the way", "split among requests"],
 )
 def test_catching_up_is_not_lateness(latency):
     feed = Feed()
@@ -49,10 +51,11 @@ def test_a_backlog_with_nothing_after_it_leaves_no_latency():
 
 
 @pytest.mark.parametrize(("growth", "within"), [(0, 40), (0.2, 40), (0.9, 310)])
-def test_a_feed_that_does_not_gain_is_late_until_it_is_in_time(growth, within):
+def test_a_feed_that_does_not_gain_is_late_until_it_gains(growth, within):
     feed = Feed()
     assert feed.run(within, lambda elapsed: [1500 + growth * elapsed]) is FeedState.LATE
-    assert feed.run(100, lambda elapsed: [1500 - 10 * elapsed]) is FeedState.LATE
+    assert feed.run(100, lambda elapsed: [1500 - 10 * elapsed]) is FeedState.CATCHING_UP
+    assert feed.run(900, lambda _: [500]) is FeedState.LATE
     assert feed.run(5) is FeedState.OK
 
 
@@ -88,3 +91,9 @@ def test_the_day_and_the_habit_are_stored_in_room_that_does_not_grow():
     again = FeedHealth.from_json(stored, feed.now)
     assert len(stored) < 2000 and again.usual_pause == 600
     assert again.day(feed.now) == feed.health.day(feed.now) and again.day(feed.now)[0] == (3, 300, 1.0)
+
+
+def test_a_burst_that_ends_late_is_not_late_through_the_pause():
+    feed = Feed()
+    assert feed.run(40, lambda _: [480]) is feed.pause(420) is FeedState.LATE
+    assert feed.pause(120) is FeedState.OK
