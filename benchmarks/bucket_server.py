@@ -22,6 +22,10 @@ class LoopbackBucket:
         self.delay = delay
         #: Takes a key, or "" for a listing. Returns None, CUT, or a status and a body.
         self.fault: Callable[[str], tuple[int, str] | str | None] = lambda key: None
+        #: Takes a key and what is to be sent, and returns what is sent.
+        self.spoil: Callable[[str, bytes], bytes] = lambda key, body: body
+        self.serves_ranges = True
+        self.bytes_sent = 0
         #: Requests for these keys get no answer until the key is taken out.
         self.held: set[str] = set()
         self.listings: list[str] = []
@@ -46,9 +50,9 @@ class LoopbackBucket:
         self._thread.join()
         self._loop.close()
 
-    def put(self, key: str, data: bytes, written: float | None = None) -> None:
+    def put(self, key: str, data: bytes, written: float | None = None, etag: str = "") -> None:
         is_new = key not in self._objects
-        self._objects[key] = (data, written or time.time(), f'"{hashlib.md5(data).hexdigest()}"')
+        self._objects[key] = (data, written or time.time(), f'"{etag or hashlib.md5(data).hexdigest()}"')
         if is_new:
             insort(self._keys, key)
 
@@ -70,12 +74,16 @@ class LoopbackBucket:
             return web.Response(status=404, text="<Error><Code>NoSuchKey</Code></Error>")
         data, written, etag = self._objects[key]
         headers = {"Last-Modified": formatdate(written, usegmt=True), "ETag": etag}
-        start = request.http_range.start
-        if start:
+        if request.headers.get("If-Match", etag) != etag:
+            return web.Response(status=412, text="<Error><Code>PreconditionFailed</Code></Error>")
+        is_ranged = "Range" in request.headers and self.serves_ranges
+        start, stop, _ = (request.http_range if is_ranged else slice(None)).indices(len(data))
+        if is_ranged:
             self.ranges.append((key, start))
-            headers["Content-Range"] = f"bytes {start}-{len(data) - 1}/{len(data)}"
-        body = data[start:]
-        status = 206 if start else 200
+            headers["Content-Range"] = f"bytes {start}-{stop - 1}/{len(data)}"
+        body = self.spoil(key, data[start:stop])
+        status = 206 if is_ranged else 200
+        self.bytes_sent += len(body)
         if not fault:
             return web.Response(status=status, body=body, headers=headers)
         response = web.StreamResponse(status=status, headers=headers | {"Content-Length": str(len(body))})

@@ -16,8 +16,9 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from ldmingest.errors import Refused
 from ldmingest.ldm import rpc
-from ldmingest.ldm.downstream import Ping, Refused, Subscription
+from ldmingest.ldm.downstream import Ping, Subscription
 from ldmingest.ldm.feedtypes import parse_feedtype
 from ldmingest.ldm.marking import frame
 from ldmingest.ldm.messages import PROGRAM, VERSION, Procedure, ProductClass, Spec, write_product

@@ -1,5 +1,9 @@
 """Expected failures. Each has a cause, and a cure where there is one."""
 
+import errno
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
+
 
 class Error(Exception):
     """A failure at run time; the command exits with status 1."""
@@ -9,6 +13,14 @@ class Error(Exception):
         self.cause = str(cause)
         self.cure = cure
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """So that it can come back from a worker process, whatever arguments its class takes."""
+        return _restored, (type(self), self.args), self.__dict__
+
+
+def _restored(kind: type[Error], arguments: tuple[object, ...]) -> Error:
+    return kind.__new__(kind, *arguments)
+
 
 class ConfigError(Error):
     """Bad usage or configuration; the command exits with status 2."""
@@ -16,6 +28,10 @@ class ConfigError(Error):
 
 class ProtocolError(Error):
     """The peer broke the protocol; the link must be dropped."""
+
+
+class Refused(Error):
+    """The upstream will not feed us. Trying again soon will not help."""
 
 
 class StateLost(Error):

@@ -16,7 +16,7 @@ from ..runtime.threads import in_thread
 from ..store.events import Event, EventKind, FileEvent, VolumeEvent
 from ..store.state import Role, StateInUse
 from .mailbox import Mailbox, running
-from .results import Volume
+from .results import Volume, with_scan
 from .source import Source, configure_folder
 
 
@@ -59,7 +59,8 @@ async def volumes(source: Source, folder: Path, *, is_kept: bool, partial: bool)
             path = daemon.config.data_dir / event.path
             if event.kind is not EventKind.PARTIAL or (partial and path.exists()):
                 outcome = event.kind.value
-                yield Volume(volume.site, volume.time, volume.number, outcome, path, event.missing, event.end_missing)
+                found = Volume(volume.site, volume.time, volume.number, outcome, path, event.missing, event.end_missing)
+                yield await in_thread("volumes", with_scan, found)
             if not is_kept:
                 path.unlink(missing_ok=True)
 

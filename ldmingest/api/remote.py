@@ -16,8 +16,10 @@ from ..level2.keys import Key, Kind, VolumeId, to_stamp
 from ..level2.records import HEADER_SIZE, FramingError, Record, parse_header, split_records
 from ..runtime.log import log
 from ..runtime.retry import Backoff, retry
+from ..runtime.threads import in_thread
 from ..store.events import VOLUME_KINDS
-from .results import Volume
+from .results import Volume, with_scan
+from .source import Source, configure
 
 _SILENCE_SECONDS = 60.0
 _MAX_LINE = 16 << 20
@@ -27,10 +29,10 @@ _MAX_FOLLOWED = 2000
 
 
 class RemoteDaemon:
-    def __init__(self, url: str, sites: tuple[str, ...], backlog: float) -> None:
+    def __init__(self, url: str, source: Source) -> None:
         self._url = url
-        self._sites = sites
-        self._backlog = backlog
+        self._sites = configure({("sites",): source.sites}).sites
+        self._backlog = source.backlog_seconds
 
     async def __aenter__(self) -> Self:
         timeout = aiohttp.ClientTimeout(sock_connect=20, sock_read=_SILENCE_SECONDS)
@@ -122,7 +124,8 @@ async def volumes(daemon: RemoteDaemon, folder: Path, *, is_kept: bool, partial:
             _remember(seen, (volume, outcome == "partial"), None)
             if path := await _download(daemon, event["path"], folder):
                 holes = tuple(event["missing"]), event["end_missing"]
-                yield Volume(volume.site, volume.time, volume.number, outcome, path, *holes)
+                found = Volume(volume.site, volume.time, volume.number, outcome, path, *holes)
+                yield await in_thread("volumes", with_scan, found)
                 if not is_kept:
                     path.unlink(missing_ok=True)
             elif outcome != "partial":  # which has been repaired

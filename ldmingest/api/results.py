@@ -1,12 +1,46 @@
 """What the streams yield."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
 from pathlib import Path
+from typing import Any
+
+from ..level2.files import read_files, scan_pattern_in
+from ..level2.stations import STATIONS
+from .readers import open_in_metpy, open_in_pyart, open_in_xradar
+from .temporary import Claim
+
+
+class _RadarFile:
+    __slots__ = ("_claim",)
+    site: str
+    path: Path
+
+    @property
+    def latitude(self) -> float | None:
+        """Of the radar, in degrees north. None for one whose place is not known."""
+        return STATIONS[self.site].latitude if self.site in STATIONS else None
+
+    @property
+    def longitude(self) -> float | None:
+        """In degrees east."""
+        return STATIONS[self.site].longitude if self.site in STATIONS else None
+
+    def to_pyart(self, **options: Any) -> Any:
+        """A `pyart.core.Radar`. The options are those of `pyart.io.read_nexrad_archive`."""
+        return open_in_pyart(self.path, self.site, **options)
+
+    def to_xradar(self, **options: Any) -> Any:
+        """An `xarray.DataTree`. The options are those of `xradar.io.open_nexradlevel2_datatree`."""
+        return open_in_xradar(self.path, self.site, **options)
+
+    def to_metpy(self, **options: Any) -> Any:
+        """A `metpy.io.Level2File`."""
+        return open_in_metpy(self.path, **options)
 
 
 @dataclass(frozen=True, slots=True)
-class Volume:
+class Volume(_RadarFile):
     """A finished volume. `outcome` is `complete`, `partial` or `repaired`."""
 
     site: str
@@ -17,10 +51,38 @@ class Volume:
     #: The numbers of the records that it lacks.
     missing: tuple[int, ...]
     end_missing: bool
+    #: The number of its volume coverage pattern, such as 212.
+    scan_pattern: int | None = None
+    #: The sweeps that are absent or short, counted from 1 as `inspect` does.
+    sweeps_missing: tuple[int, ...] = ()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        values = [getattr(self, field.name) for field in fields(self)]
+        return _with_claim, (values, getattr(self, "_claim", None))
+
+
+def _with_claim(values: list[Any], claim: Claim | None) -> Volume:
+    volume = Volume(*values)
+    object.__setattr__(volume, "_claim", claim)
+    return volume
+
+
+def as_temporary(volume: Volume) -> Volume:
+    """The same, with a file that lasts as long as it does. It blocks."""
+    claim = Claim.take(volume.path)
+    moved = replace(volume, path=claim.path)
+    object.__setattr__(moved, "_claim", claim)
+    return moved
+
+
+def with_scan(volume: Volume) -> Volume:
+    """With what its file tells of its sweeps. It blocks, and reads a partial volume through."""
+    lacking = next(read_files([volume.path])).inspect().sweeps_missing if volume.outcome == "partial" else []
+    return replace(volume, scan_pattern=scan_pattern_in(volume.path), sweeps_missing=tuple(lacking))
 
 
 @dataclass(frozen=True, slots=True)
-class Sweep:
+class Sweep(_RadarFile):
     """One whole turn of the antenna. `path` is a Level II file of its volume so far, with this sweep as the last."""
 
     site: str
@@ -32,3 +94,12 @@ class Sweep:
     #: Degrees above the horizon.
     angle: float
     path: Path
+    scan_pattern: int | None = None
+
+    def to_pyart(self, **options: Any) -> Any:
+        """A `pyart.core.Radar` with this sweep alone."""
+        return open_in_pyart(self.path, self.site, **{"scans": [self.index], **options})
+
+    def to_xradar(self, **options: Any) -> Any:
+        """An `xarray.DataTree` with this sweep alone."""
+        return open_in_xradar(self.path, self.site, **{"sweep": [self.index], **options})

@@ -2,10 +2,13 @@
 
 import asyncio
 import contextlib
+import os
+import tempfile
 import threading
 import weakref
-from collections.abc import AsyncGenerator, Coroutine, Iterator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Iterator
 from concurrent import futures
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 T = TypeVar("T")
@@ -125,3 +128,35 @@ class _Background:
                 self._asking.cancel()
             await asyncio.wait([self._asking])
         await self._items.aclose()
+
+
+async def in_folder(
+    kept: str | os.PathLike[str] | None, begin: Callable[[Path], AsyncGenerator[T, None]]
+) -> AsyncGenerator[T, None]:
+    """If none is to be kept, in a temporary one."""
+    with contextlib.ExitStack() as stack:
+        folder = kept or stack.enter_context(tempfile.TemporaryDirectory(prefix="ldmingest-"))
+        async with contextlib.aclosing(begin(Path(folder).expanduser().absolute())) as inner:
+            async for item in inner:
+                yield item
+
+
+def wait_for(begin: Callable[[], Awaitable[T]]) -> T:
+    """Also where an event loop is running, as in a notebook."""
+
+    async def once() -> AsyncGenerator[T, None]:
+        yield await begin()
+
+    with Stream(once()) as stream:
+        return next(stream)
+
+
+def lazily(begin: Callable[[], AsyncGenerator[T, None]]) -> Stream[T]:
+    """Nothing happens, and no argument is judged, until the loop begins."""
+
+    async def items() -> AsyncGenerator[T, None]:
+        async with contextlib.aclosing(begin()) as inner:
+            async for item in inner:
+                yield item
+
+    return Stream(items())

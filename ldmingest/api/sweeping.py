@@ -52,7 +52,8 @@ class _GrowingVolume:
             self._length += 1
             if whole := self._scan.announce(self._length):
                 about = (volume.site, volume.time, volume.number)
-                return [Sweep(*about, sweep.number - 1, self._scan.angle(sweep), self._path) for sweep in whole]
+                scan = self._scan
+                return [Sweep(*about, sweep.number - 1, scan.angle(sweep), self._path, scan.pattern) for sweep in whole]
         if self._length == self._end:
             self.discard()
         return []

@@ -20,8 +20,9 @@ from ..config.load import Loaded
 from ..config.sections import Archive, Http
 from ..config.settings import Config
 from ..errors import Error
+from ..ingest.checked import WORKSPACE, Checked, Published
 from ..ingest.fetched import files_of
-from ..ingest.imports import DESCRIBE_REQUEST, PUBLISH_REQUEST, WORKSPACE, Checked, Published, as_request
+from ..ingest.imports import DESCRIBE_REQUEST, PUBLISH_REQUEST, as_request
 from ..outputs.base import Failure, Output
 from ..outputs.build import build_outputs
 from ..outputs.dispatcher import Dispatcher

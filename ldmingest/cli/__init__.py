@@ -1,33 +1,25 @@
 """The command line. A command's module is imported only when it is asked for.
 
-`parser` lists the commands, and `common` turns the file, the environment and the flags into a configuration. Most other
-modules are one command each, with its flags.
+`parser` lists the commands, and `common` has the flags that they share, and `loading` finds their configuration. Most
+other modules are one command each, with its flags.
 """
 
 import os
 import sys
 import threading
+from argparse import Namespace
 from typing import NoReturn
 
 from ..errors import ConfigError, Error, describe
-from ..runtime.signals import hold_ldm_signals, release_signals
+from ..runtime import system
 
 #: These release the signals themselves, once they have handlers.
 _DAEMON_COMMANDS = ("run", "pipe", "demo")
 
 
 def main() -> NoReturn:
-    hold_ldm_signals()  # before the imports, which take half a second
-    from .parser import build_parser
-
-    parser = build_parser(with_flags_of=sys.argv[1:2])
-    arguments = parser.parse_args()
-    if arguments.command is None:
-        parser.print_help(sys.stderr)
-        sys.exit(2)
-    if arguments.command not in _DAEMON_COMMANDS:
-        release_signals()
     try:
+        arguments = _parse()
         status = arguments.handler(arguments) or 0
         sys.stdout.flush()
     except KeyboardInterrupt:
@@ -43,6 +35,26 @@ def main() -> NoReturn:
         sys.stderr.flush()
         os._exit(status)
     sys.exit(status)
+
+
+def _parse() -> Namespace:
+    if system.IS_LINUX:
+        from ..runtime.signals import hold_ldm_signals, release_signals
+
+        hold_ldm_signals()  # before the imports, which take half a second
+    from .parser import COMMANDS, PORTABLE_COMMANDS, build_parser
+
+    for command in sys.argv[1:2]:
+        if command in COMMANDS and command not in PORTABLE_COMMANDS:
+            system.require_linux(f"the command {command}")
+    parser = build_parser(with_flags_of=sys.argv[1:2])
+    arguments = parser.parse_args()
+    if arguments.command is None:
+        parser.print_help(sys.stderr)
+        sys.exit(2)
+    if system.IS_LINUX and arguments.command not in _DAEMON_COMMANDS:
+        release_signals()
+    return arguments
 
 
 def _print_error(error: Exception) -> None:

@@ -31,7 +31,8 @@ from ..pqact.scour.preview import Preview, preview
 from ..runtime.logformat import printable
 from ..runtime.textfile import summarize
 from ..runtime.units import say_count
-from .common import add_site_flags, add_source_flags, config_file, is_service_config, load_config
+from .common import add_site_flags, add_source_flags, config_file
+from .loading import is_service_config, load_config
 from .moving.survey import Survey, judge_by_service_path
 from .trying import try_identifier, try_queue
 from .unit import closed_to_service, read_unit, unit_runs

@@ -4,7 +4,8 @@ from argparse import ArgumentParser, Namespace, _SubParsersAction
 
 import shtab
 
-from .parser import build_parser
+from ..runtime.system import IS_LINUX
+from .parser import COMMANDS, PORTABLE_COMMANDS, build_parser
 
 _PATHS = {"FILE": shtab.FILE, "LDMD_CONF": shtab.FILE, "PNG_OR_FOLDER": shtab.FILE, "DIR": shtab.DIRECTORY}
 
@@ -14,7 +15,7 @@ def add_completion_flags(parser: ArgumentParser) -> None:
 
 
 def completion(arguments: Namespace) -> None:
-    parser = build_parser()
+    parser = build_parser(COMMANDS if IS_LINUX else PORTABLE_COMMANDS)
     commands = next(action for action in parser._actions if isinstance(action, _SubParsersAction))
     for command in commands.choices.values():
         for action in command._actions:

@@ -12,6 +12,7 @@ EXAMPLES = {
     "": [
         ("see it work, with no network", "demo"),
         ("live data of one radar, with no account", "run --bucket --sites KTLX"),
+        ("past data by place and time", 'fetch --near "Moore, OK" --at "2013-05-20 15:10 CDT"'),
         ("learn about one command", "run --help"),
     ],
     "run": [
@@ -22,7 +23,16 @@ EXAMPLES = {
     "status": [("ask the daemon that runs this file", "status -c ldmingest.toml")],
     "reload": [("after editing the file", "reload -c ldmingest.toml")],
     "volumes": [("what one radar sent in the last two hours", "volumes --site KTLX --since 2h")],
-    "inspect": [("describe a file, and draw it", "inspect data/KTLX/20260101154351.raw --picture")],
+    "fetch": [
+        ("one volume", 'fetch --near "Moore, OK" --at "2013-05-20 15:10 CDT"'),
+        ("a day, thinned", "fetch --sites KTLX --since 2013-05-20 --until 2013-05-21 --every 30m"),
+    ],
+    "search": [("what there is of the last two hours", "search --sites KTLX --since 2h")],
+    "sites": [("the radars nearest to an airport", "sites --near KMSP")],
+    "inspect": [
+        ("describe a file, and draw it", "inspect data/KTLX/20260101154351.raw --picture"),
+        ("a loop for a talk", "inspect data/KTLX --picture loop.gif"),
+    ],
     "replay": [("serve the demo's files to `run --upstream 127.0.0.1:3880`", "replay demo-data/SIM1")],
     "check": [("find mistakes before you start or reload", "check -c ldmingest.toml")],
     "import-ldm": [("move over from LDM", "import-ldm ~/etc/ldmd.conf >ldmingest.toml")],

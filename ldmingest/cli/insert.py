@@ -16,7 +16,8 @@ from ..runtime.logformat import printable
 from ..runtime.units import parse_positive_duration, say_count, say_size
 from ..sources.inserting import Refusal, Why, describe_new, hand_over, read_data
 from ..sources.push_client import PushClient
-from .common import add_daemon_flags, load_config, read_flag
+from .common import add_daemon_flags, read_flag
+from .loading import load_config
 
 #: 3 and 4 are pqinsert's, which scripts test for. The lowest wins, so that 4 means that nothing is missing.
 _BAD_FILE = 3

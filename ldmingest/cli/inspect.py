@@ -1,23 +1,25 @@
 """`inspect`."""
 
+import glob
 import json
-import re
+import os
+import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..errors import ConfigError, Error, describe
-from ..level2 import inspection
+from ..errors import ConfigError
 from ..level2.files import Level2File, read_files
 from ..level2.inspection import Report
 from ..level2.stations import STATIONS
 from ..level2.wrapping import Wrapping
 from ..runtime.logformat import printable
-from ..runtime.units import say_size
-from ..web.picture.orders import HOW_TO_INSTALL, NoPicture, Order, can_draw
+from ..runtime.units import say_count, say_size
+from ..web.picture.orders import NoPicture
 from .common import FILES_HELP
+from .pictures import PictureWriter, names_a_picture
 
 #: Where `--picture` writes when it is given no value.
 HERE = Path()
@@ -31,7 +33,7 @@ def add_inspect_flags(parser: ArgumentParser) -> None:
         nargs="?",
         const=HERE,
         type=Path,
-        help="also draw the lowest sweep (default: NAME.png in the current folder)",
+        help="also draw the lowest sweep (default: NAME.png in the current folder); NAME.gif makes an animation",
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
 
@@ -40,8 +42,8 @@ def inspect(arguments: Namespace) -> int:
     paths, target = _paths_and_target(arguments.files, arguments.picture)
     pictures = PictureWriter(target) if target else None
     described: list[dict[str, Any]] = []
-    for file in read_files(paths):
-        report = inspection.inspect(file.data, file.name, file.damage, spent=file.spent)
+    for file in read_files(_expanded(paths)):
+        report = file.inspect()
         wrapped = {"gzipped": Wrapping.GZIP in file.wrappings, "wrappings": file.wrappings}
         entry = {"file": file.name, "ok": report.ok} | wrapped | asdict(report)
         lines = list(_lines(file, report))
@@ -52,6 +54,10 @@ def inspect(arguments: Namespace) -> int:
         described.append(entry)
         if not arguments.json:
             print("\n".join(map(printable, lines)), flush=True)
+    for site, (path, count) in (pictures.write_loops() if pictures else {}).items():
+        for entry in described:
+            entry["picture"] = str(path) if entry["picture"] and entry["site"] == site else entry["picture"]
+        print(f"{path}: a loop of {say_count(count, 'volume')}", file=sys.stderr if arguments.json else sys.stdout)
     faulty = sum(not entry["ok"] for entry in described)
     if arguments.json:
         print(json.dumps(described, indent=1))
@@ -62,11 +68,18 @@ def inspect(arguments: Namespace) -> int:
 
 def _paths_and_target(paths: list[Path], target: Path | None) -> tuple[list[Path], Path | None]:
     """In `inspect --picture FILE` the flag takes FILE for its own, and must not write over it."""
-    if target and target is not HERE and not is_png(target) and (not paths or target.is_file()):
+    if target and target is not HERE and not names_a_picture(target) and (not paths or target.is_file()):
         return [target, *paths], HERE
     if not paths:
         raise ConfigError("inspect needs at least one file or folder")
     return paths, target
+
+
+def _expanded(paths: list[Path]) -> Iterator[Path]:
+    """On Windows the shell leaves `*` to the program."""
+    for path in paths:
+        matches = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))
+        yield from map(Path, matches or [str(path)])
 
 
 def _lines(file: Level2File, report: Report) -> Iterator[str]:
@@ -77,6 +90,7 @@ def _lines(file: Level2File, report: Report) -> Iterator[str]:
     if report.kind != "unknown":
         form = "uncompressed messages" if report.messages and not report.records else f"{report.records} records"
         unwrapped = f" out of {' and '.join(file.wrappings)}" if file.wrappings else ""
+        unwrapped += f", saved as {file.chunks} chunks" if file.chunks else ""
         yield f"  {report.kind}, {form}, {say_size(report.size)}{unwrapped}"
     if report.site:
         place = f" ({STATIONS[report.site].place})" if report.site in STATIONS else ""
@@ -96,47 +110,4 @@ def _lines(file: Level2File, report: Report) -> Iterator[str]:
         yield f"    {ltr.radials} x {ltr.bins} bins, {ltr.bins_with_data} with data, at most {ltr.max_dbz} dBZ"
     yield from (f"  damage at byte {damage.offset}: {damage.problem}" for damage in report.damage)
     yield from (f"  incomplete: {reason}" for reason in report.incomplete)
-
-
-def is_png(path: Path) -> bool:
-    return path.suffix.lower() == ".png"
-
-
-class PictureWriter:
-    """`target` is one PNG file, or a folder for any number of them."""
-
-    def __init__(self, target: Path) -> None:
-        if not can_draw():
-            raise ConfigError(HOW_TO_INSTALL)
-        self._target = target
-        self._written: set[Path] = set()
-
-    def write(self, file: Level2File, site: str | None) -> Path | NoPicture:
-        from ..web.picture.making import make_picture
-
-        picture = make_picture(Order(file.name), file.data, file.spent)
-        if isinstance(picture, NoPicture):
-            return picture
-        path = self._path_for(file, site)
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(picture.png)
-        except OSError as error:
-            raise Error(f"the picture cannot be written: {describe(error)}") from None
-        self._written.add(path)
-        return path
-
-    def _path_for(self, file: Level2File, site: str | None) -> Path:
-        if is_png(self._target):
-            if self._written:
-                raise ConfigError(f"there are several volumes, so --picture needs a folder, not {self._target}")
-            return self._target
-        stem = re.sub(r"\.(gz|bz2|Z)$", "", re.split("[/:]", file.name)[-1])
-        if site and stem[:1].isdigit():  # as in the default layout, where the folder names the radar
-            stem = f"{site}_{stem}"
-        path = self._target / f"{stem}.png"
-        copy = 1
-        while path in self._written:
-            copy += 1
-            path = self._target / f"{stem}-{copy}.png"
-        return path
+    yield from (f"  remark: {remark}" for remark in report.remarks)

@@ -18,7 +18,9 @@ COMMANDS = {
     "pipe": ("serve", "like run, but fed on standard input by an LDM's pqact (PIPE -metadata)"),
     "status": ("status", "show what the running daemon is doing, and any problems"),
     "reload": ("reload", "have the running daemon read its configuration again"),
-    "fetch": ("fetch", "download past volumes from the public archive, with no account"),
+    "fetch": ("archive.fetch", "download past volumes from the public archive, with no account"),
+    "search": ("archive.search", "list the past volumes that fetch would download"),
+    "sites": ("archive.sites", "list the radars, or those nearest to a place"),
     "volumes": ("volumes", "list volumes: finished, open and lost"),
     "inspect": ("inspect", "describe and verify Level II files"),
     "replay": ("replay.command", "serve Level II files as a live LDM upstream"),
@@ -35,6 +37,8 @@ COMMANDS = {
     "rerun": ("rerun.command", "run what has failed again, or give stored data to pqact or the outputs again"),
     "completion": ("completion", "print a script that lets Tab complete these commands"),
 }
+#: These also work on Windows and macOS.
+PORTABLE_COMMANDS = ("fetch", "search", "sites", "inspect", "completion")
 
 
 class _Parser(argparse.ArgumentParser):

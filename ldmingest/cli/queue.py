@@ -18,7 +18,8 @@ from ..runtime.buffer import steps_of
 from ..runtime.logformat import printable
 from ..runtime.units import parse_span, say_count, say_duration, say_size, say_time
 from ..store.queue import QueueEntry
-from .common import add_daemon_flags, load_config, read_flag
+from .common import add_daemon_flags, read_flag
+from .loading import load_config
 from .queued import QueueReader
 
 _FOLLOW_SECONDS = 0.5

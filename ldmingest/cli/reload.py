@@ -12,7 +12,8 @@ from ..errors import ConfigError, Error
 from ..runtime.control_client import ControlClient, NotRunning
 from ..runtime.units import say_duration
 from ..store.state import require_writable
-from .common import add_daemon_flags, load_config
+from .common import add_daemon_flags
+from .loading import load_config
 
 #: A stop may take 25 seconds, and the start comes after it.
 _PATIENCE_SECONDS = 45.0

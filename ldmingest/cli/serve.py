@@ -24,15 +24,8 @@ from ..runtime.owner import SERVICE_USER, become_service_user, root_warning
 from ..runtime.signals import ignore_ldm_signals, release_signals
 from ..runtime.units import parse_positive_duration
 from ..store.state import LEDGER
-from .common import (
-    add_config_flags,
-    add_http_flag,
-    add_site_flags,
-    add_source_flags,
-    load_config,
-    read_flag,
-    run_until_signal,
-)
+from .common import add_config_flags, add_http_flag, add_site_flags, add_source_flags, read_flag, run_until_signal
+from .loading import load_config
 
 _WANTED_DESCRIPTORS = 4096
 _DEMO_INTRODUCTION = """\

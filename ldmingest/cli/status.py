@@ -15,7 +15,8 @@ from ..config.sections import Http
 from ..errors import ConfigError, Error, describe
 from ..runtime.address import Address
 from ..runtime.logformat import printable
-from .common import add_daemon_flags, add_http_flag, config_file, load_config, read_flag
+from .common import add_daemon_flags, add_http_flag, config_file, read_flag
+from .loading import load_config
 from .status_text import print_status
 
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}

@@ -12,7 +12,8 @@ from ..store import history
 from ..store.events import EventKind, format_ranges, say_lacking
 from ..store.ledger.volumes import Ledger, Selection
 from ..store.state import Role, open_state
-from .common import add_daemon_flags, add_sites_flag, load_config, read_flag
+from .common import add_daemon_flags, add_sites_flag, read_flag
+from .loading import load_config
 from .tables import print_table
 
 _HEADER = ["SITE", "TIME", "NUMBER", "OUTCOME", "RECORDS", "SIZE", "LACKS", "PATH"]
@@ -85,7 +86,9 @@ def _cells(volume: history.Entry) -> list[object]:
 
 
 def _lacking(volume: history.Entry) -> str:
-    if volume["imported"] and volume["end_missing"]:
+    if volume["imported"] and volume["sweeps_missing"]:
+        return f"part or all of sweep {format_ranges(volume['sweeps_missing'])}"
+    if volume["imported"] and volume["outcome"] == "partial" and not volume["missing"]:
         return "what the archive's copy lacks"
     is_open = volume["outcome"] == history.OPEN
     end_missing = volume["end_missing"] and not is_open

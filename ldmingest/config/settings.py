@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..level2.keys import VolumeId
-from ..store.takeover import name_in_record
 from . import values as v
 from .sections import (
     S3,
@@ -94,3 +93,8 @@ class Config:
     def has_source(self) -> bool:
         listens = self.server is not None and self.server.listen is not None
         return bool(self.upstream) or listens or (self.bucket is not None and self.bucket.role == "source")
+
+
+def name_in_record(volume: VolumeId) -> str:
+    """For `left_to_pqact`. Part of the stored format."""
+    return f"{volume.site}/{volume.stamp}"

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from ..ldm.feedtypes import parse_feedtype
-from ..ldm.posix import Pattern, check_request_pattern
 from ..level2.keys import SITE
 from ..level2.stations import suggest_site
 from ..runtime.address import Address, parse_address
+from ..runtime.system import require_linux
 
 T = TypeVar("T")
 HTTP_PORT = 9388
@@ -99,12 +99,18 @@ def feedtype(value: object) -> int:
 
 
 def request_pattern(value: object) -> str:
+    require_linux("a request's pattern")
+    from ..ldm.posix import check_request_pattern
+
     check_request_pattern(text(value))
     return text(value)
 
 
 def pattern(value: object) -> str:
     """As LDM's bytes, like the identifiers that it will meet."""
+    require_linux("a pattern")
+    from ..ldm.posix import Pattern
+
     return Pattern(text(value).encode().decode("latin-1")).text
 
 

@@ -41,7 +41,9 @@ def _count_volume(stats: Stats, event: VolumeEvent, wall: float) -> None:
 def _log_volume(event: VolumeEvent) -> None:
     line = {"site": event.volume.site, "path": event.path, "records": event.records, "bytes": event.size}
     if event.kind is EventKind.PARTIAL:
-        line["lacks"] = "an unknown part" if event.imported else say_lacking(event.missing, event.end_missing)
+        line["lacks"] = (
+            say_lacking(event.missing, event.end_missing) if event.missing or not event.imported else "an unknown part"
+        )
         # People would read `missing=7` as a count.
         for_programs = {"missing": format_ranges(event.missing) or None, "end_missing": event.end_missing}
         line |= {**for_programs, "only_in_json": " ".join(for_programs)}

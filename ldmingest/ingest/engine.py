@@ -250,7 +250,7 @@ class Engine:
                 self._unsaved_names[name] = identity
         volume.credit(fetched.source, max(0, len(fetched.index) - len(volume.index)))
         volume.last_arrival = wall
-        self.assembler.replace(volume, fetched.index, whole=fetched.whole)
+        self.assembler.replace(volume, fetched.index, fetched.scan, whole=fetched.whole)
         self._note_decisions()
         return True
 

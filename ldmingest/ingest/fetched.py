@@ -12,6 +12,7 @@ from ..level2.assembly.index import RecordIndex
 from ..level2.assembly.volume import FileId, Stage, WorkingVolume
 from ..level2.keys import VolumeId, to_stamp
 from ..level2.records import fingerprint
+from ..level2.scan import Scan
 from ..store.found import records_in
 from ..store.ledger.volumes import FileOwner, Outcome, Row
 from ..store.places import Store
@@ -30,6 +31,7 @@ class Fetched:
     source: str
     #: False if the file itself has holes, and so is to be published as partial.
     whole: bool = True
+    scan: Scan | None = None
 
 
 class Holding(Enum):
@@ -51,17 +53,17 @@ def describe_fetched(
     file_kind: str = "",
     source: str = "archive",
     whole: bool = True,
+    scan: Scan | None = None,
 ) -> Fetched:
-    """A side file has no header, so its `volume` may have any number."""
+    """A side file has no header, so its `volume` may have any number. One whose header was made up has 0."""
     data = store.disk.read(path, 0, store.disk.size(path) or 0)
     if not data:
         raise Error(f"{path} is empty")
     index = RecordIndex()
     for number, record in enumerate([memoryview(data)] if file_kind else records_in(data), 1):
         index.add(number, len(record), fingerprint(record))
-    return Fetched(
-        path, (_known_as(store, volume, file_kind), file_kind), version, index, source, whole or bool(file_kind)
-    )
+    key = (_known_as(store, volume, file_kind), file_kind)
+    return Fetched(path, key, version, index, source, whole or bool(file_kind), scan)
 
 
 def _known_as(store: Store, volume: VolumeId, file_kind: str) -> VolumeId:
@@ -69,7 +71,11 @@ def _known_as(store: Store, volume: VolumeId, file_kind: str) -> VolumeId:
     slack = timedelta(0) if file_kind else _SAME_VOLUME
     near = (volume.site, to_stamp(volume.time - slack), to_stamp(volume.time + slack))
     rows = [row for row in store.ledger.between(*near) if row.file_kind in ("", file_kind)]
-    known = [row for row in rows if file_kind or row.id.number == volume.number]
+    known = [
+        row
+        for row in rows
+        if file_kind or row.id.number == volume.number or (not volume.number and row.id.stamp == volume.stamp)
+    ]
     best = min(known, key=lambda row: (row.file_kind != file_kind, row.id != volume, row.id.testbed), default=None)
     return best.id if best else volume
 

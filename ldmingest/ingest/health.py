@@ -1,11 +1,11 @@
 """Turns disk trouble into problems. That with the state directory, or the data directory as a whole, pauses reading."""
 
-from ..errors import describe
+from ..errors import NO_ROOM, describe
 from ..runtime.gate import Gate
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
 from ..runtime.units import say_count, say_size
-from ..store.obstacles import NO_ROOM, Obstacle, Scope, cure_for
+from ..store.obstacles import Obstacle, Scope, cure_for
 from .parking import Parking
 
 HUNG_DISK_CURE = "Look for a file server that is gone, a failing disk, or another program that keeps it busy."

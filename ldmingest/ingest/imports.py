@@ -8,24 +8,24 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..config.guest import tables_to_save
 from ..config.settings import Config
 from ..errors import Error, describe
-from ..level2.keys import VolumeId, parse_key
+from ..level2.keys import parse_key
+from ..level2.scan import Scan
 from ..runtime.hangs import wait_out
 from ..runtime.log import log
 from ..runtime.service import Apply, Handler, Payload, Service, StopStep
 from ..runtime.threads import in_thread
 from ..store.state import Role, State
+from .checked import WORKSPACE, Checked, Published
 from .engine import Engine
 from .fetched import Fetched, describe_fetched
 from .health import DiskHealth
 from .publishing import Publisher
 
-#: The folder for downloads, in the state directory.
-WORKSPACE = "fetched"
 #: On the control socket. The first asks where files go.
 DESCRIBE_REQUEST = "archive"
 PUBLISH_REQUEST = "publish"
@@ -33,30 +33,8 @@ PUBLISH_REQUEST = "publish"
 _LONGEST_PAUSE = 20.0
 
 
-class Checked(NamedTuple):
-    """A sound file in the working folder, with its wrapping taken off. Whoever is given it moves or removes it."""
-
-    file: Path
-    volume: VolumeId
-    version: str
-    #: "" for the volume, "M" or "L" for a side file.
-    file_kind: str
-    size: int
-    #: Why it is not whole, if it is not.
-    lack: str | None
-
-
-class Published(NamedTuple):
-    #: None if it has no file of its own, or none yet.
-    path: Path | None
-    #: False if we had it already.
-    is_new: bool
-    #: Its folder cannot be written. It is safe in the spool, and appears once that is mended.
-    is_waiting: bool = False
-
-
 def as_request(checked: Checked) -> dict[str, Any]:
-    request = checked._asdict() | {"file": checked.file.name}
+    request = checked._asdict() | {"file": checked.file.name, "scan": checked.scan and checked.scan.to_json()}
     request["part"] = request.pop("file_kind")
     return request
 
@@ -68,7 +46,8 @@ def _from_request(request: dict[str, Any], workspace: Path) -> Checked:
     file = workspace / Path(request["file"]).name
     if key is None or request["part"] not in ("", "M", "L") or file.suffix != ".checked":
         raise Error("the request names no fetched volume")
-    return Checked(file, key.volume, key.version, request["part"], int(request["size"]), request["lack"])
+    scan = Scan.from_json(request["scan"]) if request.get("scan") else None
+    return Checked(file, key.volume, key.version, request["part"], int(request["size"]), request["lack"], scan)
 
 
 class Imports(Service[Config]):
@@ -122,7 +101,13 @@ class Imports(Service[Config]):
         store = self._engine.store
         whole = checked.lack is None
         fetched = describe_fetched(
-            store, str(checked.file), checked.volume, checked.version, file_kind=checked.file_kind, whole=whole
+            store,
+            str(checked.file),
+            checked.volume,
+            checked.version,
+            file_kind=checked.file_kind,
+            whole=whole,
+            scan=checked.scan,
         )
         row = store.ledger.rows_of(fetched.key[0]).get(fetched.key[1])
         return fetched, row is not None and store.lacks_file_of(row)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..errors import Error, ProtocolError
+from ..errors import ProtocolError, Refused
 from . import rpc
 from .marking import HEAD_SIZE, MessageTooLarge
 from .messages import PRIMARY, Procedure, ProductClass, Result, Spec, read_class, read_info, write_class
@@ -13,10 +13,6 @@ from .session import Session
 
 _MAX_RECLASSES = 4
 _MAX_UNCONFIRMED = 10_000
-
-
-class Refused(Error):
-    """The upstream will not feed us. Trying again soon will not help."""
 
 
 class Subscription(Receiver):

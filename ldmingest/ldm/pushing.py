@@ -1,8 +1,7 @@
 """The end of a connection that dials in to push products, as `ldmsend` and `rtstats` do."""
 
-from ..errors import ProtocolError
+from ..errors import ProtocolError, Refused
 from . import rpc
-from .downstream import Refused
 from .messages import Procedure, ProductClass, Result, Spec, read_class, write_class, write_info, write_product
 from .product import Product
 from .session import Session

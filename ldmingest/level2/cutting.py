@@ -4,86 +4,81 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ..runtime.buffer import Buffer
-from .frames import has_bare_messages, split_frames
+from .inspection import Piece
 from .keys import Key, Kind
-from .messages import LTR, MODEL_DATA, Contents, DecodeError, read_contents
-from .records import HEADER_SIZE, FramingError, Record, frame_record, parse_header, split_records
+from .messages import LTR, MODEL_DATA, Contents
+from .outline import Outline, outline_of
+from .records import FramingError, Record, frame_record, parse_header
+from .salvage import Salvage, salvage
 from .wrapping import Budget
 
 _EXTRAS = {MODEL_DATA: Kind.MODEL, LTR: Kind.LTR}
-#: Status messages may follow the last radial, in records of their own.
-_SEARCHED_FOR_THE_END = 4
 
 Mapper = Callable[[Callable[[Buffer], bytes], list[Buffer]], Iterable[bytes]]
 
 
 class Cut(NamedTuple):
     records: list[Record]
-    #: Whether the records were made here from bare messages, and so are not slices of the file.
+    #: Whether the records were made here from bare messages.
     repacked: bool
-    #: Why there is no E record.
-    cut_off: str | None
-    #: Why the last bytes of the file are in no record.
-    left_out: str | None
+    #: Whether the records, end to end, are the first bytes of the file.
+    is_as_in_file: bool
+    has_end: bool
+    #: Why it is not whole. There is then no E record, or a hole in the numbers.
+    lack: str | None
+    remarks: list[str]
 
 
 def cut_volume(data: Buffer, name: str = "", mapper: Mapper = map, *, spent: int = 0) -> Cut:
-    """`data` is unwrapped, which took `spent` of the limit. `name` gives the site if the header has none. Raises Error.
+    """`data` is unwrapped, which took `spent` of the limit. `name` tells what the header does not. Raises Error.
 
     Compressing bare messages takes seconds; a `mapper` that uses threads spreads that over the cores.
     """
-    view = memoryview(data)
-    volume, version = parse_header(view, name)
-    bare = has_bare_messages(view)
-    budget = Budget(spent or len(view))
-    if bare:
-        budget.count_messages(view[HEADER_SIZE:])
-    pieces: list[Buffer] = []
-    left_out = None
-    try:
-        for start, end in split_frames(view) if bare else split_records(view):
-            budget.count_piece("records")
-            pieces.append(view[start:end])
-    except FramingError as error:
-        left_out = str(error)
-    if not pieces:
-        raise FramingError(left_out or "there is nothing after the volume header")
-
-    extras: list[Kind] = []
-    while not bare and len(pieces) - len(extras) > 2 and (kind := _extra_kind(pieces[-1 - len(extras)], budget)):
-        extras.insert(0, kind)
-    count = len(pieces) - len(extras)
-    ended = count > 1 and _reaches_the_end(pieces[:count], budget, bare=bare, is_cut=bool(left_out))
-    if bare:
-        pieces = [*mapper(frame_record, pieces[:-1]), frame_record(pieces[-1], last=ended)]
-        pieces[0] = bytes(view[:HEADER_SIZE]) + pieces[0]
-    kinds = [Kind.START, *[Kind.INTERMEDIATE] * (count - 1), *extras]
-    if ended:
-        kinds[count - 1] = Kind.END
+    budget = Budget(spent or len(data))
+    outline = outline_of(data, name, budget)
+    found = salvage(outline, name, budget, is_vouched_for=True)
+    if found.lack and not found.scan.sweeps:
+        found = _as_opaque(outline, found)
+    volume, version = parse_header(found.header, name)
+    if not found.pieces:
+        raise FramingError(outline.fault.problem if outline.fault else "there is nothing after the volume header")
+    kinds = _kinds(found, is_bare=outline.is_bare)
+    numbers = [piece.number for piece in found.pieces]
+    if found.lack and Kind.END in kinds and numbers[-1] == len(numbers):  # it is not known where the hole is
+        numbers[kinds.index(Kind.END) :] = range(kinds.index(Kind.END) + 2, len(numbers) + 2)
+    bodies: list[Buffer] = [outline.piece(piece.span) for piece in found.pieces]
+    if outline.is_bare:
+        bodies = [*mapper(frame_record, bodies[:-1]), frame_record(bodies[-1], last=Kind.END in kinds)]
+    if kinds[0] is Kind.START:
+        bodies[0] = found.header + bodies[0]
     records = [
-        Record(Key(volume, number, kind, version), piece)
-        for number, (kind, piece) in enumerate(zip(kinds, pieces, strict=True), 1)
+        Record(Key(volume, number, kind, version), body)
+        for number, kind, body in zip(numbers, kinds, bodies, strict=True)
     ]
-    return Cut(records, bare, None if ended else left_out or "no radial ends the volume", left_out)
+    is_as_in_file = not outline.is_bare and sum(map(len, bodies)) == found.pieces[-1].span.end
+    return Cut(records, outline.is_bare, is_as_in_file, Kind.END in kinds, found.lack, found.remarks)
 
 
-def _reaches_the_end(pieces: list[Buffer], budget: Budget, *, bare: bool, is_cut: bool) -> bool:
-    if not bare and int.from_bytes(pieces[-1][:4], signed=True) < 0:  # how a radar marks its last record
-        return True
-    for piece in reversed(pieces[-_SEARCHED_FOR_THE_END:]):
-        contents = _contents(piece, budget, bare=bare)
-        if contents.runs:
-            return contents.ends_volume
-    # With no radials to go by, records are opaque, and a file that ends where a record does is taken as whole.
-    return not is_cut and not bare
+def _as_opaque(outline: Outline, found: Salvage) -> Salvage:
+    """With no radials to go by, a file that ends where a record does is taken as whole."""
+    contents = {piece.span: piece.contents for piece in found.pieces}
+    pieces = [Piece(span, number, contents.get(span) or Contents()) for number, span in enumerate(outline.spans, 1)]
+    has_metadata_alone = len(pieces) == 1 or outline.is_bare or bool(found.scan.cuts)
+    is_marked = bool(pieces) and not outline.is_bare and outline.piece(pieces[-1].span)[0] >= 0x80  # a negative length
+    found.scan.ended = len(pieces) > 1 and (is_marked or not (outline.fault or has_metadata_alone))
+    problem = outline.fault.problem if outline.fault else None
+    if found.scan.ended:
+        return found._replace(pieces=pieces, lack=None, remarks=outline.remarks + ([problem] if problem else []))
+    return found._replace(pieces=pieces, lack=problem or "no radial ends the volume", remarks=outline.remarks)
 
 
-def _contents(piece: Buffer, budget: Budget, *, bare: bool = False) -> Contents:
-    try:
-        return read_contents(piece if bare else budget.unpack(piece))
-    except (FramingError, DecodeError):
-        return Contents()
-
-
-def _extra_kind(record: Buffer, budget: Budget) -> Kind | None:
-    return _EXTRAS.get(next(iter(_contents(record, budget).types), 0))
+def _kinds(found: Salvage, *, is_bare: bool) -> list[Kind]:
+    pieces = found.pieces
+    kinds = [Kind.START if piece.number == 1 else Kind.INTERMEDIATE for piece in pieces]
+    last = len(pieces) - 1
+    while not is_bare and last > 1 and (extra := _EXTRAS.get(next(iter(pieces[last].contents.types), 0))):
+        kinds[last] = extra
+        last -= 1
+    if found.scan.ended and kinds[last] is not Kind.START:
+        kinds[last] = Kind.END
+    return kinds

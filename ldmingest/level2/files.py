@@ -1,17 +1,20 @@
 """Reads Level II files from disk: plain or wrapped, alone or in folders and tar files."""
 
+import contextlib
 import io
 import os
 import re
 import tarfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import tee
 from pathlib import Path
 from typing import IO, NamedTuple, cast
 
 from ..errors import Error
-from .records import has_header
+from .inspection import Report, inspect
+from .records import HEADER_SIZE, FramingError, Header, has_header, parse_header, split_records
+from .salvage import HEAD_WITH_PATTERN, scan_pattern_of
 from .wrapping import (
     MAX_SIZE,
     STEP,
@@ -27,6 +30,7 @@ from .wrapping import (
 )
 
 _LEVEL2_NAME = re.compile(r"[0-9]{8}_?[0-9]{4}|\.(raw|ar2v|mdm|ltr|partial)$")
+_CHUNK_NAME = re.compile(r"(?P<volume>.*[0-9]{8}-[0-9]{6})-(?P<number>[0-9]{1,5})-(?P<kind>[SIEML])", re.DOTALL)
 _OTHER_NAME = re.compile(r"\.(png|jpe?g|gif|txt|json|xml|html|csv|md5|sha256|log|nc)$", re.IGNORECASE)
 _TOO_LARGE = f"it is over {MAX_SIZE >> 20} MiB, far larger than any volume"
 #: A tar file may hold any number of volumes, but they make it large: none shrinks to a thousandth of its size.
@@ -46,10 +50,63 @@ class Level2File(NamedTuple):
     found: bool = False
     #: How much of the limit its unwrapping used up.
     spent: int = 0
+    #: How many files it was joined from, if it was saved as chunks.
+    chunks: int = 0
+
+    @property
+    def base_name(self) -> str:
+        return re.split(r"[/\\:]", self.name)[-1]
+
+    def inspect(self) -> Report:
+        report = inspect(self.data, self.name, self.damage, spent=self.spent)
+        report.file = self.name
+        return report
 
 
 def read_files(paths: Iterable[Path]) -> Iterator[Level2File]:
-    """One at a time. In a folder or a tar file, what is plainly not Level II data is passed over."""
+    """One at a time. In a folder or a tar file, what is plainly not Level II data is passed over.
+
+    The chunks of one volume, named as in the chunks bucket, come as one file.
+    """
+    held: dict[str, dict[tuple[int, str], Level2File]] = {}
+    for file in _each_file(paths):
+        if (chunk := _CHUNK_NAME.fullmatch(file.name)) is None or not file.data:
+            yield file
+            continue
+        for volume, chunks in list(held.items()):
+            is_full = sum(len(each.data) for group in held.values() for each in group.values()) > MAX_SIZE
+            if is_full or (volume != chunk["volume"] and _has_every_chunk(chunks)):
+                yield _joined(volume, held.pop(volume))
+        held.setdefault(chunk["volume"], {})[int(chunk["number"]), chunk["kind"]] = file
+    for volume, chunks in held.items():
+        yield _joined(volume, chunks)
+
+
+def _has_every_chunk(chunks: Collection[tuple[int, str]]) -> bool:
+    kinds = dict(key for key in chunks if key[1] in "SIE")
+    return kinds.get(len(kinds)) == "E" and len(kinds) == max(kinds)
+
+
+def _joined(name: str, chunks: Mapping[tuple[int, str], Level2File]) -> Level2File:
+    """One that is cut short is left out, or it would take the later ones with it."""
+    files = [chunks[key] for key in sorted(chunks, key=lambda key: (key[1] in "ML", key))]
+    if len(files) == 1:
+        return files[0]
+    faults = {file.name: fault for file in files if (fault := file.damage or _framing_fault(file.data))}
+    data = b"".join(file.data for file in files if file.name not in faults)
+    damage = next((f"the chunk {chunk.rpartition(name)[2][1:]}: {fault}" for chunk, fault in faults.items()), None)
+    return files[0]._replace(name=name, data=data, damage=damage, spent=0, chunks=len(files))
+
+
+def _framing_fault(data: bytes) -> str | None:
+    try:
+        list(split_records(data))
+    except FramingError as error:
+        return str(error)
+    return None
+
+
+def _each_file(paths: Iterable[Path]) -> Iterator[Level2File]:
     for path in paths:
         empty = True
         for file in _read_folder(path) if os.path.isdir(path) else _read(path, found=False):
@@ -65,6 +122,19 @@ def read_level2_file(path: Path) -> tuple[bytes, bool]:
     if file.damage:
         raise Error(file.damage)
     return file.data, bool(file.wrappings)
+
+
+def scan_pattern_in(file: str | Path) -> int | None:
+    """From the first record of a volume's file."""
+    with contextlib.suppress(OSError), open(file, "rb") as opened:
+        return scan_pattern_of(opened.read(HEAD_WITH_PATTERN))
+    return None
+
+
+def header_of_file(file: Path) -> Header | None:
+    with contextlib.suppress(OSError, Error), file.open("rb") as opened:
+        return parse_header(Layers(_blocks_of(opened), Budget()).content.read(HEADER_SIZE), str(file))
+    return None
 
 
 def _read_folder(folder: Path, above: tuple[str, ...] = ()) -> Iterator[Level2File]:
@@ -113,7 +183,7 @@ def _look_for_tar(stored: Iterator[bytes]) -> tuple[bool, Iterator[bytes]]:
 
 def _open_up(file: Level2File, stored: ByteStream, size: int, on_disk: Budget) -> Level2File | None:
     """None for a file that is passed over. `on_disk` is shared by all the members of a tar file."""
-    name = re.split("[/:]", file.name)[-1]
+    name = file.base_name
     head = stored.peek(TAR_SAMPLE)
     if file.found and not compression_of(head) and not _may_be_level2(name, head):
         return None

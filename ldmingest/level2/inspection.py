@@ -5,19 +5,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..runtime.buffer import Buffer
-from .frames import has_bare_messages, split_frames
-from .keys import VolumeId
 from .ltr import MAX_LTR_SIZE, Ltr, decode_ltr
-from .messages import LTR, MODEL_DATA, DecodeError, messages, read_contents
-from .records import HEADER_SIZE, FramingError, has_header, parse_header, split_records
+from .messages import LTR, MODEL_DATA, Contents, DecodeError, messages, read_contents
+from .numbering import number_records
+from .outline import Damage, Outline, Span, outline_of
+from .records import FramingError, parse_header
 from .scan import Scan
-from .wrapping import Budget, TooLarge, Wrapping, is_tar, unwrap
+from .wrapping import Budget, TooLarge
 
-
-@dataclass(frozen=True, slots=True)
-class Damage:
-    offset: int
-    problem: str
+#: Real volumes have some hundreds at most. Damaged radials could call for any number.
+_MOST_HOLES = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +27,10 @@ class SweepReport:
 
 @dataclass(slots=True)
 class Report:
+    """What a file holds, and what is wrong with it. Its fields are those of `ldmingest inspect --json`."""
+
     size: int
+    file: str = ""
     kind: str = "unknown"
     site: str | None = None
     time: str | None = None
@@ -42,10 +42,14 @@ class Report:
     radials: int = 0
     sweeps: list[SweepReport] = field(default_factory=list)
     sweeps_missing: list[int] = field(default_factory=list)
+    #: The numbers that they would have had, as far as the radials tell. Those after the last one here are not known.
+    records_missing: list[int] = field(default_factory=list)
     ltr: Ltr | None = None
     damage: list[Damage] = field(default_factory=list)
     #: Why an undamaged file is still not whole.
     incomplete: list[str] = field(default_factory=list)
+    #: What is odd about it, and takes nothing from its volume.
+    remarks: list[str] = field(default_factory=list)
 
     @classmethod
     def unreadable(cls, problem: str) -> "Report":
@@ -56,134 +60,138 @@ class Report:
         return not self.damage and not self.incomplete
 
 
+class Piece(NamedTuple):
+    """A sound record, or a run of bare messages."""
+
+    span: Span
+    number: int
+    contents: Contents
+
+
+class Reading(NamedTuple):
+    report: Report
+    scan: Scan
+    pieces: list[Piece]
+    #: Why those pieces are not a whole volume or side file, if they are not.
+    lack: str | None
+
+
 def inspect(data: bytes, name: str = "", wrapping_damage: str | None = None, *, spent: int = 0) -> Report:
     """`data` is unwrapped, which took `spent` of the limit. `name` gives the site if the header has none."""
     if wrapping_damage and not data:
         return Report.unreadable(wrapping_damage)
-    inspector = _Inspector(data, Budget(spent or len(data)))
+    budget = Budget(spent or len(data))
     try:
-        inspector.read(name)
+        report = read_through(outline_of(data, name, budget), name, budget).report
     except TooLarge as error:
         return Report(len(data), damage=[Damage(0, str(error))])
-    report = inspector.conclude()
     if wrapping_damage:
         report.damage.insert(0, Damage(len(data), wrapping_damage))
     return report
 
 
+def read_through(outline: Outline, name: str, budget: Budget) -> Reading:
+    """Decompress every record, which can take a second. Raises TooLarge."""
+    inspector = _Inspector(outline, budget)
+    inspector.read_header(name)
+    for place, span in enumerate(outline.spans, 1):
+        inspector.read_piece(place, span)
+    return inspector.conclude()
+
+
 class _Inspector:
-    def __init__(self, data: bytes, budget: Budget) -> None:
+    def __init__(self, outline: Outline, budget: Budget) -> None:
+        self._outline = outline
         self._budget = budget
-        self._data = memoryview(data)
-        self._report = Report(len(data))
+        self._report = Report(len(outline.data), remarks=list(outline.remarks))
+        self._report.records = 0 if outline.is_bare else len(outline.spans)
         self._scan = Scan()
         self._types: Counter[int] = Counter()
+        self._sound: list[tuple[Span, Contents]] = []
+        #: The first damage that came before the radial which ends the volume.
+        self._loss: str | None = None
 
-    def read(self, name: str) -> None:
-        data = self._data
+    def read_header(self, name: str) -> None:
         report = self._report
-        if has_header(data):
+        if self._outline.header:
             report.kind = "volume"
             try:
-                volume, report.version = parse_header(data, name)
+                volume, report.version = parse_header(self._outline.header, name)
                 report.site = volume.site
                 report.time = volume.iso_time
                 report.number = volume.number
             except FramingError as error:
-                report.damage.append(Damage(0, str(error)))
-        if has_bare_messages(data):
-            self._read_frames()
-        else:
-            self._read_records()
+                self._note(Damage(0, str(error)))
 
-    def _read_records(self) -> None:
-        data = self._data
-        report = self._report
-        end = 0
+    def read_piece(self, place: int, span: Span) -> None:
+        piece = self._outline.piece(span)
         try:
-            for start, end in split_records(data):
-                self._budget.count_piece("records")
-                report.records += 1
-                try:
-                    self._read_content(start, self._budget.unpack(data[start:end]))
-                except FramingError as error:
-                    report.damage.append(Damage(start, f"record {report.records}: {error}"))
-        except FramingError as error:
-            where = f"record {report.records + 1}" if end or report.site else "not a Level II file"
-            report.damage.append(Damage(end, f"{where}: {error}"))
-
-    def _read_frames(self) -> None:
-        self._budget.count_messages(self._data[HEADER_SIZE:])
-        end = HEADER_SIZE
-        try:
-            for start, end in split_frames(self._data):
-                self._read_content(start, self._data[start:end])
-        except FramingError as error:
-            self._report.damage.append(Damage(end, str(error)))
-
-    def _read_content(self, offset: int, content: Buffer) -> None:
-        try:
+            content = piece if self._outline.is_bare else self._budget.unpack(piece)
             contents = read_contents(content)
-            self._types += contents.types
-            self._scan.add(self._report.records, contents)
-            if contents.types[LTR]:
-                self._budget.spend(MAX_LTR_SIZE)
-                self._report.ltr = decode_ltr(next(m.body for m in messages(content) if m.type == LTR))
+        except FramingError as error:
+            self._note(Damage(span.start, f"record {place}: {error}"))
         except DecodeError as error:
-            self._report.damage.append(Damage(offset, str(error)))
+            self._note(Damage(span.start, str(error)))
+        else:
+            self._types += contents.types
+            self._scan.add(place, contents)
+            self._sound.append((span, contents))
+            if contents.types[LTR]:
+                self._read_ltr(content)
 
-    def conclude(self) -> Report:
+    def _read_ltr(self, content: Buffer) -> None:
+        """No reader of volumes looks into this message, and its form is not known for certain."""
+        self._budget.spend(MAX_LTR_SIZE)
+        try:
+            self._report.ltr = decode_ltr(next(each.body for each in messages(content) if each.type == LTR))
+        except DecodeError as error:
+            self._report.remarks.append(f"message 30 cannot be decoded: {error}")
+
+    def _note(self, damage: Damage) -> None:
+        self._report.damage.append(damage)
+        if not self._scan.ended:
+            self._loss = self._loss or damage.problem
+
+    def conclude(self) -> Reading:
         report = self._report
         scan = self._scan
+        if self._outline.fault:
+            self._note(self._outline.fault)
+        report.damage += self._outline.damage
         report.messages = dict(sorted(self._types.items()))
         report.scan_pattern = scan.pattern
         report.sweeps = [SweepReport(s.number, scan.angle(s), s.radials, s.whole) for s in scan.sweeps.values()]
         report.radials = sum(sweep.radials for sweep in report.sweeps)
+        numbers = list(range(1, len(self._sound) + 1))
         if report.kind == "volume":
-            report.sweeps_missing = scan.lacking()
-            if report.sweeps_missing:
-                report.incomplete.append(f"sweeps absent or short: {', '.join(map(str, report.sweeps_missing))}")
-            if not scan.ended:
-                report.incomplete.append("no radial ends the volume")
-            if report.records and report.version != "V01" and set(self._types) <= {2, 29, 30, 31}:
-                report.incomplete.append("there is no metadata record")
+            numbers = self._judge_volume()
         elif self._types and set(self._types) <= {MODEL_DATA, LTR}:
             report.kind = "model data" if self._types[MODEL_DATA] else "long-term reflectivity"
         elif report.records:
             report.kind = "records"
             report.incomplete.append("there is no volume header")
+            numbers = self._judge_volume() if scan.sweeps else numbers
         elif not report.size:
-            report.damage.append(Damage(0, "the file is empty"))
-        return report
+            self._note(Damage(0, "the file is empty"))
+        pieces = [Piece(span, number, contents) for (span, contents), number in zip(self._sound, numbers, strict=True)]
+        return Reading(report, scan, pieces, self._loss or next(iter(report.incomplete), None))
 
-
-class CheckedFile(NamedTuple):
-    #: The file with its compression taken off.
-    data: bytes
-    wrappings: tuple[Wrapping, ...]
-    #: None if the file has no sound volume header, as a side file has not.
-    volume: VolumeId | None
-    version: str | None
-    report: Report
-
-    @property
-    def is_whole_volume(self) -> bool:
-        return self.volume is not None and self.report.ok
-
-    @property
-    def problem(self) -> str | None:
-        """The first thing that is wrong with it. A sound side file has none."""
-        return next(iter([damage.problem for damage in self.report.damage] + self.report.incomplete), None)
-
-
-def check_file(fetched: bytes, name: str = "") -> CheckedFile:
-    """Unwrap a file and read all of it, which can take a second. `name` gives the site if the header has none."""
-    try:
-        data, wrappings, damage, spent = unwrap(fetched)
-    except TooLarge as error:
-        return CheckedFile(b"", (), None, None, Report.unreadable(str(error)))
-    if is_tar(data):
-        return CheckedFile(data, wrappings, None, None, Report.unreadable("it is a tar file, not one volume"))
-    report = inspect(data, name, damage, spent=spent)
-    volume, version = parse_header(data, name) if report.site else (None, None)
-    return CheckedFile(data, wrappings, volume, version, report)
+    def _judge_volume(self) -> list[int]:
+        """Return the number of each sound piece."""
+        report = self._report
+        scan = self._scan
+        report.sweeps_missing = scan.lacking()
+        if report.sweeps_missing:
+            report.incomplete.append(f"sweeps absent or short: {', '.join(map(str, report.sweeps_missing))}")
+        if not scan.ended:
+            report.incomplete.append("no radial ends the volume")
+        lacks_metadata = bool(report.records) and report.version != "V01" and set(self._types) <= {2, 29, 30, 31}
+        if lacks_metadata:
+            report.incomplete.append("there is no metadata record")
+        records = [contents for _, contents in self._sound]
+        numbers = list(range(1 + lacks_metadata, len(records) + 1 + lacks_metadata))
+        if report.sweeps_missing and not self._outline.is_bare:
+            with_holes = number_records(records, lacks_first=lacks_metadata)
+            numbers = with_holes if max(with_holes, default=0) <= len(records) + _MOST_HOLES else numbers
+        report.records_missing = scan.records_missing = sorted(set(range(1, max(numbers, default=0))) - set(numbers))
+        return numbers

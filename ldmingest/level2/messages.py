@@ -67,15 +67,17 @@ class Run(NamedTuple):
     radials: int
     #: The azimuth number of the radial that ends the sweep, or 0 if that is not among them.
     closes_at: int
+    #: The azimuth number of the first.
+    first: int
 
 
 @dataclass(slots=True)
 class Contents:
     types: Counter[int] = field(default_factory=Counter)
     runs: list[Run] = field(default_factory=list)
-    #: The volume coverage pattern and, if message 5 is among them, the angle of each of its cuts.
+    #: The volume coverage pattern and, if message 5 is among them, its cuts.
     pattern: int | None = None
-    cuts: list[float] = field(default_factory=list)
+    cuts: list[PlannedCut] = field(default_factory=list)
     ends_volume: bool = False
 
 
@@ -124,7 +126,7 @@ def read_contents(content: Buffer) -> Contents:
                 number, cuts = read_pattern(body)
                 if cuts:
                     contents.pattern = number
-                    contents.cuts = [cut.angle for cut in cuts]
+                    contents.cuts = cuts
         except struct.error:
             raise DecodeError(f"a type {kind} message is too short") from None
     return contents
@@ -155,9 +157,12 @@ def read_pattern(body: Buffer) -> tuple[int, list[PlannedCut]]:
 def _add_radial(contents: Contents, azimuth: int, status: int, sweep: int, angle: float) -> None:
     status &= 0x0F  # the top bit flags bad data
     radials = 1
+    first = azimuth
     if contents.runs and contents.runs[-1].sweep == sweep:
-        radials += contents.runs.pop().radials
+        run = contents.runs.pop()
+        radials += run.radials
+        first = run.first
     closes = status in (END_OF_SWEEP, END_OF_VOLUME)
     angle = round(angle, 2) if math.isfinite(angle) else 0.0
-    contents.runs.append(Run(sweep, angle, radials, azimuth if closes else 0))
+    contents.runs.append(Run(sweep, angle, radials, azimuth if closes else 0, first))
     contents.ends_volume |= status == END_OF_VOLUME

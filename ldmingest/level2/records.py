@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ..errors import Error
 from ..runtime.buffer import Buffer
 from ..runtime.units import say_size
-from .keys import EXTRA_KINDS, SITE, Key, Kind, VolumeId, to_stamp
+from .keys import EXTRA_KINDS, SITE, Key, Kind, VolumeId, parse_key, to_stamp
 
 HEADER_SIZE = 24
 MAX_UNPACKED = 256 << 20
@@ -24,8 +24,11 @@ _UNPACK_STEP = 2 << 20
 _HEADER = Struct(">9s3sII4s")
 _HEADER_STARTS = (b"AR2V", b"ARCH")
 _CONTROL = Struct(">i3sB")
-#: As in `KTLX19990504_002218.gz`, `Level2_KTLX_20050329_1000.ar2v` and `KTLX/19990504002218.raw`.
-_SITE_IN_NAME = re.compile(r"([A-Z][A-Z0-9]{3})[_/-]?(?:19|20)[0-9]{6}")
+#: As in `KTLX19990504_002218.gz`, `Level2_KTLX_20050329_1000.ar2v`, `KTLX/19990504002218.raw` and a chunk's key.
+_VOLUME_IN_NAME = re.compile(
+    r"([A-Z][A-Z0-9]{3})(?:[_/\\-]([0-9]{1,3})[_/\\-]|[_/\\-]?)((?:19|20)[0-9]{6})"
+    r"(?:[_-]?([0-9]{4}(?:[0-9]{2})?)(?:_(V[0-9]{2}))?)?"
+)
 _DAY_ZERO = datetime(1969, 12, 31, tzinfo=UTC)
 
 
@@ -60,12 +63,12 @@ def check_record(key: Key, data: Buffer) -> Record:
         start = HEADER_SIZE
     elif key.kind is Kind.START:
         raise FramingError("an S record must be number 1")
-    if _record_end(data, start) != len(data):
+    if _stated_end(data, start) != len(data):
         raise FramingError(f"the control word does not match the length of {len(data)} bytes")
     return Record(key, data)
 
 
-def _record_end(data: Buffer, start: int) -> int:
+def _stated_end(data: Buffer, start: int) -> int:
     if len(data) < start + _CONTROL.size:
         raise FramingError("too short for a control word and a bzip2 stream")
     control, magic, level = _CONTROL.unpack_from(data, start)
@@ -74,14 +77,20 @@ def _record_end(data: Buffer, start: int) -> int:
     return start + 4 + abs(int(control))
 
 
+def record_end(data: Buffer, control: int) -> int:
+    """Of the record of a file whose control word is at that place."""
+    end = _stated_end(data, control)
+    if end > len(data):
+        raise FramingError(f"the file ends {end - len(data)} bytes before this record does")
+    return end
+
+
 def split_records(data: Buffer) -> Iterator[tuple[int, int]]:
     """Where each record of a file starts and ends. A volume header stays with the first."""
     start = 0
     control = HEADER_SIZE if has_header(data) else 0
     while start < len(data):
-        end = _record_end(data, control)
-        if end > len(data):
-            raise FramingError(f"the file ends {end - len(data)} bytes before this record does")
+        end = record_end(data, control)
         yield start, end
         start = control = end
 
@@ -154,10 +163,18 @@ def parse_header(data: Buffer, file_name: str = "") -> Header:
     version = re.fullmatch(rb"AR2V00([0-9]{2})\.", tape)
     name = site.decode("ascii", "replace")
     if not SITE.fullmatch(name):
-        name = [UNNAMED_SITE, *_SITE_IN_NAME.findall(file_name)][-1]
+        name = [UNNAMED_SITE, *(found[0] for found in _VOLUME_IN_NAME.findall(file_name))][-1]
     volume = VolumeId(
         name,
         to_stamp(nexrad_time(day, milliseconds)),
         int(number) if number.isdigit() else 0,
     )
     return Header(volume, f"V{version[1].decode()}" if version else "V01")
+
+
+def header_in_name(file_name: str) -> Header | None:
+    """What a file's name tells of its volume, if that is at least the radar and the time."""
+    for site, number, day, time, version in _VOLUME_IN_NAME.findall(file_name)[-1:]:
+        if key := time and parse_key(f"L2-BZIP2/{site}/{day}{time:0<6}/{number or 0}/1/S"):
+            return Header(key.volume, version or "V06")
+    return None

@@ -27,11 +27,13 @@ class Scan:
     cuts: list[float] = field(default_factory=list)
     sweeps: dict[int, SweepSummary] = field(default_factory=dict)
     ended: bool = False
+    #: Of a volume that came as one file: the numbers that the records it lacks would have had.
+    records_missing: list[int] = field(default_factory=list)
 
     def add(self, record: int, contents: Contents) -> None:
         if contents.cuts or self.pattern is None:
             self.pattern = contents.pattern
-            self.cuts = contents.cuts
+            self.cuts = [cut.angle for cut in contents.cuts]
         self.ended |= contents.ends_volume
         for run in contents.runs:
             sweep = self.sweeps.setdefault(run.sweep, SweepSummary(run.sweep, run.angle))
@@ -57,10 +59,11 @@ class Scan:
 
     def to_json(self) -> str:
         sweeps = [asdict(sweep) for sweep in self.sweeps.values()]
-        return json.dumps({"pattern": self.pattern, "cuts": self.cuts, "sweeps": sweeps, "ended": self.ended})
+        saved = {"pattern": self.pattern, "cuts": self.cuts, "sweeps": sweeps, "ended": self.ended}
+        return json.dumps(saved | {"records_missing": self.records_missing} if self.records_missing else saved)
 
     @classmethod
     def from_json(cls, text: str) -> "Scan":
         saved = json.loads(text)
         sweeps = {sweep["number"]: SweepSummary(**sweep) for sweep in saved["sweeps"]}
-        return cls(saved["pattern"], saved["cuts"], sweeps, saved["ended"])
+        return cls(saved["pattern"], saved["cuts"], sweeps, saved["ended"], saved.get("records_missing", []))

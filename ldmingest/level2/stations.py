@@ -22,6 +22,11 @@ class Station(NamedTuple):
     kind: StationKind
 
     @property
+    def is_operational(self) -> bool:
+        """A weather radar that always runs. An airport's reaches less far, and a test radar runs now and then."""
+        return self.kind is StationKind.WEATHER and self.site not in ("KCRI", "KOUN")
+
+    @property
     def place(self) -> str:
         return f"{self.name}, {self.region}"
 

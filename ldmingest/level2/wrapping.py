@@ -88,6 +88,8 @@ class Wrapping(StrEnum):
     TAR = "tar"
 
 
+#: What a file's name usually ends in.
+ENDINGS = {Wrapping.GZIP: ".gz", Wrapping.BZIP2: ".bz2", Wrapping.COMPRESS: ".Z"}
 _MAGIC = {b"\x1f\x8b": Wrapping.GZIP, b"BZh": Wrapping.BZIP2, b"\x1f\x9d": Wrapping.COMPRESS}
 
 

@@ -62,7 +62,8 @@ class ThreadPool:
 
 
 _POOL = ThreadPool()
-os.register_at_fork(after_in_child=_POOL.forget_threads)
+if hasattr(os, "register_at_fork"):  # Windows has no fork
+    os.register_at_fork(after_in_child=_POOL.forget_threads)
 
 
 def in_thread(name: str, function: Callable[..., T], *arguments: object) -> "asyncio.Future[T]":

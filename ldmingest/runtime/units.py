@@ -5,6 +5,7 @@ import re
 from datetime import UTC, datetime, timedelta
 
 from ..errors import ConfigError
+from .zones import in_zone, split_zone
 
 _UNITS = {
     0.001: "ms",
@@ -62,20 +63,28 @@ def parse_size(value: object) -> int:
     return int(float(match[1]) * _BYTES[match[2]])
 
 
-def parse_time(value: str | datetime, now: datetime) -> datetime:
-    """`2026-05-20 18:00` and other ISO forms, `20260520_1800`, `yesterday 18:00`, `now`, or an age such as `2h`."""
+def parse_time(value: str | datetime, now: datetime, day: datetime | None = None) -> datetime:
+    """`2026-05-20 18:00` and other ISO forms, `20260520_1800`, `yesterday 18:00`, `now`, or an age such as `2h`.
+
+    A zone may follow, as in `18:10 CDT`. A time alone is on the same day as `day`, or else as `now`.
+    """
     if isinstance(value, datetime):
         return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
     written = " ".join(str(value).split())
     age = 0.0 if written.lower() == "now" else _with_units(re.sub("(?i) ?ago$", "", written))
+    clock, zone = split_zone(written) if age is None else (written, UTC)
     try:
         if age is not None:
             return now - timedelta(seconds=age)
-        return parse_time(datetime.fromisoformat(_as_iso(written.lower(), now)), now)
+        time = datetime.fromisoformat(_as_iso(clock.lower(), now.astimezone(zone), (day or now).astimezone(zone)))
+        if time.tzinfo:
+            return time.astimezone(UTC)
+        time.replace(tzinfo=zone).astimezone(UTC)
     except (ValueError, OverflowError):
         raise ValueError(
             f"{value!r} is neither a time such as 2026-01-01T15:00, 20260101_1500 or yesterday, nor an age such as 2h"
         ) from None
+    return in_zone(time, zone).astimezone(UTC)
 
 
 def parse_span(
@@ -84,14 +93,14 @@ def parse_span(
     """Either end may be open. Raises ConfigError, which names that end with the prefix, as in `--since`."""
     now = datetime.now(UTC)
 
-    def read(name: str, value: str | datetime | None) -> datetime | None:
+    def read(name: str, value: str | datetime | None, day: datetime | None = None) -> datetime | None:
         try:
-            return None if value is None else parse_time(value, now)
+            return None if value is None else parse_time(value, now, day)
         except ValueError as error:
             raise ConfigError(f"{prefix}{name}: {error}") from None
 
     first = read("since", since)
-    last = read("until", until)
+    last = read("until", until, first)
     if first and last and last < first:
         raise ConfigError(f"{prefix}until ({say_time(last)}) is before {prefix}since ({say_time(first)})")
     return first, last
@@ -101,15 +110,22 @@ def say_time(time: datetime) -> str:
     return f"{time:%Y-%m-%d %H:%M:%S}"
 
 
-def _as_iso(written: str, now: datetime) -> str:
+def _as_iso(written: str, now: datetime, day: datetime) -> str:
+    written = re.sub(r"\b(1[0-2]|0?[1-9])((?::[0-9]{2}){0,2}) ?([ap])\.?m\.?$", _on_24_hour_clock, written)
+    if re.match("[0-9]{1,2}:", written):
+        written = f"{day.date()} {written}"
     word, _, rest = written.partition(" ")
     if word in _DAYS_BACK:
         written = f"{(now - timedelta(days=_DAYS_BACK[word])).date()} {rest}".strip()
     written = re.sub(r" ?(utc|gmt|z)$", "", written)
-    if day := re.match(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})", written):
-        written = f"{day[1]}-{day[2]:0>2}-{day[3]:0>2}{written[day.end() :]}"
+    if date := re.match(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})", written):
+        written = f"{date[1]}-{date[2]:0>2}-{date[3]:0>2}{written[date.end() :]}"
     written = re.sub(r"^([0-9]{8})[-_ ]?((?:[0-9]{2}){1,3})$", r"\1T\2", written)
     return re.sub(r" ([0-9]:)", r" 0\1", written).upper()
+
+
+def _on_24_hour_clock(time: re.Match[str]) -> str:
+    return f"{int(time[1]) % 12 + 12 * (time[3] == 'p')}{time[2] or ':00'}"
 
 
 def say_count(count: int, noun: str, plural: str = "") -> str:

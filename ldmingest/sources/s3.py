@@ -88,12 +88,23 @@ class Absent(Unavailable):
     """There is no such object, or not yet."""
 
 
+class Changed(Unavailable):
+    """The object has been replaced since it was listed."""
+
+
 class ListedObject(NamedTuple):
     key: str
     size: int
     #: When the bucket stored it, if the listing says.
     written: float | None
     etag: str = ""
+    #: For a file inside the object, such as a tar file's member: its name and where it starts. `size` is then its own.
+    member: str = ""
+    offset: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"{self.key}:{self.member}" if self.member else self.key
 
 
 class BucketListing(NamedTuple):
@@ -181,18 +192,30 @@ class PublicBucket:
         async with self._get(key, {}, {}) as response:
             return await _read(response, limit)
 
-    async def stream(self, listed: ListedObject, start: int) -> AsyncGenerator[tuple[int, bytes], None]:
-        """The object in blocks, each with its offset: from `start`, or from 0 if the server will not resume."""
-        headers = {"Range": f"bytes={start}-"} if start else {}
+    async def stream(self, listed: ListedObject, start: int, size: int | None = None) -> AsyncGenerator[bytes, None]:
+        """Its bytes from `start` on, or `size` of them, in blocks. Raises Changed."""
+        left = min(size or listed.size, listed.size - start)
+        first = listed.offset + start
+        is_to_the_end = size is None and not listed.member
+        headers = {"If-Match": listed.etag} if listed.etag else {}
+        if first or not is_to_the_end:
+            headers["Range"] = f"bytes={first}-{'' if is_to_the_end else first + left - 1}"
         async with self._get(listed.key, {}, headers) as response:
-            offset = start if response.status == HTTPStatus.PARTIAL_CONTENT else 0
+            unwanted = 0 if response.status == HTTPStatus.PARTIAL_CONTENT else first  # a server may ignore the range
             async for block in response.content.iter_any():
-                if offset + len(block) > listed.size:
-                    raise Unavailable(f"{listed.key} has changed since it was listed", "ask again")
-                yield offset, block
-                offset += len(block)
-            if offset < listed.size:
-                raise BucketError(f"{listed.key} ended after {offset:,} of {listed.size:,} bytes", "ask again")
+                wanted = block[unwanted:]
+                unwanted = max(0, unwanted - len(block))
+                if len(wanted) > left and is_to_the_end:
+                    raise _changed(listed.key)
+                yield wanted[:left]
+                left -= min(left, len(wanted))
+                if not (left or is_to_the_end):
+                    break
+            if left:
+                raise BucketError(f"{listed.name} ended {left:,} bytes too soon", "ask again")
+
+    async def read_part(self, listed: ListedObject, start: int, size: int) -> bytes:
+        return b"".join([block async for block in self.stream(listed, start, size)])
 
     @contextlib.asynccontextmanager
     async def _get(
@@ -244,6 +267,10 @@ class PublicBucket:
         if status == HTTPStatus.PROXY_AUTHENTICATION_REQUIRED:
             return _proxy_refusal(status)
         cause = f"HTTP {status} {code}".rstrip()
+        if code == "NoSuchBucket":
+            return BucketError(f"there is no bucket {self.name} ({cause})", f"correct {self._section}.name")
+        if status == HTTPStatus.PRECONDITION_FAILED:
+            return _changed(key)
         if key and status in (HTTPStatus.NOT_FOUND, HTTPStatus.GONE):
             return Absent(f"the bucket has no {key} ({cause})", "ask again later")
         if key and status in (HTTPStatus.FORBIDDEN, HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE):
@@ -264,6 +291,10 @@ class PublicBucket:
         else:
             self.failure = error
         return error
+
+
+def _changed(key: str) -> Changed:
+    return Changed(f"{key} has changed since it was listed", "ask again")
 
 
 def _proxy_refusal(status: int) -> BucketError:

@@ -69,8 +69,8 @@ class VolumeEvent(Event):
     def with_holes_of(self, volume: WorkingVolume) -> "VolumeEvent":
         return replace(
             self,
-            missing=tuple(volume.index.holes()),
-            end_missing=volume.end is None,
+            missing=tuple(volume.holes),
+            end_missing=volume.lacks_end,
             joined_late=volume.lacks_excused_start,
             lost=volume.missing,
         )

@@ -4,10 +4,10 @@ import hashlib
 from collections.abc import Mapping
 
 from ..errors import Error
-from ..level2.inspection import inspect
 from ..level2.keys import EXTRA_KINDS
 from ..level2.messages import read_contents
 from ..level2.records import HEADER_SIZE, MAX_UNPACKED, FramingError, has_header, split_records, unpack_record
+from ..level2.salvage import is_whole_as_it_is
 from ..runtime.buffer import Buffer
 from .disk import Disk
 
@@ -58,7 +58,7 @@ class FoundFile:
         if len(set(self.digests)) < len(self.digests):
             return False
         if end is None:
-            return inspect(self._data).ok
+            return is_whole_as_it_is(self._data)
         after_end = self._records[end:]
         return len(after_end) <= len(EXTRA_KINDS) and not any(map(_has_radials, after_end))
 

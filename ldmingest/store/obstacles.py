@@ -9,10 +9,9 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import describe
+from ..errors import NO_ROOM, describe
 from .places import Store
 
-NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _DENIED = (errno.EACCES, errno.EPERM)
 
 

@@ -15,14 +15,13 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import Error, describe
+from ..errors import NO_ROOM, Error, describe
 from ..runtime.log import log
 from ..runtime.systemd import sandbox_cure
 from .disk import Disk
 from .layout import Layout
 from .ledger.database import Database, LedgerDamaged
 from .ledger.volumes import Ledger
-from .obstacles import NO_ROOM
 from .places import SPOOL, Store
 from .queue import FOLDER as QUEUE_FOLDER
 

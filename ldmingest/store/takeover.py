@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import ConfigError
-from ..level2.keys import VolumeId
 from .disk import Disk
 
 _FILE = "take-over.json"
@@ -41,11 +40,6 @@ class Takeover(NamedTuple):
     position: int = 0
     #: As `Config.left_to_pqact`.
     left_to_pqact: Sequence[str] = ()
-
-
-def name_in_record(volume: VolumeId) -> str:
-    """For `left_to_pqact`. Part of the stored format."""
-    return f"{volume.site}/{volume.stamp}"
 
 
 def read_takeover(state_dir: Path) -> Takeover | None:

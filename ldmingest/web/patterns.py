@@ -2,21 +2,16 @@
 
 import asyncio
 import contextlib
-import os
-from functools import lru_cache
 
-from ..errors import Error
 from ..level2.assembly.volume import Stage, WorkingVolume
+from ..level2.files import scan_pattern_in
 from ..level2.keys import VolumeId
-from ..level2.messages import read_contents
-from ..level2.records import HEADER_SIZE, unpack_record
 from ..runtime.threads import in_thread
 from ..store.layout import PARTIAL_SUFFIX
 from ..store.places import Store
 from .tree import DataTree
 
 _MAX_RADARS = 10_000
-_LARGEST_METADATA = 4 << 20
 
 
 class ScanPatterns:
@@ -58,23 +53,6 @@ class ScanPatterns:
             return await in_thread("http", scan_pattern_in, self._store.working_file(volume.key))
         name = volume.name if volume.stage is Stage.WHOLE else volume.name + PARTIAL_SUFFIX
         return await self._tree.call(name, scan_pattern_in, self._store.in_data(name))
-
-
-def scan_pattern_in(file: str) -> int | None:
-    """From the first record of a volume's file. The ledger knows the pattern only with `verify = "full"`."""
-    try:
-        return _read_scan_pattern(file, os.stat(file).st_size)
-    except (OSError, Error):
-        return None
-
-
-@lru_cache(maxsize=1024)
-def _read_scan_pattern(file: str, _size: int) -> int | None:
-    with open(file, "rb") as opened:
-        start = opened.read(HEADER_SIZE + 4)
-        length = abs(int.from_bytes(start[HEADER_SIZE:], signed=True))
-        record = start + opened.read(min(length, _LARGEST_METADATA))
-    return read_contents(unpack_record(record, _LARGEST_METADATA)).pattern
 
 
 def _begins_with_metadata(volume: WorkingVolume) -> bool:

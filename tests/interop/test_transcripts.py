@@ -8,8 +8,9 @@ import struct
 
 import pytest
 
+from ldmingest.errors import Refused
 from ldmingest.ldm import rpc
-from ldmingest.ldm.downstream import Push, Refused, Subscription
+from ldmingest.ldm.downstream import Push, Subscription
 from ldmingest.ldm.feedtypes import ANY
 from ldmingest.ldm.marking import MessageReader
 from ldmingest.ldm.messages import Spec, read_class, read_info

@@ -24,6 +24,11 @@ def frame(body):
     return struct.pack(">i", len(body)) + body
 
 
+def variants(record, count):
+    """So many records with its content. They differ after their bzip2 streams, or all but one would be left out."""
+    return b"".join(frame(record[4:] + number.to_bytes(4)) for number in range(count))
+
+
 class Scan:
     """One volume: `scan[3]` is record 3, and `scan.whole` the file."""
 

@@ -10,8 +10,8 @@ from dataclasses import fields
 import pytest
 
 from ldmingest.cli import installed
-from ldmingest.cli.common import load_config
 from ldmingest.cli.explanations import EXAMPLES
+from ldmingest.cli.loading import load_config
 from ldmingest.cli.parser import build_parser
 from ldmingest.cli.unit import closed_to_service
 from ldmingest.config import values

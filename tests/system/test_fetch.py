@@ -19,7 +19,7 @@ import pytest
 
 import ldmingest
 from benchmarks.bucket_server import CUT
-from ldmingest.cli import fetch as fetch_command
+from ldmingest.cli.archive import fetch as fetch_command
 from ldmingest.cli.parser import build_parser
 from ldmingest.config.settings import Config
 from ldmingest.errors import ConfigError, Error
@@ -73,7 +73,7 @@ def test_it_fetches_every_odd_name_once_and_a_dry_run_only_adds_up(launch, archi
 def test_a_bad_file_never_takes_a_final_name_and_holds_up_no_other(launch, archive):
     good, damaged, short, private = (Volume(f"202605200{n}0000", n) for n in range(1, 5))
     archive.store(good, private)
-    archive.put(damaged.key, damaged.whole[:-500] + bytes(500))
+    archive.put(damaged.key, damaged.whole[:24] + b"junk" * 500)
     archive.put(short.key, content(short.items[:-1]))
     faults = {"": [SLOW_DOWN], good.key: [(500, "oops"), CUT], private.key: [(403, "")]}
     archive.fault = lambda key: faults[key].pop() if faults.get(key) else None
@@ -186,7 +186,7 @@ def test_too_little_room_is_foretold_and_a_full_disk_is_named(launch, archive, m
             raise OSError(errno.ENOSPC, "No space left on device")
         return write_bytes(path, data)
 
-    archive.store(Volume("20260520120000"))
+    archive.put(archive_key("KTLX", "20260520120000", ".gz"), gzip.compress(Volume("20260520120000").whole))
     launch.config(archive.settings)
     monkeypatch.setenv("no_proxy", "*")
     monkeypatch.setattr(fetch_command.logging, "configure", lambda *_: None)
@@ -211,7 +211,7 @@ def test_the_function_unpacks_old_years_and_bundles(tmp_path, archive, monkeypat
     monkeypatch.setenv("LDMINGEST_OUTPUT_LAYOUT", "aws")
     options = {"data_dir": tmp_path / "in/here", "endpoint": archive.endpoint}
     first, second = (
-        list(ldmingest.fetch(["KAAA", "KBBB"], since, since + timedelta(hours=23.5), **options)) for _ in "12"
+        list(ldmingest.fetch(["KAAA", "KTLX"], since, since + timedelta(hours=23.5), **options)) for _ in "12"
     )
     assert len(first) == 2 and first == second
     names = [f"in/here/{archive_key('KAAA', stamp, '_V01')}" for stamp in ("19990503120000", "19990503231000")]

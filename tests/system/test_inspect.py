@@ -11,7 +11,7 @@ import pytest
 
 from ldmingest.cli.demo.weather import beams, code_of
 from ldmingest.level2.stations import STATIONS
-from tests.support.radar import content, frame, simulated
+from tests.support.radar import content, frame, simulated, variants
 from tests.unit.level2.test_archive_files import tar_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
@@ -118,7 +118,7 @@ def test_a_compressed_tar_file_may_come_through_a_pipe(launch):
 
 
 def test_a_file_past_the_limit_is_damaged_and_gets_no_picture(launch):
-    (launch.folder / "file").write_bytes(WHOLE[:24] + frame(bz2.compress(bytes(20 << 20))) * 14)
+    (launch.folder / "file").write_bytes(WHOLE[:24] + variants(frame(bz2.compress(bytes(20 << 20))), 14))
     done = launch.run("inspect", "file", "--picture")
     cause = "it expands to over 256 MiB, far more than any volume"
     assert done.stdout == f"file: DAMAGED\n  damage at byte 0: {cause}\n  no picture: {cause}\n"

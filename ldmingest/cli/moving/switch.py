@@ -24,7 +24,8 @@ from ...runtime.units import parse_duration, say_duration
 from ...sources.inserting import Why, insert_surely
 from ...store.state import Role, State, open_state
 from ...store.takeover import Takeover, change_mark, read_takeover, save_takeover
-from ..common import add_config_flags, load_config, origin_of, read_flag
+from ..common import add_config_flags, read_flag
+from ..loading import load_config, origin_of
 from .places import now, read_table_place, state_file, write_table_place
 from .stopped import StoppedLdm
 

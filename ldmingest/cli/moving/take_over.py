@@ -17,14 +17,14 @@ from dataclasses import replace
 
 from ...config.guest import tables_to_save
 from ...config.sections import Pqact
-from ...config.settings import Config
+from ...config.settings import Config, name_in_record
 from ...errors import Error
 from ...pqact.run.rules import load_tables
 from ...runtime.units import say_count, say_duration, say_size
 from ...store.ledger.pqact import SavedTable, count_jobs, saved_tables
 from ...store.queue import FOLDER, ProductQueue
 from ...store.state import State, StateInUse
-from ...store.takeover import Stage, Takeover, change_mark, name_in_record
+from ...store.takeover import Stage, Takeover, change_mark
 from .copying import SET_ASIDE, QueueCopy, resume_points, room_for
 from .finishing import Unfinished, finish_tables
 from .pending import Pending, PendingWork

@@ -14,7 +14,7 @@ from ...errors import ConfigError, Error, describe
 from ...level2.cutting import Cut, cut_volume
 from ...level2.files import Level2File, read_files
 from ...level2.keys import Key, VolumeId
-from ...level2.records import UNNAMED_SITE, has_header
+from ...level2.records import UNNAMED_SITE
 from ...runtime.buffer import Buffer
 from ...runtime.log import log
 from ...runtime.threads import map_in_threads
@@ -63,16 +63,21 @@ def cut_files(paths: Iterable[Path]) -> list[list[Piece]]:
 def _cut(file: Level2File) -> Cut:
     if PARTIAL_SUFFIX in Path(file.name).suffixes:
         raise Error("its records would be numbered as if it had no holes")
-    if file.damage and not has_header(file.data):
-        raise Error(file.damage)
-    return cut_volume(file.data, file.name, partial(map_in_threads, "pack"), spent=file.spent)
+    try:
+        return cut_volume(file.data, file.name, partial(map_in_threads, "pack"), spent=file.spent)
+    except Error as error:
+        raise Error(file.damage or error) from None
 
 
 def _tell_of(file: Level2File, cut: Cut) -> None:
-    if cut.cut_off:
-        detail = file.damage or cut.cut_off
-        _warn("a file is cut off, so its volume gets no E record", file=file.name, detail=detail)
-    elif damage := file.damage or cut.left_out:
+    if cut.lack:
+        what = (
+            "incomplete, so its records' numbers have a hole"
+            if cut.has_end
+            else "cut off, so its volume gets no E record"
+        )
+        _warn(f"a file is {what}", file=file.name, detail=file.damage or cut.lack)
+    elif damage := file.damage or "; ".join(cut.remarks):
         _warn("a file is damaged, though its volume reaches its end", file=file.name, detail=damage)
     if cut.records[0].key.volume.site == UNNAMED_SITE:
         _warn(f"neither a file nor its name says which radar it is; sent as {UNNAMED_SITE}", file=file.name)
@@ -81,7 +86,7 @@ def _tell_of(file: Level2File, cut: Cut) -> None:
 
 
 def _pieces(file: Level2File, cut: Cut, scratch: "_Scratch") -> list[Piece]:
-    is_as_on_disk = not file.wrappings and not cut.repacked and file.path.is_file()
+    is_as_on_disk = cut.is_as_in_file and not (file.wrappings or file.chunks) and file.path.is_file()
     pieces = []
     offset = 0
     for key, data in cut.records:

@@ -5,9 +5,11 @@ from argparse import ArgumentParser, Namespace
 from ...config import values
 from ...config.guest import as_it_ran
 from ...errors import ConfigError
+from ...runtime.signals import end_at_signals
 from ...runtime.units import parse_span
 from ...store.ledger.volumes import Selection
-from ..common import add_daemon_flags, add_sites_flag, load_config, read_flag
+from ..common import add_daemon_flags, add_sites_flag, read_flag
+from ..loading import load_config
 from .products import rerun_products
 from .reach import Reach
 from .volumes import rerun_volumes
@@ -47,6 +49,7 @@ def rerun(arguments: Namespace) -> int:
     selection = Selection(sites, since, until)
     is_for_all = arguments.failed and not (arguments.entry or arguments.output)
     config, _ = as_it_ran(load_config(arguments))
+    end_at_signals()
     statuses = []
     with Reach(config) as reach:
         if arguments.entry or is_for_all:

@@ -13,7 +13,8 @@ from ...config.load import Loaded
 from ...errors import Error
 from ...sources.inserting import make_state_dir
 from ...store.takeover import read_takeover
-from ..common import add_config_flags, add_ldmd_conf_flag, config_file, load_config
+from ..common import add_config_flags, add_ldmd_conf_flag, config_file
+from ..loading import load_config
 from . import MARK, STAND_INS, is_stand_in
 from .target import Target, changed_at
 

@@ -34,7 +34,7 @@ class Target(NamedTuple):
             import site
 
             site.main()
-        from ..common import config_named_by
+        from ..loading import config_named_by
 
         return config_named_by(self.flags)
 

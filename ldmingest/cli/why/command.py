@@ -13,7 +13,8 @@ from ...ldm.posix import IdentifierSearch
 from ...ldm.product import WIRE_TEXT
 from ...runtime.status import as_json
 from ...runtime.units import parse_span, say_count, say_duration, say_size, say_time
-from ..common import add_daemon_flags, load_config, read_flag
+from ..common import add_daemon_flags, read_flag
+from ..loading import load_config
 from ..tables import print_paragraph
 from .absence import Absence
 from .inquiry import Answer, Inquiry

@@ -5,6 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from ..keys import EXTRA_KINDS, Key, Kind, VolumeId
+from ..scan import Scan
 from .index import RecordIndex
 from .radars import Radars
 from .volume import FileId, Stage, WorkingVolume
@@ -128,13 +129,13 @@ class Assembler:
                 if extra := self.open.get((volume.id, kind.value)):
                     self.finish(extra)
 
-    def replace(self, volume: WorkingVolume, index: RecordIndex, *, whole: bool) -> None:
+    def replace(self, volume: WorkingVolume, index: RecordIndex, scan: Scan | None, *, whole: bool) -> None:
         """A fetched file takes the place of the records that a volume has."""
         volume.index = index
         volume.end = len(index) if whole else None
         volume.imported = True
         volume.joined_late = False
-        volume.scan = None
+        volume.scan = scan
         if whole:
             self.finish(volume)
         else:

@@ -77,6 +77,15 @@ class WorkingVolume:
         return self.index.prefix == self.end
 
     @property
+    def holes(self) -> list[int]:
+        """A fetched file's records are numbered as they lie, so only its radials tell."""
+        return self.scan.records_missing if self.imported and self.scan else self.index.holes()
+
+    @property
+    def lacks_end(self) -> bool:
+        return not self.scan.ended if self.imported and self.scan else self.end is None
+
+    @property
     def lacks_excused_start(self) -> bool:
         return self.joined_late and self.index.lowest > 1
 

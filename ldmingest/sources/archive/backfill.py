@@ -5,7 +5,8 @@ import time
 
 from ...config.sections import Archive
 from ...errors import describe
-from ...ingest.imports import Checked, Imports
+from ...ingest.checked import Checked
+from ...ingest.imports import Imports
 from ...ingest.stats import Stats
 from ...runtime.clock import Clock
 from ...runtime.gate import Gate
@@ -44,6 +45,7 @@ class Backfill:
         gate: Gate,
         feeds: Stats,
         problems: Problems,
+        reads_all: bool,
     ) -> None:
         self.bucket = PublicBucket(settings.endpoint, settings.name, "archive", settings.max_requests_per_second)
         self.scan = GapScan()
@@ -57,7 +59,7 @@ class Backfill:
         self._gate = gate
         self._feeds = feeds
         self._problems = problems
-        self._downloader = Downloader(self.bucket, imports.workspace, checks_at_once=1)
+        self._downloader = Downloader(self.bucket, imports.workspace, checks_at_once=1, reads_all=reads_all)
         self._planning = asyncio.Lock()
         self._requests: dict[str, ListingRequest] = {}
         self._resting_until: dict[str, float] = {}
@@ -178,6 +180,8 @@ class Backfill:
             await self._downloader.discard(checked)
             raise
         self.fetched_bytes += checked.size
+        for remark in checked.remarks:
+            log.info("the archive's file is odd", site=checked.volume.site, time=checked.volume.iso_time, detail=remark)
         if kept.is_waiting:  # more would only fill the state directory
             self._resting_until[checked.volume.site] = time.monotonic() + _PARKED_REST
         return kept.is_new or kept.is_waiting

@@ -10,8 +10,9 @@ from ...level2.keys import VolumeId
 from ..s3 import ListedObject
 
 FIRST_DAY = date(1991, 6, 1)
+#: In a bundle, a name may have a prefix such as `6500`, the number of the data set.
 _FILE = re.compile(
-    r"(?P<site>[A-Z0-9]{4})(?P<day>[0-9]{8})_(?P<time>[0-9]{6})(?:_(?P<version>V[0-9]{2}))?(?:_(?P<side>MDM|LTR))?"
+    r"\w*?(?P<site>[A-Z0-9]{4})(?P<day>[0-9]{8})_(?P<time>[0-9]{6})(?:_(?P<version>V[0-9]{2}))?(?:_(?P<side>MDM|LTR))?"
     r"(?P<endings>(?:\.(?:gz|bz2|Z|ar2v|[0-9]{3}))*)"
 )
 _BUNDLE = re.compile(r"NWS_NEXRAD_\w+_(?P<site>[A-Z0-9]{4})_(?P<first>[0-9]{14})_(?P<last>[0-9]{14})\.tar")
@@ -38,6 +39,15 @@ class ArchivedVolume:
     #: For each part, the objects that hold it, the most promising first.
     copies: dict[str, list[ListedObject]] = field(default_factory=dict)
 
+    @property
+    def id(self) -> VolumeId:
+        """A name does not tell the number."""
+        return VolumeId(self.site, self.stamp, 0)
+
+    @property
+    def time(self) -> datetime:
+        return self.id.time
+
 
 class Bundle(NamedTuple):
     """A `.tar` file with one or more hours of a radar's volumes."""
@@ -56,8 +66,12 @@ class Catalogue(NamedTuple):
     unknown: list[str]
 
 
+def day_folder(day: date) -> str:
+    return f"{day:%Y/%m/%d}/"
+
+
 def day_prefix(site: str, day: date) -> str:
-    return f"{day:%Y/%m/%d}/{site}/"
+    return f"{day_folder(day)}{site}/"
 
 
 def days_between(since: datetime, until: datetime) -> list[date]:
@@ -66,7 +80,7 @@ def days_between(since: datetime, until: datetime) -> list[date]:
 
 
 def parse_name(key: str) -> Name | None:
-    match = _FILE.fullmatch(key.rpartition("/")[2])
+    match = _FILE.fullmatch(re.split("[/:]", key)[-1])
     if match is None or not _is_time(stamp := match["day"] + match["time"]):
         return None
     return Name(match["site"], stamp, match["version"], _PARTS[match["side"]], bool(_COPY.search(match["endings"])))
@@ -85,14 +99,14 @@ def catalogue(site: str, objects: Iterable[ListedObject]) -> Catalogue:
     bundles = []
     unknown = []
     for listed in objects:
-        name = parse_name(listed.key)
-        bundle = _BUNDLE.fullmatch(listed.key.rpartition("/")[2])
+        name = parse_name(listed.name)
+        bundle = None if listed.member else _BUNDLE.fullmatch(listed.key.rpartition("/")[2])
         if name and name.site == site:
             named.append((name, listed))
         elif bundle and bundle["site"] == site:
             bundles.append(Bundle(site, bundle["first"], bundle["last"], listed))
         else:
-            unknown.append(listed.key)
+            unknown.append(listed.name)
     volumes: dict[str, ArchivedVolume] = {}
     for name, listed in sorted(named, key=lambda pair: (pair[0].stamp, pair[0].is_copy, -pair[1].size)):
         volume = volumes.setdefault(name.stamp, ArchivedVolume(site, name.stamp))

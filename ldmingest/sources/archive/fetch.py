@@ -1,32 +1,30 @@
-"""Fetches the volumes of some radars and times from the archive bucket. It prints nothing.
+"""Brings volumes of the archive into a folder. It prints nothing.
 
-`Fetch.plan` lists what there is and what is here already, and `Fetch.run` brings the rest.
+`Fetch.plan` sorts what a search has found by whether it is here already, and `Fetch.run` brings the rest.
 """
 
-import asyncio
 import contextlib
 import os
-import re
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Sequence
-from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
+from collections.abc import AsyncGenerator, Callable
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from enum import StrEnum
 from functools import partial
-from itertools import count
 from pathlib import Path
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import NamedTuple
 
-from ...config.sections import Archive
 from ...errors import Error
-from ...ingest.imports import Checked, Published
-from ...level2.files import Level2File, read_files
-from ...level2.keys import VolumeId, to_stamp
+from ...level2.keys import VolumeId
+from ...level2.scan import Scan
 from ...runtime.threads import in_thread
 from ..s3 import BucketError, PublicBucket, Unavailable
-from .catalogue import ArchivedVolume, Bundle, Catalogue, catalogue, day_prefix, days_between, parse_name
-from .download import Damaged, Downloader, remove_abandoned, retry_request
+from .catalogue import ArchivedVolume
+from .download import Damaged, Downloader, remove_abandoned
+from .folder import Destination, PlainFolder
+from .present import find_unlisted
+from .query import Query
+from .search import Found, side_by_side
 
-T = TypeVar("T")
 #: When so many downloads have failed with no success between, the trouble is not with single objects.
 _MOST_FAILURES_IN_A_ROW = 8
 _UNWRITABLE = "the radar's folder in the data directory cannot be written; mend it, and fetch again"
@@ -48,145 +46,128 @@ class FetchResult(NamedTuple):
     path: Path | None = None
     #: Why it failed or is partial.
     detail: str | None = None
+    #: None unless it is a volume that has just been downloaded.
+    scan: Scan | None = None
+    remarks: tuple[str, ...] = ()
 
     @property
     def time(self) -> datetime:
         return VolumeId(self.site, self.stamp, 0).time
 
 
+@dataclass(frozen=True, slots=True)
+class FetchOptions:
+    parallel: int = 6
+    #: Whether to bring the side files with model data too.
+    extras: bool = True
+    #: Whether a file that the archive has compressed stays so.
+    compressed: bool = False
+    #: Whether to decompress every record, whatever a checksum says.
+    verify: bool = False
+
+
 @dataclass(slots=True)
 class Plan:
-    #: Both ends belong to the time asked for.
-    first: str
-    last: str
     #: Each with only the files that are still to fetch.
     volumes: list[ArchivedVolume] = field(default_factory=list)
-    bundles: list[Bundle] = field(default_factory=list)
-    present: list[FetchResult] = field(default_factory=list)
-    #: Radars of which the archive has nothing for that time.
-    empty_sites: list[str] = field(default_factory=list)
-    #: Keys whose names we do not understand.
-    unknown: list[str] = field(default_factory=list)
+    #: What needs no download: it is here already, or cannot be had.
+    settled: list[FetchResult] = field(default_factory=list)
+    #: Of both together.
+    volume_count: int = 0
 
     @property
     def sizes(self) -> dict[str, int]:
-        """By key, what will be downloaded if every first copy is sound."""
-        objects = [copies[0] for volume in self.volumes for copies in volume.copies.values()]
-        return {listed.key: listed.size for listed in (*objects, *(bundle.listed for bundle in self.bundles))}
+        """By name, what will be downloaded if every first copy is sound."""
+        return {copies[0].name: copies[0].size for volume in self.volumes for copies in volume.copies.values()}
 
-
-class Destination(Protocol):
-    @property
-    def workspace(self) -> Path:
-        """For downloads under way."""
-
-    def find(self, volume: ArchivedVolume, file_kind: str) -> Path | None:
-        """The file that holds this already. It blocks."""
-
-    async def publish(self, checked: Checked) -> Published: ...
+    def unfinished(self, results: list[FetchResult], cause: str) -> list[FetchResult]:
+        """For a run that ended early with those results, the failures that account for the rest."""
+        done = {result[:3] for result in results}
+        files = ((volume.site, volume.stamp, file_kind) for volume in self.volumes for file_kind in volume.copies)
+        return [FetchResult(*file, FetchOutcome.FAILED, detail=cause) for file in files if file not in done]
 
 
 class Fetch:
-    def __init__(self, settings: Archive, destination: Destination, *, parallel: int = 6, extras: bool = True) -> None:
-        """`extras` says whether to bring the side files with model data too."""
-        self._bucket = PublicBucket(settings.endpoint, settings.name, "archive", settings.max_requests_per_second)
+    def __init__(self, bucket: PublicBucket, destination: Destination, options: FetchOptions) -> None:
+        config = destination.config
         self._destination = destination
-        self._parallel = parallel
-        self._extras = extras
-        self._downloader = Downloader(self._bucket, destination.workspace, os.cpu_count() or 1)
+        #: Retention, the page and the outputs all expect plain volumes, so wrapped ones stay out of the ledger.
+        self._for_wrapped = PlainFolder(config)
+        self._options = replace(options, extras=options.extras and config.output.extras != "drop")
+        self._downloader = Downloader(
+            bucket,
+            destination.workspace,
+            os.cpu_count() or 1,
+            reads_all=options.verify or config.assembly.verify == "full",
+            keeps_wrapping=options.compressed,
+        )
         self._failures_in_a_row = 0
         self._unwritable_sites: set[str] = set()
 
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self._bucket.close()
-
-    async def plan(
-        self,
-        sites: Sequence[str],
-        since: datetime,
-        until: datetime,
-        on_progress: Callable[[int, int], None] = lambda done, total: None,
-    ) -> Plan:
-        """List the volumes that began from `since` to `until`, and change nothing. Raises BucketError.
-
-        `on_progress` is told how many listings are done, and of how many.
-        """
-        since = since.astimezone(UTC)
-        until = until.astimezone(UTC)
-        plan = Plan(to_stamp(since), to_stamp(until))
-        days = days_between(since, min(until, datetime.now(UTC)))
-        found_sites = set()
-        done = count(1)
-        sites = list(dict.fromkeys(sites))
-        listings = (partial(self._list, site, day) for day in days for site in sites)
-        async with contextlib.aclosing(_side_by_side(listings, max(self._parallel, 8))) as catalogues:
-            async for listed in catalogues:
-                volumes = [volume for volume in listed.volumes if plan.first <= volume.stamp <= plan.last]
-                bundles = [b for b in listed.bundles if b.first <= plan.last and plan.first <= b.last]
-                found_sites |= {volume.site for volume in volumes} | {bundle.site for bundle in bundles}
-                plan.bundles += bundles
-                plan.unknown += listed.unknown
-                await in_thread("archive", self._sort_out, volumes, plan)
-                on_progress(next(done), len(days) * len(sites))
-        plan.volumes.sort(key=lambda volume: (volume.stamp, volume.site))
-        plan.present.sort(key=lambda result: (result.stamp, result.site, result.file_kind))
-        plan.empty_sites = [site for site in sites if site not in found_sites]
+    async def plan(self, found: Found) -> Plan:
+        """It changes nothing."""
+        plan = Plan(volume_count=len(found.volumes))
+        for bundle, cause in found.broken_bundles:
+            plan.settled.append(FetchResult(bundle.site, bundle.first, "", FetchOutcome.FAILED, detail=cause))
+        await in_thread("archive", self._sort_out, found.volumes, plan)
+        plan.settled.sort(key=lambda result: (result.stamp, result.site, result.file_kind))
         return plan
-
-    async def _list(self, site: str, day: date) -> Catalogue:
-        return catalogue(site, (await retry_request(lambda: self._bucket.listing(day_prefix(site, day)))).objects)
 
     def _sort_out(self, volumes: list[ArchivedVolume], plan: Plan) -> None:
         for volume in volumes:
-            for file_kind in list(volume.copies):
-                if file_kind and not self._extras:
-                    del volume.copies[file_kind]
-                elif path := self._destination.find(volume, file_kind):
-                    plan.present.append(FetchResult(volume.site, volume.stamp, file_kind, FetchOutcome.PRESENT, path))
-                    del volume.copies[file_kind]
-            if volume.copies:
-                plan.volumes.append(volume)
+            wanted = {}
+            for file_kind, copies in volume.copies.items():
+                if file_kind and not self._options.extras:
+                    continue
+                if path := self._find(volume, file_kind):
+                    plan.settled.append(FetchResult(volume.site, volume.stamp, file_kind, FetchOutcome.PRESENT, path))
+                else:
+                    wanted[file_kind] = copies
+            if wanted:
+                plan.volumes.append(replace(volume, copies=wanted))
+
+    def _find(self, volume: ArchivedVolume, file_kind: str) -> Path | None:
+        wrapped = self._for_wrapped.find_wrapped(volume, file_kind) if self._options.compressed else None
+        return wrapped or self._destination.find(volume, file_kind)
+
+    async def find_on_disk(self, query: Query) -> list[FetchResult]:
+        """What there is to go on with while the archive cannot be reached."""
+        config = self._destination.config
+        found = await in_thread("archive", find_unlisted, config.data_dir, config.output.layout, query)
+        return [FetchResult(volume.site, volume.stamp, "", FetchOutcome.PRESENT, path) for volume, path in found]
 
     async def run(
-        self, plan: Plan, on_progress: Callable[[str, int], None] = lambda key, size: None
+        self, plan: Plan, on_progress: Callable[[str, int], None] = lambda name, size: None
     ) -> AsyncGenerator[FetchResult, None]:
         """Yield a result for each file that the plan has to fetch, oldest first, working only a little ahead.
 
-        `on_progress` is told an object's key and how many of its bytes are here. A file that cannot be had is a
+        `on_progress` is told an object's name and how many of its bytes are here. A file that cannot be had is a
         result like the others. What is raised, Error or OSError, is trouble with the whole bucket or with the disk.
         """
         self._downloader.on_progress = on_progress
         await in_thread("archive", remove_abandoned, self._destination.workspace)
-        jobs = [((v.stamp, v.site), partial(self._fetch_volume, v)) for v in plan.volumes]
-        jobs += [((b.first, b.site), partial(self._fetch_bundle, b, plan)) for b in plan.bundles]
-        in_order = (job for _, job in sorted(jobs, key=lambda job: job[0]))
-        async with contextlib.aclosing(_side_by_side(in_order, self._parallel)) as batches:
+        jobs = (partial(self._fetch_volume, volume) for volume in plan.volumes)
+        async with contextlib.aclosing(side_by_side(jobs, self._options.parallel)) as batches:
             async for batch in batches:
                 for result in batch:
                     yield result
 
     async def _fetch_volume(self, volume: ArchivedVolume) -> list[FetchResult]:
-        if volume.site in self._unwritable_sites:  # more would only fill the state directory
-            return [
-                FetchResult(volume.site, volume.stamp, file_kind, FetchOutcome.FAILED, None, _UNWRITABLE)
-                for file_kind in volume.copies
-            ]
         # The volume comes first, since its side files are named after it.
-        return [await self._keep(volume, p, self._downloader.best_copy(volume, p)) for p in sorted(volume.copies)]
+        return [await self._fetch_file(volume, file_kind) for file_kind in sorted(volume.copies)]
 
-    async def _keep(self, volume: ArchivedVolume, file_kind: str, checking: Awaitable[Checked]) -> FetchResult:
+    async def _fetch_file(self, volume: ArchivedVolume, file_kind: str) -> FetchResult:
         result = partial(FetchResult, volume.site, volume.stamp, file_kind)
+        if volume.site in self._unwritable_sites:  # more would only fill the state directory
+            return result(FetchOutcome.FAILED, detail=_UNWRITABLE)
         try:
-            checked = await checking
+            checked = await self._downloader.best_copy(volume, file_kind)
         except (Damaged, BucketError) as error:
             self._count_failure(error)
             return result(FetchOutcome.FAILED, detail=str(error))
         self._failures_in_a_row = 0
         try:
-            kept = await self._destination.publish(checked)
+            kept = await (self._for_wrapped if checked.ending else self._destination).publish(checked)
         except (Error, OSError):
             await self._downloader.discard(checked)
             raise
@@ -196,62 +177,10 @@ class Fetch:
         outcome = (
             FetchOutcome.PARTIAL if checked.lack else FetchOutcome.FETCHED if kept.is_new else FetchOutcome.PRESENT
         )
-        return result(outcome, kept.path, checked.lack)
+        return result(outcome, kept.path, checked.lack, checked.scan, checked.remarks)
 
     def _count_failure(self, error: Error) -> None:
         if isinstance(error, BucketError) and not isinstance(error, Unavailable):
             self._failures_in_a_row += 1
             if self._failures_in_a_row >= _MOST_FAILURES_IN_A_ROW:
                 raise error
-
-    async def _fetch_bundle(self, bundle: Bundle, plan: Plan) -> list[FetchResult]:
-        results = []
-        try:
-            async with self._downloader.downloaded(bundle.listed) as file:
-                members = read_files([Path(file.name)])
-                while member := await in_thread("archive", next, members, None):
-                    results += await self._keep_member(bundle, member, plan)
-        except BucketError as error:
-            self._count_failure(error)
-            results.append(FetchResult(bundle.site, bundle.first, "", FetchOutcome.FAILED, detail=str(error)))
-        return sorted(results, key=lambda result: result.stamp)
-
-    async def _keep_member(self, bundle: Bundle, member: Level2File, plan: Plan) -> list[FetchResult]:
-        name = parse_name(re.split("[/:]", member.name)[-1])
-        if name and (name.site != bundle.site or not plan.first <= name.stamp <= plan.last):
-            return []
-        if name is None or member.damage:
-            detail = f"{bundle.listed.key}: {member.damage or 'it holds a file whose name tells no radar and time'}"
-            return [
-                FetchResult(bundle.site, name.stamp if name else bundle.first, "", FetchOutcome.FAILED, detail=detail)
-            ]
-        if name.file_kind and not self._extras:
-            return []
-        volume = ArchivedVolume(name.site, name.stamp, name.version)
-        if path := await in_thread("archive", self._destination.find, volume, name.file_kind):
-            return [FetchResult(name.site, name.stamp, name.file_kind, FetchOutcome.PRESENT, path)]
-        title = f"{name.site}{name.stamp[:8]}_{name.stamp[8:]} in {bundle.listed.key}"
-        checking = self._downloader.check(lambda: member.data, title, volume, name.file_kind)
-        return [await self._keep(volume, name.file_kind, checking)]
-
-
-async def _side_by_side(jobs: Iterable[Callable[[], Awaitable[T]]], at_once: int) -> AsyncGenerator[T, None]:
-    """Their results in order. One slow job holds up the others only once they are well ahead of it."""
-    turns = asyncio.Semaphore(at_once)
-    ahead: list[asyncio.Task[T]] = []
-
-    async def in_turn(job: Callable[[], Awaitable[T]]) -> T:
-        async with turns:
-            return await job()
-
-    try:
-        for job in jobs:
-            ahead.append(asyncio.create_task(in_turn(job)))
-            if len(ahead) >= 3 * at_once:
-                yield await ahead.pop(0)
-        while ahead:
-            yield await ahead.pop(0)
-    finally:
-        for task in ahead:
-            task.cancel()
-        await asyncio.gather(*ahead, return_exceptions=True)

@@ -85,6 +85,7 @@ class ArchiveSource(Service[Config]):
                 gate=self._intake.gate,
                 feeds=engine.stats,
                 problems=self._problems,
+                reads_all=config.assembly.verify == "full",
             )
             await self._backfill.scan_now()  # before the ledger forgets what came just before the last stop
 

@@ -10,10 +10,10 @@ from typing import Protocol
 
 from ...config.requests import Request, requests_for
 from ...config.sections import Mode, Upstream
-from ...errors import Error
+from ...errors import Error, Refused
 from ...ingest.intake import Position
 from ...ingest.stats import SourceStats
-from ...ldm.downstream import Refused, Subscription
+from ...ldm.downstream import Subscription
 from ...ldm.messages import ProductClass, describe_specs
 from ...ldm.product import Inflow, Info, Product, received_from
 from ...runtime.clock import Clock

@@ -22,6 +22,8 @@ _CENTRE = (480, 466)
 _MARGIN = 28
 #: Further out, even the lowest beam passes over most weather.
 _MOST_KM = 300
+_FRAME_MILLISECONDS = 250
+_LAST_FRAME_MILLISECONDS = 1500
 _RING_STEPS_KM = (5, 10, 20, 30, 50, 100)
 
 
@@ -34,6 +36,15 @@ def draw_png(sweep: SweepRadials, site: str, size: Size, *, simulated: bool) -> 
     png = io.BytesIO()
     image.save(png, "PNG", pnginfo=info, compress_level=3)
     return png.getvalue()
+
+
+def animate(pngs: list[bytes]) -> bytes:
+    """A GIF that goes round for ever, and rests on its last picture."""
+    frames = (Image.open(io.BytesIO(png)).convert("RGB").quantize(dither=Image.Dither.NONE) for png in pngs)
+    milliseconds = [_FRAME_MILLISECONDS] * (len(pngs) - 1) + [_LAST_FRAME_MILLISECONDS]
+    gif = io.BytesIO()
+    next(frames).save(gif, "GIF", save_all=True, append_images=frames, duration=milliseconds, loop=0)
+    return gif.getvalue()
 
 
 def _radius_km(sweep: SweepRadials) -> int:

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ldmingest.errors import Error, ProtocolError
+from ldmingest.errors import Error, ProtocolError, Refused
 from ldmingest.ldm import rpc
-from ldmingest.ldm.downstream import Push, Refused, Subscription
+from ldmingest.ldm.downstream import Push, Subscription
 from ldmingest.ldm.feedtypes import ANY, format_feedtype, parse_feedtype
 from ldmingest.ldm.messages import ProductClass, Spec
 from ldmingest.ldm.metadata import unpack_product

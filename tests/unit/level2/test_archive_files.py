@@ -15,9 +15,10 @@ from ldmingest.cli.replay.files import cut_files
 from ldmingest.errors import ConfigError, Error
 from ldmingest.level2.cutting import cut_volume
 from ldmingest.level2.files import read_files
-from ldmingest.level2.inspection import check_file
+from ldmingest.level2.inspection import inspect
 from ldmingest.level2.keys import VolumeId
 from ldmingest.level2.records import check_record, split_records, unpack_record
+from ldmingest.level2.salvage import Unusable, check_file
 from ldmingest.level2.wrapping import unwrap
 from tests.support.radar import content, simulated
 
@@ -53,6 +54,13 @@ def replayed(*paths):
     return volumes, [call.args[0] for call in warn.call_args_list]
 
 
+def lack_of(data):
+    try:
+        return check_file(data).lack
+    except Unusable as error:
+        return str(error)
+
+
 def kinds(pieces):
     return "".join(piece.key.kind for piece in pieces)
 
@@ -60,9 +68,9 @@ def kinds(pieces):
 @pytest.mark.parametrize("name", ["first-frame-202.gz", "message1.bz2", "message1.gz"])
 def test_message_1_is_whole_and_has_its_scan_pattern(name):
     checked = check_file((LEGACY / name).read_bytes())
-    assert (checked.is_whole_volume, checked.problem) == (True, None)
+    assert checked.lack is None
     assert checked.volume == VolumeId("KAAA", "20030101000001", 1)
-    assert (checked.report.scan_pattern, checked.report.radials) == (21, 360)
+    assert (checked.scan.pattern, inspect(checked.data).radials) == (21, 360)
 
 
 @pytest.mark.parametrize("wrapping", WRAPPERS)
@@ -70,21 +78,20 @@ def test_message_1_is_whole_and_has_its_scan_pattern(name):
 def test_each_wrapping_comes_off_and_a_cut_one_is_damage(wrapping, data):
     wrapped = WRAPPERS[wrapping](data)
     checked = check_file(wrapped)
-    assert (checked.is_whole_volume, checked.wrappings, checked.data == data) == (True, (wrapping,), True)
-    cut = check_file(wrapped[: len(wrapped) // 2])
-    assert not cut.is_whole_volume and cut.problem
+    assert (not checked.lack, checked.wrappings, checked.data == data) == (True, (wrapping,), True)
+    assert "cut short" in lack_of(wrapped[: len(wrapped) // 2])
 
 
 def test_unix_compress_comes_off():
     checked = check_file(COMPRESSED)
-    assert (checked.is_whole_volume, checked.wrappings, checked.data == NAMELESS) == (True, ("compress",), True)
-    assert not check_file(COMPRESSED[:-300]).is_whole_volume
+    assert (not checked.lack, checked.wrappings, checked.data == NAMELESS) == (True, ("compress",), True)
+    assert lack_of(COMPRESSED[:-300])
 
 
 def test_a_wrong_checksum_is_damage_though_the_volume_reads_well():
     wrapped = bytearray(gzip.compress(OLD))
     wrapped[-6] ^= 1
-    assert "gzip stream is damaged" in check_file(bytes(wrapped)).problem
+    assert "gzip stream is damaged" in lack_of(bytes(wrapped))
 
 
 def test_unwrapping_is_bounded():
@@ -94,10 +101,9 @@ def test_unwrapping_is_bounded():
 
 def test_side_files_tar_files_and_error_pages_are_no_volumes():
     model = check_file(simulated(extras=True)[-2].data)
-    assert (model.is_whole_volume, model.report.kind, model.problem) == (False, "model data", None)
+    assert (model.volume, inspect(model.data).kind, model.lack) == (None, "model data", None)
     for data in (b"", b"<Error>SlowDown</Error>", tar_of({"a": WHOLE}), WHOLE[:24], content(ITEMS[:-1])):
-        checked = check_file(data)
-        assert not checked.is_whole_volume and checked.problem
+        assert lack_of(data)
 
 
 @pytest.mark.parametrize(
@@ -115,11 +121,11 @@ def test_the_name_gives_the_site_that_an_old_header_lacks(name, site):
 
 
 def test_radials_give_the_scan_pattern_when_the_metadata_is_lost():
-    assert check_file(WHOLE[:24] + content(ITEMS[1:])).report.scan_pattern == 212
+    assert check_file(WHOLE[:24] + content(ITEMS[1:])).scan.pattern == 212
 
 
 def test_a_ruined_first_record_is_not_taken_for_bare_messages():
-    assert "no bzip2 stream" in check_file(WHOLE[:28] + b"???" + WHOLE[31:]).problem
+    assert "no bzip2 stream" in lack_of(WHOLE[:28] + b"???" + WHOLE[31:])
 
 
 def test_bare_messages_are_packed_into_the_records_that_the_radar_sent(real_volumes):
@@ -142,7 +148,7 @@ def test_pyart_and_metpy_read_a_replayed_old_file_as_they_read_the_original(tmp_
     sent = b"".join(check_record(piece.key, piece.load()).data for piece in pieces)
     assert kinds(pieces) == "S" + "I" * (len(pieces) - 2) + "E"
     assert bare(sent) == bz2.decompress(original.read_bytes())
-    report, theirs = check_file(original.read_bytes()).report, NEXRADLevel2File(io.BytesIO(sent))
+    report, theirs = next(read_files([original])).inspect(), NEXRADLevel2File(io.BytesIO(sent))
     radials = [sweep.radials for sweep in report.sweeps]
     assert report.ok and radials == [theirs.get_nrays(n) for n in range(theirs.nscans)]
     sweeps = Level2File(io.BytesIO(sent)).sweeps
@@ -178,7 +184,7 @@ def test_a_cut_off_file_is_warned_of_and_has_no_e(tmp_path, data):
     (pieces,), warnings = replayed(tmp_path / "cut")
     assert kinds(pieces) == "S" + "I" * (len(pieces) - 1)
     assert warnings == ["a file is cut off, so its volume gets no E record"]
-    assert not check_file(data).is_whole_volume
+    assert lack_of(data)
 
 
 def test_folders_and_tar_files(tmp_path):
@@ -233,4 +239,4 @@ def test_any_ruined_file_gets_a_verdict(data, choices):
     ruined = bytearray(data)
     for _ in range(3):
         ruined[choices.draw(st.integers(0, 100))] = choices.draw(st.integers(0, 255))
-    assert check_file(bytes(ruined)).problem
+    assert lack_of(bytes(ruined))

@@ -15,10 +15,11 @@ import pytest
 
 from ldmingest.errors import Error
 from ldmingest.level2.files import read_files
-from ldmingest.level2.inspection import check_file
+from ldmingest.level2.inspection import inspect
 from ldmingest.level2.ltr import COMPRESSION_HEADER, GRID_SIZE, MAGIC
+from ldmingest.level2.salvage import Unusable, check_file
 from ldmingest.level2.wrapping import unwrap
-from tests.support.radar import frame
+from tests.support.radar import frame, variants
 from tests.unit.level2.test_archive_files import OLD, WHOLE, tar_of
 
 MIB = 1 << 20
@@ -26,8 +27,11 @@ HEADER = WHOLE[:24]
 TOO_MUCH = "it expands to over 256 MiB, far more than any volume"
 READERS = {
     "check_file": """
-from ldmingest.level2.inspection import check_file
-print(check_file(path.read_bytes()).problem)
+from ldmingest.level2.salvage import Unusable, check_file
+try:
+    check_file(path.read_bytes())
+except Unusable as error:
+    print(error)
 """,
     "inspect": """
 from argparse import Namespace
@@ -108,12 +112,12 @@ FILES = {
     "nested gzip": lambda: gzip.compress(gzipped_zeros(2000)),
     "gzip in bzip2": lambda: bz2.compress(gzipped_zeros(300)),
     "compress": compress_of_zeros,
-    "large records": lambda: HEADER + record_of_zeros(60) * 2000,
-    "middling records": lambda: HEADER + record_of_zeros(2) * 2000,
-    "cut records": lambda: HEADER + frame(record_of_zeros(2)[4:-4]) * 2000,
-    "LTR": lambda: ltr_record() * 9000,
+    "large records": lambda: HEADER + variants(record_of_zeros(60), 2000),
+    "middling records": lambda: HEADER + variants(record_of_zeros(2), 2000),
+    "cut records": lambda: HEADER + variants(record_of_zeros(2)[:-8], 2000),
+    "LTR": lambda: variants(ltr_record(), 9000),
     "tiny records": lambda: HEADER + frame(bz2.compress(b"")) * 500_000,
-    "tiny messages": lambda: HEADER + frame(bz2.compress(message(29, b"") * 10_000)) * 900,
+    "tiny messages": lambda: HEADER + variants(frame(bz2.compress(message(29, b"") * 10_000)), 900),
     "bare messages": lambda: gzip.compress(HEADER + message(29, b"") * 1_000_000),
     "empty streams": lambda: gzip.compress(gzip.compress(b"") * 500_000) * 20,
     "tar member": lambda: gzip.compress(tar_header(300 * MIB)) + gzipped_zeros(310),
@@ -144,12 +148,13 @@ def test_a_file_that_expands_too_far_is_refused_in_little_memory(tmp_path, reade
 
 
 def test_wrappings_and_records_share_the_limit(tmp_path):
-    records = HEADER + record_of_zeros(20) * 7
+    records = HEADER + variants(record_of_zeros(20), 7)
     # Zeros after a gzip stream are padding, so they are in the outer layer alone.
     wrapped = gzip.compress(gzip.compress(records)) + gzipped_zeros(140)
-    assert check_file(records).report.records == 7
+    assert inspect(records).records == 7
     assert unwrap(wrapped).data == records
-    assert check_file(wrapped).problem == TOO_MUCH
+    with pytest.raises(Unusable, match=TOO_MUCH):
+        check_file(wrapped)
     (tmp_path / "file").write_bytes(wrapped)
     assert TOO_MUCH in read_under_caps("inspect", tmp_path / "file")
 

@@ -6,12 +6,12 @@ from datetime import UTC, datetime
 
 import pytest
 
+from ldmingest.level2.files import scan_pattern_in
 from ldmingest.level2.inspection import inspect
 from ldmingest.store import history
 from ldmingest.store.events import say_lacking
 from ldmingest.store.ledger.database import MIGRATIONS, Database
 from ldmingest.store.ledger.volumes import Ledger
-from ldmingest.web.patterns import scan_pattern_in
 from tests.support.radar import Scan, content, simulated
 from tests.support.rig import Rig
 
