@@ -12,7 +12,7 @@ import ldmingest
 
 
 def draw(volume: ldmingest.Volume) -> None:
-    radar = pyart.io.read_nexrad_archive(str(volume.path), scans=[0])
+    radar = volume.to_pyart(scans=[0])
     figure = Figure(figsize=(8, 7))
     pyart.graph.RadarDisplay(radar).plot_ppi("reflectivity", vmin=-10, vmax=75, ax=figure.subplots(), fig=figure)
     name = f"{volume.site}_{volume.time:%Y%m%d_%H%M%S}.png"

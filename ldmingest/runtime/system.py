@@ -1,5 +1,6 @@
 """What depends on the operating system. The daemon needs Linux, and reading the archive does not."""
 
+import errno
 import sys
 from typing import BinaryIO
 
@@ -22,7 +23,9 @@ def try_lock(file: BinaryIO) -> bool:
         try:
             file.seek(0)
             msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        except PermissionError:
+        except OSError as error:
+            if error.errno not in (errno.EACCES, 0):  # Wine sets none
+                raise
             return False
     else:
         import fcntl

@@ -25,7 +25,8 @@ from tests.support.radar import Item, Scan, content, pipe_stream, simulated
 from tests.support.upstream import Upstream, marked
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLES = [code for page in PAGES for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)]
+CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
+EXAMPLES = [code for name, codes in CODE.items() if name != "README.md" for code in codes]
 SCAN = Scan()
 sample = cache(simulated)
 
@@ -215,17 +216,13 @@ def test_a_listener_that_reconnects_misses_no_event(daemon):
 
 
 def test_each_sweep_of_a_real_volume_opens_in_three_libraries(upstream, real_volumes):
-    import metpy.io
-    import pyart
-    import xarray
-
     records = cut_volume(next(file for file in real_volumes if "KDMX" in file.name).read_bytes()).records
     upstream.send(*(Item(str(key), bytes(data)) for key, data in random.Random(1).sample(records, len(records))))
     for index, sweep in enumerate(itertools.islice(ldmingest.sweeps(upstream.address), 3)):
-        path = str(sweep.path)
-        in_metpy = metpy.io.Level2File(path).sweeps
-        in_pyart = pyart.io.read_nexrad_archive(path, scans=[sweep.index])
-        in_xradar = xarray.open_dataset(path, engine="nexradlevel2", group=f"sweep_{sweep.index}")
+        in_metpy = sweep.to_metpy().sweeps
+        in_pyart = sweep.to_pyart()
+        (in_xradar,) = sweep.to_xradar().match("sweep_*").children.values()
+        assert (sweep.scan_pattern, sweep.latitude) == (35, pytest.approx(in_pyart.latitude["data"][0], abs=0.01))
         assert (sweep.site, sweep.index, len(in_metpy)) == ("KDMX", index, index + 1)
         assert len(in_metpy[sweep.index]) == in_pyart.nrays == in_xradar.sizes["azimuth"] == 720
         assert abs(in_pyart.fixed_angle["data"][0] - sweep.angle) < 0.02
@@ -272,15 +269,31 @@ def first_line_of(code):
 
 
 @pytest.mark.parametrize("code", EXAMPLES, ids=range(len(EXAMPLES)))
-def test_an_example_in_the_docs(upstream, bucket, code):
+def test_an_example_in_the_docs(upstream, bucket, code, monkeypatch):
+    monkeypatch.setenv("LDMINGEST_ARCHIVE_ENDPOINT", bucket.endpoint)
     assert len([line for line in code.splitlines() if line]) < 10
     upstream.send(*sample())
     bucket.put_chunks(*recent_scan().items)
     bucket.put(archive_key("KTLX", "20260520183000"), content(sample()))
     code = code.replace("ldm.example.edu", upstream.address).replace("bucket=True", f"bucket={bucket.endpoint!r}")
-    code = code.replace('data_dir="storm"', f'data_dir="storm", endpoint={bucket.endpoint!r}')
-    assert "127.0.0.1" in code, "the example would reach for the real bucket"
+    assert re.search(r"127\.0\.0\.1|fetch\(|search\(", code), "the example would reach for the real bucket"
     assert re.match("(L2-BZIP2/)?KTLX", first_line_of(code))
+
+
+def test_the_readme_goes_from_a_town_and_a_time_to_a_plot_in_five_lines(bucket, tmp_path, monkeypatch):
+    import matplotlib.pyplot as plt
+
+    (code,) = CODE["README.md"]
+    monkeypatch.setenv("LDMINGEST_ARCHIVE_ENDPOINT", bucket.endpoint)
+    for stamp in ("20130520200356", "20130520201643"):
+        bucket.put(archive_key("KTLX", stamp), content(simulated(stamp=stamp)))
+    exec(code, {})
+    assert (
+        len([line for line in code.splitlines() if line]) <= 5
+        and "KTLX 0.5 Deg. 2013-05-20T20:16:43Z" in plt.gca().get_title()
+    )
+    assert (tmp_path / "moore.png").read_bytes().startswith(b"\x89PNG")
+    plt.close("all")
 
 
 def test_the_plot_example_draws_a_volume(upstream, tmp_path, monkeypatch):

@@ -151,6 +151,7 @@ def test_the_three_ways_of_the_readme(reader):
     install_ldm(reader)
     after = {
         "fetch": lambda: reader.wait_for_file("data/KTLX/20130520201643.raw"),
+        "inspect": lambda: reader.wait_for_file("loop.gif"),
         "run --bucket": lambda: reader.daemon.wait_for("volume complete"),
         "run --upstream": lambda: reader.wait_for_file("data/KTLX/20260101154351.raw"),
     }
