@@ -116,6 +116,7 @@ async def volumes(
     """Without `is_kept`, the folder is a temporary one, and each file leaves it with its volume."""
     destination = await in_thread("state", destination_for, loaded, _warn) if is_kept else PlainFolder(loaded.config)
     options = replace(options, extras=options.extras and is_kept)
+    left_out: list[Failure] = []
     results = _results(destination, query, options, find or (lambda search: search.find(query)))
     async with contextlib.aclosing(destination), contextlib.aclosing(results):
         async for result in results:
@@ -125,8 +126,12 @@ async def volumes(
                 yield await in_thread("archive", _volume, result, is_kept)
                 continue
             _warn("the archive's copy is incomplete; pass partial=True to get it", path=str(result.path))
+            left_out.append(Failure(result.site, result.time, str(result.detail)))
             if result.path and not is_kept:
                 result.path.unlink(missing_ok=True)
+    if query.at and left_out:
+        cause = f"the archive's copy of the nearest volume is incomplete ({left_out[0].cause})"
+        raise FetchError(cause, "pass partial=True to get it", tuple(left_out))
 
 
 async def _results(
@@ -143,23 +148,24 @@ async def _results(
             raise FetchError(error.cause, error.cure) from None
         _tell_of(found)
         plan = await fetch.plan(found)
-        results = list(plan.settled)
         present = [result for result in reversed(plan.settled) if result.path and not result.file_kind]
+        fault: Exception | None = None
         try:
             if plan.volumes:  # a folder that has everything may be read-only
                 await destination.open()
             async with contextlib.aclosing(fetch.run(plan)) as running:
                 async for result in running:
-                    results.append(result)
                     while present and present[-1].stamp <= result.stamp:
                         yield present.pop()
                     if result.outcome is not FetchOutcome.FAILED and not result.file_kind:
                         yield result
-        except BucketError as error:
-            results += plan.unfinished(results, str(error))
+        except (Error, OSError) as error:
+            fault = error
         while present:
             yield present.pop()
-    _raise_failures(results, found.mistakes())
+    if fault and not isinstance(fault, BucketError):
+        raise fault
+    _raise_failures([*plan.settled, *plan.done, *plan.unfinished(str(fault))], found.mistakes(needs_a_volume=True))
 
 
 def _raise_failures(results: list[FetchResult], mistakes: list[str]) -> None:

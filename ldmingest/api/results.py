@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ..level2.files import read_files, scan_pattern_in
+from ..level2.mending import for_readers
 from ..level2.stations import STATIONS
+from ..level2.wrapping import unwrap
 from .readers import open_in_metpy, open_in_pyart, open_in_xradar
 from .temporary import Claim
 
@@ -26,17 +28,20 @@ class _RadarFile:
         """In degrees east."""
         return STATIONS[self.site].longitude if self.site in STATIONS else None
 
+    def _content(self) -> bytes:
+        return self.path.read_bytes()
+
     def to_pyart(self, **options: Any) -> Any:
         """A `pyart.core.Radar`. The options are those of `pyart.io.read_nexrad_archive`."""
-        return open_in_pyart(self.path, self.site, **options)
+        return open_in_pyart(self._content(), self.site, **options)
 
     def to_xradar(self, **options: Any) -> Any:
         """An `xarray.DataTree`. The options are those of `xradar.io.open_nexradlevel2_datatree`."""
-        return open_in_xradar(self.path, self.site, **options)
+        return open_in_xradar(self._content(), self.site, **options)
 
     def to_metpy(self, **options: Any) -> Any:
         """A `metpy.io.Level2File`."""
-        return open_in_metpy(self.path, **options)
+        return open_in_metpy(self._content(), **options)
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,9 +61,20 @@ class Volume(_RadarFile):
     #: The sweeps that are absent or short, counted from 1 as `inspect` does.
     sweeps_missing: tuple[int, ...] = ()
 
+    def _content(self) -> bytes:
+        return for_readers(unwrap(self.path.read_bytes()).data)
+
+    def __setstate__(self, values: list[Any]) -> None:
+        _restore(self, values)
+
     def __reduce__(self) -> tuple[object, ...]:
         values = [getattr(self, field.name) for field in fields(self)]
         return _with_claim, (values, getattr(self, "_claim", None))
+
+
+def _restore(item: Any, values: list[Any]) -> None:
+    """What an earlier release has pickled has fewer fields."""
+    type(item).__init__(item, *values)
 
 
 def _with_claim(values: list[Any], claim: Claim | None) -> Volume:
@@ -96,10 +112,13 @@ class Sweep(_RadarFile):
     path: Path
     scan_pattern: int | None = None
 
+    def __setstate__(self, values: list[Any]) -> None:
+        _restore(self, values)
+
     def to_pyart(self, **options: Any) -> Any:
         """A `pyart.core.Radar` with this sweep alone."""
-        return open_in_pyart(self.path, self.site, **{"scans": [self.index], **options})
+        return open_in_pyart(self._content(), self.site, **{"scans": [self.index], **options})
 
     def to_xradar(self, **options: Any) -> Any:
         """An `xarray.DataTree` with this sweep alone."""
-        return open_in_xradar(self.path, self.site, **{"sweep": [self.index], **options})
+        return open_in_xradar(self._content(), self.site, **{"sweep": [self.index], **options})

@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 T = TypeVar("T")
+#: In place of StopAsyncIteration, whose traceback would keep the last item, and so its temporary file.
+_END = object()
 
 
 class Stream(AsyncGenerator[T, None]):
@@ -49,12 +51,12 @@ class Stream(AsyncGenerator[T, None]):
             self._finalizer = weakref.finalize(self, self._background.close)
         try:
             item: T = self._background.next()
-        except StopAsyncIteration:
-            self.close()
-            raise StopIteration from None
         except Exception:  # after Ctrl-C, on the other hand, `next` may be called again
             self.close()
             raise
+        if item is _END:
+            self.close()
+            raise StopIteration
         return item
 
     def close(self) -> None:
@@ -74,11 +76,7 @@ async def in_own_thread(items: AsyncGenerator[T, None]) -> AsyncGenerator[T, Non
     """For what holds a folder's lock. It must answer others, and give way, even while the caller's loop is blocked."""
     background = _Background(items)
     try:
-        while True:
-            try:
-                item = await asyncio.wrap_future(background.ask())
-            except StopAsyncIteration:
-                return
+        while (item := await asyncio.wrap_future(background.ask())) is not _END:
             yield item
     finally:
         await asyncio.shield(asyncio.wrap_future(background.end()))
@@ -109,7 +107,10 @@ class _Background:
 
     async def _ask(self) -> Any:
         self._asking = asyncio.current_task()
-        return await anext(self._items)
+        try:
+            return await anext(self._items, _END)
+        finally:
+            self._asking = None
 
     def end(self) -> futures.Future[None]:
         """The thread ends once the items are closed."""
@@ -123,10 +124,10 @@ class _Background:
             self._thread.join()
 
     async def _end(self) -> None:
-        if self._asking and not self._asking.done():  # as after Ctrl-C
-            if not self._asking.cancelling():
-                self._asking.cancel()
-            await asyncio.wait([self._asking])
+        if asking := self._asking:  # as after Ctrl-C
+            if not asking.cancelling():
+                asking.cancel()
+            await asyncio.wait([asking])
         await self._items.aclose()
 
 

@@ -47,6 +47,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments: ") and "-" not in message:
+            message += "; put a value that has a blank in quotes"
         self.exit(2, f"{self.prog}: {message}\nSee '{self.prog} --help'.\n")
 
     def _check_value(self, action: argparse.Action, value: Any) -> None:

@@ -33,5 +33,5 @@ class Published(NamedTuple):
     path: Path | None
     #: False if we had it already.
     is_new: bool
-    #: Its folder cannot be written. It is safe in the spool, and appears once that is mended.
+    #: Its folder cannot be written. Where there is a ledger, it is safe in the spool, and appears once that is mended.
     is_waiting: bool = False

@@ -5,5 +5,6 @@ On the feed, a volume travels as `records`, each named by one of the `keys`. A r
 
 In an archive, a volume is a file. `files` finds it and `wrapping` unpacks it. Its `outline` is records or, in old
 years, bare `frames`. `inspection` reads it through, `salvage` keeps what a reader can use, and `cutting` makes records
-of that again, with their `numbering`. `stations` knows where the radars are, and `places` where people mean.
+of that again, with their `numbering`. `mending` shapes a copy with holes for other readers, and `building` makes
+messages. `stations` knows where the radars are, and `places` where people mean.
 """

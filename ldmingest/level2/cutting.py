@@ -9,7 +9,7 @@ from .keys import Key, Kind
 from .messages import LTR, MODEL_DATA, Contents
 from .outline import Outline, outline_of
 from .records import FramingError, Record, frame_record, parse_header
-from .salvage import Salvage, salvage
+from .salvage import Salvage, salvage, size_as_in_file
 from .wrapping import Budget
 
 _EXTRAS = {MODEL_DATA: Kind.MODEL, LTR: Kind.LTR}
@@ -55,7 +55,7 @@ def cut_volume(data: Buffer, name: str = "", mapper: Mapper = map, *, spent: int
         Record(Key(volume, number, kind, version), body)
         for number, kind, body in zip(numbers, kinds, bodies, strict=True)
     ]
-    is_as_in_file = not outline.is_bare and sum(map(len, bodies)) == found.pieces[-1].span.end
+    is_as_in_file = not outline.is_bare and kinds[0] is Kind.START and bool(size_as_in_file(found.header, found.pieces))
     return Cut(records, outline.is_bare, is_as_in_file, Kind.END in kinds, found.lack, found.remarks)
 
 
@@ -65,7 +65,9 @@ def _as_opaque(outline: Outline, found: Salvage) -> Salvage:
     pieces = [Piece(span, number, contents.get(span) or Contents()) for number, span in enumerate(outline.spans, 1)]
     has_metadata_alone = len(pieces) == 1 or outline.is_bare or bool(found.scan.cuts)
     is_marked = bool(pieces) and not outline.is_bare and outline.piece(pieces[-1].span)[0] >= 0x80  # a negative length
-    found.scan.ended = len(pieces) > 1 and (is_marked or not (outline.fault or has_metadata_alone))
+    found.scan.ended = (
+        len(pieces) > 1 and not outline.damage and (is_marked or not (outline.fault or has_metadata_alone))
+    )
     problem = outline.fault.problem if outline.fault else None
     if found.scan.ended:
         return found._replace(pieces=pieces, lack=None, remarks=outline.remarks + ([problem] if problem else []))

@@ -1,5 +1,6 @@
 """Files of before June 2016, which hold their messages uncompressed, with no records."""
 
+import contextlib
 from collections.abc import Iterator
 from itertools import islice
 
@@ -21,6 +22,16 @@ def has_bare_messages(data: Buffer) -> bool:
     except DecodeError:
         return False
     return bool(first) and all(span.type in SIZED_TYPES or PADDING + span.length <= FRAME_SIZE for span in first)
+
+
+def size_of_bare_volume(data: Buffer) -> int:
+    """Up to the header of the next volume in the file, if there is one."""
+    body = memoryview(data)[HEADER_SIZE:]
+    with contextlib.suppress(DecodeError):
+        for span in message_spans(body):
+            if has_header(body[span.end :]):
+                return HEADER_SIZE + span.end
+    return len(data)
 
 
 def split_frames(data: Buffer) -> Iterator[tuple[int, int]]:

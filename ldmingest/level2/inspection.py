@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ..runtime.buffer import Buffer
 from .ltr import MAX_LTR_SIZE, Ltr, decode_ltr
-from .messages import LTR, MODEL_DATA, Contents, DecodeError, messages, read_contents
-from .numbering import number_records
+from .messages import LTR, MODEL_DATA, RADIAL, Contents, DecodeError, messages, read_contents
+from .numbering import in_radars_order, number_records
 from .outline import Damage, Outline, Span, outline_of
 from .records import FramingError, parse_header
 from .scan import Scan
@@ -108,6 +108,7 @@ class _Inspector:
         self._scan = Scan()
         self._types: Counter[int] = Counter()
         self._sound: list[tuple[Span, Contents]] = []
+        self._starts: set[tuple[int, int]] = set()
         #: The first damage that came before the radial which ends the volume.
         self._loss: str | None = None
 
@@ -134,7 +135,10 @@ class _Inspector:
             self._note(Damage(span.start, str(error)))
         else:
             self._types += contents.types
-            self._scan.add(place, contents)
+            starts = {(run.sweep, run.first) for run in contents.runs}
+            if self._outline.is_bare or not (starts and starts <= self._starts):  # radials that come twice count once
+                self._scan.add(place, contents)
+            self._starts |= starts
             self._sound.append((span, contents))
             if contents.types[LTR]:
                 self._read_ltr(content)
@@ -158,9 +162,15 @@ class _Inspector:
         if self._outline.fault:
             self._note(self._outline.fault)
         report.damage += self._outline.damage
+        order = [] if self._outline.is_bare else in_radars_order([contents for _, contents in self._sound])
+        if order != sorted(order):
+            report.remarks.append("its records are out of order")
+            self._sound = [self._sound[place] for place in order]
         report.messages = dict(sorted(self._types.items()))
         report.scan_pattern = scan.pattern
-        report.sweeps = [SweepReport(s.number, scan.angle(s), s.radials, s.whole) for s in scan.sweeps.values()]
+        report.sweeps = [
+            SweepReport(s.number, scan.angle(s), s.radials, s.whole) for _, s in sorted(scan.sweeps.items())
+        ]
         report.radials = sum(sweep.radials for sweep in report.sweeps)
         numbers = list(range(1, len(self._sound) + 1))
         if report.kind == "volume":
@@ -185,7 +195,11 @@ class _Inspector:
             report.incomplete.append(f"sweeps absent or short: {', '.join(map(str, report.sweeps_missing))}")
         if not scan.ended:
             report.incomplete.append("no radial ends the volume")
-        lacks_metadata = bool(report.records) and report.version != "V01" and set(self._types) <= {2, 29, 30, 31}
+        lacks_metadata = (
+            bool(report.records or self._types[RADIAL])
+            and report.version != "V01"
+            and set(self._types) <= {2, 29, 30, 31}
+        )
         if lacks_metadata:
             report.incomplete.append("there is no metadata record")
         records = [contents for _, contents in self._sound]

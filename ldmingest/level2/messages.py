@@ -22,7 +22,9 @@ RADIAL = 31
 RADIAL_TYPES = (LEGACY_RADIAL, RADIAL)
 #: These take the room that they need. Every other message fills a frame.
 SIZED_TYPES = (MODEL_DATA, LTR, RADIAL)
+START_OF_SWEEP = 0
 END_OF_SWEEP = 2
+START_OF_VOLUME = 3
 END_OF_VOLUME = 4
 ANGLE_UNIT = 180 / 32768
 _MAX_BLOCKS = 16
@@ -102,11 +104,15 @@ def messages(content: Buffer) -> Iterator[Message]:
             yield Message(span.type, view[span.start + PADDING + MESSAGE_HEADER.size : span.end])
 
 
-def data_block(radial: Buffer, name: bytes) -> int | None:
-    """Where a block such as `DREF` starts in the body of message 31. Raises struct.error."""
+def block_places(radial: Buffer) -> list[int]:
+    """Where each block starts in the body of message 31. Raises struct.error."""
     (count,) = struct.unpack_from(">30xH", radial)
-    pointers: tuple[int, ...] = struct.unpack_from(f">32x{min(count, _MAX_BLOCKS)}I", radial)
-    return next((at for at in pointers if at and radial[at : at + len(name)] == name), None)
+    return [at for at in struct.unpack_from(f">32x{min(count, _MAX_BLOCKS)}I", radial) if at]
+
+
+def data_block(radial: Buffer, name: bytes) -> int | None:
+    """Where a block such as `DREF` starts. Raises struct.error."""
+    return next((at for at in block_places(radial) if radial[at : at + len(name)] == name), None)
 
 
 def read_contents(content: Buffer) -> Contents:

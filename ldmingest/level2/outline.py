@@ -1,17 +1,21 @@
 """How a file is made up, as its framing alone tells: which volume it holds, and where that one's records lie."""
 
+import re
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import NamedTuple
 
 from ..runtime.buffer import Buffer
 from ..runtime.units import say_count
-from .frames import has_bare_messages, split_frames
+from .frames import has_bare_messages, size_of_bare_volume, split_frames
 from .records import HEADER_SIZE, FramingError, fingerprint, has_header, header_in_name, parse_header, record_end
 from .wrapping import Budget
 
 #: The time in a file's name and that in its header may differ by this much.
 _SAME_TIME = timedelta(seconds=60)
+_CONTROL_SIZE = 4
+#: It is looked for only after a fault. What follows it is still checked as any record is.
+_START_OF_STREAM = re.compile(b"BZh[1-9]1AY&SY")
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,17 +59,14 @@ class _Section:
 
 def outline_of(data: Buffer, name: str, budget: Budget) -> Outline:
     """`data` is unwrapped. Of several volumes, it takes the one that `name` means. Raises TooLarge."""
-    outline = Outline(memoryview(data))
-    if has_bare_messages(data):
-        _outline_messages(outline, budget)
-        return outline
-    sections = _sections(outline, budget)
+    outline = Outline(memoryview(data), is_bare=has_bare_messages(data))
+    sections = (_sections_of_messages if outline.is_bare else _sections_of_records)(outline, budget)
     chosen = max(reversed(sections), key=lambda section: _rank(section, name))
     for other in sections:
         if other is not chosen and (other.header or other.spans):
             _leave_out(other, outline)
     outline.header = chosen.header
-    outline.spans = _without_repeats(chosen.spans, outline)
+    outline.spans = chosen.spans if outline.is_bare else _without_repeats(chosen.spans, outline)
     if repeats := len(chosen.spans) - len(outline.spans):
         outline.remarks.append(f"it has {say_count(repeats, 'record')} twice")
     return outline
@@ -81,18 +82,26 @@ def _without_repeats(spans: list[Span], outline: Outline) -> list[Span]:
     return kept
 
 
-def _outline_messages(outline: Outline, budget: Budget) -> None:
-    outline.is_bare = True
-    outline.header = bytes(outline.data[:HEADER_SIZE])
-    budget.count_messages(outline.data[HEADER_SIZE:])
-    try:
-        for start, end in split_frames(outline.data):
-            outline.spans.append(Span(start, end))
-    except FramingError as error:
-        outline.fault = Damage(outline.spans[-1].end if outline.spans else HEADER_SIZE, str(error))
+def _sections_of_messages(outline: Outline, budget: Budget) -> list[_Section]:
+    data = outline.data
+    sections = []
+    at = 0
+    while at < len(data):
+        budget.count_piece("volumes")
+        section = _Section(at, bytes(data[at : at + HEADER_SIZE]))
+        sections.append(section)
+        size = size_of_bare_volume(data[at:])
+        budget.count_messages(data[at + HEADER_SIZE : at + size])
+        try:
+            for start, end in split_frames(data[at : at + size]):
+                section.spans.append(Span(at + start, at + end))
+        except FramingError as error:
+            outline.fault = Damage(section.spans[-1].end if section.spans else at + HEADER_SIZE, str(error))
+        at += size
+    return sections
 
 
-def _sections(outline: Outline, budget: Budget) -> list[_Section]:
+def _sections_of_records(outline: Outline, budget: Budget) -> list[_Section]:
     """A header that comes again, as when its record was sent twice, goes on with its own section."""
     data = outline.data
     section = _Section(0, b"")
@@ -108,20 +117,34 @@ def _sections(outline: Outline, budget: Budget) -> list[_Section]:
             at += HEADER_SIZE
             continue
         try:
-            end = record_end(data, at)
+            section.spans.append(Span(at, record_end(data, at)))
+            at = section.spans[-1].end
         except FramingError as error:
-            if records and not bytes(data[at:]).strip(b"\0"):
-                outline.remarks.append(
-                    f"{say_count(len(data) - at, 'zero byte follows', 'zero bytes follow')} its records"
-                )
-            else:
-                where = f"record {records + 1}" if at or has_header(data) else "not a Level II file"
-                outline.fault = Damage(at if records else 0, f"{where}: {error}")
-            break
-        section.spans.append(Span(at, end))
+            where = f"record {records + 1}" if at or has_header(data) else "not a Level II file"
+            at = _pass_over(outline, section, at, Damage(at if records else 0, f"{where}: {error}"))
         records += 1
-        at = end
     return list(sections.values())
+
+
+def _pass_over(outline: Outline, section: _Section, at: int, damage: Damage) -> int:
+    """There is no record at that place. Return where the next one starts, or else where the file ends."""
+    data = outline.data
+    # The fault may be in the length of the record before, which then reaches into the next.
+    last = section.spans[-1] if section.spans and section.spans[-1].end == at else None
+    found = _START_OF_STREAM.search(data, (last.start if last else at) + _CONTROL_SIZE + 1)
+    start = found.start() - _CONTROL_SIZE if found else len(data)
+    if start == at:  # it is that record which reaches too far
+        found = _START_OF_STREAM.search(data, at + _CONTROL_SIZE + 1)
+        start = found.start() - _CONTROL_SIZE if found else len(data)
+    if start > at and section.spans and not bytes(data[at:start]).strip(b"\0"):
+        outline.remarks.append(f"it has {say_count(start - at, 'zero byte')} from byte {at:,} on")
+    elif not found:
+        outline.fault = damage
+    else:
+        outline.damage.append(damage)
+        if start < at:
+            section.spans.pop()
+    return start
 
 
 def _rank(section: _Section, name: str) -> tuple[bool, bool, int, bool]:

@@ -58,10 +58,13 @@ def find_place(text: str) -> Place:
     written = " ".join(text.replace("\N{MINUS SIGN}", "-").split())
     if position := _POSITION.fullmatch(written.upper().strip("()")):
         return _at_position(*position.groups())
-    if station := STATIONS.get(written.upper()):
+    code = written.upper()
+    if f"K{code}" in STATIONS and f"K{code}" not in _airports():  # people leave out the K
+        code = f"K{code}"
+    if station := STATIONS.get(code):
         return Place(f"the radar {station.site} at {station.place}", station.latitude, station.longitude)
-    if re.fullmatch("[0-9]{5}", written):
-        return _zip_code(written)
+    if postal := re.search("(?:^|[A-Za-z][, ]+)([0-9]{5})$", written):
+        return _zip_code(postal[1])
     # A town such as Ada or Reno is not written in capitals, and a code seldom has one capital alone.
     return (not written.istitle() and find_airport(written)) or _town(written)
 
@@ -118,7 +121,7 @@ def _plain(name: str) -> str:
 
 
 def _split_state(written: str) -> tuple[str, str | None]:
-    written = re.sub(r"(?i)[, ]+(USA?|United States)$", "", written)
+    written = re.sub(r"(?i)[, ]+(USA?|United States)$", "", written).replace("D.C.", "DC")
     spellings = [(spelling, code) for code, name in STATES.items() for spelling in (code, name)]
     for spelling, code in sorted(spellings, key=lambda pair: -len(pair[0])):
         if town := re.fullmatch(rf"(?i)(.*?\w\.?)[, ]+{spelling}\.?", written):

@@ -80,6 +80,12 @@ def _at_a_glance(outline: Outline, budget: Budget) -> Salvage | None:
     return Salvage(outline.header, pieces, Scan(first.pattern, ended=True), None, list(outline.remarks))
 
 
+def size_as_in_file(header: bytes, pieces: list[Piece]) -> int | None:
+    """If the header and the pieces, end to end, are the start of the file, their size."""
+    ends = [len(header), *(piece.span.end for piece in pieces)]
+    return ends[-1] if [piece.span.start for piece in pieces] == ends[:-1] else None
+
+
 class CheckedFile(NamedTuple):
     #: With its compression taken off, and without what a reader would stumble over.
     data: bytes
@@ -109,7 +115,7 @@ def check_file(fetched: bytes, name: str = "", *, is_vouched_for: bool = False) 
     if lack and not (header and (scan.sweeps or not (damage or outline.fault or len(pieces) < len(outline.spans)))):
         raise Unusable(lack)
     kept = [outline.piece(piece.span) for piece in pieces]
-    is_unchanged = header == outline.header and len(header) + sum(map(len, kept)) == len(data)
+    is_unchanged = header == outline.header and size_as_in_file(header, pieces) == len(data)
     volume, version = parse_header(header, name) if header else (None, None)
     usable = data if is_unchanged else b"".join([header, *kept])
     return CheckedFile(usable, is_unchanged, wrappings, volume, version, scan, lack, remarks)

@@ -35,3 +35,11 @@ def try_lock(file: BinaryIO) -> bool:
         except BlockingIOError:
             return False
     return True
+
+
+def unlock(file: BinaryIO) -> None:
+    """Before it is closed, since a process that the caller has forked shares the descriptor, and so the lock."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_UN)

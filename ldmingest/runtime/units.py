@@ -24,6 +24,9 @@ _BYTES = {"": 1, "b": 1} | {
 _NUMBER = r"[0-9]+(?:\.[0-9]+)?"
 _LONGEST = 100 * 365 * 86_400
 _DAYS_BACK = {"today": 0, "yesterday": 1}
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = _MONTH_NAMES.split()
+_TWELVE_HOURS = r"\b(1[0-2]|0?[1-9])((?::[0-9]{2}){0,2}) ?([ap])\.?m\.?$"
 _TIME_UNITS = (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1))
 _SIZE_UNITS = ("kB", "MB", "GB", "TB", "PB")
 
@@ -63,28 +66,38 @@ def parse_size(value: object) -> int:
     return int(float(match[1]) * _BYTES[match[2]])
 
 
-def parse_time(value: str | datetime, now: datetime, day: datetime | None = None) -> datetime:
+def parse_time(value: str | datetime, now: datetime) -> datetime:
     """`2026-05-20 18:00` and other ISO forms, `20260520_1800`, `yesterday 18:00`, `now`, or an age such as `2h`.
 
-    A zone may follow, as in `18:10 CDT`. A time alone is on the same day as `day`, or else as `now`.
+    A zone may follow, as in `18:10 CDT`.
     """
+    return _read_time(value, now).astimezone(UTC)
+
+
+def _read_time(value: str | datetime, now: datetime, after: datetime | None = None) -> datetime:
+    """In its own zone. A time alone is today's, or else the next such time `after` that one, by default in its zone."""
     if isinstance(value, datetime):
-        return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+        return value if value.tzinfo else value.replace(tzinfo=UTC)
     written = " ".join(str(value).split())
     age = 0.0 if written.lower() == "now" else _with_units(re.sub("(?i) ?ago$", "", written))
-    clock, zone = split_zone(written) if age is None else (written, UTC)
+    clock, named = split_zone(written) if age is None else (written, None)
+    clock = re.sub(_TWELVE_HOURS, _on_24_hour_clock, clock.lower())
+    is_time_alone = bool(re.match("[0-9]{1,2}:", clock))
+    zone = named or (after.tzinfo if after and is_time_alone else None) or UTC
     try:
         if age is not None:
             return now - timedelta(seconds=age)
-        time = datetime.fromisoformat(_as_iso(clock.lower(), now.astimezone(zone), (day or now).astimezone(zone)))
+        day = f"{(after or now).astimezone(zone).date()} " * is_time_alone
+        time = datetime.fromisoformat(_as_iso(day + clock, now.astimezone(zone)))
         if time.tzinfo:
-            return time.astimezone(UTC)
-        time.replace(tzinfo=zone).astimezone(UTC)
+            raise ValueError("it names two zones")
+        time.replace(tzinfo=zone).astimezone(UTC)  # which may overflow
     except (ValueError, OverflowError):
         raise ValueError(
             f"{value!r} is neither a time such as 2026-01-01T15:00, 20260101_1500 or yesterday, nor an age such as 2h"
         ) from None
-    return in_zone(time, zone).astimezone(UTC)
+    is_past_midnight = is_time_alone and after is not None and time.replace(tzinfo=zone) < after
+    return in_zone(time + timedelta(days=is_past_midnight), zone)
 
 
 def parse_span(
@@ -93,14 +106,14 @@ def parse_span(
     """Either end may be open. Raises ConfigError, which names that end with the prefix, as in `--since`."""
     now = datetime.now(UTC)
 
-    def read(name: str, value: str | datetime | None, day: datetime | None = None) -> datetime | None:
+    def read(name: str, value: str | datetime | None, after: datetime | None = None) -> datetime | None:
         try:
-            return None if value is None else parse_time(value, now, day)
+            return None if value is None else _read_time(value, now, after)
         except ValueError as error:
             raise ConfigError(f"{prefix}{name}: {error}") from None
 
-    first = read("since", since)
-    last = read("until", until, first)
+    start = read("since", since)
+    first, last = (time and time.astimezone(UTC) for time in (start, read("until", until, start)))
     if first and last and last < first:
         raise ConfigError(f"{prefix}until ({say_time(last)}) is before {prefix}since ({say_time(first)})")
     return first, last
@@ -110,14 +123,13 @@ def say_time(time: datetime) -> str:
     return f"{time:%Y-%m-%d %H:%M:%S}"
 
 
-def _as_iso(written: str, now: datetime, day: datetime) -> str:
-    written = re.sub(r"\b(1[0-2]|0?[1-9])((?::[0-9]{2}){0,2}) ?([ap])\.?m\.?$", _on_24_hour_clock, written)
-    if re.match("[0-9]{1,2}:", written):
-        written = f"{day.date()} {written}"
+def _as_iso(written: str, now: datetime) -> str:
+    if date := re.match(r"([a-z]{3,9})\.? ([0-9]{1,2}),? ([0-9]{4}),?|([0-9]{1,2}) ([a-z]{3,9}) ([0-9]{4}),?", written):
+        month = next((n for n, name in enumerate(_MONTHS, 1) if name.startswith(date[1] or date[5])), 0)
+        written = f"{date[3] or date[6]}-{month}-{date[2] or date[4]}{written[date.end() :]}"
     word, _, rest = written.partition(" ")
     if word in _DAYS_BACK:
         written = f"{(now - timedelta(days=_DAYS_BACK[word])).date()} {rest}".strip()
-    written = re.sub(r" ?(utc|gmt|z)$", "", written)
     if date := re.match(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})", written):
         written = f"{date[1]}-{date[2]:0>2}-{date[3]:0>2}{written[date.end() :]}"
     written = re.sub(r"^([0-9]{8})[-_ ]?((?:[0-9]{2}){1,3})$", r"\1T\2", written)

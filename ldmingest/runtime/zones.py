@@ -33,21 +33,30 @@ _EVERYDAY_NAMES = {
     for name in names.split()
 }
 _AT_THE_END = re.compile(
-    r"(.*[0-9].*?|today|yesterday) ?(?<![A-Za-z/])([A-Za-z]{2,}(?:/[A-Za-z0-9_+-]+)*)", re.IGNORECASE
+    r"(.*[0-9].*?|today|yesterday) ?(?<![a-z/])([a-z]+(?:/[a-z0-9_+-]+)*)(?: time)?", re.IGNORECASE
+)
+_OFFSET = re.compile(
+    r"(.*(?:[0-9]:[0-9.]+|[T_ ][0-9]{2,6}|[ap]m)) ?(?:UTC|GMT)? ?([-+])([01]?[0-9]|2[0-3])(?::?([0-5][0-9]))?",
+    re.IGNORECASE,
 )
 
 
-def split_zone(written: str) -> tuple[str, tzinfo]:
-    """The rest of a time, and the zone that it names or else UTC. Raises ValueError for a zone that is not known."""
+def split_zone(written: str) -> tuple[str, tzinfo | None]:
+    """The rest of a time, and the zone that it names. Raises ValueError for a zone that is not known."""
+    if offset := _OFFSET.fullmatch(written):
+        ahead = timedelta(hours=int(offset[3]), minutes=int(offset[4] or 0))
+        return offset[1], timezone(ahead if offset[2] == "+" else -ahead)
     match = _AT_THE_END.fullmatch(written)
-    if match is None or (name := match[2].upper()) in ("UTC", "GMT", "AM", "PM"):
-        return written, UTC
+    if match is None or (name := match[2].upper()) in ("AM", "PM"):
+        return written, None
+    if name in ("UTC", "GMT", "Z"):
+        return match[1], UTC
     if name in _ABBREVIATIONS:
         return match[1], timezone(timedelta(hours=_ABBREVIATIONS[name]))
     if name in _EVERYDAY_NAMES or "/" in name:
         return match[1], _zone_named(_EVERYDAY_NAMES.get(name, match[2]))
     if not re.search(":[0-9]{2}|[0-9]{4}$|(?i:[ap]m)$", match[1]):  # it is no time at all, such as `3 fortnights`
-        return written, UTC
+        return written, None
     raise ValueError(
         f"the zone {match[2]} is not known, or has several meanings; write it as in CDT, America/Chicago or -05:00"
     )

@@ -6,6 +6,7 @@ import hashlib
 import json
 import multiprocessing
 import pickle
+import re
 import shutil
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -56,16 +57,59 @@ def stamps(items):
 def test_the_nearest_volume_of_the_nearest_radar_with_data_also_across_midnight(run, launch, archive):
     for volume in at("202340", "202358", "210009"):
         archive.put(archive_key("KFDR", volume.stamp), volume.whole)
+    archive.store(*at("201300"))
     done = run("fetch", "--near", "Norman, OK", "--at", "2026-05-20 19:02 CDT")
     assert (done.returncode, list(launch.files())) == (0, ["KFDR/20260520235800.raw"])
     assert (
         "Near Norman, OK (35.23 N 97.43 W): KFDR (" in done.stdout
-        and "no volume of KTLX within 12 hours" in done.stdout
+        and "no volume of KTLX within 10 minutes" in done.stdout
     )
     again = run("fetch", "--sites", "KFDR", "--at", "2026-05-20 23:55").stdout
     assert str(launch.data / "KFDR/20260520235800.raw") in again and "1 there already" in again
     assert "began 2 hours 51 minutes before" in run("search", "--site", "KFDR", "--at", "2026-05-21 03:00").stdout
     assert stamps(ldmingest.search(near=(35.2, -97.4), at=datetime(2026, 5, 21, 0, 5, tzinfo=UTC))) == ["210009"]
+
+
+def test_one_volume_that_cannot_be_had_is_an_error(run, archive):
+    (short,) = at("201200")
+    archive.put(short.key, content(short.items[:-1]))
+    for time, words in (("2026-05-20 12:00", "partial=True"), ("2026-05-25", "no such volume within 12 hours")):
+        with pytest.raises(ldmingest.FetchError, match=words):
+            list(ldmingest.fetch("KTLX", at=time))
+    assert run("fetch", "--sites", "KTLX", "--at", "2026-05-25").returncode == 1
+    assert not list(ldmingest.fetch("KTLX", "2999-01-01", "2999-01-02"))
+
+
+def test_two_fetches_of_one_odd_file_do_not_spoil_it(launch, archive):
+    (file,) = (ODD / "two-headers").iterdir()
+    archive.put(key := f"2026/05/20/KTLX/{file.name}", file.read_bytes())
+    archive.held.add(key)
+    both = [launch.start("fetch", *launch.config(archive.settings), *DAY) for _ in range(2)]
+    eventually(lambda: all("Fetching" in each.output for each in both))
+    archive.held.clear()
+    assert [each.popen.wait(30) for each in both] == [0, 0]
+    assert list(launch.files().values()) == [file.read_bytes()[159:]]
+
+
+def test_an_interrupted_run_accounts_for_what_it_has_fetched(launch, archive):
+    archive.store(*(volumes := at("200100", "200200", "200300")))
+    archive.held.add(volumes[0].key)
+    fetch = launch.start("fetch", *launch.config(archive.settings), *DAY, "--json")
+    launch.wait_for_files(files(*volumes[1:]))
+    eventually(lambda: not list(launch.data.glob(".ldmingest/fetched/*.checked")))
+    assert fetch.stop() == 130
+    assert re.findall('"outcome": "(.*)"', fetch.output) == ["failed", "fetched", "fetched"]
+
+
+def test_volumes_that_a_layout_gives_one_name_are_all_kept(run, launch, archive):
+    for second in range(12):
+        old = gzip.decompress(OLD)
+        archive.put(
+            archive_key("KTLX", f"202605201200{second:02}", ".gz"),
+            gzip.compress(old[:9] + b"%03d" % second + old[12:], 1),
+        )
+    assert run("fetch", *DAY, "--compressed", "--layout", "thredds").returncode == 0
+    assert len(set(launch.files().values())) == 12
 
 
 def test_a_span_is_thinned_and_a_scan_pattern_is_read_from_the_first_record(run, archive):
@@ -100,6 +144,7 @@ def test_a_name_that_is_no_radar_fails_with_the_nearest_and_one_with_data_works(
         ({"sites": "KTLX"}, "a time is needed"),
         ({"sites": "KTLX", "at": "2999-01-01"}, "in the future"),
         ({"sites": "KTLX", "since": "2h", "every": 0}, "every: must be longer"),
+        ({"sites": "KTLX", "since": "2h", "every": 30}, '"30m"'),
         ({"sites": "KTLX", "since": "2h", "vcp": "clear"}, "not a scan pattern"),
     ],
 )
@@ -255,6 +300,8 @@ def test_items_download_themselves_in_worker_processes(archive, tmp_path, is_kep
     folders = [volume.path.parent for volume in fetched]
     del fetched
     gc.collect()
+    path = items[0].download().path
+    assert not path.exists()
     assert [folder.exists() for folder in folders] == [is_kept] * 3
 
 
@@ -301,15 +348,30 @@ def test_an_old_volume_opens_where_its_radar_stands(archive):
     (new,) = ldmingest.fetch("KTLX", at="2026-05-20 12:00")
     radar = old.to_pyart()
     assert (radar.latitude["data"][0], radar.longitude["data"][0]) == pytest.approx((41.6, -88.08), abs=0.01)
+    assert radar.altitude["data"][0] == old.to_pyart().altitude["data"][0] == pytest.approx(202, abs=1)
     tree = old.to_xradar()
     assert (float(tree["latitude"]), float(tree["longitude"])) == pytest.approx((41.6, -88.08), abs=0.01)
     assert new.to_pyart().nsweeps == len(new.to_metpy().sweeps) == len(new.to_xradar().match("sweep_*").children) > 1
 
 
-def test_a_reader_that_is_not_installed_is_named(monkeypatch, tmp_path):
+def test_an_airport_radar_opens_where_its_file_says(real_volumes):
+    volume = ldmingest.Volume("TORD", datetime.now(UTC), 1, "complete", real_volumes[-1], (), False)
+    radar = volume.to_pyart(scans=[0])
+    assert (radar.metadata["instrument_name"], radar.latitude["data"][0]) == ("TORD", pytest.approx(41.797, abs=0.002))
+
+
+def test_an_incomplete_file_that_another_program_has_fetched_is_not_taken_for_whole(archive, tmp_path):
+    (file,) = (ODD / "lacks-record").iterdir()
+    archive.put(f"2026/05/20/KTLX/{file.name}", file.read_bytes())
+    (tmp_path / "KTLX").mkdir()
+    shutil.copyfile(file, tmp_path / "KTLX/20260520184000.raw")
+    assert ldmingest.search("KTLX", *SPAN)[0].download(tmp_path).outcome == "partial"
+
+
+def test_a_reader_that_is_not_installed_is_named(monkeypatch):
     monkeypatch.setattr(sys, "path", [])
     monkeypatch.setattr(sys, "modules", {name: m for name, m in sys.modules.items() if not name.startswith("pyart")})
-    volume = ldmingest.Volume("KTLX", datetime.now(UTC), 1, "complete", tmp_path, (), False)
+    volume = ldmingest.Volume("KTLX", datetime.now(UTC), 1, "complete", next((ODD / "whole").iterdir()), (), False)
     with pytest.raises(ImportError, match="pip install arm_pyart"):
         volume.to_pyart()
 

@@ -9,13 +9,10 @@ from tqdm import tqdm
 from ...config.load import Loaded, load
 from ...runtime import system
 from ...runtime.logformat import printable
-from ...runtime.units import say_count, say_duration, say_time
+from ...runtime.units import say_count
 from ...sources.archive.query import Query, read_query, say_radar
 from ...sources.archive.search import Found, Search
 from ..common import PLACE_HELP, add_sites_flag, config_file, overrides_of
-
-#: A radar that is working begins a volume at least this often.
-_USUAL_GAP_SECONDS = 600
 
 
 def add_choice_flags(parser: ArgumentParser) -> None:
@@ -75,10 +72,6 @@ async def find_and_tell(search: Search, query: Query, voice: Voice) -> Found:
         voice.say(f"Near {query.near.describe()}: {say_radar(found.nearest or query.sites[0], query.near)}.")
     for note in found.notes():
         voice.say(f"{note}.")
-    for volume in found.volumes if query.at else ():
-        if query.at and abs(apart := (volume.time - query.at).total_seconds()) > _USUAL_GAP_SECONDS:
-            how_far = f"{say_duration(apart)} {'after' if apart > 0 else 'before'} {say_time(query.at)} UTC"
-            voice.say(f"The nearest volume of {volume.site} began {how_far}.")
     if found.unknown:
         others = say_count(len(found.unknown), "object")
         voice.warn(f"passing over {others} whose name is not that of a volume, such as {found.unknown[0]}")

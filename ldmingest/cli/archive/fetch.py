@@ -21,7 +21,7 @@ from ...runtime.units import say_count, say_size, say_time
 from ...sources.archive.fetch import Fetch, FetchOptions, FetchOutcome, FetchResult, Plan
 from ...sources.archive.folder import Destination
 from ...sources.archive.query import Query
-from ...sources.archive.search import Search
+from ...sources.archive.search import Search, Unreachable
 from ..common import add_daemon_flags, read_flag, run_until_signal
 from .asking import Voice, add_choice_flags, find_and_tell, load_settings, query_of
 
@@ -86,10 +86,16 @@ class _Run:
     async def fetch(self, query: Query, options: FetchOptions, *, is_dry: bool) -> int:
         destination = self._destination
         async with contextlib.aclosing(destination), Search(destination.config.archive) as search:
-            if not is_dry:
-                await destination.open()
-            found = await find_and_tell(search, query, self._voice)
             fetcher = Fetch(search.bucket, destination, options)
+            try:
+                found = await find_and_tell(search, query, self._voice)
+            except Unreachable:
+                self._plan = Plan(settled=await fetcher.find_on_disk(query))
+                if count := len(self._plan.settled):
+                    self._voice.say(f"{say_count(count, 'such volume is', 'such volumes are')} there already.")
+                raise
+            if not is_dry:
+                await destination.open()  # first, since that publishes what has waited for its folder
             self._plan = await fetcher.plan(found)
             self._warn_of_too_little_room(destination.config.data_dir)
             for result in self._plan.settled:
@@ -98,7 +104,7 @@ class _Run:
                 self._describe_plan()
             else:
                 await self._download(fetcher)
-        if mistakes := found.mistakes():
+        if mistakes := found.mistakes(needs_a_volume=True):
             raise Error("\n".join(mistakes))
         return int(destination.has_undelivered or any(each.outcome is FetchOutcome.FAILED for each in self._results))
 
@@ -170,8 +176,8 @@ class _Run:
             voice.say(str(result.path))
 
     def account(self, *, is_dry: bool) -> list[dict[str, Any]]:
-        rest = self._plan.unfinished(self._results, "the run ended before it had come")
-        rows = [_row(result) for result in self._results]
+        rest = self._plan.unfinished("the run ended before it had come")
+        rows = [_row(result) for result in (*self._plan.settled, *self._plan.done)]
         rows += [_row(result) | ({"outcome": "wanted", "detail": None} if is_dry else {}) for result in rest]
         return sorted(rows, key=lambda row: (row["time"], row["site"], row["kind"] != "volume"))
 

@@ -11,19 +11,17 @@ from functools import cache
 from itertools import accumulate
 
 from ...level2 import ltr
+from ...level2.building import build_message, build_metadata
 from ...level2.frames import RADIALS_PER_RECORD
 from ...level2.keys import Key, Kind, VolumeId
 from ...level2.messages import (
-    ANGLE_UNIT,
-    COVERAGE_PATTERN,
     END_OF_SWEEP,
     END_OF_VOLUME,
-    FRAME_SIZE,
     LTR,
-    MESSAGE_HEADER,
     MODEL_DATA,
-    PADDING,
     RADIAL,
+    START_OF_SWEEP,
+    START_OF_VOLUME,
     PlannedCut,
 )
 from ...level2.records import Record, build_header, frame_record, nexrad_date
@@ -43,10 +41,7 @@ FULL_SCAN = (
 )
 #: A small volume of 13 records.
 SHORT_SCAN = tuple(PlannedCut(angle, _BATCH, 360) for angle in (0.5, 1.5, 2.4, 3.4))
-_METADATA_FRAMES = 134
-_START_OF_SWEEP = 0
 _MIDDLE = 1
-_START_OF_VOLUME = 3
 _RADIAL_MILLISECONDS = 2
 _RADIAL_HEADER = struct.Struct(">4sIHHf2xHBBBBf2xH10I")
 _STORM_TOP_KM = 13
@@ -73,32 +68,15 @@ def simulate_volume(
 ) -> list[Record]:
     start = volume.time
     radials = list(_radials(radar, start, scan))
-    bodies = [(Kind.START, build_header(volume, VERSION) + frame_record(_metadata(start, scan)))]
+    bodies = [(Kind.START, build_header(volume, VERSION) + frame_record(build_metadata(start, _PATTERN, scan)))]
     for first in range(0, len(radials), RADIALS_PER_RECORD):
         last = first + RADIALS_PER_RECORD == len(radials)
         content = b"".join(radials[first : first + RADIALS_PER_RECORD])
         bodies.append((Kind.END if last else Kind.INTERMEDIATE, frame_record(content, last=last)))
     if extras:
-        model = _message(MODEL_DATA, start, b"simulated model data".ljust(140_000))
+        model = build_message(MODEL_DATA, start, b"simulated model data".ljust(140_000))
         bodies += [(Kind.MODEL, frame_record(model)), (Kind.LTR, frame_record(ltr_message(volume)))]
     return [Record(Key(volume, number, kind, VERSION), data) for number, (kind, data) in enumerate(bodies, 1)]
-
-
-def _message(kind: int, time: datetime, body: bytes) -> bytes:
-    body += bytes(len(body) % 2)
-    size = MESSAGE_HEADER.size + len(body)
-    halfwords, segments = (size // 2, (1, 1)) if size < 0x1FFFE else (0xFFFF, divmod(size, 0x10000))
-    return bytes(PADDING) + MESSAGE_HEADER.pack(halfwords, 8, kind, 0, *nexrad_date(time), *segments) + body
-
-
-def _metadata(time: datetime, scan: Sequence[PlannedCut]) -> bytes:
-    cuts = b"".join(
-        struct.pack(">HxBB41x", round(cut.angle / ANGLE_UNIT), cut.waveform, cut.radials == weather.BEAMS)
-        for cut in scan
-    )
-    pattern = struct.pack(">HHHHBBBB10x", (22 + len(cuts)) // 2, 2, _PATTERN, len(scan), 1, 1, 2, 2) + cuts
-    frame = _message(COVERAGE_PATTERN, time, pattern).ljust(FRAME_SIZE, b"\0")
-    return bytes(FRAME_SIZE * (_METADATA_FRAMES - 2)) + frame + bytes(FRAME_SIZE)
 
 
 def _radials(radar: Radar, time: datetime, scan: Sequence[PlannedCut]) -> Iterator[bytes]:
@@ -119,14 +97,14 @@ def _radials(radar: Radar, time: datetime, scan: Sequence[PlannedCut]) -> Iterat
             *pointers, length = accumulate(map(len, blocks), initial=_RADIAL_HEADER.size)
             status = _MIDDLE
             if place == 0:
-                status = _START_OF_VOLUME if sweep == 1 else _START_OF_SWEEP
+                status = START_OF_VOLUME if sweep == 1 else START_OF_SWEEP
             elif place == cut.radials - 1:
                 status = END_OF_VOLUME if sweep == len(scan) else END_OF_SWEEP
             day, milliseconds = nexrad_date(time)
             where = (place + 1, azimuth, length, stride, status, sweep, 1, cut.angle)
             pointers += [0] * (10 - len(pointers))
             header = _RADIAL_HEADER.pack(site, milliseconds, day, *where, len(blocks), *pointers)
-            yield _message(RADIAL, time, header + b"".join(blocks))
+            yield build_message(RADIAL, time, header + b"".join(blocks))
             time += timedelta(milliseconds=_RADIAL_MILLISECONDS)
 
 
@@ -168,4 +146,4 @@ def ltr_message(volume: VolumeId, compression: int = 1) -> bytes:
     content = struct.pack(">I4s", 4, volume.site.encode()) + fields + grid
     packed = (bytes, bz2.compress, zlib.compress)[compression](content)
     header = ltr.COMPRESSION_HEADER.pack(compression, len(content), len(packed), ltr.MAGIC)
-    return _message(LTR, volume.time, header + packed)
+    return build_message(LTR, volume.time, header + packed)

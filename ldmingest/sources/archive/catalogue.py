@@ -57,6 +57,14 @@ class Bundle(NamedTuple):
     last: str
     listed: ListedObject
 
+    @property
+    def begins(self) -> datetime:
+        return VolumeId(self.site, self.first, 0).time
+
+    @property
+    def ends(self) -> datetime:
+        return VolumeId(self.site, self.last, 0).time
+
 
 class Catalogue(NamedTuple):
     volumes: list[ArchivedVolume]
@@ -103,7 +111,7 @@ def catalogue(site: str, objects: Iterable[ListedObject]) -> Catalogue:
         bundle = None if listed.member else _BUNDLE.fullmatch(listed.key.rpartition("/")[2])
         if name and name.site == site:
             named.append((name, listed))
-        elif bundle and bundle["site"] == site:
+        elif bundle and bundle["site"] == site and _is_time(bundle["first"]) and _is_time(bundle["last"]):
             bundles.append(Bundle(site, bundle["first"], bundle["last"], listed))
         else:
             unknown.append(listed.name)

@@ -17,7 +17,7 @@ from ...level2.keys import VolumeId
 from ...level2.salvage import CheckedFile, Unusable, check_file
 from ...level2.wrapping import ENDINGS, MAX_SIZE
 from ...runtime.retry import Backoff, retry
-from ...runtime.system import try_lock
+from ...runtime.system import try_lock, unlock
 from ...runtime.threads import in_thread
 from ..s3 import BucketError, Changed, ListedObject, PublicBucket, Unavailable
 from .catalogue import ArchivedVolume
@@ -135,6 +135,7 @@ class Downloader:
             stays_wrapped = self._keeps_wrapping and checked.is_unchanged and not checked.lack
             ending = "".join(ENDINGS[wrapping] for wrapping in reversed(checked.wrappings)) if stays_wrapped else ""
             if not (checked.is_unchanged and (ending or not checked.wrappings)):
+                file.unlink()  # another fetch of the same object may still have it open, and go by its size
                 file.write_bytes(checked.data)
             # The name's time counts: in old files that of the header can be some seconds off.
             identity = VolumeId(volume.site, volume.stamp, checked.volume.number if checked.volume else 0)
@@ -183,7 +184,10 @@ class Downloader:
         with await in_thread("archive", _open, path) as file:
             while not try_lock(file):  # another fetch is at the same object
                 await asyncio.sleep(0.2)
-            await retry_request(lambda: self._fill(file, listed), file.tell)
+            try:
+                await retry_request(lambda: self._fill(file, listed), file.tell)
+            finally:
+                unlock(file)
 
     async def _fill(self, file: BinaryIO, listed: ListedObject) -> None:
         size = file.seek(0, os.SEEK_END)

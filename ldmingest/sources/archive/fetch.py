@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import Error
+from ...level2.files import read_files
 from ...level2.keys import VolumeId
 from ...level2.scan import Scan
 from ...runtime.threads import in_thread
@@ -72,7 +73,9 @@ class Plan:
     volumes: list[ArchivedVolume] = field(default_factory=list)
     #: What needs no download: it is here already, or cannot be had.
     settled: list[FetchResult] = field(default_factory=list)
-    #: Of both together.
+    #: What has become of the others so far, in the order in which that was known.
+    done: list[FetchResult] = field(default_factory=list)
+    #: Of all together.
     volume_count: int = 0
 
     @property
@@ -80,9 +83,9 @@ class Plan:
         """By name, what will be downloaded if every first copy is sound."""
         return {copies[0].name: copies[0].size for volume in self.volumes for copies in volume.copies.values()}
 
-    def unfinished(self, results: list[FetchResult], cause: str) -> list[FetchResult]:
-        """For a run that ended early with those results, the failures that account for the rest."""
-        done = {result[:3] for result in results}
+    def unfinished(self, cause: str) -> list[FetchResult]:
+        """For a run that has ended early, the failures that account for the rest."""
+        done = {result[:3] for result in self.done}
         files = ((volume.site, volume.stamp, file_kind) for volume in self.volumes for file_kind in volume.copies)
         return [FetchResult(*file, FetchOutcome.FAILED, detail=cause) for file in files if file not in done]
 
@@ -120,11 +123,17 @@ class Fetch:
                 if file_kind and not self._options.extras:
                     continue
                 if path := self._find(volume, file_kind):
-                    plan.settled.append(FetchResult(volume.site, volume.stamp, file_kind, FetchOutcome.PRESENT, path))
+                    plan.settled.append(self._as_present(volume, file_kind, path))
                 else:
                     wanted[file_kind] = copies
             if wanted:
                 plan.volumes.append(replace(volume, copies=wanted))
+
+    def _as_present(self, volume: ArchivedVolume, file_kind: str, path: Path) -> FetchResult:
+        result = partial(FetchResult, volume.site, volume.stamp, file_kind)
+        if self._options.verify and not next(read_files([path])).inspect().ok:
+            return result(FetchOutcome.FAILED, detail=f"{path} is there, but is not whole; remove it, and fetch again")
+        return result(FetchOutcome.PRESENT, path)
 
     def _find(self, volume: ArchivedVolume, file_kind: str) -> Path | None:
         wrapped = self._for_wrapped.find_wrapped(volume, file_kind) if self._options.compressed else None
@@ -146,15 +155,18 @@ class Fetch:
         """
         self._downloader.on_progress = on_progress
         await in_thread("archive", remove_abandoned, self._destination.workspace)
-        jobs = (partial(self._fetch_volume, volume) for volume in plan.volumes)
+        jobs = (partial(self._fetch_volume, volume, plan) for volume in plan.volumes)
         async with contextlib.aclosing(side_by_side(jobs, self._options.parallel)) as batches:
             async for batch in batches:
                 for result in batch:
                     yield result
 
-    async def _fetch_volume(self, volume: ArchivedVolume) -> list[FetchResult]:
-        # The volume comes first, since its side files are named after it.
-        return [await self._fetch_file(volume, file_kind) for file_kind in sorted(volume.copies)]
+    async def _fetch_volume(self, volume: ArchivedVolume, plan: Plan) -> list[FetchResult]:
+        results = []
+        for file_kind in sorted(volume.copies):  # the volume comes first, since its side files are named after it
+            results.append(await self._fetch_file(volume, file_kind))
+            plan.done.append(results[-1])
+        return results
 
     async def _fetch_file(self, volume: ArchivedVolume, file_kind: str) -> FetchResult:
         result = partial(FetchResult, volume.site, volume.stamp, file_kind)

@@ -1,16 +1,20 @@
 """Where fetched files go, and the simplest such place: a folder with no ledger, which works on any system."""
 
+import contextlib
 import errno
-import filecmp
 import os
 import secrets
 import shutil
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Protocol
 
 from ...config.settings import Config
+from ...errors import NO_ROOM
 from ...ingest.checked import WORKSPACE, Checked, Published
 from ...level2.wrapping import ENDINGS
+from ...runtime.system import try_lock, unlock
 from ...runtime.threads import in_thread
 from ...store.layout import PARTIAL_SUFFIX, partial_names
 from .catalogue import ArchivedVolume
@@ -73,40 +77,63 @@ class PlainFolder:
         """It holds nothing."""
 
     def _publish(self, checked: Checked) -> Published:
+        self._sync(checked.file)
+        try:
+            with self._choosing_a_name():
+                return self._place(checked)
+        except OSError as error:
+            if error.errno in NO_ROOM:
+                raise
+            checked.file.unlink(missing_ok=True)
+            return Published(None, is_new=False, is_waiting=True)
+
+    @contextlib.contextmanager
+    def _choosing_a_name(self) -> Iterator[None]:
+        """A layout may give two volumes one name, and other threads and processes may have the other."""
+        with open(self.workspace / "names.lock", "ab") as lock:
+            while not try_lock(lock):
+                time.sleep(0.005)
+            try:
+                yield
+            finally:
+                unlock(lock)
+
+    def _place(self, checked: Checked) -> Published:
         layout = self.config.output.layout
+        names: Iterator[str]
         names = (layout.file_name(name, checked.file_kind) for name in layout.names(checked.volume, checked.version))
-        paths = (
-            self.config.data_dir / f"{name}{checked.ending}"
-            for name in (partial_names(next(names)) if checked.lack else names)
-        )
+        if checked.lack:
+            names = partial_names(next(names))
+        paths = (self.config.data_dir / f"{name}{checked.ending}" for name in names)
         path = next(path for path in paths if not os.path.lexists(path) or _begins_with(checked.file, path))
-        if path.exists() and filecmp.cmp(checked.file, path, shallow=False):
+        if path.exists() and path.stat().st_size == checked.file.stat().st_size:
             checked.file.unlink()
             return Published(path, is_new=False)
         self._move(checked.file, path)
-        if not checked.lack and "%S" in layout.template:  # otherwise it may be another volume's
-            Path(str(path).removesuffix(checked.ending) + PARTIAL_SUFFIX).unlink(missing_ok=True)
+        # Beside a wrapped file it may be a ledger's, and with a coarser layout another volume's.
+        if not (checked.lack or checked.ending) and "%S" in layout.template:
+            path.with_name(path.name + PARTIAL_SUFFIX).unlink(missing_ok=True)
         return Published(path, is_new=True)
 
     def _move(self, file: Path, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            self._sync_and_rename(file, path)
+            file.replace(path)
         except OSError as error:
             if error.errno != errno.EXDEV:
                 raise
             beside = path.with_name(f".{secrets.token_hex(8)}.tmp")
             try:
-                self._sync_and_rename(shutil.copyfile(file, beside), path)
+                self._sync(shutil.copyfile(file, beside))
+                beside.replace(path)
             finally:
                 beside.unlink(missing_ok=True)
             file.unlink()
 
-    def _sync_and_rename(self, file: Path, path: Path) -> None:
+    def _sync(self, file: Path) -> None:
         if self.config.output.fsync:
             with file.open("r+b") as opened:
                 os.fsync(opened.fileno())
-        file.replace(path)
 
 
 def _begins_with(file: Path, start: Path) -> bool:

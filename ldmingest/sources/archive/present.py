@@ -47,16 +47,16 @@ def _matching(folder: Path, name: str) -> Iterator[Path]:
 
 def _holds(path: Path, volume: ArchivedVolume, file_kind: str, *, name_tells_second: bool) -> bool:
     """A name is no proof: a layout may give two volumes one, and another program may have left a cut-off file."""
-    size = path.stat().st_size
     # Only the first copy is likely to be whole, and only one that is wrapped alike tells the size to expect.
-    if any(
-        copy.size == size and _ending_of(copy.name) == _ending_of(path.name)
-        for copy in volume.copies.get(file_kind, ())[:1]
-    ):
+    expected = [
+        copy.size for copy in volume.copies.get(file_kind, ())[:1] if _ending_of(copy.name) == _ending_of(path.name)
+    ]
+    is_as_listed = expected == [path.stat().st_size]
+    if file_kind and is_as_listed:
         return True
-    if (checked := _whole_file(path)) is None:
+    if (checked := _whole_file(path, is_vouched_for=is_as_listed)) is None:
         return False
-    if file_kind or name_tells_second:
+    if file_kind or name_tells_second or is_as_listed:
         return True
     return checked.volume is not None and abs((checked.volume.time - volume.time).total_seconds()) <= _SAME_TIME
 
@@ -65,10 +65,10 @@ def _ending_of(name: str) -> str:
     return next((ending for ending in ENDINGS.values() if name.endswith(ending)), "")
 
 
-def _whole_file(path: Path) -> CheckedFile | None:
+def _whole_file(path: Path, *, is_vouched_for: bool = True) -> CheckedFile | None:
     with contextlib.suppress(OSError, Error):
         if path.is_file() and path.stat().st_size <= MAX_SIZE:
-            checked = check_file(path.read_bytes(), str(path))
+            checked = check_file(path.read_bytes(), str(path), is_vouched_for=is_vouched_for)
             if checked.is_unchanged and not checked.lack and bool(checked.wrappings) == bool(_ending_of(path.name)):
                 return checked
     return None

@@ -11,8 +11,8 @@ from ...config import values
 from ...errors import ConfigError
 from ...level2.places import Place, find_airport, find_place
 from ...level2.stations import STATIONS, suggest_site
-from ...runtime.units import parse_positive_duration, parse_span, parse_time, say_time
-from .catalogue import FIRST_DAY, ArchivedVolume
+from ...runtime.units import parse_positive_duration, parse_span, parse_time, say_duration, say_time
+from .catalogue import FIRST_DAY, ArchivedVolume, Bundle
 
 T = TypeVar("T")
 When = datetime | str | None
@@ -21,6 +21,7 @@ _NEAR_IN_TIME = timedelta(hours=12)
 #: No radar sees further.
 _NEAR_KM = 460
 _MOST_TRIED_NEAR = 5
+_QUICKEST_VOLUME = 180
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,9 +49,23 @@ class Query:
             return [list(slot) for _, slot in slots]
         return [[volume] for volume in within]
 
+    def distance_to(self, bundle: Bundle) -> timedelta:
+        """From `at`, if there is one."""
+        at = self.at or self.since
+        return max(timedelta(0), bundle.begins - at, at - bundle.ends)
+
+    def may_mean(self, bundle: Bundle, known: Iterable[ArchivedVolume]) -> bool:
+        """Whether it may hold a volume that is meant, given those that are known."""
+        if bundle.begins > self.until or bundle.ends < self.since:
+            return False
+        if self.at is None or self.patterns:
+            return True
+        rivals = (volume for volume in known if volume.site == bundle.site and "" in volume.copies)
+        return all(abs(volume.time - self.at) > self.distance_to(bundle) for volume in rivals)
+
     def say_span(self) -> str:
         if self.at:
-            return f"within {_NEAR_IN_TIME.seconds // 3600} hours of {say_time(self.at)} UTC"
+            return f"within {say_duration((self.until - self.at).total_seconds())} of {say_time(self.at)} UTC"
         return f"from {say_time(self.since)} to {say_time(self.until)} UTC"
 
 
@@ -88,10 +103,11 @@ def read_query(
     if first is None:
         raise ConfigError("a time is needed", f"give {prefix}at for one volume, or {prefix}since for a span")
     last = last or now
-    if first > now:
+    is_strict = prefix or moment  # a program may well step through spans, past either end of the archive
+    if is_strict and first > now:
         cure = f"times are UTC unless they name a zone, and it is now {say_time(now)}"
         raise ConfigError(f"{prefix}{'at' if moment else 'since'} ({say_time(first)}) is in the future", cure)
-    if last.date() < FIRST_DAY:
+    if is_strict and last.date() < FIRST_DAY:
         name = "at" if moment else "until"
         raise ConfigError(f"{prefix}{name} ({say_time(last)}) is before the archive begins, in {FIRST_DAY:%B %Y}")
     place = read("near", read_place, near)
@@ -109,11 +125,16 @@ def read_query(
 
 def read_place(value: object) -> Place:
     """Text, or a latitude and a longitude."""
-    return find_place(",".join(map(str, value)) if isinstance(value, tuple | list) else values.text(value))
+    return find_place(
+        ",".join(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str) else values.text(value)
+    )
 
 
 def _read_step(value: object) -> float:
-    return parse_positive_duration(value.total_seconds() if isinstance(value, timedelta) else value)
+    seconds = parse_positive_duration(value.total_seconds() if isinstance(value, timedelta) else value)
+    if seconds <= _QUICKEST_VOLUME and str(value).isdigit():
+        raise ValueError(f'{value} seconds would leave nothing out; for minutes, write "{value}m"')
+    return seconds
 
 
 def _read_patterns(value: object) -> tuple[int, ...]:

@@ -6,18 +6,18 @@ import io
 import tarfile
 from collections import Counter
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
-from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
+from dataclasses import dataclass, field, replace
+from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from typing import Self, TypeVar
 
 from ...config.sections import Archive
 from ...errors import Error
-from ...level2.keys import SITE, to_stamp
+from ...level2.keys import SITE
 from ...level2.salvage import HEAD_WITH_PATTERN, scan_pattern_of
 from ...level2.stations import is_known_site
 from ...runtime.threads import in_thread
-from ...runtime.units import say_count
+from ...runtime.units import say_count, say_duration, say_time
 from ..s3 import BucketError, ListedObject, PublicBucket, Unavailable
 from .catalogue import ArchivedVolume, Bundle, catalogue, day_folder, day_prefix, days_between
 from .download import retry_request
@@ -31,6 +31,10 @@ _REQUESTS_AT_ONCE = 8
 _HEAD_SIZES = (16 << 10, HEAD_WITH_PATTERN)
 #: Enough for a tar file's header, with those that give a long name.
 _MEMBER_HEAD = 4096
+#: A tar file is filled up with zeros to a multiple of its block size.
+_MOST_PADDING = 1 << 20
+#: A radar that is working begins a volume at least this often.
+_USUAL_GAP = timedelta(minutes=10)
 
 
 class Unreachable(Error):
@@ -56,6 +60,10 @@ class Found:
     def notes(self) -> list[str]:
         """What the asker would otherwise wonder at, each a sentence without its stop."""
         notes = [f"The archive has no volume of {site} {self.query.say_span()}" for site in self.empty_sites]
+        for volume in self.volumes:
+            if (at := self.query.at) and abs(apart := volume.time - at) > _USUAL_GAP:
+                how_far = f"{say_duration(apart.total_seconds())} {'after' if volume.time > at else 'before'}"
+                notes.append(f"The nearest volume of {volume.site} began {how_far} {say_time(at)} UTC")
         if untold := self.other_patterns[None]:
             notes.append(
                 f"Passing over {say_count(untold, 'volume')} whose first record does not tell the scan pattern"
@@ -64,10 +72,12 @@ class Found:
             notes.append(f"No volume has that scan pattern; there is {', '.join(map(str, others))}")
         return notes
 
-    def mistakes(self) -> list[str]:
+    def mistakes(self, *, needs_a_volume: bool = False) -> list[str]:
         """A radar that is not in our list works too, so a wrong name shows only by having no data."""
         unknown = [site for site in self.empty_sites if not is_known_site(site)]
-        return [f"{site} is no known radar, and has no data; {explain_unknown_site(site)}" for site in unknown]
+        if unknown or self.volumes or not (needs_a_volume and self.query.at):
+            return [f"{site} is no known radar, and has no data; {explain_unknown_site(site)}" for site in unknown]
+        return [f"there is no such volume {self.query.say_span()}"]
 
 
 class Search:
@@ -82,6 +92,13 @@ class Search:
 
     async def find(self, query: Query, on_progress: Progress = lambda done, total: None) -> Found:
         """Raises Unreachable."""
+        if query.near and query.at:  # a radar further off is better than one that was down at the time
+            closely = replace(query, since=query.at - _USUAL_GAP, until=query.at + _USUAL_GAP)
+            if (found := await self._find(closely, on_progress)).volumes:
+                return found
+        return await self._find(query, on_progress)
+
+    async def _find(self, query: Query, on_progress: Progress) -> Found:
         found = Found(query)
         try:
             for sites in [[site] for site in query.sites] if query.near else [list(query.sites)]:
@@ -93,6 +110,7 @@ class Search:
         except BucketError as error:
             raise self._unreachable(error) from None
         found.volumes.sort(key=lambda volume: (volume.stamp, volume.site))
+        found.broken_bundles = [each for each in found.broken_bundles if query.may_mean(each[0], found.volumes)]
         return found
 
     async def sites_with_data(self, day: date) -> list[str]:
@@ -124,14 +142,15 @@ class Search:
 
     async def _list(self, site: str, day: date, found: Found) -> list[ArchivedVolume]:
         objects = (await retry_request(lambda: self.bucket.listing(day_prefix(site, day)))).objects
-        for bundle in catalogue(site, objects).bundles:
-            if bundle.first <= to_stamp(found.query.until) and to_stamp(found.query.since) <= bundle.last:
+        listed = catalogue(site, objects)
+        for bundle in sorted(listed.bundles, key=found.query.distance_to):
+            if found.query.may_mean(bundle, listed.volumes):
                 try:
                     async for member in self._members(bundle.listed):
                         objects.append(member)
-                except (Unavailable, tarfile.TarError, ValueError) as error:
+                except (BucketError, tarfile.TarError, ValueError) as error:
                     found.broken_bundles.append((bundle, f"{bundle.listed.key} cannot be read to its end: {error}"))
-        listed = catalogue(site, objects)
+                listed = catalogue(site, objects)
         found.unknown += listed.unknown
         return listed.volumes
 
@@ -141,11 +160,12 @@ class Search:
         while offset < bundle.size:
             head = await retry_request(partial(self.bucket.read_part, bundle, offset, _MEMBER_HEAD))
             with tarfile.open(fileobj=io.BytesIO(head), mode="r:") as archive:
-                if (entry := archive.next()) is None:
-                    return
+                entry = archive.next()
+            if entry is None and bundle.size - offset <= _MOST_PADDING:
+                return
+            if entry is None or entry.size < 0:
+                raise tarfile.ReadError("a header is damaged")
             start = offset + entry.offset_data
-            if entry.size < 0:
-                raise tarfile.ReadError("a header has an impossible size")
             if entry.isfile() and not entry.name.rpartition("/")[2].startswith("."):
                 yield bundle._replace(member=entry.name, offset=start, size=min(entry.size, bundle.size - start))
             offset = start + -(-entry.size // tarfile.BLOCKSIZE) * tarfile.BLOCKSIZE
@@ -155,18 +175,20 @@ class Search:
         if not found.query.patterns:
             return shortlist[0]
         for volume in shortlist:
-            if (pattern := await self._scan_pattern(volume)) in found.query.patterns:
+            try:
+                pattern = await self._scan_pattern(volume.copies[""][0])
+            except Unavailable:
+                return volume  # it may be meant, and its download will say what is wrong
+            if pattern in found.query.patterns:
                 return volume
             found.other_patterns[pattern] += 1
         return None
 
-    async def _scan_pattern(self, volume: ArchivedVolume) -> int | None:
-        for listed in (listed for listed in volume.copies[""] if listed.size):
-            with contextlib.suppress(Unavailable):
-                for size in _HEAD_SIZES:
-                    head = await retry_request(partial(self.bucket.read_part, listed, 0, size))
-                    if pattern := await in_thread("archive", scan_pattern_of, head):
-                        return pattern
+    async def _scan_pattern(self, listed: ListedObject) -> int | None:
+        for size in _HEAD_SIZES if listed.size else ():
+            head = await retry_request(partial(self.bucket.read_part, listed, 0, size))
+            if pattern := await in_thread("archive", scan_pattern_of, head):
+                return pattern
         return None
 
 

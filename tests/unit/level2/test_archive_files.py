@@ -125,7 +125,7 @@ def test_radials_give_the_scan_pattern_when_the_metadata_is_lost():
 
 
 def test_a_ruined_first_record_is_not_taken_for_bare_messages():
-    assert "no bzip2 stream" in lack_of(WHOLE[:28] + b"???" + WHOLE[31:])
+    assert "no bzip2 stream" in inspect(WHOLE[:28] + b"???" + WHOLE[31:]).damage[0].problem
 
 
 def test_bare_messages_are_packed_into_the_records_that_the_radar_sent(real_volumes):

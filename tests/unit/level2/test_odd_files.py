@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 
+import ldmingest
 from ldmingest.cli.replay.files import cut_files
 from ldmingest.level2 import salvage
 from ldmingest.level2.files import read_files
@@ -105,13 +106,45 @@ def test_more_of_each_kind():
         other + WHOLE,
         WHOLE + other,
         WHOLE[:24] + WHOLE,
+        b"".join([*RECORDS[:3], bytes(4), *RECORDS[3:]]),
+        b"".join(RECORDS[n] for n in (0, 1, 2, 4, 3, 5, 6, 7, 9, 8)),
         b"".join([*RECORDS[:4], RECORDS[0], *RECORDS[3:]]),
     ):
-        kept = check_file(data, name, is_vouched_for=True)
+        kept = check_file(data, name)
         assert (kept.data == WHOLE, kept.lack, bool(kept.remarks)) == (True, None, True)
     assert not inspect(WHOLE + other, name).ok and not inspect(WHOLE + b"junk").ok
     holed = check_file(b"".join([*RECORDS[:4], spoilt(RECORDS[4]), *RECORDS[5:]]))
     assert (holed.data, holed.scan.records_missing) == (b"".join(RECORDS[:4] + RECORDS[5:]), [5])
+
+
+def test_a_fault_in_the_framing_costs_one_record():
+    too_long = (len(RECORDS[4]) + 5).to_bytes(4) + RECORDS[4][4:]
+    for broken in (too_long, RECORDS[4][:900], b"\x7f" + RECORDS[4][1:], b"junk" + RECORDS[4][8:]):
+        kept = check_file(b"".join([*RECORDS[:4], broken, *RECORDS[5:]]), is_vouched_for=True)
+        assert (kept.data, kept.scan.records_missing) == (b"".join(RECORDS[:4] + RECORDS[5:]), [5])
+    assert check_file(bytes(24) + WHOLE[24:], file_of("whole").name).data[24:] == WHOLE[24:]
+
+
+def test_an_old_file_may_have_two_volumes_too():
+    old = gzip.decompress((DATA / "legacy/message1.gz").read_bytes())
+    for data in (old + old, old[: 24 + 2432] + old):
+        kept = check_file(data)
+        assert (kept.data == old, kept.lack, len(kept.remarks)) == (True, None, 1)
+
+
+@pytest.mark.parametrize("lacking", [(), (1,), (2,), (4, 5), (5, 6, 7), (1, 2, 3, 4, 5), (13,)])
+def test_the_three_readers_open_a_volume_whatever_it_lacks(tmp_path, lacking):
+    items = simulated(extras=True)
+    kept = check_file(content(item for n, item in enumerate(items, 1) if n not in lacking), "KTLX20260101_154351")
+    (tmp_path / "volume").write_bytes(kept.data)
+    volume = ldmingest.Volume("KTLX", kept.volume.time, 154, "partial", tmp_path / "volume", (), False)
+    radials = [120 * max(1, sum(n not in lacking for n in range(first, first + 3))) for first in (2, 5, 8, 11)]
+    radar = volume.to_pyart()
+    assert list(radar.rays_per_sweep["data"]) == [len(sweep) for sweep in volume.to_metpy().sweeps] == radials
+    assert [sweep.sizes["azimuth"] for sweep in volume.to_xradar().match("sweep_*").children.values()] == radials
+    has_echo = [radar.get_field(sweep, "reflectivity").count() > 0 for sweep in range(4)]
+    assert has_echo == [not {first, first + 1, first + 2} <= set(lacking) for first in (2, 5, 8, 11)]
+    assert kept.scan.records_missing == [n for n in lacking if n < 13]
 
 
 def test_nothing_makes_up_for_a_missing_record(tmp_path):
@@ -122,7 +155,7 @@ def test_nothing_makes_up_for_a_missing_record(tmp_path):
         records.insert(place, stand_in)
         assert check_file(b"".join(records), is_vouched_for=True).scan.lacking() == [2]
     (tmp_path / "shuffled").write_bytes(b"".join(RECORDS[n] for n in (0, 2, 1, 3, 5, 6, 7, 8, 9)))
-    assert sent(tmp_path / "shuffled")[0] == "SIIIIIII-E"
+    assert sent(tmp_path / "shuffled")[0] == "SIII-IIIIE"
 
 
 def test_a_real_volume_is_judged_by_its_ends_and_any_missing_record_is_still_seen(real_volumes, monkeypatch):

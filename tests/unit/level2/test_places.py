@@ -18,6 +18,9 @@ from ldmingest.level2.places import find_place
         ("St. Louis, MO, USA", "Saint Louis, MO", "KLSX"),
         ("Charleston, West Virginia", "Charleston, WV", "KRLX"),
         ("Tuscaloosa", "Tuscaloosa, AL", "KBMX"),
+        ("TLX", "the radar KTLX", "KTLX"),
+        ("Washington D.C.", "Washington, DC", "KLWX"),
+        ("Norman, OK 73019", "Norman, OK", "KTLX"),
         ("64801", "Joplin, MO", "KSGF"),
     ],
 )
