@@ -7,11 +7,13 @@ other modules are one command each, with its flags.
 import os
 import sys
 import threading
-from argparse import Namespace
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from ..errors import ConfigError, Error, describe
 from ..runtime import system
+
+if TYPE_CHECKING:
+    from argparse import Namespace
 
 #: These release the signals themselves, once they have handlers.
 _DAEMON_COMMANDS = ("run", "pipe", "demo")
@@ -37,7 +39,7 @@ def main() -> NoReturn:
     sys.exit(status)
 
 
-def _parse() -> Namespace:
+def _parse() -> "Namespace":
     if system.IS_LINUX:
         from ..runtime.signals import hold_ldm_signals, release_signals
 

@@ -86,6 +86,7 @@ def filled(launch, upstream):
     daemon = launch.daemon(config=request(upstream, "IDS", 'pattern = "^(FX|SA)"') + write_table(launch, *entries))
     upstream.send(*bulletins(range(6)), product("FXUS61 (c++) /pAFDOKX"))
     wait_for_entry(daemon, "pqact.conf:2", matches=1)
+    eventually(lambda: len(launch.files()) == 4 and all(launch.files().values()))
     return daemon
 
 

@@ -52,7 +52,7 @@ def fetch(arguments: Namespace) -> int:
     logging.configure("error", "text", sys.stderr)
     voice = Voice(arguments.json)
     destination = destination_for(loaded, voice.warn)
-    run = _Run(destination, voice)
+    run = _Run(destination, voice, shows_every_path=query.at is not None)
 
     async def until_stopped(stop: asyncio.Event) -> int:
         work = asyncio.create_task(run.fetch(query, options, is_dry=arguments.dry_run))
@@ -77,7 +77,8 @@ def fetch(arguments: Namespace) -> int:
 
 
 class _Run:
-    def __init__(self, destination: Destination, voice: Voice) -> None:
+    def __init__(self, destination: Destination, voice: Voice, *, shows_every_path: bool) -> None:
+        self._shows_every_path = shows_every_path
         self._destination = destination
         self._voice = voice
         self._plan = Plan()
@@ -164,8 +165,7 @@ class _Run:
         which = f"{result.site} {say_time(result.time)}"
         for remark in result.remarks:
             voice.warn(f"{which}: the archive's file is odd: {remark}")
-        is_the_only_volume = not result.file_kind and self._plan.volume_count == 1
-        shows_path = is_the_only_volume or (result.outcome is FetchOutcome.FETCHED and not has_bar)
+        shows_path = self._shows_every_path or (result.outcome is FetchOutcome.FETCHED and not has_bar)
         if result.outcome is FetchOutcome.PARTIAL:
             voice.warn(
                 f"{which}: the archive's own copy is incomplete ({result.detail}); see {result.path or 'the ledger'}"

@@ -75,8 +75,6 @@ class Plan:
     settled: list[FetchResult] = field(default_factory=list)
     #: What has become of the others so far, in the order in which that was known.
     done: list[FetchResult] = field(default_factory=list)
-    #: Of all together.
-    volume_count: int = 0
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -109,7 +107,7 @@ class Fetch:
 
     async def plan(self, found: Found) -> Plan:
         """It changes nothing."""
-        plan = Plan(volume_count=len(found.volumes))
+        plan = Plan()
         for bundle, cause in found.broken_bundles:
             plan.settled.append(FetchResult(bundle.site, bundle.first, "", FetchOutcome.FAILED, detail=cause))
         await in_thread("archive", self._sort_out, found.volumes, plan)
