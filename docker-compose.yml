@@ -89,6 +89,7 @@ services:
     volumes:
       - ./config/monitoring/prometheus.yml:/etc/prometheus/prometheus.yml:ro
       - ./config/monitoring/alerts.yml:/etc/prometheus/alerts.yml:ro
+      - ./config/monitoring/radar-alerts.yml:/etc/prometheus/radar-alerts.yml:ro
       - prometheus:/prometheus
 
   grafana:

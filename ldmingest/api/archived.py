@@ -13,7 +13,7 @@ from ..app.destination import destination_for
 from ..config.load import Loaded
 from ..config.sections import Archive
 from ..errors import Error
-from ..level2.files import header_of_file, scan_pattern_in
+from ..level2.files import header_of_file, read_start_of
 from ..runtime.log import log
 from ..runtime.threads import in_thread
 from ..runtime.units import say_time
@@ -184,9 +184,9 @@ def _volume(result: FetchResult, is_kept: bool) -> Volume:
     path = Path(str(result.path))
     header = header_of_file(path)
     volume = Volume(result.site, result.time, header.volume.number if header else 0, "complete", path, (), False)
-    scan = result.scan
-    volume = replace(volume, scan_pattern=scan.pattern if scan else scan_pattern_in(path))
-    if scan and result.outcome is FetchOutcome.PARTIAL:
+    scan = result.scan or read_start_of(path)
+    volume = replace(volume, scan_pattern=scan.pattern, health=scan.health)
+    if result.outcome is FetchOutcome.PARTIAL:
         holes = tuple(scan.records_missing)
         lacking = tuple(scan.lacking())
         volume = replace(volume, outcome="partial", missing=holes, end_missing=not scan.ended, sweeps_missing=lacking)

@@ -3,12 +3,12 @@
 import os
 from collections.abc import AsyncGenerator, Callable, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from ..errors import ConfigError
 from ..ldm.product import Product
 from ..level2.records import Record
 from ..runtime.system import require_linux
-from . import sweeping
 from .results import Sweep, Volume
 from .source import Source, configure
 from .stream import Stream, in_folder, in_own_thread, lazily
@@ -56,13 +56,20 @@ def sweeps(
     sites: Sequence[str] = (),
     backlog: float | str = "10m",
     bucket: bool | str = False,
+    lowest: bool = False,
+    partial: bool = False,
+    newest: bool = False,
+    data_dir: str | os.PathLike[str] | None = None,
+    resume: str | None = None,
 ) -> Stream[Sweep]:
-    """Each sweep as soon as it is whole, from the same sources as `records`.
+    """Each sweep as soon as it is whole, from the same sources as `records`. With `lowest`, only the lowest angle's.
 
-    Its file changes or goes when the loop asks for the next sweep.
+    With `partial`, those with holes come too. `newest`, `data_dir` and `resume` are as for `volumes`.
     """
     source = Source(upstream, bucket, sites, backlog)
-    return _live(lambda: in_folder(None, lambda folder: sweeping.sweeps(_records(source), folder)))
+    return _live(
+        lambda: _items(source, data_dir, of_sweeps=True, partial=partial, newest=newest, resume=resume, lowest=lowest)
+    )
 
 
 def volumes(
@@ -73,23 +80,36 @@ def volumes(
     partial: bool = False,
     backlog: float | str = "10m",
     bucket: bool | str = False,
+    newest: bool = False,
+    resume: str | None = None,
 ) -> Stream[Volume]:
     """Each whole volume once its file is written, from the same sources as `records`.
 
-    With `partial`, those with holes come too. Without `data_dir` the files are temporary: each is removed when the
-    loop asks for the next.
+    With `partial`, those with holes come too. With `newest`, a loop that is behind gets only each radar's latest.
+    Without `data_dir` the files are temporary: each is removed when the loop asks for the next. With it, `resume` names
+    this loop, and a later one of that name goes on with the first item after which this one did not ask for the next.
     """
     source = Source(upstream, bucket, sites, backlog)
+    return _live(lambda: _items(source, data_dir, of_sweeps=False, partial=partial, newest=newest, resume=resume))
 
-    def begin(folder: Path) -> AsyncGenerator[Volume, None]:
-        from . import embedded, remote
 
-        if url := source.daemon_url:
-            return remote.volumes(remote.RemoteDaemon(url, source), folder, is_kept=bool(data_dir), partial=partial)
-        items = embedded.volumes(source, folder, is_kept=bool(data_dir), partial=partial)
-        return in_own_thread(items) if data_dir else items
+def _items(source: Source, data_dir: str | os.PathLike[str] | None, **choices: Any) -> AsyncGenerator[Any, None]:
+    from . import embedded, remote
+    from .reader import Wishes
 
-    return _live(lambda: in_folder(data_dir, begin))
+    wishes = Wishes(**choices)
+    is_kept = bool(data_dir)
+    if wishes.resume is not None and not (is_kept and wishes.resume and isinstance(wishes.resume, str)):
+        raise ConfigError("resume needs a name, and a data_dir to keep its place in", 'add data_dir="radar"')
+
+    def begin(folder: Path) -> AsyncGenerator[Any, None]:
+        url = source.daemon_url
+        if url and not (wishes.of_sweeps or wishes.newest or wishes.resume):  # its files as they are, with their names
+            return remote.volumes(remote.RemoteDaemon(url, source), folder, is_kept=is_kept, partial=wishes.partial)
+        items = embedded.items(source, folder, wishes, is_kept=is_kept)
+        return in_own_thread(items) if is_kept else items
+
+    return in_folder(data_dir, begin)
 
 
 def _records(source: Source) -> AsyncGenerator[Record, None]:

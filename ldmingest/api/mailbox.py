@@ -9,7 +9,7 @@ from ..errors import Error
 from ..runtime.gate import Gate
 
 T = TypeVar("T")
-_MAX_WAITING_BYTES = 16 << 20
+MAX_WAITING_BYTES = 16 << 20
 _BYTES_FOR_EACH = 1024
 
 
@@ -41,7 +41,7 @@ class Mailbox(Generic[T]):
 
     def _weigh(self, change: int) -> None:
         self._bytes += change
-        self._gate.hold("caller", self._bytes > _MAX_WAITING_BYTES)
+        self._gate.hold("caller", self._bytes > MAX_WAITING_BYTES)
 
 
 @contextlib.asynccontextmanager

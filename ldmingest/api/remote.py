@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -11,12 +12,18 @@ from urllib.parse import quote
 
 import aiohttp
 
+from ..config.settings import Config
 from ..errors import Error, describe
+from ..ingest.intake import Intake
+from ..ldm.product import Product
 from ..level2.keys import Key, Kind, VolumeId, to_stamp
 from ..level2.records import HEADER_SIZE, FramingError, Record, parse_header, split_records
 from ..runtime.log import log
 from ..runtime.retry import Backoff, retry
+from ..runtime.secrets import redact
+from ..runtime.service import Service, StopStep
 from ..runtime.threads import in_thread
+from ..sources.bucket.chunks import product_info
 from ..store.events import VOLUME_KINDS
 from .results import Volume, with_scan
 from .source import Source, configure
@@ -30,9 +37,11 @@ _MAX_FOLLOWED = 2000
 
 class RemoteDaemon:
     def __init__(self, url: str, source: Source) -> None:
-        self._url = url
-        self._sites = configure({("sites",): source.sites}).sites
-        self._backlog = source.backlog_seconds
+        self.url = url
+        self.sites = configure({("sites",): source.sites}).sites
+        self.backlog = source.backlog_seconds
+        #: The id of the last event that has been dealt with, after which the next connection goes on.
+        self.place: str | None = None
 
     async def __aenter__(self) -> Self:
         timeout = aiohttp.ClientTimeout(sock_connect=20, sock_read=_SILENCE_SECONDS)
@@ -43,18 +52,17 @@ class RemoteDaemon:
         await self._session.close()
 
     def wants(self, site: str) -> bool:
-        return not self._sites or site in self._sites
+        return not self.sites or site in self.sites
 
     async def events(self, *, with_status: bool) -> AsyncGenerator[tuple[str, dict[str, Any]], None]:
         """The name and content of each event, from `backlog` ago. After a broken link it goes on where it was."""
-        query = {"since": f"{self._backlog:.3f}s", "status": "1" if with_status else "0"}
-        headers: dict[str, str] = {}
+        query = {"since": f"{self.backlog:.3f}s", "status": "1" if with_status else "0"}
         response: aiohttp.ClientResponse | None = None
 
         async def next_message() -> dict[str, str]:
             nonlocal response
             try:
-                response = response or await self._open_events(query, headers)
+                response = response or await self._open_events(query)
                 return await _read_message(response)
             except BaseException:
                 if response:
@@ -67,29 +75,32 @@ class RemoteDaemon:
                 fields = await retry(next_message, _TROUBLE, Backoff(0.2, 30), self._warn)
                 if "data" in fields:
                     yield fields.get("event", ""), json.loads(fields["data"])
-                if "id" in fields:
-                    headers["Last-Event-ID"] = fields["id"]
+                self.place = fields.get("id", self.place)
         finally:
             if response:
                 response.close()
 
-    async def _open_events(self, query: dict[str, str], headers: dict[str, str]) -> aiohttp.ClientResponse:
-        response = await self._session.get(f"{self._url}/events", params=query, headers=headers)
+    async def _open_events(self, query: dict[str, str]) -> aiohttp.ClientResponse:
+        headers = {"Last-Event-ID": self.place} if self.place else {}
+        response = await self._session.get(f"{self.url}/events", params=query, headers=headers)
         if response.status < 500 and response.content_type != "text/event-stream":
             response.close()
-            raise Error(f"what answers at {self._url} is not ldmingest", "give the address of its page")
+            raise Error(f"what answers at {self.url} is not ldmingest", "give the address of its page")
         response.raise_for_status()
         return response
 
     def _warn(self, error: Exception) -> None:
-        log.warning("the daemon does not answer", reason=self._url, detail=describe(error))
+        log.warning("the daemon does not answer", reason=self.url, detail=describe(error))
 
-    async def get(self, name: str, start: int, take: Callable[[aiohttp.ClientResponse], Awaitable[T]]) -> T | None:
-        """What `take` makes of a file from that byte on, or None if there is nothing."""
+    async def get(
+        self, name: str, start: int, take: Callable[[aiohttp.ClientResponse], Awaitable[T]], record: int = 0
+    ) -> T | None:
+        """What `take` makes of a file from that byte on, or of an open volume from that record on. None if nothing."""
+        query = {"record": record} if record else {}
         headers = {"Range": f"bytes={start}-"} if start else {}
 
         async def attempt() -> T | None:
-            async with self._session.get(f"{self._url}/data/{quote(name)}", headers=headers) as response:
+            async with self._session.get(f"{self.url}/data/{quote(name)}", params=query, headers=headers) as response:
                 if 400 <= response.status < 500:
                     return None
                 response.raise_for_status()
@@ -166,25 +177,96 @@ class _Followed:
 
 
 async def records(daemon: RemoteDaemon) -> AsyncGenerator[Record, None]:
-    """Follows each radar's growing volume, and takes the rest of a volume from its file."""
-    followed: dict[tuple[str, str, int], _Followed] = {}
+    async with contextlib.aclosing(_batches(daemon, past_holes=False)) as batches:
+        async for batch in batches:
+            for record in batch:
+                yield record
 
-    async def news(volume: VolumeId, name: str, event: dict[str, Any] | None) -> list[Record]:
-        state = followed.get(volume[:3]) or _remember(followed, volume[:3], _Followed())
-        return [] if state.is_over else await _read_on(daemon, volume, name, state, event)
+
+class DaemonSource(Service[Config]):
+    """A daemon elsewhere, as the source of one in the caller's program."""
+
+    stops_at = StopStep.SOURCES
+
+    def __init__(self, daemon: RemoteDaemon, intake: Intake) -> None:
+        self._daemon = daemon
+        self._intake = intake
+
+    async def run(self) -> None:
+        daemon = self._daemon
+        intake = self._intake
+        name = f"daemon {redact(daemon.url)}"
+        stats = intake.engine.stats.source("daemon", "ldm")
+        stats.connected = True
+        point = await in_thread("state", intake.resume_point, name)
+        if point and point.heard >= time.time() - daemon.backlog:
+            daemon.place = point.position.decode()
+        async with contextlib.aclosing(_batches(daemon, past_holes=True)) as batches:
+            async for batch in batches:
+                if daemon.place:
+                    intake.pass_position((name, daemon.place.encode()))
+                for key, data in batch:
+                    await intake.gate.opened()
+                    intake.deliver(Product(product_info(key, bytes(data), None, stats.name, time.time()), data), stats)
+
+
+async def _batches(daemon: RemoteDaemon, *, past_holes: bool) -> AsyncGenerator[list[Record], None]:
+    """Follows each radar's growing volume, and takes the rest of a volume from its file. A batch may be empty."""
+    followed: dict[tuple[str, str, int], _Followed] = {}
+    #: By site, the open volume that the last status showed.
+    shown: dict[str, dict[str, Any]] = {}
+
+    def state_of(volume: VolumeId) -> _Followed:
+        return followed.get(volume[:3]) or _remember(followed, volume[:3], _Followed())
+
+    async def news(site: str, live: dict[str, Any], *, is_last_look: bool = False) -> list[Record]:
+        volume = _volume_id(site, live)
+        state = state_of(volume)
+        if state.is_over or (live["records"] <= state.count + len(state.beyond) and not is_last_look):
+            return []
+        found = await _read_on(daemon, volume, live["name"], state, None)
+        if past_holes:
+            starts = {hole + 1 for hole in live["holes"]} | {live["joined_at"]}
+            for start in sorted(starts.difference(live["holes"])):
+                found += await _read_past_hole(daemon, volume, live["name"], state, start)
+        return found
 
     async with daemon, contextlib.aclosing(daemon.events(with_status=True)) as events:
         async for name, event in events:
             if name in VOLUME_KINDS and daemon.wants(event["site"]):
-                for record in await news(_volume_id(event["site"], event), event["path"], event):
-                    yield record
+                volume = _volume_id(event["site"], event)
+                state = state_of(volume)
+                yield [] if state.is_over else await _read_on(daemon, volume, event["path"], state, event)
             elif name == "status":
-                for radar in event["radars"]:
-                    if (live := radar["volume"]) and live["open"] and daemon.wants(radar["site"]):
-                        volume = _volume_id(radar["site"], live)
-                        if live["records"] > followed.get(volume[:3], _Followed()).count:
-                            for record in await news(volume, live["name"], None):
-                                yield record
+                yield []
+                for site, live in ((radar["site"], radar["volume"]) for radar in event["radars"]):
+                    if live and live["open"] and daemon.wants(site):
+                        if past_holes and (before := shown.get(site)) and before["name"] != live["name"]:
+                            yield await news(site, before, is_last_look=True)
+                        shown[site] = live
+                        yield await news(site, live)
+
+
+async def _read_past_hole(
+    daemon: RemoteDaemon, volume: VolumeId, name: str, state: _Followed, number: int
+) -> list[Record]:
+    """The records of an open volume from that one to the next hole."""
+
+    async def take(response: aiohttp.ClientResponse) -> bytes:
+        state.version = state.version or response.headers.get("X-Volume-Version", "")
+        return await response.read() if "X-Volume-Version" in response.headers else b""  # an older daemon sends all
+
+    while number in state.beyond:
+        number += 1
+    data = await daemon.get(name, 0, take, number) if number > state.count + 1 else None
+    found = []
+    with contextlib.suppress(FramingError):
+        for place, (start, end) in enumerate(split_records(data or b""), number):
+            assert data
+            kind = Kind.END if data[start] >= 0x80 else Kind.INTERMEDIATE
+            found.append(Record(Key(volume, place, kind, state.version), data[start:end]))
+            state.beyond.add(place)
+    return found
 
 
 async def _read_on(
@@ -219,6 +301,8 @@ async def _read_on(
                 found.append(Record(Key(volume, number, kind, state.version), data[start:end]))
             if number > state.count:
                 state.beyond.add(number)
+            else:
+                state.beyond.discard(number)
     except FramingError as error:
         log.warning("a file of the daemon's is not Level II", path=name, detail=str(error))
     state.is_over = bool(event and event["event"] != "partial")

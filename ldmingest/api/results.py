@@ -1,16 +1,20 @@
 """What the streams yield."""
 
 from dataclasses import dataclass, fields, replace
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from ..level2.files import read_files, scan_pattern_in
+from ..level2.files import read_files, read_start_of
+from ..level2.health import Health
 from ..level2.mending import for_readers
 from ..level2.stations import STATIONS
 from ..level2.wrapping import unwrap
 from .readers import open_in_metpy, open_in_pyart, open_in_xradar
 from .temporary import Claim
+
+#: For a sweep that an earlier release has made.
+_UNKNOWN_TIME = datetime.fromtimestamp(0, UTC)
 
 
 class _RadarFile:
@@ -60,6 +64,10 @@ class Volume(_RadarFile):
     scan_pattern: int | None = None
     #: The sweeps that are absent or short, counted from 1 as `inspect` does.
     sweeps_missing: tuple[int, ...] = ()
+    #: What the radar says of itself.
+    health: Health | None = None
+    #: With `newest`, how many earlier ones of its radar were left out.
+    passed: int = 0
 
     def _content(self) -> bytes:
         return for_readers(unwrap(self.path.read_bytes()).data)
@@ -94,12 +102,13 @@ def as_temporary(volume: Volume) -> Volume:
 def with_scan(volume: Volume) -> Volume:
     """With what its file tells of its sweeps. It blocks, and reads a partial volume through."""
     lacking = next(read_files([volume.path])).inspect().sweeps_missing if volume.outcome == "partial" else []
-    return replace(volume, scan_pattern=scan_pattern_in(volume.path), sweeps_missing=tuple(lacking))
+    start = read_start_of(volume.path)
+    return replace(volume, scan_pattern=start.pattern, health=start.health, sweeps_missing=tuple(lacking))
 
 
 @dataclass(frozen=True, slots=True)
 class Sweep(_RadarFile):
-    """One whole turn of the antenna. `path` is a Level II file of its volume so far, with this sweep as the last."""
+    """One turn of the antenna. `path` is a Level II file of its volume so far, with this sweep as the last."""
 
     site: str
     #: The time and number of its volume.
@@ -111,6 +120,21 @@ class Sweep(_RadarFile):
     angle: float
     path: Path
     scan_pattern: int | None = None
+    health: Health | None = None
+    #: When its first and its last radial were measured.
+    started: datetime = _UNKNOWN_TIME
+    ended: datetime = _UNKNOWN_TIME
+    #: Such as `REF` for reflectivity and `VEL` for velocity.
+    moments: tuple[str, ...] = ()
+    #: Whether it is at the volume's lowest angle, and whether the antenna has come back down to it in mid-volume.
+    lowest: bool = False
+    repeat: bool = False
+    #: `complete`, or `partial` if it has a hole.
+    outcome: str = "complete"
+    #: The numbers of the records that its volume lacks so far.
+    missing: tuple[int, ...] = ()
+    #: With `newest`, how many earlier ones of its radar were left out.
+    passed: int = 0
 
     def __setstate__(self, values: list[Any]) -> None:
         _restore(self, values)

@@ -93,7 +93,7 @@ class Source:
             settings["upstream",] = [{"address": address, "backlog": self.backlog} for address in self.addresses]
         if self.bucket:
             if not self.sites:
-                raise ConfigError('the bucket needs a list of radars, such as sites=["KTLX"]')
+                raise ConfigError('the bucket needs a list of radars, such as sites=["KTLX"], or sites="all"')
             address = {
                 key: value for key in ("endpoint", "name") if (value := os.environ.get(f"{PREFIX}BUCKET_{key.upper()}"))
             }

@@ -23,6 +23,7 @@ class Stream(AsyncGenerator[T, None]):
         self._items = items
         self._background: _Background | None = None
         self._is_closed = False
+        self._changing = threading.Lock()
 
     def asend(self, value: None, /) -> Coroutine[Any, Any, T]:
         return self._items.asend(value)
@@ -44,13 +45,18 @@ class Stream(AsyncGenerator[T, None]):
                 yield item
 
     def __next__(self) -> T:
-        if self._is_closed:
-            raise StopIteration
-        if self._background is None:
-            self._background = _Background(self._items)
-            self._finalizer = weakref.finalize(self, self._background.close)
+        with self._changing:
+            if self._is_closed:
+                raise StopIteration
+            if self._background is None:
+                self._background = _Background(self._items)
+                self._finalizer = weakref.finalize(self, self._background.close)
+            self._background.ask_once()
         try:
             item: T = self._background.next()
+        except futures.CancelledError:  # another thread has closed it
+            self._background.wait_for_end()
+            raise StopIteration from None
         except Exception:  # after Ctrl-C, on the other hand, `next` may be called again
             self.close()
             raise
@@ -60,8 +66,9 @@ class Stream(AsyncGenerator[T, None]):
         return item
 
     def close(self) -> None:
-        """End a stream that `for` or `next` has begun, and remove its temporary files."""
-        self._is_closed = True
+        """End a stream that `for` or `next` has begun, and remove its temporary files. Any thread may call it."""
+        with self._changing:
+            self._is_closed = True
         if self._background:
             self._finalizer()
 
@@ -95,12 +102,17 @@ class _Background:
         with contextlib.closing(self._loop):
             self._loop.run_forever()
 
+    def ask_once(self) -> None:
+        """If a wait was interrupted, the next takes it up again."""
+        self._answer = self._answer or self.ask()
+
     def next(self) -> Any:
-        """If the wait is interrupted, the next call takes it up again."""
-        answer = self._answer = self._answer or self.ask()
-        futures.wait([answer])
-        self._answer = None
-        return answer.result()
+        assert self._answer
+        try:
+            return self._answer.result()
+        finally:
+            if self._answer.done():
+                self._answer = None
 
     def ask(self) -> futures.Future[Any]:
         return asyncio.run_coroutine_threadsafe(self._ask(), self._loop)
@@ -120,6 +132,9 @@ class _Background:
 
     def close(self) -> None:
         self.end()
+        self.wait_for_end()
+
+    def wait_for_end(self) -> None:
         if threading.current_thread() is not self._thread:  # the garbage collector may call from any thread
             self._thread.join()
 

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import os
 import socket
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, BinaryIO, TypeVar
@@ -24,6 +24,7 @@ from ..ingest.publishing import Publisher
 from ..ingest.stats import Stats
 from ..ingest.upkeep import QueueUpkeep
 from ..level2.records import Record
+from ..outputs.base import Output
 from ..outputs.build import build_outputs
 from ..outputs.delivery import GiveUpListener
 from ..outputs.dispatcher import Dispatcher
@@ -83,8 +84,13 @@ class Daemon:
         pipe: BinaryIO | None = None,
         simulated: bool = False,
         sockets: Listeners | None = None,
+        outputs: Sequence[Output] = (),
+        source: Callable[[Intake], Service[Config]] | None = None,
     ) -> None:
-        """Raises ConfigError for anything wrong in what the configuration names. Given `sockets` stay open."""
+        """Raises ConfigError for anything wrong in what the configuration names. Given `sockets` stay open.
+
+        `outputs` and `source` are a caller's own, beside those of the configuration.
+        """
         #: The one in force.
         self.config = config
         #: In the order in which they opened.
@@ -117,7 +123,9 @@ class Daemon:
         self._sockets = sockets or Listeners()
         self._owns_sockets = sockets is None
         self._clock = Clock()
-        self._outputs = build_outputs(config)
+        self._outputs = [*build_outputs(config), *outputs]
+        self._source = source
+        self._has_source = config.has_source or source is not None
         self.tables = load_tables(config)
         self._scour = Rounds(self._clock, self.problems)
         self._scour.use(load_scour(config))
@@ -171,7 +179,7 @@ class Daemon:
                 config.state_path,
                 config.output.layout,
                 sync=config.output.fsync,
-                is_lasting=config.has_source,
+                is_lasting=self._has_source,
                 is_suspect=is_suspect,
             )
 
@@ -192,10 +200,12 @@ class Daemon:
         max_events = config.retention.max_outbox_events
         self.dispatcher = Dispatcher(self._outputs, store, problems, max_events, self._role, config.origin)
         self.dispatcher.on_give_up = self.on_give_up
-        is_visiting = not is_owner and (state.has_daemon or not config.has_source)
+        is_visiting = not is_owner and (state.has_daemon or not self._has_source)
         rules = replace(assembly_rules(config), is_visiting=is_visiting)
         committer = Committer(store, append_extras=rules.hold_extras, posted=self.dispatcher.posted)
         engine = self._engine = Engine(store, committer, rules, self.stats)
+        self.dispatcher.on_asking = partial(engine.sweeps.ask, self.dispatcher)
+        self.dispatcher.trims = not is_visiting
         index = PollingIndex(store, problems)
         housekeeping = Housekeeping(store, config.retention, clock, problems, self._role)
         housekeeping.spool_size = lambda: engine.spool_bytes
@@ -221,6 +231,7 @@ class Daemon:
             self.imports,
             Upstreams(config, intake, self.stats, clock, problems, intake.resume_point, raise_refusal=not is_owner),
             BucketSource(config, intake, problems),
+            *([self._source(intake)] if self._source else []),
             StateWatch(state, on_recall=stop.set),
             ControlSocket(self.control, config.state_path, problems),
         )

@@ -97,6 +97,8 @@ def _lines(file: Level2File, report: Report) -> Iterator[str]:
         yield f"  {report.site} {report.time}, number {report.number}, version {report.version}{place}"
     if report.messages:
         yield "  messages: " + ", ".join(f"{count} of type {kind}" for kind, count in report.messages.items())
+    if report.health:
+        yield f"  the radar reports: {report.health.describe()}"
     if report.sweeps:
         pattern = report.scan_pattern or "unknown"
         yield f"  scan pattern {pattern}, {len(report.sweeps)} sweeps, {report.radials} radials"

@@ -94,7 +94,7 @@ def watch(arguments: Namespace) -> None:
         backlog=read_flag("--backlog", parse_duration, arguments.backlog),
         timeout=read_flag("--timeout", parse_positive_duration, arguments.timeout),
     )
-    sites = read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ()))
+    sites = read_flag("--sites", values.sites, ",".join(arguments.sites or ()))
     count = read_flag("--count", values.count, arguments.count) if arguments.count else None
     seconds = read_flag("--seconds", parse_positive_duration, arguments.seconds) if arguments.seconds else None
     granted = False

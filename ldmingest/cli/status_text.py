@@ -193,6 +193,8 @@ def _radar(radar: State, now: float) -> list[object]:
             lacking = say_lacking(holes, not volume["open"] and not volume["end"])
             is_about_records = radar["state"] != "silent" and not radar.get("lost")
             notes = [f"lacks {lacking}"] if is_about_records else [*notes, f"lacks {lacking}"]
+    if concern := (radar.get("health") or {}).get("concern"):
+        notes.append(f"it reports {concern}")
     data_age = now - radar["data_time"] if radar.get("data_time") is not None else None
     age = "-" if data_age is None else say_roughly(data_age) + " ahead" * (radar.get("data_state") == "ahead")
     note = "; ".join(filter(None, notes)) or radar.get("place") or ""

@@ -46,7 +46,7 @@ def volumes(arguments: Namespace) -> None:
 def _read_selection(arguments: Namespace) -> Selection:
     since, until = parse_span(arguments.since, arguments.until, prefix="--")
     return Selection(
-        read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ())),
+        read_flag("--sites", values.sites, ",".join(arguments.sites or ())),
         since,
         until,
         read_flag("--limit", values.count, arguments.limit) if arguments.limit else None,

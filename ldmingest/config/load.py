@@ -224,15 +224,14 @@ def _contradictions(config: Config) -> Iterator[tuple[KeyPath, str]]:
         yield (key,), f"{key}: {config.state_path} leads through a symbolic link that loops"
     elif config.data_dir.resolve().is_relative_to(config.state_path.resolve()):
         yield ("state_dir",), "state_dir must not be data_dir or a folder above it"
-    if config.bucket and config.bucket.role == "source" and not config.sites and not config.bucket.queue_url:
-        yield ("bucket",), "the bucket as a source needs a list of radars; add --sites KTLX, or sites = [...]"
+    names_sites = config.sites or config.names_all_sites
+    if config.bucket and config.bucket.role == "source" and not names_sites and not config.bucket.queue_url:
+        cure = "add --sites KTLX, --sites all, or sites = [...]"
+        yield ("bucket",), f"the bucket as a source needs a list of radars; {cure}"
     if not config.assembly.enabled:
         for name in ("command", "s3", "sns", "mqtt", "bucket"):
             if getattr(config, name):
                 yield (name,), f"[{name}] needs assembly, which is turned off"
-    for place, command in enumerate(config.command):
-        if "sweep" in command.on and config.assembly.verify != "full":
-            yield ("command", place, "on"), 'sweep events need verify = "full" under [assembly]'
     for place, topic in enumerate(config.sns):
         if topic.bucket is None and not config.s3:
             yield ("sns", place), "sns needs the key bucket, or an [[s3]] output, to name in its messages"

@@ -23,7 +23,22 @@ _LEAST_RATE = 20
 #: A radar takes about one listing for each poll, and a record every five seconds. The rest is for catching up.
 _RATE_FOR_EACH_SITE = 2
 _ALL_SITES = 205
-_COMMAND_FIELDS = ("path", "site", "time", "number", "event", "sweep", "angle")
+_COMMAND_FIELDS = (
+    "path",
+    "site",
+    "time",
+    "number",
+    "event",
+    "sweep",
+    "angle",
+    "started",
+    "ended",
+    "moments",
+    "repeat",
+    "outcome",
+    "passed",
+)
+_USUAL_FOR_MQTT = ("complete", "partial", "repaired", "sweep")
 _MQTT_PORT = 1883
 _MQTT_TLS_PORT = 8883
 _NO_PORT = 0
@@ -70,6 +85,7 @@ class Assembly:
     gap_timeout: float = setting(parse_positive_duration, 60.0)
     idle_timeout: float = setting(parse_positive_duration, 900.0)
     repair_window: float = setting(parse_duration, 7200.0)
+    sweep_wait: float = setting(parse_duration, 5.0)
     verify: str = setting(v.choice("framing", "full"), "framing")
 
 
@@ -286,6 +302,11 @@ class Archive:
     max_requests_per_second: int = setting(v.count, 50)
 
 
+def _require_sweeps(output: "Command | Mqtt") -> None:
+    if (output.lowest or output.partial_sweeps) and "sweep" not in output.on:
+        raise ValueError('lowest and partial_sweeps choose among sweeps; add on = ["sweep"]')
+
+
 def _retries(value: object) -> int:
     if not re.fullmatch("[0-9]{1,4}", str(value).strip()):
         raise ValueError(f"{value!r} must be a whole number from 0 to 9999")
@@ -301,8 +322,13 @@ class Command:
     timeout: float = setting(parse_positive_duration, 300.0)
     max_running: int = setting(v.count, 4)
     retries: int = setting(_retries, 0)
+    sites: tuple[str, ...] = setting(v.sites, ())
+    lowest: bool = setting(v.boolean, False)
+    partial_sweeps: bool = setting(v.boolean, False)
+    newest: bool = setting(v.boolean, False)
 
     def __post_init__(self) -> None:
+        _require_sweeps(self)
         for word in self.run:
             if (name := re.fullmatch(r"\{([a-z_]+)\}", word)) and name[1] not in _COMMAND_FIELDS:
                 raise ValueError(f"{word} is not a placeholder; there are {', '.join(_COMMAND_FIELDS)}")
@@ -322,6 +348,7 @@ class S3:
     volumes: bool = setting(v.boolean, True)
     partial: bool = setting(v.boolean, False)
     records: bool = setting(v.boolean, False)
+    sites: tuple[str, ...] = setting(v.sites, ())
 
     @property
     def on(self) -> list[str]:
@@ -336,6 +363,7 @@ class Sns:
     endpoint: str | None = setting(v.url, None)
     #: None announces what `[[s3]]` uploads.
     on: tuple[str, ...] | None = setting(v.several(v.choice("record", "complete", "repaired")), None)
+    sites: tuple[str, ...] = setting(v.sites, ())
 
 
 @dataclass(frozen=True, slots=True)
@@ -343,13 +371,24 @@ class Mqtt:
     address: Address = setting(lambda value: parse_address(v.text(value), _NO_PORT))
     topic: str = setting(v.matching(r"([^#+{}]|\{site\})+", "a topic, with {site} and no wildcard"), "ldmingest/{site}")
     on: tuple[str, ...] = setting(
-        v.several(v.choice("complete", "partial", "repaired", "sweep", "extra", "lost")),
-        ("complete", "partial", "repaired", "sweep"),
+        v.several(v.choice("complete", "partial", "repaired", "sweep", "extra", "lost")), _USUAL_FOR_MQTT
     )
     tls: bool = setting(v.boolean, False)
     ca_file: Path | None = setting(v.path, None)
     username: str | None = setting(v.text, None)
     password_file: Path | None = setting(v.path, None)
+    sites: tuple[str, ...] = setting(v.sites, ())
+    lowest: bool = setting(v.boolean, False)
+    partial_sweeps: bool = setting(v.boolean, False)
+    newest: bool = setting(v.boolean, False)
+
+    def __post_init__(self) -> None:
+        _require_sweeps(self)
+
+    @property
+    def asks_for_sweeps(self) -> bool:
+        """The default of `on` takes those that there are, and is no reason to read the records of every radar."""
+        return "sweep" in self.on and (self.on is not _USUAL_FOR_MQTT or self.lowest)
 
     @property
     def uses_tls(self) -> bool:

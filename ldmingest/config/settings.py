@@ -51,7 +51,7 @@ class Origin:
 class Config:
     data_dir: Path = setting(v.path, Path("data"))
     state_dir: Path | None = setting(v.path, None)
-    sites: tuple[str, ...] = setting(v.several(v.site), ())
+    sites: tuple[str, ...] = setting(v.sites, ())
     upstream: tuple[Upstream, ...] = tables(Upstream)
     assembly: Assembly = table(Assembly)
     limits: Limits = table(Limits)
@@ -83,6 +83,10 @@ class Config:
 
     def is_left_to_pqact(self, volume: VolumeId) -> bool:
         return bool(self.left_to_pqact) and name_in_record(volume) in self.left_to_pqact
+
+    @property
+    def names_all_sites(self) -> bool:
+        return isinstance(self.sites, v.AllSites)
 
     @property
     def takes_inserts(self) -> bool:

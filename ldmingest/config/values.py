@@ -74,6 +74,15 @@ def site(value: object) -> str:
     return name
 
 
+class AllSites(tuple[str, ...]):
+    """No list of radars, where the user has said so. Only then may the bucket bring them all."""
+
+
+def sites(value: object) -> tuple[str, ...]:
+    names = several(text)(value)
+    return AllSites() if [name.lower() for name in names] == ["all"] else several(site)(names)
+
+
 def path(value: object) -> Path:
     if not text(value).strip():
         raise ValueError("must not be empty")

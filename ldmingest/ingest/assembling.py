@@ -58,6 +58,7 @@ def assembly_rules(config: Config) -> Rules:
         gap_timeout=config.assembly.gap_timeout,
         idle_timeout=config.assembly.idle_timeout,
         repair_window=config.assembly.repair_window,
+        sweep_wait=config.assembly.sweep_wait,
         max_records=config.limits.max_records,
         max_open_volumes=config.limits.max_open_volumes,
         hold_extras=config.output.extras == "append",
@@ -129,6 +130,7 @@ class Assembling(Service[Config]):
             return
         if paused:
             assembler.postpone(paused, now)
+            self._engine.sweeps.postpone(paused)
         if not self._engine.stats.is_fed:
             assembler.postpone_expiry(max(0.0, elapsed - paused), now)
 

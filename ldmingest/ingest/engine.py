@@ -13,10 +13,9 @@ from ..level2.assembly.volume import FileId, Stage, WorkingVolume, file_id_of
 from ..level2.keys import UNKNOWN_VERSION, Key, VolumeId
 from ..level2.messages import Contents
 from ..level2.records import FramingError, Record, fingerprint, parse_header
-from ..level2.scan import Scan
 from ..runtime.log import log
 from ..store.committer import Batch, Change, Committer
-from ..store.events import Event, EventKind, RecordEvent, SweepEvent
+from ..store.events import Event, EventKind, RecordEvent
 from ..store.ledger.volumes import ResumePoint, Row
 from ..store.obstacles import Scope
 from ..store.places import StateRoom, Store, working_name
@@ -26,6 +25,7 @@ from .budget import SpoolBudget
 from .fetched import Fetched, adds_to
 from .parking import Parking
 from .stats import Stats
+from .sweeps import SweepWatch
 
 _FINISHED_IN_MEMORY = 256  # enough for a standby that runs a volume behind
 
@@ -47,6 +47,7 @@ class Engine:
         self.committer = committer
         self.assembler = Assembler(rules)
         self.parking = Parking()
+        self.sweeps = SweepWatch()
         self.stats = stats
         #: Bytes written since the last full batch.
         self.unsaved_bytes = 0
@@ -174,8 +175,9 @@ class Engine:
             unsaved.events.append(event)
         if volume.file_kind:
             self._release_extra(volume)
-        elif contents is not None:
-            self._track_sweeps(unsaved, number, contents)
+        elif (contents or volume.scan) and (sweeps := self.sweeps.note(volume, number, contents)):
+            unsaved.events += sweeps
+            self._urgent[file_id] = None
         if volume.stage is Stage.WHOLE:
             self._note_decisions()
         return True
@@ -218,17 +220,6 @@ class Engine:
             if not self.assembler.rules.hold_extras or (host and host.stage.is_final):
                 self.assembler.finish(extra)
 
-    def _track_sweeps(self, unsaved: _Unsaved, number: int, contents: Contents) -> None:
-        volume = unsaved.volume
-        scan = volume.scan = volume.scan or Scan()
-        scan.add(number, contents)
-        for sweep in scan.announce(volume.index.prefix):
-            size = volume.index.length(sweep.last_record)
-            last = sweep.last_record
-            where = (volume.id, volume.version, volume.name, size)
-            unsaved.events.append(SweepEvent(EventKind.SWEEP, *where, last, sweep.number, scan.angle(sweep)))
-            self._urgent[volume.key] = None
-
     def adopt(self, fetched: Fetched, now: float, wall: float, *, restore_removed: bool = False) -> bool:
         """Take over a fetched file, for the next batch to publish; or remove it and return False if it adds nothing.
 
@@ -264,6 +255,9 @@ class Engine:
         )
 
     def tick(self, now: float) -> None:
+        if self.sweeps.filters:
+            for volume, sweeps in self.sweeps.tick(self.assembler.open.values(), now, self.assembler.rules.sweep_wait):
+                self._note_change(volume, write=False).events += sweeps
         self.assembler.tick(now)
         self._note_decisions()
         self.search_for_losses(now - self.assembler.rules.gap_timeout)
@@ -307,14 +301,17 @@ class Engine:
 
     def _note_decisions(self) -> None:
         for volume, write in self.assembler.take_decisions():
-            self._note_change(volume, write=write)
+            unsaved = self._note_change(volume, write=write)
+            if volume.stage is Stage.GIVEN_UP:
+                unsaved.events += self.sweeps.give_up(volume)
 
-    def _note_change(self, volume: WorkingVolume, *, write: bool) -> None:
+    def _note_change(self, volume: WorkingVolume, *, write: bool) -> _Unsaved:
         key = volume.key
         unsaved = self._unsaved.setdefault(key, _Unsaved(volume, self.store.working_file(key)))
         unsaved.write |= write
         self._urgent[key] = None
         self.store.disk.release(unsaved.path)
+        return unsaved
 
     def take_urgent_batch(self) -> Batch:
         """Only what someone is waiting for."""

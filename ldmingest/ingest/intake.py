@@ -27,13 +27,13 @@ from ..runtime.units import say_count, say_size
 from ..store.ledger.volumes import ResumePoint
 from ..store.queue import IncomingFrame, ProductQueue, Protected
 from . import handoff
+from .decoding import Decoded, Decoder
 from .engine import Engine
 from .health import DiskHealth
 from .inflow import QueueInflow
 from .left_out import COPY, DECLINED, SAME_SIGNATURE, LeftOut
 from .screening import Screening, dedup_key_of
 from .stats import SourceStats
-from .verifying import Verification, Verifier
 
 _MAX_WAITING_BYTES = 8 << 20
 # Reading waits for the queue's disk before the kernel's limit on dirty pages would block the event loop.
@@ -60,7 +60,7 @@ class _Waiting:
     #: For assembly.
     record: Record | None = None
     info: Info | None = None
-    verdict: "asyncio.Future[Verification] | None" = None
+    verdict: "asyncio.Future[Decoded] | None" = None
     #: A position in the queue from which a crash would bring the record back.
     seq: int | None = None
     position: Position | None = None
@@ -106,8 +106,7 @@ class Intake(Service[Config]):
         self._stats = engine.stats
         self._health = health
         self._problems = problems
-        is_verifying = config.assembly.verify == "full"
-        self._verifier = Verifier(engine, config.limits.max_decompressed_size) if is_verifying else None
+        self._decoder = Decoder(engine, config)
         self._positions: dict[str, bytes] = {}
         self._waiting: deque[_Waiting] = deque()
         self._waiting_bytes = self._waiting_for_queue = 0
@@ -199,7 +198,11 @@ class Intake(Service[Config]):
             self._observe(info, wall)
             if self.queue:
                 self._leave_out(info, source, "of a radar that is not among the sites")
-        if record and not (is_unqueued or self._waiting or self._verifier or self._catching_up):
+        if (
+            record
+            and not (is_unqueued or self._waiting or self._catching_up)
+            and self._decoder.wants(record.key) is False
+        ):
             try:
                 self._store(record, info, source, wall, None)
                 record = None
@@ -404,15 +407,12 @@ class Intake(Service[Config]):
             self.on_change()
 
     def _wait(self, waiting: _Waiting) -> None:
-        self._start_verifying(waiting)
+        if waiting.record and self._decoder.wants(waiting.record.key):
+            waiting.verdict = asyncio.ensure_future(self._decoder.decode(waiting.record))
         self._waiting.append(waiting)
         self._waiting_for_queue += waiting.product is not None
         self._weigh(+waiting.weight)
         self._has_waiting.set()
-
-    def _start_verifying(self, waiting: _Waiting) -> None:
-        if self._verifier and waiting.record:
-            waiting.verdict = asyncio.ensure_future(self._verifier.verify(waiting.record))
 
     def _weigh(self, change: int) -> None:
         self._waiting_bytes += change
@@ -423,15 +423,18 @@ class Intake(Service[Config]):
         try:
             await self._catch_up()
             while True:
-                while self._waiting:
-                    await self._finish(self._waiting[0])
-                    self._weigh(-self._waiting.popleft().weight)
+                await self._work_off()
                 self._has_waiting.clear()
                 await self._has_waiting.wait()
         finally:
             for waiting in self._waiting:
                 if waiting.verdict:
                     waiting.verdict.cancel()
+
+    async def _work_off(self) -> None:
+        while self._waiting:
+            await self._finish(self._waiting[0])
+            self._weigh(-self._waiting.popleft().weight)
 
     async def _catch_up(self) -> None:
         if not (self._earlier_queue and self._catching_up):
@@ -447,7 +450,6 @@ class Intake(Service[Config]):
                 source.detail = "what the last run had taken and not assembled"
                 source.count(product.info, time.time())
                 waiting = _Waiting(source, record=self._screen(product, key), info=product.info)
-                self._start_verifying(waiting)
                 await self._finish(waiting)
         self._catching_up = None
         self.gate.hold("catching up", False)
@@ -457,8 +459,10 @@ class Intake(Service[Config]):
             await self._persist("queue", waiting.write)
         if self.queue and waiting.product:
             await self._persist("queue", lambda: self._append_waiting(waiting))
-        verdict = await waiting.verdict if waiting.verdict else None
         record = waiting.record
+        verdict = await waiting.verdict if waiting.verdict else None
+        if record and verdict is None and self._decoder.wants(record.key) is not False:
+            verdict = await self._decoder.decode(record)
         info = waiting.info
         source = waiting.source
         if record and isinstance(verdict, FramingError):

@@ -14,7 +14,8 @@ from typing import IO, NamedTuple, cast
 from ..errors import Error
 from .inspection import Report, inspect
 from .records import HEADER_SIZE, FramingError, Header, has_header, parse_header, split_records
-from .salvage import HEAD_WITH_PATTERN, scan_pattern_of
+from .salvage import HEAD_WITH_PATTERN, read_start
+from .scan import Scan
 from .wrapping import (
     MAX_SIZE,
     STEP,
@@ -124,11 +125,11 @@ def read_level2_file(path: Path) -> tuple[bytes, bool]:
     return file.data, bool(file.wrappings)
 
 
-def scan_pattern_in(file: str | Path) -> int | None:
-    """From the first record of a volume's file."""
+def read_start_of(file: str | Path) -> Scan:
+    """The scan pattern and the radar's health, from the first record of a volume's file."""
     with contextlib.suppress(OSError), open(file, "rb") as opened:
-        return scan_pattern_of(opened.read(HEAD_WITH_PATTERN))
-    return None
+        return read_start(opened.read(HEAD_WITH_PATTERN))
+    return Scan()
 
 
 def header_of_file(file: Path) -> Header | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..runtime.buffer import Buffer
+from .health import Health
 from .ltr import MAX_LTR_SIZE, Ltr, decode_ltr
 from .messages import LTR, MODEL_DATA, RADIAL, Contents, DecodeError, messages, read_contents
 from .numbering import in_radars_order, number_records
@@ -39,6 +40,7 @@ class Report:
     records: int = 0
     messages: dict[int, int] = field(default_factory=dict)
     scan_pattern: int | None = None
+    health: Health | None = None
     radials: int = 0
     sweeps: list[SweepReport] = field(default_factory=list)
     sweeps_missing: list[int] = field(default_factory=list)
@@ -168,8 +170,9 @@ class _Inspector:
             self._sound = [self._sound[place] for place in order]
         report.messages = dict(sorted(self._types.items()))
         report.scan_pattern = scan.pattern
+        report.health = scan.health
         report.sweeps = [
-            SweepReport(s.number, scan.angle(s), s.radials, s.whole) for _, s in sorted(scan.sweeps.items())
+            SweepReport(s.number, scan.angle(s.number), s.radials, s.whole) for _, s in sorted(scan.sweeps.items())
         ]
         report.radials = sum(sweep.radials for sweep in report.sweeps)
         numbers = list(range(1, len(self._sound) + 1))

@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 from ..errors import Error
 from ..runtime.buffer import Buffer
+from .health import Health, read_health
 
 FRAME_SIZE = 2432
 PADDING = 12  # precedes each message header
 #: Halfwords, channel, type, sequence, day, milliseconds, segments, segment.
 MESSAGE_HEADER = struct.Struct(">HBBHHIHH")
 LEGACY_RADIAL = 1
+STATUS = 2
 COVERAGE_PATTERN = 5
 MODEL_DATA = 29
 LTR = 30
@@ -28,8 +30,12 @@ START_OF_VOLUME = 3
 END_OF_VOLUME = 4
 ANGLE_UNIT = 180 / 32768
 _MAX_BLOCKS = 16
-_RADIAL = struct.Struct(">10xH9xBBxf")
-_LEGACY_RADIAL = struct.Struct(">10xHHHH26xH")
+#: Milliseconds, day, azimuth number, status, sweep and angle; in the legacy form the angle comes before the sweep.
+_RADIAL = struct.Struct(">4xIHH9xBBxf")
+_LEGACY_RADIAL = struct.Struct(">IH4xHHHH")
+#: Where its reflectivity, velocity and width start, and its scan pattern.
+_LEGACY_CONTENT = struct.Struct(">36xHHH2xH")
+_LEGACY_MOMENTS = ("REF", "VEL", "SW")
 _PATTERN = struct.Struct(">H2xHH14x")
 _CUT = struct.Struct(">HxBB41x")
 
@@ -61,16 +67,21 @@ class PlannedCut(NamedTuple):
     radials: int
 
 
-class Run(NamedTuple):
+@dataclass(slots=True)
+class Run:
     """Consecutive radials of one sweep within one record."""
 
     sweep: int
-    angle: float
-    radials: int
-    #: The azimuth number of the radial that ends the sweep, or 0 if that is not among them.
-    closes_at: int
     #: The azimuth number of the first.
     first: int
+    #: Of the first and the last, in Unix seconds.
+    started: float
+    ended: float
+    moments: tuple[str, ...]
+    angle: float = 0.0
+    radials: int = 0
+    #: The azimuth number of the radial that ends the sweep, or 0 if that is not among them.
+    closes_at: int = 0
 
 
 @dataclass(slots=True)
@@ -81,6 +92,9 @@ class Contents:
     pattern: int | None = None
     cuts: list[PlannedCut] = field(default_factory=list)
     ends_volume: bool = False
+    health: Health | None = None
+    #: The record could not be read.
+    is_spoilt: bool = False
 
 
 def message_spans(content: Buffer) -> Iterator[MessageSpan]:
@@ -120,14 +134,10 @@ def read_contents(content: Buffer) -> Contents:
     for kind, body in messages(content):
         contents.types[kind] += 1
         try:
-            if kind == RADIAL:
-                _add_radial(contents, *_RADIAL.unpack_from(body))
-                if contents.types[kind] == 1:
-                    contents.pattern = contents.pattern or _pattern_of_radial(body)
-            elif kind == LEGACY_RADIAL:
-                azimuth, status, angle, sweep, pattern = _LEGACY_RADIAL.unpack_from(body)
-                _add_radial(contents, azimuth, status, sweep & 0xFF, _degrees(angle))
-                contents.pattern = contents.pattern or pattern or None
+            if kind in RADIAL_TYPES:
+                _add_radial(contents, body, is_legacy=kind == LEGACY_RADIAL)
+            elif kind == STATUS:
+                contents.health = read_health(body) or contents.health
             elif kind == COVERAGE_PATTERN:
                 number, cuts = read_pattern(body)
                 if cuts:
@@ -143,12 +153,17 @@ def _degrees(code: int) -> float:
     return round(degrees - 360 if degrees > 180 else degrees, 2)
 
 
-def _pattern_of_radial(body: Buffer) -> int | None:
+def _pattern_and_moments(body: Buffer, *, is_legacy: bool) -> tuple[int, tuple[str, ...]]:
+    if is_legacy:
+        *places, pattern = _LEGACY_CONTENT.unpack_from(body)
+        return pattern, tuple(name for name, at in zip(_LEGACY_MOMENTS, places, strict=True) if at)
     try:
-        at = data_block(body, b"RVOL")
-        return at and (struct.unpack_from(">40xH", body, at)[0] or None)
+        names = (bytes(body[at : at + 4]) for at in block_places(body))
+        moments = tuple(name[1:].strip().decode() for name in names if name[:1] == b"D" and name.strip().isalnum())
+        volume = data_block(body, b"RVOL")
+        return struct.unpack_from(">40xH", body, volume)[0] if volume else 0, moments
     except struct.error:
-        return None
+        return 0, ()
 
 
 def read_pattern(body: Buffer) -> tuple[int, list[PlannedCut]]:
@@ -160,15 +175,22 @@ def read_pattern(body: Buffer) -> tuple[int, list[PlannedCut]]:
     return number, [PlannedCut(_degrees(angle), waveform, 720 if fine & 1 else 360) for angle, waveform, fine in cuts]
 
 
-def _add_radial(contents: Contents, azimuth: int, status: int, sweep: int, angle: float) -> None:
+def _add_radial(contents: Contents, body: Buffer, *, is_legacy: bool) -> None:
+    if is_legacy:
+        milliseconds, day, azimuth, status, code, sweep = _LEGACY_RADIAL.unpack_from(body)
+        sweep &= 0xFF
+        angle = _degrees(code)
+    else:
+        milliseconds, day, azimuth, status, sweep, angle = _RADIAL.unpack_from(body)
+    time = (day - 1) * 86_400 + milliseconds / 1000
+    if not contents.runs or contents.runs[-1].sweep != sweep:
+        pattern, moments = _pattern_and_moments(body, is_legacy=is_legacy)
+        contents.pattern = contents.pattern or pattern or None
+        contents.runs.append(Run(sweep, azimuth, time, time, moments))
     status &= 0x0F  # the top bit flags bad data
-    radials = 1
-    first = azimuth
-    if contents.runs and contents.runs[-1].sweep == sweep:
-        run = contents.runs.pop()
-        radials += run.radials
-        first = run.first
-    closes = status in (END_OF_SWEEP, END_OF_VOLUME)
-    angle = round(angle, 2) if math.isfinite(angle) else 0.0
-    contents.runs.append(Run(sweep, angle, radials, azimuth if closes else 0, first))
+    run = contents.runs[-1]
+    run.radials += 1
+    run.ended = time
+    run.angle = round(angle, 2) if math.isfinite(angle) else 0.0
+    run.closes_at = azimuth if status in (END_OF_SWEEP, END_OF_VOLUME) else 0
     contents.ends_volume |= status == END_OF_VOLUME

@@ -1,5 +1,6 @@
 """What a reader can use of a file, and whether that is a whole volume. `fetch`, backfill and `replay` go by this."""
 
+import contextlib
 from typing import NamedTuple
 
 from ..errors import Error
@@ -77,7 +78,9 @@ def _at_a_glance(outline: Outline, budget: Budget) -> Salvage | None:
     ):
         return None
     pieces = [Piece(span, place + 1, read.get(place) or Contents()) for place, span in enumerate(spans)]
-    return Salvage(outline.header, pieces, Scan(first.pattern, ended=True), None, list(outline.remarks))
+    return Salvage(
+        outline.header, pieces, Scan(first.pattern, ended=True, health=first.health), None, list(outline.remarks)
+    )
 
 
 def size_as_in_file(header: bytes, pieces: list[Piece]) -> int | None:
@@ -130,15 +133,14 @@ def is_whole_as_it_is(data: bytes) -> bool:
     return checked.is_unchanged and not checked.lack and not checked.wrappings
 
 
-def scan_pattern_of(start: Buffer) -> int | None:
-    """From the first bytes of a file, which may be wrapped. None if they do not reach so far, or it does not say."""
+def read_start(start: Buffer) -> Scan:
+    """The scan pattern and the radar's health, as far as the first bytes of a file tell them. It may be wrapped."""
     budget = Budget()
-    try:
+    scan = Scan()
+    with contextlib.suppress(Error):
         outline = outline_of(unwrap(bytes(start)).data, "", budget)
-        for span in outline.spans[:2]:  # the radials of old years have it, and their metadata does not
-            piece = outline.piece(span)
-            if pattern := read_contents(piece if outline.is_bare else budget.unpack(piece)).pattern:
-                return pattern
-    except Error:
-        pass
-    return None
+        for place, span in enumerate(outline.spans[:2], 1):
+            if scan.pattern is None:  # the radials of old years have it, and their metadata does not
+                piece = outline.piece(span)
+                scan.add(place, read_contents(piece if outline.is_bare else budget.unpack(piece)))
+    return scan

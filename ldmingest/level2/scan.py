@@ -2,8 +2,15 @@
 
 import json
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
+from .frames import RADIALS_PER_RECORD
+from .health import Health
 from .messages import Contents
+
+#: Cuts that are no further apart are at one angle. The closest that a scan pattern has are 0.18 degrees apart.
+SAME_ANGLE = 0.15
+_FINEST_SWEEP = 720
 
 
 @dataclass(slots=True)
@@ -15,6 +22,12 @@ class SweepSummary:
     expected: int = 0
     last_record: int = 0
     announced: bool = False
+    #: The record that has its first radial, whether or not that has come. 0 if that is not known.
+    first_record: int = 0
+    #: Of the first and the last radial that have come, in Unix seconds.
+    started: float = 0.0
+    ended: float = 0.0
+    moments: list[str] = field(default_factory=list)
 
     @property
     def whole(self) -> bool:
@@ -23,47 +36,97 @@ class SweepSummary:
 
 @dataclass(slots=True)
 class Scan:
+    """Its fields are part of the stored format."""
+
     pattern: int | None = None
+    #: The angle of each sweep that the pattern calls for, and its radials.
     cuts: list[float] = field(default_factory=list)
+    planned: list[int] = field(default_factory=list)
     sweeps: dict[int, SweepSummary] = field(default_factory=dict)
     ended: bool = False
+    health: Health | None = None
     #: Of a volume that came as one file: the numbers that the records it lacks would have had.
     records_missing: list[int] = field(default_factory=list)
+    #: Records that are held, and cannot be read.
+    spoilt: list[int] = field(default_factory=list)
+    #: Some of its records were stored without being read.
+    has_unread: bool = False
+    #: A record has had other radials than its number and the pattern call for.
+    is_irregular: bool = False
+    #: Holes up to this number no longer hold up the sweeps after them.
+    waited: int = 0
+    #: The sweeps that were given up for a hole.
+    passed: list[int] = field(default_factory=list)
 
     def add(self, record: int, contents: Contents) -> None:
         if contents.cuts or self.pattern is None:
             self.pattern = contents.pattern
             self.cuts = [cut.angle for cut in contents.cuts]
+            self.planned = [cut.radials for cut in contents.cuts]
+        if contents.health and (record == 1 or not self.health):  # one among the radials tells of a later moment
+            self.health = contents.health
+        if contents.is_spoilt:
+            self.spoilt.append(record)
         self.ended |= contents.ends_volume
         for run in contents.runs:
             sweep = self.sweeps.setdefault(run.sweep, SweepSummary(run.sweep, run.angle))
             sweep.radials += run.radials
             sweep.expected = run.closes_at or sweep.expected
             sweep.last_record = max(sweep.last_record, record)
+            start = record - -(-(run.first - 1) // RADIALS_PER_RECORD)
+            sweep.first_record = min(sweep.first_record or start, start)
+            sweep.started = min(sweep.started or run.started, run.started)
+            sweep.ended = max(sweep.ended, run.ended)
+            sweep.moments = sweep.moments or list(run.moments)
+            self.is_irregular |= bool(self.planned) and start != self.planned_records(run.sweep).start
 
-    def angle(self, sweep: SweepSummary) -> float:
+    def angle(self, sweep: int) -> float:
         """The angle that the pattern calls for, if known, else the antenna's measured one."""
-        return self.cuts[sweep.number - 1] if 0 < sweep.number <= len(self.cuts) else sweep.angle
+        return self.cuts[sweep - 1] if 0 < sweep <= len(self.cuts) else self.sweeps[sweep].angle
 
-    def announce(self, prefix: int) -> list[SweepSummary]:
-        """The whole sweeps within records 1 to `prefix` that have not been returned before."""
-        fresh = [s for s in self.sweeps.values() if s.whole and s.last_record <= prefix and not s.announced]
-        for sweep in fresh:
-            sweep.announced = True
-        return sorted(fresh, key=lambda sweep: sweep.number)
+    def is_repeat(self, sweep: int) -> bool:
+        """Whether the antenna has come back down to it, in mid-volume."""
+        earlier = self.cuts[: sweep - 1] or [each.angle for each in self.sweeps.values() if each.number < sweep]
+        return any(angle > self.angle(sweep) + SAME_ANGLE for angle in earlier)
+
+    def planned_records(self, sweep: int) -> range:
+        """Empty for one that the pattern does not call for."""
+        before, through = (sum(self.planned[:count]) // RADIALS_PER_RECORD for count in (sweep - 1, sweep))
+        return range(2 + before, 2 + through)
+
+    def records_of(self, sweep: int) -> range:
+        """Those that hold it, or would."""
+        found = self.sweeps.get(sweep)
+        if found is None:
+            return self.planned_records(sweep)
+        if found.expected:
+            return range(found.first_record, found.last_record + 1)
+        end = found.first_record + (len(self.planned_records(sweep)) or _FINEST_SWEEP // RADIALS_PER_RECORD)
+        following = self.sweeps.get(sweep + 1)
+        return range(found.first_record, min(end, following.first_record) if following else end)
 
     def lacking(self) -> list[int]:
         """Sweeps that are absent or short. A radar may end early, so only its end rules later cuts out."""
         last = max([*self.sweeps, 0 if self.ended else len(self.cuts)])
         return [n for n in range(1, last + 1) if n not in self.sweeps or not self.sweeps[n].whole]
 
-    def to_json(self) -> str:
-        sweeps = [asdict(sweep) for sweep in self.sweeps.values()]
-        saved = {"pattern": self.pattern, "cuts": self.cuts, "sweeps": sweeps, "ended": self.ended}
-        return json.dumps(saved | {"records_missing": self.records_missing} if self.records_missing else saved)
+    def to_json(self, *, is_brief: bool = False) -> str:
+        """The brief form is for a whole volume, whose row stays for days."""
+        saved: dict[str, Any] = {"pattern": self.pattern, "cuts": [], "sweeps": [], "ended": self.ended}
+        more = ("spoilt",) if is_brief else _STORED_IF_SET
+        saved |= {name: value for name in more if (value := getattr(self, name))}
+        if self.health:
+            saved["health"] = self.health.to_stored()
+        if not is_brief:
+            saved["sweeps"] = [asdict(sweep) for sweep in self.sweeps.values()]
+        return json.dumps(saved)
 
     @classmethod
     def from_json(cls, text: str) -> "Scan":
         saved = json.loads(text)
-        sweeps = {sweep["number"]: SweepSummary(**sweep) for sweep in saved["sweeps"]}
-        return cls(saved["pattern"], saved["cuts"], sweeps, saved["ended"], saved.get("records_missing", []))
+        saved["sweeps"] = {sweep["number"]: SweepSummary(**sweep) for sweep in saved["sweeps"]}
+        saved["health"] = Health.from_stored(saved.get("health"))
+        return cls(**saved)
+
+
+_STORED_IF_SET = ("cuts", "planned", "records_missing", "spoilt", "has_unread", "is_irregular", "waited", "passed")

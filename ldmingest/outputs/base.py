@@ -11,8 +11,8 @@ from ..errors import Error, describe
 from ..runtime.boto import ServiceError
 from ..runtime.retry import Backoff, retry
 from ..runtime.secrets import redact
-from ..store.events import Event
-from ..store.ledger.outbox import OutboxConsumer
+from ..store.events import Event, EventFilter
+from ..store.ledger.outbox import OutboxConsumer, Stay
 from ..store.places import Store
 from ..store.reading import Gone, Removed
 
@@ -43,7 +43,20 @@ class GiveUp(Failure):
 
 
 class Output(ABC):
-    def __init__(self, label: str, settings: Any, destination: object, kinds: Iterable[str], concurrency: int) -> None:
+    #: Only a guest's output can be away while the others run.
+    stay = Stay.UNTIL_DELIVERED
+    #: A delivery lasts for as long as a caller likes. So its end is saved at once, and a stop does not wait for it.
+    is_callers = False
+
+    def __init__(
+        self,
+        label: str,
+        settings: Any,
+        destination: object,
+        kinds: Iterable[str],
+        concurrency: int,
+        wanted: EventFilter,
+    ) -> None:
         #: For logs and metrics.
         self.label = label
         self.settings = settings
@@ -51,6 +64,13 @@ class Output(ABC):
         #: The kinds of event for which it reads the volume's file.
         self.reads: frozenset[str] = frozenset()
         self.concurrency = concurrency
+        self.filter = wanted
+        #: Whether records are to be read so that it has its sweeps.
+        self.asks_for_sweeps = "sweep" in self.kinds
+        #: Of the volumes or sweeps of one radar that wait, it gets only the latest.
+        self.takes_newest = False
+        #: The radars take turns. Otherwise events go in the order in which they came.
+        self.is_shared = False
         #: An event of such a kind is delivered here only after that output has delivered it.
         self.follows: dict[str, Output] = {}
         # How the digest is made is part of the stored format.
@@ -62,7 +82,15 @@ class Output(ABC):
         values = [(field.name, getattr(self.settings, field.name)) for field in fields(self.settings)]
         words = [(name, item) for name, value in values if isinstance(value, tuple) for item in value]
         digests = frozenset(map(_digest, [self.label.partition("#")[0], *values, *words]))
-        return OutboxConsumer(self._identity, self.kinds, self.reads, digests)
+        asks = self.filter if self.asks_for_sweeps else None
+        return OutboxConsumer(self._identity, self.kinds, self.reads, digests, asks, self.stay)
+
+    def wants(self, event: Event) -> bool:
+        leader = self.follows.get(event.kind)
+        return event.kind in self.kinds and self.filter.passes(event) and (leader is None or leader.wants(event))
+
+    def note_passed(self, event: Event) -> None:  # noqa: B027 - few need to know
+        """It will not get this event, since a newer one has come."""
 
     @abstractmethod
     async def deliver(self, event: Event, store: Store) -> None: ...
@@ -75,6 +103,11 @@ class Output(ABC):
                 await retry(lambda: self.deliver(event, store), BlockingIOError, Backoff(_MOVING_SECONDS))
             except Exception as error:
                 raise _as_failure(error) from None
+
+
+def apart_by(destination: tuple[object, ...], wanted: EventFilter) -> tuple[object, ...]:
+    """Outputs that differ only in their filters are not the same. One without is the same as in earlier releases."""
+    return destination if wanted == EventFilter() else (*destination, tuple(wanted))
 
 
 def _as_failure(error: Exception) -> Failure:

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -17,12 +17,15 @@ from ..store.events import Event
 from ..store.ledger.outbox import Outbox, OutboxCursor
 from ..store.places import Store
 from .base import Failure, GiveUp, Output
+from .line import Line
 
 #: Services drop a request now and then, and a decoder may choke on one odd volume.
 _FAILED_ATTEMPTS_FOR_A_PROBLEM = 2
 _DROPS_FOR_A_PROBLEM = 3
 _SAVE_SECONDS = 1.0
 _COUNT_SECONDS = 5.0
+#: So many events are read ahead, to find each radar's next or newest.
+_LOOK_AHEAD = 2000
 GiveUpListener = Callable[[Output, Event, Failure], None]
 
 
@@ -66,6 +69,7 @@ class OutputStatus(Status):
     delivered: Annotated[int, Metric("output_delivered_total", "Events that the output delivered.")] = 0
     failures: Annotated[int, Metric("output_failures_total", "Attempts that failed.")] = 0
     dropped: Annotated[int, Metric("output_dropped_total", "Events that were given up.")] = 0
+    passed: Annotated[int, Metric("output_passed_total", "Events that were left out for newer ones.")] = 0
     backlog: Annotated[int, Metric("output_backlog_events", "Events waiting in the outbox.")] = 0
     failed: Annotated[int, Metric("output_failed_events", "Events that were given up, and can be run again.")] = 0
     #: The command that does so, while there are any.
@@ -135,6 +139,7 @@ class Delivery:
         self.leaders: dict[str, Delivery] = {}
         self.health = OutputHealth()
         self._progress = Progress(start)
+        self._line = Line()
         self._store = store
         self._outbox = Outbox(store.ledger.database)
         self._wake = asyncio.Event()
@@ -147,7 +152,7 @@ class Delivery:
         self._saved_at = self._counted_at = float("-inf")
 
     def on_event(self, event: Event) -> None:
-        if event.kind in self.output.kinds:
+        if self.output.wants(event):
             self._wake.set()
 
     def replace_output(self, output: Output) -> None:
@@ -159,6 +164,7 @@ class Delivery:
     def drain(self) -> None:
         """`run` returns once nothing waits, or what waits cannot be delivered now."""
         self._is_draining = True
+        self._is_stopping |= self.output.is_callers
         self._wake.set()
 
     def stop(self) -> None:
@@ -178,12 +184,15 @@ class Delivery:
                 for task in [task for task in tasks if task.done()]:
                     tasks.remove(task)
                     task.result()
-                if self._is_stopping and not tasks:
+                if self._is_stopping and (not tasks or self.output.is_callers):
                     return
                 try:
                     is_draining = self._is_draining  # no event is posted after that is set
                     newest = await in_thread("outbox", self._outbox.newest)
-                    tasks.update(asyncio.create_task(self._deliver(*item)) for item in await self._take(newest))
+                    await self._read_ahead(newest)
+                    if self.output.is_callers:
+                        await self.save()
+                    tasks.update(self._begin_next())
                     await self._keep_books(newest)
                     if is_draining and (self._position >= newest or self._is_blocked()):
                         return
@@ -203,18 +212,33 @@ class Delivery:
         is_down = self.health.is_down and self.health.problem is not None
         return is_down or any(leader._is_blocked() for leader in self.leaders.values())
 
-    async def _take(self, newest: int) -> list[tuple[int, Event]]:
+    @property
+    def _takes_turns(self) -> bool:
+        return self.output.is_shared or self.output.takes_newest
+
+    async def _read_ahead(self, newest: int) -> None:
         progress = self._progress
         output = self.output
         through = min([newest, *(leader._position for leader in self.leaders.values())])
-        room = output.concurrency - len(progress.in_hand)
-        if self._is_stopping or room <= 0 or through <= progress.taken:
-            return []
-        items = await in_thread(
-            "outbox", self._outbox.between, progress.name, progress.taken, through, output.kinds, room
-        )
-        progress.take([sequence for sequence, _ in items], room, through)
-        return items
+        most = max(output.concurrency, _LOOK_AHEAD if self._takes_turns or any(output.filter) else 0)
+        while not self._is_stopping and (room := most - len(progress.in_hand)) > 0 and progress.taken < through:
+            items = await in_thread(
+                "outbox", self._outbox.between, progress.name, progress.taken, through, output.kinds, room
+            )
+            progress.take([sequence for sequence, _ in items], room, through)
+            for sequence, event in items:
+                if not output.wants(event):
+                    progress.acknowledge(sequence, dropped=False)
+                elif older := self._line.add(sequence, event, only_newest=output.takes_newest):
+                    progress.acknowledge(older[0], dropped=False)
+                    self.health.stats.passed += 1
+                    output.note_passed(older[1])
+
+    def _begin_next(self) -> Iterator[asyncio.Task[None]]:
+        while self._line and self._line.running < self.output.concurrency and not self._is_stopping:
+            if self.output.is_callers and self._progress.unsaved:
+                return  # the caller has asked for the next meanwhile, which must be on record first
+            yield asyncio.create_task(self._deliver(*self._line.take(by_turns=self._takes_turns)))
 
     async def _keep_books(self, newest: int) -> None:
         now = asyncio.get_running_loop().time()
@@ -226,9 +250,8 @@ class Delivery:
             stats.backlog = 0
         elif now - self._counted_at >= _COUNT_SECONDS:
             self._counted_at = now
-            stats.backlog = await in_thread(
-                "outbox", self._outbox.count, *self._progress.cursor, newest, self.output.kinds
-            )
+            span = (*self._progress.cursor, newest)
+            stats.backlog = await in_thread("outbox", self._outbox.count, *span, self.output.kinds, self.output.filter)
 
     async def save(self) -> None:
         if self._progress.needs_saving:
@@ -251,7 +274,7 @@ class Delivery:
             wake.clear()
             if self._is_stopping:
                 return
-            if event.kind in output.kinds and not (backoff.failures and await self._was_trimmed(sequence)):
+            if output.wants(event) and not (backoff.failures and await self._was_trimmed(sequence)):
                 await self._require_leader_delivered(sequence, event)
                 await output.attempt(event, self._store)
                 self.health.forget(sequence)
@@ -269,6 +292,7 @@ class Delivery:
             self._progress.acknowledge(sequence, dropped=True)
         finally:
             del self._waiting_to_retry[sequence]
+            self._line.note_done(event)
             self.health.forget(sequence)
             self._wake.set()
 

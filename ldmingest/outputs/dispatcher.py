@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..runtime.service import Apply, Handler, Payload, Service, StopStep
 from ..runtime.status import Report
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count
-from ..store.events import Event
+from ..store.events import Event, EventFilter
 from ..store.ledger.outbox import Outbox, OutputFailures
 from ..store.places import Store
 from ..store.state import Role
@@ -56,6 +56,10 @@ class Dispatcher(Service[Config]):
         self._is_owner = role is Role.OWNER
         #: The kinds of event that the store is to put in the outbox. A reload changes this very set.
         self.posted: set[str] = set()
+        #: Told which sweeps are asked for, by these outputs and by any others that have a cursor.
+        self.on_asking: Callable[[list[EventFilter]], None] = lambda filters: None
+        #: Whether it keeps the outbox within its bound.
+        self.trims = self._is_owner
         self.max_events = max_events
         #: By their names in the ledger.
         self.deliveries: dict[str, Delivery] = {}
@@ -158,6 +162,7 @@ class Dispatcher(Service[Config]):
             cursors = await in_thread("outbox", self._outbox.enrol if self._is_owner else self._outbox.join, consumers)
             if not self._is_owner:
                 wanted = await in_thread("outbox", self._outbox.wanted_kinds)
+            self.on_asking(await in_thread("outbox", self._outbox.asked_sweeps))
             self._not_yet_enrolled = None
             self.posted.intersection_update(wanted)
             self.posted.update(wanted)
@@ -181,7 +186,7 @@ class Dispatcher(Service[Config]):
                 try:
                     if self._not_yet_enrolled is not None and not self._changing.locked():
                         await self.enrol(self._not_yet_enrolled)
-                    if self._is_owner and self.deliveries and time.monotonic() - trimmed_at >= _TRIM_SECONDS:
+                    if self.trims and self.deliveries and time.monotonic() - trimmed_at >= _TRIM_SECONDS:
                         trimmed_at = time.monotonic()
                         await self._trim()
                         if self._failures:

@@ -13,9 +13,9 @@ from ..errors import describe
 from ..runtime.address import Address
 from ..runtime.secrets import keep_secret
 from ..runtime.threads import in_thread
-from ..store.events import Event
+from ..store.events import Event, EventFilter
 from ..store.places import Store
-from .base import Output, TryAgain
+from .base import Output, TryAgain, apart_by
 
 if TYPE_CHECKING:
     from paho.mqtt.client import Client
@@ -37,9 +37,12 @@ class MqttOutput(Output):
 
     def __init__(self, settings: Mqtt) -> None:
         self._addresses = settings.addresses
-        destination = (self._addresses[-1], settings.topic)
+        wanted = EventFilter(settings.sites, settings.lowest, settings.partial_sweeps)
+        destination = apart_by((self._addresses[-1], settings.topic), wanted)
         # One at a time keeps the events in order.
-        super().__init__(f"mqtt:{self._addresses[0]}", settings, destination, settings.on, 1)
+        super().__init__(f"mqtt:{self._addresses[0]}", settings, destination, settings.on, 1, wanted)
+        self.asks_for_sweeps = settings.asks_for_sweeps
+        self.takes_newest = settings.newest
         self._client: Client | None = None
 
     async def deliver(self, event: Event, store: Store) -> None:

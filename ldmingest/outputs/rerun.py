@@ -46,14 +46,14 @@ def choose(labels: Sequence[str], wanted: Sequence[str]) -> list[str]:
 async def deliver_again(
     outputs: Sequence[Output], events: Sequence[Event], store: Store, names: Mapping[str, str]
 ) -> list[RerunResult]:
-    """Each event goes to each output that wants its kind. `outputs` has leaders before their followers.
+    """Each event goes to each output that wants it. `outputs` has leaders before their followers.
 
     `names` has the outputs' names in the ledger, by label. What those deliver is no longer on record as failed.
     """
     tasks: dict[tuple[Output, Event], asyncio.Task[Failure | None]] = {}
     async with asyncio.TaskGroup() as group:
         for output in outputs:
-            for event in (event for event in events if event.kind in output.kinds):
+            for event in filter(output.wants, events):
                 leader = tasks.get((output.follows.get(event.kind, output), event))
                 tasks[output, event] = group.create_task(_deliver(output, event, store, leader))
     for output in (output for output in outputs if output.label in names):

@@ -11,11 +11,11 @@ from ..level2.assembly.volume import file_id_of
 from ..level2.keys import chunk_name
 from ..runtime.boto import BotoClient
 from ..runtime.threads import in_thread
-from ..store.events import Event, ExtraEvent, FileEvent, RecordEvent, VolumeEvent, file_kind_of
+from ..store.events import Event, EventFilter, ExtraEvent, FileEvent, RecordEvent, VolumeEvent, file_kind_of
 from ..store.layout import PARTIAL_SUFFIX, Layout
 from ..store.places import Store
 from ..store.reading import Superseded, open_volume, read_records
-from .base import Output
+from .base import Output, apart_by
 
 CONCURRENCY = 8
 _ARCHIVE = Layout("aws")
@@ -44,8 +44,9 @@ class S3Output(Output):
     settings: S3
 
     def __init__(self, settings: S3) -> None:
-        destination = (settings.endpoint, settings.bucket, settings.prefix, settings.on)
-        super().__init__(f"s3:{settings.bucket}", settings, destination, settings.on, CONCURRENCY)
+        wanted = EventFilter(settings.sites)
+        destination = apart_by((settings.endpoint, settings.bucket, settings.prefix, settings.on), wanted)
+        super().__init__(f"s3:{settings.bucket}", settings, destination, settings.on, CONCURRENCY, wanted)
         self.reads = self.kinds
         self.prefix = f"{settings.prefix.strip('/')}/".lstrip("/")
         #: The ETags of the volumes uploaded last, by key.

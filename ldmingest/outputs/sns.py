@@ -9,11 +9,11 @@ from ..config.sections import Sns
 from ..level2.keys import chunk_name
 from ..runtime.boto import BotoClient
 from ..runtime.threads import in_thread
-from ..store.events import Event, RecordEvent, VolumeEvent
-from ..store.history import iso
+from ..runtime.units import iso
+from ..store.events import Event, EventFilter, RecordEvent, VolumeEvent
 from ..store.places import Store
 from ..store.reading import Gone, open_volume
-from .base import Output
+from .base import Output, apart_by
 from .s3 import CONCURRENCY, S3Output, archive_key, md5_of
 
 _US = "ldmingest"
@@ -26,7 +26,9 @@ class SnsOutput(Output):
         _, self._partition, _, self._region, self._account, name = settings.topic.split(":")
         candidates = [s3 for s3 in uploads if settings.bucket in (None, s3.settings.bucket)]
         on = settings.on if settings.on is not None else _default_kinds(candidates)
-        super().__init__(f"sns:{name}", settings, (settings.endpoint, settings.topic, on), on, CONCURRENCY)
+        wanted = EventFilter(settings.sites)
+        destination = apart_by((settings.endpoint, settings.topic, on), wanted)
+        super().__init__(f"sns:{name}", settings, destination, on, CONCURRENCY, wanted)
         # A message must not name an object that is not there yet.
         self.follows = {kind: s3 for s3 in reversed(candidates) for kind in s3.kinds & self.kinds}
         self._other_bucket = settings.bucket or uploads[0].settings.bucket

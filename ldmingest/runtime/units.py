@@ -119,6 +119,11 @@ def parse_span(
     return first, last
 
 
+def iso(seconds: float) -> str:
+    """To the millisecond."""
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
 def say_time(time: datetime) -> str:
     return f"{time:%Y-%m-%d %H:%M:%S}"
 

@@ -127,7 +127,7 @@ class Disk:
     def names(self, directory: str) -> list[str]:
         return os.listdir(directory)
 
-    def compose(self, path: str, pieces: Iterable[bytes | Extent]) -> None:
+    def compose(self, path: str, pieces: Iterable[Buffer | Extent]) -> None:
         """Write a new file from pieces of others. A failure leaves nothing behind."""
         try:
             with open(path, "wb", buffering=0) as target:

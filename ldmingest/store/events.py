@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from enum import StrEnum
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..level2.assembly.volume import WorkingVolume
+from ..level2.health import Health
 from ..level2.keys import Key, Kind, VolumeId
+from ..runtime.units import iso
 
 
 class EventKind(StrEnum):
@@ -31,22 +33,27 @@ class Event:
     kind: EventKind
     volume: VolumeId
     version: str
+    #: For one that is being delivered: how many older ones of its radar were left out in its favour.
+    passed: int = field(default=0, kw_only=True)
 
     def to_json(self) -> str:
         """The stored form."""
-        return json.dumps({f.name: value for f in fields(self) if (value := getattr(self, f.name)) != f.default})
+        stated = {f.name: value for f in fields(self) if (value := getattr(self, f.name)) != f.default}
+        return json.dumps(stated, default=Health.to_stored)
 
     @staticmethod
     def from_json(text: str) -> "Event":
         saved = json.loads(text)
         saved |= {"kind": EventKind(saved["kind"]), "volume": VolumeId(*saved["volume"])}
-        if "missing" in saved:
-            saved["missing"] = tuple(saved["missing"])
+        saved |= {name: tuple(saved[name]) for name in ("missing", "moments") if name in saved}
+        if "health" in saved:
+            saved["health"] = Health.from_stored(saved["health"])
         return _CLASSES[saved["kind"]](**saved)
 
     def public(self) -> dict[str, Any]:
         """The form that `/events` and MQTT carry."""
-        return {"event": self.kind.value, **describe_volume(self.volume, self.version)}
+        passed = {"passed": self.passed} if self.passed else {}
+        return {"event": self.kind.value, **describe_volume(self.volume, self.version), **passed}
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +72,7 @@ class VolumeEvent(Event):
     lost: int = 0
     #: It was fetched as one file, and did not come from a feed.
     imported: bool = False
+    health: Health | None = None
 
     def with_holes_of(self, volume: WorkingVolume) -> "VolumeEvent":
         return replace(
@@ -83,6 +91,7 @@ class VolumeEvent(Event):
             "missing": list(self.missing),
             "end_missing": self.end_missing,
             "joined_late": self.joined_late,
+            "health": self.health and asdict(self.health),
         }
 
 
@@ -101,15 +110,36 @@ class ExtraEvent(Event):
 
 @dataclass(frozen=True, slots=True)
 class SweepEvent(Event):
-    """A sweep is whole, and so is all of the volume before it."""
+    """A sweep is over, and nothing before it is still waited for."""
 
     #: The name that the volume will get.
     path: str
-    #: The size and the last record of the part of the volume that holds the sweep.
+    #: The size of the volume through this sweep, or up to its first hole, and the sweep's last record.
     size: int = 0
     record: int = 0
     sweep: int = 0
     angle: float = 0.0
+    first_record: int = 0
+    #: In Unix seconds. An earlier release did not note them.
+    started: float = 0.0
+    ended: float = 0.0
+    moments: tuple[str, ...] = ()
+    is_lowest: bool = False
+    is_repeat: bool = False
+    #: It has a hole itself.
+    is_partial: bool = False
+    #: The numbers of the records that the volume lacks, up to the end of this sweep.
+    missing: tuple[int, ...] = ()
+    scan_pattern: int | None = None
+    health: Health | None = None
+
+    @property
+    def outcome(self) -> str:
+        return (EventKind.PARTIAL if self.is_partial else EventKind.COMPLETE).value
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.started or self.volume.time.timestamp(), self.ended or self.volume.time.timestamp()
 
     def public(self) -> dict[str, Any]:
         return Event.public(self) | {
@@ -117,6 +147,16 @@ class SweepEvent(Event):
             "elevation_number": self.sweep,
             "elevation_angle": self.angle,
             "prefix_bytes": self.size,
+            "started": iso(self.span[0]),
+            "ended": iso(self.span[1]),
+            "moments": list(self.moments),
+            "lowest": self.is_lowest,
+            "repeat": self.is_repeat,
+            "outcome": self.outcome,
+            "first_record": self.first_record,
+            "missing": list(self.missing),
+            "scan_pattern": self.scan_pattern,
+            "health": self.health and asdict(self.health),
         }
 
 
@@ -156,6 +196,27 @@ _CLASSES: dict[EventKind, type[Event]] = {
     EventKind.RECORD: RecordEvent,
     EventKind.LOST: LostEvent,
 }
+
+
+class EventFilter(NamedTuple):
+    """Which events someone wants, of the kinds that they listen for. As JSON it is part of the stored format."""
+
+    #: None named stands for all.
+    sites: tuple[str, ...] = ()
+    #: Of sweeps, only those at the lowest angle.
+    lowest: bool = False
+    #: Of sweeps, also those with a hole.
+    partial: bool = False
+
+    def has_site(self, site: str) -> bool:
+        return not self.sites or site in self.sites
+
+    def passes(self, event: Event) -> bool:
+        if isinstance(event, SweepEvent) and (
+            (self.lowest and not event.is_lowest) or (event.is_partial and not self.partial)
+        ):
+            return False
+        return self.has_site(event.volume.site)
 
 
 def file_kind_of(event: FileEvent) -> str:

@@ -2,9 +2,11 @@
 
 import math
 import os
-from datetime import UTC, datetime
+from dataclasses import asdict
+from datetime import datetime
 from typing import Any, NamedTuple
 
+from ..runtime.units import iso
 from .events import Event, describe_loss, describe_volume
 from .ledger.losses import find_losses, losses_noticed
 from .ledger.volumes import FileOwner, Ledger, Outcome, Row, Selection
@@ -15,10 +17,6 @@ WAITING = "waiting"
 
 Entry = dict[str, Any]
 _AT_ONCE = 200
-
-
-def iso(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def finished_volumes(
@@ -71,7 +69,8 @@ def _describe(row: Row, data_dir: str | None) -> Entry:
         "last_arrival": iso(row.last_arrival),
         "finished": None if row.finished is None else iso(row.finished),
         "scan_pattern": volume.scan and volume.scan.pattern,
-        "sweeps_missing": volume.scan and (volume.scan.lacking() if has_holes else []),
+        "sweeps_missing": volume.sweeps_missing if has_holes else volume.scan and [],
+        "health": volume.health and asdict(volume.health),
         "sources": volume.sources,
         "imported": volume.imported,
     }

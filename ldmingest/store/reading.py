@@ -2,14 +2,17 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import BinaryIO
 
 from ..level2.assembly.index import RecordIndex
 from ..level2.assembly.volume import FileId, Stage
-from ..level2.records import HEADER_SIZE, fingerprint
-from .events import EventKind, VolumeEvent
+from ..level2.mending import mend
+from ..level2.records import HEADER_SIZE, build_header, fingerprint
+from ..level2.scan import Scan
+from ..runtime.buffer import Buffer
+from .events import EventKind, SweepEvent, VolumeEvent
 from .ledger.volumes import Row
 from .places import Store
 
@@ -51,7 +54,24 @@ def _missing(store: Store, path: str, row: Row | None) -> Exception:
     return Gone(f"{path} is no longer in the data directory")
 
 
-def read_records(store: Store, key: FileId, numbers: range) -> Iterator[bytes]:
+def read_sweep(store: Store, event: SweepEvent) -> Sequence[Buffer]:
+    """The pieces of a file of its volume, with this sweep as the last. After a hole, it is mended for readers."""
+    key = (event.volume, "")
+    row = store.ledger.rows_of(event.volume).get("")
+    if not (row and (event.missing or event.is_partial)):
+        return list(read_records(store, key, range(1, event.record + 1)))
+    volume = row.volume()
+    scan = volume.scan or Scan()
+    numbers = [number for number in volume.index.numbers() if number <= event.record and number not in scan.spoilt]
+    records: dict[int, Buffer] = dict(zip(numbers, read_records(store, key, numbers), strict=True))
+    header = build_header(event.volume, event.version)
+    if 1 in records:
+        header = bytes(records[1][:HEADER_SIZE])
+        records[1] = records[1][HEADER_SIZE:]
+    return mend(header, records, scan, ends_in_hole=event.is_partial)
+
+
+def read_records(store: Store, key: FileId, numbers: Sequence[int]) -> Iterator[bytes]:
     rows = store.ledger.rows_of(key[0])
     if key[1] not in rows:
         raise Gone("the ledger no longer knows the volume")

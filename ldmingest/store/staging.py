@@ -203,9 +203,8 @@ class Stager:
         volume = self._volume
         if volume.file_kind:
             return ExtraEvent(EventKind.EXTRA, volume.id, volume.version, path, size, status=volume.file_kind)
-        event = VolumeEvent(
-            EventKind(outcome), volume.id, volume.version, path, size, len(volume.index), imported=volume.imported
-        )
+        file = (volume.id, volume.version, path, size, len(volume.index))
+        event = VolumeEvent(EventKind(outcome), *file, imported=volume.imported, health=volume.health)
         return event.with_holes_of(volume) if outcome is Outcome.PARTIAL else event
 
     def _pieces(self) -> list[Extent]:

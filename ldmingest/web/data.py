@@ -3,8 +3,10 @@
 import contextlib
 import html
 import os
+import re
 from datetime import UTC, datetime
 from functools import partial
+from itertools import count, takewhile
 from pathlib import Path
 from urllib.parse import quote
 
@@ -45,11 +47,22 @@ class DataFiles:
             raise web.HTTPNotFound
 
     async def _send_live(self, request: web.Request, name: str) -> web.StreamResponse | None:
-        volume = next((volume for volume in self._engine.live_volumes() if volume.name == name), None)
+        first = request.query.get("record")
+        if first is not None and not re.fullmatch("[0-9]{1,9}", first):
+            raise web.HTTPBadRequest(text="record is the number of a record\n")
+        volumes = self._engine.live_volumes() if first is None else self._engine.assembler.open.values()
+        volume = next((volume for volume in volumes if volume.name == name and not volume.file_kind), None)
+        if first is not None and not (volume and int(first) in volume.index):
+            raise web.HTTPNotFound(text="no open volume of that name has that record\n")
         if volume is None:
             return None
-        extents = volume.index.extents(volume.index.prefix)
+        index = volume.index
         headers = FRESH | {"X-Volume-State": "live"}
+        if first is None:
+            extents = index.extents(index.prefix)
+        else:
+            extents = list(map(index.extent, takewhile(index.__contains__, count(int(first)))))
+            headers["X-Volume-Version"] = volume.version
         with contextlib.suppress(FileNotFoundError):
             async with opened(partial(in_thread, "http"), self._store.working_file(volume.key)) as file:
                 return await send_extents(request, partial(in_thread, "http"), file, extents, headers)

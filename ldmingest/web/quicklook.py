@@ -1,6 +1,7 @@
 """`/quicklook/`: pictures of a radar's newest lowest sweep, and of any volume under `/data/`."""
 
 import os
+import re
 import zlib
 from datetime import UTC, datetime, timedelta
 
@@ -44,11 +45,13 @@ class Quicklook:
             size = Size(request.query.get("size", Size.FULL))
         except ValueError:
             return _refusal(400, f"size is one of: {', '.join(Size)}")
+        if not re.fullmatch("[0-9]{1,3}", sweep := request.query.get("sweep", "0")):
+            return _refusal(400, "sweep is the number of one of the volume's lowest sweeps")
         try:
             with disk_errors_as_http():
                 if SITE.fullmatch(name.upper()):
                     return _respond(request, await self._of_radar(name.upper(), size), _MAY_CHANGE)
-                return await self._of_path(request, name, size)
+                return await self._of_path(request, name, size, int(sweep))
         except LineIsFull:
             return _refusal(503, "too many pictures are waiting to be drawn; ask again in a moment", retry_after=5)
 
@@ -81,7 +84,9 @@ class Quicklook:
                 return await self._of_published(row, row.path, size)
         return answer
 
-    async def _of_working(self, volume: WorkingVolume, size: Size, *, newest: bool) -> Picture | NoPicture:
+    async def _of_working(
+        self, volume: WorkingVolume, size: Size, *, newest: bool, sweep: int = 0
+    ) -> Picture | NoPicture:
         order = Order(
             self._store.working_file(volume.key),
             size,
@@ -90,12 +95,13 @@ class Quicklook:
             is_growing=volume.stage is Stage.OPEN,
             newest=newest,
             simulated=self._simulated,
+            sweep=sweep,
         )
-        return await self.gallery.get((volume.id, size, newest), (len(volume.index), order.is_growing), order)
+        return await self.gallery.get((volume.id, size, newest, sweep), (len(volume.index), order.is_growing), order)
 
     async def _of_published(self, row: Row, name: str, size: Size) -> Picture | NoPicture:
         order = Order(self._store.in_data(name), size, row.id.site, newest=True, simulated=self._simulated)
-        key = (row.id, size, order.newest)
+        key = (row.id, size, order.newest, order.sweep)
         state = (name, row.size)
         if known := self.gallery.find(key, state):
             return known
@@ -104,16 +110,16 @@ class Quicklook:
             return NoPicture(Reason.GONE, "the file is not there")
         return await self.gallery.get(key, state, order)
 
-    async def _of_path(self, request: web.Request, name: str, size: Size) -> web.Response:
+    async def _of_path(self, request: web.Request, name: str, size: Size, sweep: int) -> web.Response:
         if live := next((volume for volume in self._engine.live_volumes() if volume.name == name), None):
-            answer = await self._of_working(live, size, newest=False)
+            answer = await self._of_working(live, size, newest=False, sweep=sweep)
             if not _is_gone(answer):
                 return _respond(request, answer, _MAY_CHANGE)
         found = await self._tree.find(name)
         if not found or not found.is_file:
             return _refusal(404, "there is no such file under /data/")
-        key = (found.path, found.status.st_size, found.status.st_mtime_ns, size)
-        answer = await self.gallery.get(key, None, Order(str(found.path), size, simulated=self._simulated))
+        key = (found.path, found.status.st_size, found.status.st_mtime_ns, size, sweep)
+        answer = await self.gallery.get(key, None, Order(str(found.path), size, simulated=self._simulated, sweep=sweep))
         return _respond(request, answer, _MAY_CHANGE if name.endswith(PARTIAL_SUFFIX) else _LASTING)
 
 
@@ -130,6 +136,7 @@ def _respond(request: web.Request, answer: Picture | NoPicture, caching: str) ->
         "Cache-Control": caching,
         "X-Sweep-Time": answer.time,
         "X-Sweep-Angle": str(answer.angle),
+        "X-Later-Sweeps": ",".join(map(str, answer.later)),
         "X-Sweep-State": "holes" if answer.has_holes else "whole",
     }
     if has_copy(request, etag):

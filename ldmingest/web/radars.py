@@ -5,19 +5,22 @@ import contextlib
 import math
 import time
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from typing import Annotated
 
 from ..ingest.stats import OTHER_SITES
 from ..level2.assembly.radars import WILD_FUTURE
 from ..level2.assembly.volume import Stage, WorkingVolume
+from ..level2.health import Health
 from ..level2.keys import VolumeId
+from ..level2.scan import Scan
 from ..level2.stations import STATIONS, is_simulated
 from ..runtime.problems import Area
-from ..runtime.status import Status
+from ..runtime.status import NOT_IN_JSON, Label, Metric, Status
 from ..runtime.threads import in_thread
 from ..store.events import Event, LostEvent, VolumeEvent
 from ..store.ledger.losses import count_lost
-from .patterns import ScanPatterns
 from .radar_health import (
     HOLES_SECONDS,
     LOSS_SECONDS,
@@ -37,6 +40,7 @@ _MAX_RADARS = 10_000
 _MAX_HOLED_VOLUMES = 50
 _MAX_LISTED_NUMBERS = 200
 RADARS_PER_TURN = 100
+_NO_SCAN = Scan()
 _RANKS = {state: rank for rank, state in enumerate(RadarState)}
 
 
@@ -55,6 +59,50 @@ class VolumeProgress(Status):
 
 
 @dataclass(frozen=True, slots=True)
+class HealthStatus(Status):
+    site: Annotated[str, NOT_IN_JSON, Label("site")]
+    operability: str
+    state: str
+    alarms: tuple[str, ...]
+    build: str | None
+    transmitter_power: Annotated[int | None, Metric("radar_transmitter_power_watts", "The radar's average power.")]
+    calibration_correction: Annotated[
+        float | None, Metric("radar_calibration_correction_decibels", "The correction of the radar's reflectivity.")
+    ]
+    #: What is amiss, and all of it, in words.
+    concern: str
+    summary: str
+    urgency: Annotated[
+        int, Metric("radar_operability", "0 on-line, 1 maintenance required, 2 mandatory, 3 shut down, 4 inoperable.")
+    ]
+
+    @property
+    def alarm_series(
+        self,
+    ) -> Annotated[dict[str, int], NOT_IN_JSON, Metric("radar_alarm", "1 for each alarm.", by="part")]:
+        return dict.fromkeys(self.alarms, 1)
+
+    @property
+    def is_operating(
+        self,
+    ) -> Annotated[bool, NOT_IN_JSON, Metric("radar_operating", "1 while its state is operating.")]:
+        return self.state == "operating"
+
+    @property
+    def build_series(
+        self,
+    ) -> Annotated[dict[str, int], NOT_IN_JSON, Metric("radar_build_info", "Its software.", by="build")]:
+        return {self.build: 1} if self.build else {}
+
+
+@lru_cache(maxsize=1024)
+def _health_status(site: str, health: Health) -> HealthStatus:
+    return HealthStatus(
+        site, **asdict(health), concern=health.concern, summary=health.describe(), urgency=health.urgency
+    )
+
+
+@dataclass(frozen=True, slots=True)
 class RadarStatus(Status):
     site: str
     place: str | None
@@ -65,6 +113,7 @@ class RadarStatus(Status):
     data_time: float | None
     data_state: DataState | None
     scan_pattern: int | None
+    health: HealthStatus | None
     awaited: int
     missing: int | None
     lost: int
@@ -76,9 +125,8 @@ class RadarStatus(Status):
 
 
 class RadarWatch:
-    def __init__(self, view: View, patterns: ScanPatterns) -> None:
+    def __init__(self, view: View) -> None:
         self._view = view
-        self._patterns = patterns
         self._engine = view.engine
         self._clock = view.clock
         self._finished: dict[str, WorkingVolume] = {}
@@ -154,12 +202,28 @@ class RadarWatch:
                 self._lost_changes = changes
                 self._lost_counted_at = now
 
-    async def describe(self) -> list[RadarStatus]:
-        """The troubled first. It pauses often, since thousands of radars take a while."""
-        open_volumes = defaultdict(list)
+    def _open_volumes(self) -> dict[str, list[WorkingVolume]]:
+        by_site = defaultdict(list)
         for volume in self._engine.assembler.open.values():
             if not volume.file_kind:
-                open_volumes[volume.id.site].append(volume)
+                by_site[volume.id.site].append(volume)
+        return by_site
+
+    def _newest_scan(self, site: str, open_volumes: list[WorkingVolume]) -> Scan:
+        """Of the newest volume whose first record has been read."""
+        volumes = sorted(filter(None, [*open_volumes, self._finished.get(site)]), key=_newness, reverse=True)
+        return next((each.scan for each in volumes if each.scan and (each.scan.pattern or each.scan.health)), _NO_SCAN)
+
+    def healths(self) -> list[HealthStatus]:
+        """Of the radars that have metrics of their own."""
+        open_volumes = self._open_volumes()
+        sites = filter(self._view.follows, self._engine.stats.sites)
+        scans = ((site, self._newest_scan(site, open_volumes[site])) for site in sites)
+        return [_health_status(site, scan.health) for site, scan in scans if scan.health]
+
+    async def describe(self) -> list[RadarStatus]:
+        """The troubled first. It pauses often, since thousands of radars take a while."""
+        open_volumes = self._open_volumes()
         sites = {*self._view.config.sites, *self._engine.stats.sites, *self._finished, *open_volumes}
         described = []
         for count, site in enumerate(filter(self._view.follows, sites - {OTHER_SITES}), 1):
@@ -178,6 +242,7 @@ class RadarWatch:
             return None
         shown = max(open_volumes, key=lambda volume: (not volume.superseded, volume.id), default=finished)
         newest = max(filter(None, (shown, finished)), key=_newness, default=None)
+        scan = self._newest_scan(site, open_volumes)
         counts = self._engine.stats.sites.get(site)
         station = STATIONS.get(site)
         state, remark = judge(signs)
@@ -191,7 +256,8 @@ class RadarWatch:
             last_record=self._last_record(site, open_volumes),
             data_time=data_time,
             data_state=None if data_time is None else DataState.at_age(time.time() - data_time),
-            scan_pattern=self._patterns.of(newest) if newest else None,
+            scan_pattern=scan.pattern,
+            health=_health_status(site, scan.health) if scan.health else None,
             awaited=signs.awaited_records,
             missing=counts.missing if counts else None,
             lost=signs.lost_volumes,

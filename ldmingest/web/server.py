@@ -15,7 +15,6 @@ from ..runtime.status import NOT_IN_JSON, Metric, Report, Status
 from ..store.events import Event
 from .assets import SAFETY_HEADERS, Assets
 from .data import DataFiles
-from .patterns import ScanPatterns
 from .picture.orders import HOW_TO_INSTALL
 from .polling import PollingRoot
 from .quicklook import Quicklook
@@ -51,10 +50,9 @@ class WebServer(Service[Config]):
         self._listener = listener
         self.tree = DataTree(view.engine.store, view.problems, only_volumes=view.config.http.files == "volumes")
         self.quicklook = Quicklook(view, self.tree)
-        self._patterns = ScanPatterns(view.engine.store, self.tree)
-        self.radars = RadarWatch(view, self._patterns)
+        self.radars = RadarWatch(view)
         self._status = StatusReport(view, self.radars)
-        self._stream = EventStream(self._status, view.engine.store.ledger)
+        self._stream = EventStream(self._status, view.engine)
 
     def on_event(self, event: Event) -> None:
         self.radars.on_event(event)
@@ -124,7 +122,6 @@ class WebServer(Service[Config]):
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(_accept(listener, runner))
                 tasks.create_task(self.quicklook.painter.run())
-                tasks.create_task(self._patterns.run())
         finally:
             await runner.cleanup()
 

@@ -108,6 +108,7 @@ class StatusReport:
     async def to_metrics(self) -> bytes:
         async with self._scraping:
             report = {**self._view.report(), "overview": self._overview([]), "totals": self._totals()}
+            report["health"] = self._radars.healths()
             return await in_thread("http", self._render, report)
 
     def _render(self, report: Report) -> bytes:

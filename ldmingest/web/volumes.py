@@ -91,7 +91,7 @@ def _read_query(query: Mapping[str, str]) -> Callable[[Ledger], list[history.Ent
     def switch(text: str) -> bool:
         return values.boolean(text or "true")
 
-    site_list = values.several(values.site)
+    site_list = values.sites
     since, until = parse_span(query.get("since"), query.get("until"))
     limit = min(read("limit", values.count, 100), _MAX_VOLUMES)
     every_site: tuple[str, ...] = ()

@@ -1,5 +1,5 @@
 # For `promtool test rules`. Each case has a series that must raise its alert, and one that must not.
-rule_files: [../../config/monitoring/alerts.yml]
+rule_files: [../../config/monitoring/alerts.yml, ../../config/monitoring/radar-alerts.yml]
 evaluation_interval: 1m
 tests:
   - interval: 1m
@@ -139,3 +139,13 @@ tests:
         exp_samples:
           - {labels: '{alertname="FeedLate", feed="CONDUIT"}', value: 1}
           - {labels: '{alertname="FeedSilent", feed="NIMAGE"}', value: 1}
+
+  - interval: 1m
+    input_series:
+      - {series: 'ldmingest_radar_operability{site="KLOT"}', values: 2x20}
+      - {series: 'ldmingest_radar_operability{site="KDMX"}', values: 1x20}
+    promql_expr_test:
+      - expr: count by (alertname, site) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="RadarNeedsMaintenance", site="KLOT"}', value: 1}

@@ -135,10 +135,23 @@ interface Radar {
   data_time: number | null;
   data_state: "current" | "old" | "ahead" | null;
   scan_pattern: number | null;
+  health: Health | null;
   awaited: number;
   missing: number | null;
   lost: number;
   volume: Progress | null;
+}
+
+interface Health {
+  operability: string;
+  state: string;
+  alarms: string[];
+  build: string | null;
+  transmitter_power: number | null;
+  calibration_correction: number | null;
+  concern: string;
+  summary: string;
+  urgency: number;
 }
 
 interface Progress {

@@ -9,7 +9,7 @@ type Attributes = string | false | Record<string, string | number | Nothing>;
 type Fact = [name: string, ...value: Child[]] | Nothing;
 type Column<Row> = [title: string, style: string, cell: (row: Row) => Child];
 
-type Look = Radar["state"] | "old";
+type Look = Radar["state"] | "old" | "ailing";
 
 /** The elements of index.html of which the page needs more than any element has. */
 interface Controls {

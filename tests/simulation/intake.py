@@ -87,10 +87,11 @@ class Simulation:
             elif dice < 0.9:
                 self._commit(rig.engine.take_urgent_batch())
             else:
-                self._checkpoint(intake, queue)
-        self._checkpoint(intake, queue)
+                await self._checkpoint(intake, queue)
+        await self._checkpoint(intake, queue)
 
-    def _checkpoint(self, intake, queue):
+    async def _checkpoint(self, intake, queue):
+        await intake._work_off()  # a volume's first record waits to be read
         self._commit(self.rig.engine.take_checkpoint(intake.take_resume_points(), queue.prepare_sync()))
         self.safe = dict(self.sent)
 

@@ -7,7 +7,7 @@ import pytest
 from .buckets import FakeBucket
 from .downstream import Client
 from .processes import eventually, free_port
-from .radar import Scan
+from .radar import REPEATING, Scan, repeating
 
 CONFIG = """
 sites = ["KTLX"]
@@ -32,7 +32,7 @@ def _has_shown_everything(daemon):
     status = daemon.json("api/status")
     lists = (status["downstreams"], status["server"]["refusals"], status["lost"]["newest"], status["disks"])
     counts = (status["outputs"][0]["delivered"], status["volumes"]["partial"], daemon.metric("downstream_connected"))
-    return all(lists) and all(counts) and status["backfill"]["gaps"]
+    return all(lists) and all(counts) and status["backfill"]["gaps"] and status["radars"][0]["health"]
 
 
 @pytest.fixture
@@ -40,6 +40,7 @@ def whole_node(launch, upstream):
     (launch.folder / "pqact.conf").write_text("ANY\t.*\tNOOP\n")
     (launch.folder / "scour.conf").write_text(f"{launch.folder}/decoded 1\n")
     upstream.send(*Scan().items, *Scan(stamp="20260101155400", number=156).without(3))
+    upstream.send(*repeating(stamp="20260101155900", number=157, cuts=REPEATING[:1]))
     with closing(FakeBucket()) as bucket:
         config = CONFIG.format(upstream=upstream.address, nobody=free_port(), bucket=bucket.endpoint)
         daemon = launch.daemon(config=config)

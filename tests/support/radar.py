@@ -4,6 +4,7 @@ import bz2
 import hashlib
 import random
 import struct
+from functools import cache
 from typing import NamedTuple
 
 NEXRAD2 = 1 << 28
@@ -52,7 +53,7 @@ class Scan:
         return self.items[number - 1]
 
     def without(self, *numbers):
-        return [item for n, item in enumerate(self.items, 1) if n not in numbers]
+        return without(self.items, *numbers)
 
     def joined(self, *numbers):
         return b"".join(self[n].data for n in numbers)
@@ -65,6 +66,28 @@ def simulated(site="KTLX", stamp="20260101154351", number=154, extras=False):
 
     records = simulate_volume(Radar(site), VolumeId(site, stamp, number), extras=extras)
     return [Item(str(key), bytes(data)) for key, data in records]
+
+
+#: A split cut at the lowest angle, and again in mid-volume. Sweep n has records 3n - 1 to 3n + 1, and takes 0.72 s.
+REPEATING = ((0.5, 1), (0.5, 2), (1.5, 4), (0.5, 1), (0.5, 2), (2.4, 4))
+#: Operating, with maintenance action mandatory and alarms of the transmitter and the receiver.
+AILING = struct.pack(">HH4xHh6xH8xH", 16, 8, 900, -25, 1900, 24)
+
+
+@cache
+def repeating(site="KTLX", stamp="20260101154351", number=154, cuts=REPEATING, status=AILING):
+    """The items of a volume with real radials, from the angle and waveform of each sweep."""
+    from ldmingest.cli.demo.simulator import Radar, simulate_volume
+    from ldmingest.level2.keys import VolumeId
+    from ldmingest.level2.messages import PlannedCut
+
+    scan = [PlannedCut(angle, waveform, 360) for angle, waveform in cuts]
+    records = simulate_volume(Radar(site), VolumeId(site, stamp, number), scan=scan, status=status)
+    return tuple(Item(str(key), bytes(data)) for key, data in records)
+
+
+def without(items, *numbers):
+    return [item for number, item in enumerate(items, 1) if number not in numbers]
 
 
 def content(items):

@@ -148,7 +148,7 @@ def test_backlog_says_where_the_bucket_starts_and_passes_over_nothing_later(buck
         put(number, minutes_ago)
     with ldmingest.volumes(bucket=bucket.endpoint, sites=["KTLX"], backlog="30m") as stream:
         assert sorted(next(stream).number for _ in range(3)) == [1, 2, 999]
-    with ldmingest.volumes(bucket=bucket.endpoint, sites=["KTLX"], backlog="1m") as stream:
+    with ldmingest.volumes(bucket=bucket.endpoint, sites=["KTLX"], backlog="16m") as stream:
         assert next(stream).number == 2
         put(3, 10), put(4, 5)  # as if the loop had been slow
         assert sorted(next(stream).number for _ in range(2)) == [3, 4]

@@ -44,14 +44,14 @@ def test_volumes_dated_in_the_past_or_far_ahead_are_found_and_stale_ones_are_not
 def test_backlog_applies_after_an_outage_of_the_bucket_and_no_answer_ends_the_daemon(launch, bucket):
     hasten(launch)
     first, *passed_over, recent, newest = (scan(20 + n, ago) for n, ago in enumerate((50, 40, 30, 20, 8, 3)))
-    bucket.put_chunks(*first.items, written=time.time() - 3000)
+    bucket.put_chunks(*first.items)
     daemon = launch.daemon(
         config=settings(bucket, 'backlog = "10m"\nmax_requests_per_second = 200'), flags=["--sites", "KTLX"]
     )
     daemon.wait_for("volume complete")
     bucket.fault = lambda key: (200, "<html>Please log in to the hotel's network</html>")
     assert "not a bucket listing" in eventually(lambda: problem(daemon, "access"))["cause"]
-    for volume in (*passed_over, recent, newest):
+    for volume in (first, *passed_over, recent, newest):
         began = datetime.strptime(f"{volume.stamp}Z", "%Y%m%d%H%M%S%z").timestamp()
         bucket.put_chunks(*volume.items, written=began + 60)
     bucket.fault = lambda key: None

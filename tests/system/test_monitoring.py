@@ -37,7 +37,7 @@ def metrics_named_in(text):
 def test_the_alerts_fire_when_they_should(promtool):
     promtool("check", "config", MONITORING / "prometheus.yml")
     assert "SUCCESS" in promtool("test", "rules", DATA / "alert_cases.yml")
-    alerts = set(re.findall(r"alert: (\w+)", (MONITORING / "alerts.yml").read_text()))
+    alerts = {name for file in MONITORING.glob("*alerts.yml") for name in re.findall(r"alert: (\w+)", file.read_text())}
     assert alerts == set(re.findall(r'alertname="(\w+)"', (DATA / "alert_cases.yml").read_text()))
     assert alerts == set(re.findall(r"(?m)^\| `([A-Z]\w+)`", MANUAL))
 

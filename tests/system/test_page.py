@@ -13,7 +13,7 @@ from ldmingest.runtime.problems import Area, Problems
 from ldmingest.web.status import waiting_status
 from tests.support.downstream import ANY, Client, wanted
 from tests.support.processes import eventually, free_port
-from tests.support.radar import Item, Scan
+from tests.support.radar import Item, Scan, repeating
 from tests.support.text_site import bulletins, entries_of, request, write_table
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-proxy-server"]
@@ -124,6 +124,23 @@ def test_a_radars_view_loops_and_tells_what_became_of_each_volume(launch, upstre
     expect(page.locator("#story")).to_contain_text(re.compile("No source brought.*#3"))
     page.keyboard.press("Escape")
     expect(page).to_have_url(re.compile("/$"))
+
+
+def test_a_radars_health_is_told_and_its_loop_has_the_sweeps_of_mid_volume(launch, upstream, visit):
+    pytest.importorskip("numpy", reason="pictures need the extra `picture`")
+    start = datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=2)
+    upstream.send(*repeating(stamp=to_stamp(start))[:14])
+    page = visit(launch.daemon(upstream))
+    expect(page.locator(".radar .health")).to_contain_text("maintenance action mandatory, transmitter alarm")
+    expect(page.locator(".radar .mark")).to_have_attribute("aria-label", "radar reports a fault")
+    expect(page.locator(".problem")).to_have_count(0)
+    page.locator(".radar").click()
+    expect(page.locator("#radar-facts")).to_contain_text("transmitter 900 W; calibration correction -0.25 dB")
+    expect(page.locator("#loop-label")).to_contain_text("of 2")
+    page.locator("#loop-position").press("End")
+    page.locator("#loop-position").press("Home")
+    page.locator("#loop-position").press("End")
+    expect(page.locator("#loop-label")).to_contain_text(re.compile(f"{start + timedelta(seconds=2):%H:%M:%S}.*2 of 2"))
 
 
 def test_markup_and_control_characters_stay_text_on_the_page_and_in_status(launch, upstream, visit):

@@ -13,6 +13,7 @@ from itertools import accumulate
 from ...level2 import ltr
 from ...level2.building import build_message, build_metadata
 from ...level2.frames import RADIALS_PER_RECORD
+from ...level2.health import STATUS_FIELDS
 from ...level2.keys import Key, Kind, VolumeId
 from ...level2.messages import (
     END_OF_SWEEP,
@@ -22,6 +23,7 @@ from ...level2.messages import (
     RADIAL,
     START_OF_SWEEP,
     START_OF_VOLUME,
+    STATUS,
     PlannedCut,
 )
 from ...level2.records import Record, build_header, frame_record, nexrad_date
@@ -41,6 +43,9 @@ FULL_SCAN = (
 )
 #: A small volume of 13 records.
 SHORT_SCAN = tuple(PlannedCut(angle, _BATCH, 360) for angle in (0.5, 1.5, 2.4, 3.4))
+#: Operating and on-line, with 1,200 W, a correction of 0.1 dB, build 23.1 and no alarms.
+_HEALTHY = STATUS_FIELDS.pack(16, 2, 1200, 10, 2310, 0)
+_STATUS_SIZE = 120
 _MIDDLE = 1
 _RADIAL_MILLISECONDS = 2
 _RADIAL_HEADER = struct.Struct(">4sIHHf2xHBBBBf2xH10I")
@@ -64,11 +69,17 @@ DEMO_RADARS = [
 
 
 def simulate_volume(
-    radar: Radar, volume: VolumeId, *, extras: bool = False, scan: Sequence[PlannedCut] = SHORT_SCAN
+    radar: Radar,
+    volume: VolumeId,
+    *,
+    extras: bool = False,
+    scan: Sequence[PlannedCut] = SHORT_SCAN,
+    status: bytes = _HEALTHY,
 ) -> list[Record]:
     start = volume.time
     radials = list(_radials(radar, start, scan))
-    bodies = [(Kind.START, build_header(volume, VERSION) + frame_record(build_metadata(start, _PATTERN, scan)))]
+    metadata = build_metadata(start, _PATTERN, scan, build_message(STATUS, start, status.ljust(_STATUS_SIZE, b"\0")))
+    bodies = [(Kind.START, build_header(volume, VERSION) + frame_record(metadata))]
     for first in range(0, len(radials), RADIALS_PER_RECORD):
         last = first + RADIALS_PER_RECORD == len(radials)
         content = b"".join(radials[first : first + RADIALS_PER_RECORD])

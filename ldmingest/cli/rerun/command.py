@@ -45,7 +45,7 @@ def rerun(arguments: Namespace) -> int:
     if arguments.entry and arguments.output and not arguments.failed:
         raise ConfigError("--entry is for pqact and --output for the outputs; give one of them")
     since, until = parse_span(arguments.since, arguments.until or None, prefix="--")
-    sites = read_flag("--sites", values.several(values.site), ",".join(arguments.sites or ()))
+    sites = read_flag("--sites", values.sites, ",".join(arguments.sites or ()))
     selection = Selection(sites, since, until)
     is_for_all = arguments.failed and not (arguments.entry or arguments.output)
     config, _ = as_it_ran(load_config(arguments))

@@ -16,6 +16,8 @@ class Rules:
     gap_timeout: float = 60.0
     idle_timeout: float = 900.0
     repair_window: float = 7200.0
+    #: For how long a hole holds up the sweeps after it.
+    sweep_wait: float = 5.0
     max_records: int = 10_000
     max_open_volumes: int = 5_000
     #: M and L wait for their volume, because they are to be appended to it.

@@ -1,8 +1,10 @@
 """The state of one file in the making: a volume, or one of its M and L records."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from ..health import Health
 from ..keys import EXTRA_KINDS, Key, VolumeId
 from ..scan import Scan
 from .index import RecordIndex
@@ -84,6 +86,23 @@ class WorkingVolume:
     @property
     def lacks_end(self) -> bool:
         return not self.scan.ended if self.imported and self.scan else self.end is None
+
+    @property
+    def sweeps_missing(self) -> list[int] | None:
+        """Those that are absent or short. None if neither its radials nor its scan pattern can tell."""
+        scan = self.scan
+        if scan is None or not (scan.has_unread or scan.spoilt):
+            return scan.lacking() if scan else None
+        if scan.is_irregular or not scan.planned:
+            return None
+        lacking = {*self.holes, *scan.spoilt}
+        planned = {sweep: scan.planned_records(sweep) for sweep in range(1, len(scan.planned) + 1)}
+        unknown_from = self.index.highest + 1 if self.end is None else math.inf
+        return [sweep for sweep, held in planned.items() if any(n in lacking or n >= unknown_from for n in held)]
+
+    @property
+    def health(self) -> Health | None:
+        return self.scan.health if self.scan else None
 
     @property
     def lacks_excused_start(self) -> bool:

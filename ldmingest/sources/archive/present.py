@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from ...errors import Error
-from ...level2.files import scan_pattern_in
+from ...level2.files import read_start_of
 from ...level2.keys import VolumeId
 from ...level2.records import header_in_name
 from ...level2.salvage import CheckedFile, check_file
@@ -82,7 +82,9 @@ def find_unlisted(folder: Path, layout: Layout, query: Query) -> list[tuple[Arch
         paths = {stamp: path for day in days for stamp, path in _volumes_of(folder, layout, site, day)}
         for shortlist in query.shortlists(ArchivedVolume(site, stamp, copies={"": []}) for stamp in sorted(paths)):
             candidates = ((volume, paths[volume.stamp]) for volume in shortlist)
-            fitting = (each for each in candidates if not query.patterns or scan_pattern_in(each[1]) in query.patterns)
+            fitting = (
+                each for each in candidates if not query.patterns or read_start_of(each[1]).pattern in query.patterns
+            )
             found += islice((each for each in fitting if _whole_file(each[1])), 1)
         if found and query.near:
             break

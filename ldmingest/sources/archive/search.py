@@ -14,7 +14,7 @@ from typing import Self, TypeVar
 from ...config.sections import Archive
 from ...errors import Error
 from ...level2.keys import SITE
-from ...level2.salvage import HEAD_WITH_PATTERN, scan_pattern_of
+from ...level2.salvage import HEAD_WITH_PATTERN, read_start
 from ...level2.stations import is_known_site
 from ...runtime.threads import in_thread
 from ...runtime.units import say_count, say_duration, say_time
@@ -187,7 +187,7 @@ class Search:
     async def _scan_pattern(self, listed: ListedObject) -> int | None:
         for size in _HEAD_SIZES if listed.size else ():
             head = await retry_request(partial(self.bucket.read_part, listed, 0, size))
-            if pattern := await in_thread("archive", scan_pattern_of, head):
+            if pattern := (await in_thread("archive", read_start, head)).pattern:
                 return pattern
         return None
 

@@ -9,7 +9,7 @@ from ...ingest.intake import Intake
 from ...ingest.stats import SourceStats
 from ...ldm.feedtypes import NEXRAD2
 from ...ldm.product import Info, Product
-from ...level2.keys import Key, Kind, chunk_name, parse_chunk_name
+from ...level2.keys import SITE, Key, Kind, chunk_name, parse_chunk_name
 from ...level2.records import FramingError, parse_header
 from ...runtime.log import log
 from ..s3 import Absent, BucketError, BucketListing, PublicBucket, Unavailable
@@ -28,6 +28,11 @@ class ChunksBucket:
         self.stats = stats
         self.s3 = PublicBucket(settings.endpoint, settings.name, "bucket", settings.request_rate(sites))
         self._max_product = max_product
+
+    async def sites(self) -> list[str]:
+        """Those that have a folder."""
+        names = (folder.rstrip("/") for folder in (await self._list("", folders=True)).folders)
+        return list(filter(SITE.fullmatch, names))
 
     async def numbers(self, site: str) -> list[int]:
         """The volume numbers that a site has folders for."""

@@ -31,6 +31,8 @@ _TRIES_IN_ORDER = 3
 @dataclass(slots=True)
 class _Followed:
     found: FoundVolume
+    #: It is left alone until the bucket has a record of it from this time on.
+    wanted_since: float = 0.0
     version: str | None = None
     fetched: set[tuple[int, Kind]] = field(default_factory=set)
     failures: Counter[int] = field(default_factory=Counter)
@@ -131,7 +133,7 @@ class Follower:
         following = await self._following(current)
         if following:
             self._previous.append(current)
-            self._current = _Followed(following)
+            self._current = _Followed(following, self._oldest_wanted())
             self._idle_polls = 0
         return following is not None
 
@@ -149,7 +151,7 @@ class Follower:
             found = FoundVolume(VolumeId(*json.loads(point.position)))
             if point.heard < oldest:
                 found = await self._jump(found, oldest) or found
-        return found and _Followed(found)
+        return found and _Followed(found, oldest)
 
     def _oldest_wanted(self) -> float:
         return time.time() - self._bucket.settings.backlog
@@ -202,6 +204,8 @@ class Follower:
             followed.found = summarise(chunks)[0]
         followed.polls += 1
         followed.has_end = any(key.kind is Kind.END for key in keys)
+        if chunks and not followed.fetched and summarise(chunks)[0].is_older_than(followed.wanted_since):
+            return False
         if known := self._engine.find((followed.id, "")):
             followed.version = known.version
         if not followed.version and followed.polls == 1 and not any(key.kind is Kind.START for key in keys):

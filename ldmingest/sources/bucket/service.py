@@ -10,10 +10,11 @@ from ...config.settings import Config
 from ...ingest.intake import Intake
 from ...level2.stations import is_known_site, suggest_site
 from ...runtime.problems import Area, Problems, Trouble
+from ...runtime.retry import Backoff, retry
 from ...runtime.service import Apply, Service, StopStep, run_afresh_on
 from ...runtime.status import NOT_IN_JSON, Metric, Report, Status
 from ...runtime.units import say_count, say_duration
-from ..s3 import SlowDown
+from ..s3 import BucketError, SlowDown
 from .chunks import ChunksBucket
 from .follower import Follower
 from .notifications import Notifications
@@ -22,6 +23,7 @@ from .sqs import require_boto3
 
 #: Notifications may name any radar, and each costs a task.
 _MAX_UNLISTED_SITES = 1000
+_POLLS_BETWEEN_LISTINGS = 20
 _SLOW_DOWN_SHOWS_FOR = 30.0
 _TOPIC = "arn:aws:sns:us-east-1:684042711724:NewNEXRADLevel2ObjectFilterable"
 
@@ -59,12 +61,9 @@ def check_bucket(config: Config) -> None:
 
 
 class Following:
-    def __init__(
-        self,
-        bucket: ChunksBucket,
-        sites: tuple[str, ...],
-    ) -> None:
-        """With no sites, it follows each radar from its first notification on."""
+    def __init__(self, bucket: ChunksBucket, sites: tuple[str, ...], *, lists_sites: bool) -> None:
+        """With no sites, it follows each radar from its first notification on, or from when a listing shows it."""
+        self._lists_sites = lists_sites
         url = bucket.settings.queue_url
         self.followers: dict[str, Follower] = {}
         self.notifications = Notifications(bucket, url, self._follower_of) if url else None
@@ -76,8 +75,20 @@ class Following:
         async with self._workers:
             for site in self._sites:
                 self._add(site)
+            if self._lists_sites:
+                self._workers.create_task(self._keep_listing())
             if self.notifications:
                 await self.notifications.run()
+
+    async def _keep_listing(self) -> None:
+        while True:
+            for site in await retry(self._bucket.sites, BucketError, Backoff(1, 60)):
+                self._follower_of(site)
+            await asyncio.sleep(_POLLS_BETWEEN_LISTINGS * self._bucket.settings.poll_interval)
+
+    def unknown_sites(self) -> list[str]:
+        """Of those that were named. A folder that a listing shows may well be empty."""
+        return [site for site in self._sites if site in self.followers and self.followers[site].is_unknown]
 
     def seconds_behind(self) -> dict[str, float]:
         now = time.monotonic()
@@ -137,7 +148,7 @@ class BucketSource(Service[Config]):
         if earlier:
             bucket.s3.requests = earlier.s3.requests
         self._bucket = bucket
-        self._following = Following(bucket, config.sites) if is_source else None
+        self._following = Following(bucket, config.sites, lists_sites=config.names_all_sites) if is_source else None
         problems = BucketProblems(self._problems, bucket, self._following)
         try:
             async with asyncio.TaskGroup() as tasks:
@@ -192,7 +203,7 @@ class BucketProblems:
             yield from self._lag(following, is_slowed)
         if following:
             yield from _queue_troubles(following, self._bucket.settings.max_lag)
-            yield from (_unknown(site) for site, follower in following.followers.items() if follower.is_unknown)
+            yield from map(_unknown, following.unknown_sites())
 
     def _lag(self, following: Following, is_slowed: bool) -> Iterator[Trouble]:
         settings = self._bucket.settings

@@ -3,10 +3,11 @@
 import json
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from enum import StrEnum
 from itertools import count
 from typing import NamedTuple
 
-from ..events import VOLUME_KINDS, Event, EventKind, FileEvent
+from ..events import VOLUME_KINDS, Event, EventFilter, EventKind, FileEvent
 from .database import Database, Transaction
 
 _TRIM_STEP = 5000
@@ -25,6 +26,14 @@ UNDELIVERED = """
 """
 
 
+class Stay(StrEnum):
+    """For how long a guest's cursor stays after the guest has left. It is kept among the cursor's settings."""
+
+    UNTIL_DELIVERED = "until delivered"
+    FOR_GOOD = "for good"
+    NOT_AT_ALL = "not at all"
+
+
 class OutboxConsumer(NamedTuple):
     """An output, as the outbox sees it."""
 
@@ -35,6 +44,9 @@ class OutboxConsumer(NamedTuple):
     reads: frozenset[str]
     #: A digest of each setting.
     settings: frozenset[str] = frozenset()
+    #: The sweeps for whose sake records are to be read.
+    asks: EventFilter | None = None
+    stay: Stay = Stay.UNTIL_DELIVERED
 
 
 class OutboxCursor(NamedTuple):
@@ -83,24 +95,39 @@ class Outbox:
         if not consumers:
             return cursors
         with self._database.write() as transaction:
+            # One that was killed has left it.
+            _remove_cursors(
+                transaction, [c.name for c, saved in _known_cursors(transaction).items() if Stay.NOT_AT_ALL in saved]
+            )
             known = _known_cursors(transaction)
             for consumer in consumers:
                 same = (each for each in known if each not in cursors and _is_same(transaction, consumer, each, known))
                 if (cursor := next(same, None)) is None:
                     cursor = _new_cursor(consumer, [*known, *cursors], transaction.execute(_NEWEST).fetchone()[0])
-                    _add_cursor(transaction, consumer._replace(settings=consumer.settings | {_GUEST}), cursor)
+                    settings = consumer.settings | {_GUEST, consumer.stay}
+                    _add_cursor(transaction, consumer._replace(settings=settings), cursor)
+                elif consumer.stay is Stay.FOR_GOOD:
+                    transaction.execute(
+                        "UPDATE subscriptions SET asks = ? WHERE output = ?", (_asks(consumer), cursor.name)
+                    )
                 cursors.append(cursor)
         return cursors
 
     def leave(self, names: Collection[str]) -> None:
-        """Remove those of these cursors that a guest added, and that have nothing left to deliver."""
+        """Remove those of these cursors that a guest added, and that are not to stay."""
         with self._database.write() as transaction:
             waiting = {name for (name,) in transaction.execute(f"SELECT DISTINCT output {UNDELIVERED}")}
-            for cursor, settings in _known_cursors(transaction).items():
-                if _GUEST in settings and cursor.name in names and cursor.name not in waiting:
-                    transaction.execute("DELETE FROM cursors WHERE output = ?", (cursor.name,))
-                    transaction.execute("DELETE FROM subscriptions WHERE output = ?", (cursor.name,))
-            _forget_unwanted(transaction)
+            added = {
+                c.name: saved for c, saved in _known_cursors(transaction).items() if _GUEST in saved and c.name in names
+            }
+            staying = {name for name in added if Stay.FOR_GOOD in added[name]}
+            staying |= {name for name in added if name in waiting and Stay.NOT_AT_ALL not in added[name]}
+            _remove_cursors(transaction, added.keys() - staying)
+
+    def asked_sweeps(self) -> list[EventFilter]:
+        """By all outputs that have a cursor."""
+        saved = (json.loads(asks) for (asks,) in self._database.read("SELECT DISTINCT asks FROM subscriptions") if asks)
+        return [EventFilter(tuple(sites), *rest) for sites, *rest in saved]
 
     def wanted_kinds(self) -> set[str]:
         """By all outputs that have a cursor. Format 1 did not note them, so its outputs may want any file."""
@@ -123,9 +150,15 @@ class Outbox:
         found = self._database.read(query, (after, through, *kinds, output, limit))
         return [(sequence, Event.from_json(body)) for sequence, body in found]
 
-    def count(self, output: str, after: int, through: int, kinds: Collection[str]) -> int:
+    def count(self, output: str, after: int, through: int, kinds: Collection[str], wanted: EventFilter) -> int:
         query = f"SELECT count(*) FROM outbox WHERE {_waiting(kinds)}"
-        return int(self._database.read(query, (after, through, *kinds, output))[0][0])
+        parameters = [after, through, *kinds, output]
+        if wanted.sites:
+            query += " AND json_extract(body, '$.volume[0]') IN (SELECT value FROM json_each(?))"
+            parameters.append(json.dumps(wanted.sites))
+        if wanted.lowest:
+            query += " AND (kind != 'sweep' OR json_extract(body, '$.is_lowest'))"
+        return int(self._database.read(query, parameters)[0][0])
 
     def holds(self, sequence: int) -> bool:
         return bool(self._database.read("SELECT 1 FROM outbox WHERE sequence = ?", (sequence,)))
@@ -226,8 +259,18 @@ def _as_known(saved: Iterable[tuple[str, int, str | None]]) -> dict[OutboxCursor
 def _add_cursor(transaction: Transaction, consumer: OutboxConsumer, cursor: OutboxCursor) -> None:
     settings = json.dumps([consumer.identity, *sorted(consumer.settings)])
     transaction.execute("INSERT INTO cursors VALUES (?, ?, ?)", (*cursor, settings))
-    wanted = [(kind, cursor.name, kind in consumer.reads) for kind in consumer.kinds]
-    transaction.executemany("INSERT INTO subscriptions VALUES (?, ?, ?)", wanted)
+    wanted = [(kind, cursor.name, kind in consumer.reads, _asks(consumer)) for kind in consumer.kinds]
+    transaction.executemany("INSERT INTO subscriptions VALUES (?, ?, ?, ?)", wanted)
+
+
+def _asks(consumer: OutboxConsumer) -> str | None:
+    return json.dumps(consumer.asks) if consumer.asks else None
+
+
+def _remove_cursors(transaction: Transaction, names: Collection[str]) -> None:
+    for table in ("cursors", "subscriptions"):
+        transaction.executemany(f"DELETE FROM {table} WHERE output = ?", [(name,) for name in names])
+    _forget_unwanted(transaction)
 
 
 def _new_cursor(consumer: OutboxConsumer, others: Iterable[OutboxCursor], newest: int) -> OutboxCursor:

@@ -84,7 +84,7 @@ class Row(NamedTuple):
             unwritten=volume.unwritten,
             first_arrival=volume.first_arrival,
             last_arrival=volume.last_arrival,
-            scan=volume.scan.to_json() if volume.scan else None,
+            scan=volume.scan.to_json(is_brief=volume.stage is Stage.WHOLE) if volume.scan else None,
             records=volume.index.pack(),
             sources=json.dumps(volume.sources) if volume.sources else None,
             imported=volume.imported,
@@ -122,7 +122,7 @@ class Row(NamedTuple):
         if self.file_kind:
             return ExtraEvent(EventKind.EXTRA, *file, self.file_kind)
         volume = self.volume()
-        event = VolumeEvent(EventKind(str(self.outcome)), *file, len(volume.index))
+        event = VolumeEvent(EventKind(str(self.outcome)), *file, len(volume.index), health=volume.health)
         return event.with_holes_of(volume) if self.outcome is Outcome.PARTIAL else event
 
 
@@ -292,6 +292,11 @@ class Ledger:
     def resume_point(self, source: str) -> ResumePoint | None:
         found = self.database.read("SELECT position, heard FROM resume WHERE source = ?", (source,))
         return ResumePoint(*found[0]) if found else None
+
+    def last_heard(self) -> float | None:
+        """When the last of the resume points was saved."""
+        heard: float | None = self.database.read("SELECT max(heard) FROM resume")[0][0]
+        return heard
 
     def mount_point(self, data_dir: str) -> str | None:
         """Where the data directory's file system was mounted when we last saw it."""

@@ -80,7 +80,7 @@ class Gallery:
         now = time.monotonic()
         if isinstance(answer, Picture):
             settled = answer.sweep if answer.is_settled else before.settled_sweep if before else 0
-            entry = _Entry(state, answer, settled, answer.is_settled and (answer.is_last or not order.newest), now)
+            entry = _Entry(state, answer, settled, answer.is_settled and not (answer.later and order.newest), now)
         elif answer.reason is Reason.GONE:
             return
         elif answer.reason is Reason.NO_SWEEP and before and isinstance(before.answer, Picture):

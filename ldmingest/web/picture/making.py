@@ -41,7 +41,9 @@ def make_picture(order: Order, data: bytes, spent: int = 0) -> Picture | NoPictu
             volume = LazyVolume([memoryview(data)[offset : offset + size] for offset, size in order.records], budget)
         else:
             volume = LazyVolume.of_file(data, budget)
-        sweep = find_lowest_sweep(volume, newest=order.newest, is_growing=order.is_growing, after=order.after_sweep)
+        sweep = find_lowest_sweep(
+            volume, newest=order.newest, is_growing=order.is_growing, after=order.after_sweep, only=order.sweep
+        )
     except TooLarge as error:
         return NoPicture(Reason.UNREADABLE, str(error))
     if sweep is None:
@@ -56,7 +58,7 @@ def make_picture(order: Order, data: bytes, spent: int = 0) -> Picture | NoPictu
         f"{sweep.time:%Y-%m-%dT%H:%M:%S}Z",
         has_holes=not sweep.is_whole,
         is_settled=sweep.is_whole and sweep.number in sweep.lowest,
-        is_last=sweep.number == sweep.lowest[-1],
+        later=tuple(number for number in sweep.lowest if number > sweep.number),
     )
 
 

@@ -34,6 +34,8 @@ class Order:
     #: The asker has a picture of this sweep, and wants only a later one.
     after_sweep: int = 0
     simulated: bool = False
+    #: The number of one of the lowest sweeps, if it is that one alone which is wanted.
+    sweep: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,8 +48,8 @@ class Picture:
     has_holes: bool
     #: No further record can change the picture of this sweep.
     is_settled: bool
-    #: The scan pattern does not come back to this angle.
-    is_last: bool
+    #: The sweeps in which the scan pattern comes back to this angle.
+    later: tuple[int, ...]
 
 
 class Reason(StrEnum):

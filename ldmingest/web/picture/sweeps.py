@@ -8,8 +8,12 @@ from statistics import median
 from ...level2.frames import RADIALS_PER_RECORD
 from ...level2.messages import PlannedCut
 from ...level2.records import nexrad_time
+from ...level2.scan import SAME_ANGLE
 from .radials import Radial
 from .volume import LazyVolume
+
+#: A waveform.
+_FOR_VELOCITY = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,16 +38,16 @@ class SweepRadials:
 
 
 def find_lowest_sweep(
-    volume: LazyVolume, *, newest: bool = False, is_growing: bool = False, after: int = 0
+    volume: LazyVolume, *, newest: bool = False, is_growing: bool = False, after: int = 0, only: int = 0
 ) -> SweepRadials | None:
     """A volume that has lost all of its lowest sweep gives the first sweep that it has."""
     cuts = volume.planned_cuts()
     lowest = _lowest_sweeps(cuts)
     for number in reversed(lowest) if newest else lowest:
-        sweep = _read_sweep(volume, number, cuts) if number > after else None
+        sweep = _read_sweep(volume, number, cuts) if number > after and only in (0, number) else None
         if sweep and sweep.has_reflectivity and (sweep.is_over or not is_growing):
             return sweep
-    if after:
+    if after or only:
         return None
     first = next((radial for radial in volume if radial.gates), None) or next(iter(volume), None)
     sweep = _read_sweep(volume, first.sweep, cuts) if first else None
@@ -51,11 +55,12 @@ def find_lowest_sweep(
 
 
 def _lowest_sweeps(cuts: list[PlannedCut]) -> list[int]:
-    """A low angle is scanned twice in a row. The first pass is the one made for reflectivity."""
+    """A low angle may be scanned twice in a row, and the pass for velocity then adds nothing to the picture."""
     if not cuts:
         return [1]
-    first = min(cuts, key=lambda cut: cut.angle)
-    return [number for number, cut in enumerate(cuts, 1) if (cut.angle, cut.waveform) == (first.angle, first.waveform)]
+    lowest = min(cut.angle for cut in cuts)
+    numbers = [number for number, cut in enumerate(cuts, 1) if cut.angle <= lowest + SAME_ANGLE]
+    return [n for n in numbers if not (cuts[n - 1].waveform == _FOR_VELOCITY and n - 1 in numbers)]
 
 
 def _read_sweep(volume: LazyVolume, number: int, cuts: list[PlannedCut]) -> SweepRadials | None:

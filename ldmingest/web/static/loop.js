@@ -1,11 +1,11 @@
-// The loop of a radar's last volumes.
+// The loop of the lowest sweeps of a radar's last volumes.
 
 import { byId, element, encodePath, show } from "./dom.js";
 import { fetchPicture } from "./pictures.js";
 import { hasFile } from "./story.js";
 import { hourAndMinute, timeOfDay } from "./words.js";
 
-const FRAMES = 10;
+const VOLUMES = 10;
 const FRAME_MILLISECONDS = 350;
 // The loop rests this many frames' time on the newest.
 const REST = 4;
@@ -14,19 +14,26 @@ const RETRY_MILLISECONDS = 5000;
 /** @param {Volume} volume */
 export const hasPicture = (volume) => hasFile(volume) || volume.outcome === "open";
 
+/**
+ * Sweep 0 stands for a volume's first lowest sweep, whose picture says which others there are.
+ * @typedef {{volume: Volume, sweep: number}} Frame
+ */
+/** @param {Frame} frame */
+const addressOf = ({ volume, sweep }) => `quicklook/${encodePath(volume.path ?? "")}.png${sweep ? `?sweep=${sweep}` : ""}`;
+
 export class Loop {
   /** @param {() => void} onPlay */
   constructor(onPlay) {
     /** @type {Volume[]} */
     this.volumes = [];
     /**
-     * By path: the answer, and how many records the volume had when it was asked for.
-     * @type {Map<Volume["path"] | undefined, {image?: HTMLImageElement, status?: number, reason?: string, records: number, at: number}>}
+     * By address: the answer, and how many records the volume had when it was asked for.
+     * @type {Map<string, {image?: HTMLImageElement, time?: string | null, later?: number[], status?: number, reason?: string, records: number, at: number}>}
      */
     this.pictures = new Map();
     /**
-     * The volume at which the loop stands still, if it does.
-     * @type {Volume | null | undefined}
+     * The frame at which the loop stands still, if it does.
+     * @type {Frame | null | undefined}
      */
     this.held = null;
     this.isPlaying = !matchMedia("(prefers-reduced-motion: reduce)").matches;
@@ -43,8 +50,14 @@ export class Loop {
     this.draw();
   }
 
+  /** @param {Volume} volume @returns {Frame[]} */
+  framesOf(volume) {
+    const later = this.pictures.get(addressOf({ volume, sweep: 0 }))?.later ?? [];
+    return [0, ...later].map((sweep) => ({ volume, sweep }));
+  }
+
   get frames() {
-    return this.volumes.filter((volume) => this.pictures.get(volume.path)?.image);
+    return this.volumes.flatMap((volume) => this.framesOf(volume)).filter((frame) => this.pictures.get(addressOf(frame))?.image);
   }
 
   get current() {
@@ -54,16 +67,18 @@ export class Loop {
 
   /** @param {Volume[]} volumes */
   use(volumes) {
-    this.volumes = volumes.filter(hasPicture).slice(-FRAMES);
-    this.held &&= volumes.find(({ time, number }) => time === this.held?.time && number === this.held.number);
+    const { held } = this;
+    this.volumes = volumes.filter(hasPicture).slice(-VOLUMES);
+    const volume = volumes.find(({ time, number }) => time === held?.volume.time && number === held.volume.number);
+    this.held = held && volume && { volume, sweep: held.sweep };
     this.isInformed = true;
     this.load();
   }
 
-  /** @param {Volume | undefined} volume */
-  hold(volume) {
+  /** @param {Frame | undefined} frame */
+  hold(frame) {
     this.isPlaying = false;
-    this.held = volume;
+    this.held = frame;
     this.draw();
     this.load();
   }
@@ -74,11 +89,11 @@ export class Loop {
     this.draw();
   }
 
-  /** @param {Volume} volume */
-  isWanted(volume) {
-    const known = this.pictures.get(volume.path);
-    if (!known) return hasPicture(volume);
-    const mayDiffer = known.records !== volume.records || known.status === 0 || known.status === 503;
+  /** @param {Frame} frame */
+  isWanted(frame) {
+    const known = this.pictures.get(addressOf(frame));
+    if (!known) return hasPicture(frame.volume);
+    const mayDiffer = known.records !== frame.volume.records || known.status === 0 || known.status === 503;
     return mayDiffer && performance.now() - known.at > RETRY_MILLISECONDS;
   }
 
@@ -86,45 +101,48 @@ export class Loop {
   async load() {
     if (this.isLoading) return;
     this.isLoading = true;
-    const kept = () => [...this.volumes, this.held].filter((each) => !!each).filter((each) => each.outcome !== "lost");
-    for (let volume; this.timer && (volume = kept().findLast((each) => this.isWanted(each))); ) {
-      const { path, records } = volume;
-      const { source, status, reason } = await fetchPicture(`quicklook/${encodePath(path)}.png`);
-      const alt = `Reflectivity at ${volume.site}, ${hourAndMinute(volume.time)}`;
+    const kept = () =>
+      [...this.volumes.flatMap((volume) => this.framesOf(volume)), ...(this.held ? [this.held] : [])].filter(({ volume }) => volume.outcome !== "lost");
+    for (let frame; this.timer && (frame = kept().findLast((each) => this.isWanted(each))); ) {
+      const address = addressOf(frame);
+      const { site, records } = frame.volume;
+      const { source, time, later, status, reason } = await fetchPicture(address);
+      const alt = `Reflectivity at ${site}, ${hourAndMinute(time ?? frame.volume.time)}`;
       const image = source ? element("img", { src: source, alt }) : undefined;
       await image?.decode().catch(() => {});
-      this.forget(path);
-      this.pictures.set(path, { image, status, reason, records, at: performance.now() });
+      this.forget(address);
+      this.pictures.set(address, { image, time, later, status, reason, records, at: performance.now() });
       if (this.timer) this.draw();
     }
-    /** @type {Set<unknown>} */
-    const paths = new Set(this.timer ? kept().map((volume) => volume.path) : []);
-    for (const path of this.pictures.keys()) if (!paths.has(path)) this.forget(path);
+    const addresses = new Set(this.timer ? kept().map(addressOf) : []);
+    for (const address of this.pictures.keys()) if (!addresses.has(address)) this.forget(address);
     this.isLoading = false;
     if (this.timer) this.draw();
   }
 
-  /** @param {Volume["path"] | undefined} path */
-  forget(path) {
-    const image = this.pictures.get(path)?.image;
+  /** @param {string} address */
+  forget(address) {
+    const image = this.pictures.get(address)?.image;
     if (image) URL.revokeObjectURL(image.src);
-    this.pictures.delete(path);
+    this.pictures.delete(address);
   }
 
   draw() {
     const { current, frames } = this;
-    const known = this.pictures.get((current ?? this.volumes.at(-1))?.path);
-    const isComing = !this.isInformed || (current ? hasPicture(current) : this.volumes.length > 0);
-    const excuse = current?.outcome === "lost" ? "Nothing came of this volume." : "There is no file to draw.";
+    const volume = current?.volume ?? this.volumes.at(-1);
+    const address = volume && addressOf({ volume, sweep: current?.sweep ?? 0 });
+    const known = address ? this.pictures.get(address) : undefined;
+    const isComing = !this.isInformed || (volume && hasPicture(volume));
+    const excuse = volume?.outcome === "lost" ? "Nothing came of this volume." : "There is no file to draw.";
     const content = known?.image ?? element("span", {}, known?.reason ?? (isComing ? "Drawing…" : excuse));
     if (byId("loop-screen").firstChild !== content) byId("loop-screen").replaceChildren(content);
-    const place = frames.findIndex((frame) => frame.path === current?.path);
+    const place = frames.findIndex((frame) => addressOf(frame) === address);
     const position = byId("loop-position");
     position.max = String(Math.max(0, frames.length - 1));
     position.disabled = frames.length < 2;
     position.valueAsNumber = Math.max(0, place);
     show(byId("loop-play"), this.isPlaying ? "Pause" : "Play");
-    show(byId("loop-label"), current && timeOfDay(current.time), place >= 0 && ` · ${place + 1} of ${frames.length}`);
+    show(byId("loop-label"), current && timeOfDay(known?.time ?? current.volume.time), place >= 0 && ` · ${place + 1} of ${frames.length}`);
   }
 
   close() {

@@ -137,7 +137,7 @@ function marker(radar, labelOffset) {
   const look = lookOf(radar);
   show(
     node,
-    shape("title", {}, `${site}, ${placeOf(radar)}: ${radar.remark || LOOKS[look].name}`),
+    shape("title", {}, `${site}, ${placeOf(radar)}: ${radar.remark || radar.health?.concern || LOOKS[look].name}`),
     shape("circle", { r: 13 }),
     shape("path", { class: `is-${look}`, d: LOOKS[look].path }),
     labelOffset && shape("text", { y: labelOffset }, site),

@@ -31,7 +31,9 @@ export async function fetchPicture(url, knownTag) {
     if (!response.ok) return { status: response.status, reason: (await response.text()).trim() };
     const tag = response.headers.get("ETag");
     const picture = await response.blob();
-    return tag && tag === knownTag ? { tag } : { tag, source: URL.createObjectURL(picture) };
+    if (tag && tag === knownTag) return { tag };
+    const later = response.headers.get("X-Later-Sweeps")?.split(",").filter(Boolean).map(Number);
+    return { tag, source: URL.createObjectURL(picture), time: response.headers.get("X-Sweep-Time"), later };
   } catch {
     return { status: 0, reason: "ldmingest does not answer" };
   }

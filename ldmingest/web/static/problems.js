@@ -50,7 +50,7 @@ const figure = (name, value, tone, note) =>
 
 /** @param {RunningStatus} status */
 function radarFigures({ radars, volumes, lost }) {
-  const current = radars.filter((radar) => radar.volume && ["ok", "waiting"].includes(lookOf(radar))).length;
+  const current = radars.filter((radar) => radar.volume && ["ok", "ailing", "waiting"].includes(lookOf(radar))).length;
   return [
     figure("Radars current", current, "", `of ${number(radars.length)}`),
     figure("Whole volumes", volumes.complete, "", "since start"),

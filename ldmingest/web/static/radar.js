@@ -50,6 +50,7 @@ class RadarView {
       radar.simulated && element("span", "simulated", "Simulated"),
       radar.remark && element("b", radar.troubled ? "bad" : "warn", radar.remark),
       element("span", {}, [patternOf(radar), dataAge(radar, status.time)].filter(Boolean).join(" · ")),
+      radar.health && element("span", radar.health.concern ? "health warn" : "health", `The radar reports: ${radar.health.summary}`),
     );
   }
 
@@ -63,7 +64,7 @@ class RadarView {
   /** @param {Volume} [volume] */
   choose(volume) {
     this.chosen = volume ? keyOf(volume) : "";
-    if (volume) this.loop.hold(volume);
+    if (volume) this.loop.hold({ volume, sweep: 0 });
     this.showHistory();
   }
 

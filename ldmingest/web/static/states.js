@@ -6,6 +6,7 @@ import { duration } from "./words.js";
 /** @type {Record<Look, {name: string, path: string}>} */
 export const LOOKS = {
   ok: { name: "ok", path: "M-5.5 0a5.5 5.5 0 1 0 11 0a5.5 5.5 0 1 0-11 0" },
+  ailing: { name: "radar reports a fault", path: "M-2.2-6.5h4.4v4.3h4.3v4.4h-4.3v4.3h-4.4v-4.3h-4.3v-4.4h4.3z" },
   old: { name: "old data", path: "M-5-5h10v10h-10z" },
   waiting: { name: "waiting", path: "M0-7.5 7.5 0 0 7.5-7.5 0z" },
   missing: { name: "missing data", path: "M0-9 9 7h-18z" },
@@ -16,10 +17,13 @@ export const LOOKS = {
 export const hasOldData = (radar) => radar.data_state === "old" || radar.data_state === "ahead";
 
 /**
- * A radar whose records arrive well is still not current if they were scanned long ago.
- * @param {Radar} radar
+ * A radar whose records arrive well is still not current if they were scanned long ago, nor well if it says otherwise.
+ * @param {Radar} radar @returns {Look}
  */
-export const lookOf = (radar) => (!radar.troubled && hasOldData(radar) ? "old" : radar.state);
+export function lookOf(radar) {
+  if (!radar.troubled && hasOldData(radar)) return "old";
+  return radar.state === "ok" && radar.health?.concern ? "ailing" : radar.state;
+}
 
 /** @param {Radar} radar @param {number} now */
 export function dataAge(radar, now) {

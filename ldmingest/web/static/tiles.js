@@ -25,7 +25,8 @@ class Tile {
     const look = lookOf(radar);
     const age = dataAge(radar, time);
     this.screen.follow(radar, pictures.available);
-    const signature = JSON.stringify([look, age, radar.data_state, radar.remark, radar.scan_pattern, radar.volume]);
+    const concern = radar.health?.concern;
+    const signature = JSON.stringify([look, age, radar.data_state, radar.remark, concern, radar.scan_pattern, radar.volume]);
     if (signature === this.signature) return;
     this.signature = signature;
     this.node.className = `radar card ${look}`;
@@ -36,6 +37,7 @@ class Tile {
       element("p", { class: "place quiet", title: placeOf(radar) }, placeOf(radar)),
       strip(radar.volume, this.records),
       element("p", hasOldData(radar) ? "age warn" : "age quiet", age, radar.simulated && element("span", "simulated", "Simulated")),
+      concern && element("p", "health warn", `Radar: ${concern}`),
       radar.remark && element("p", `remark ${radar.troubled ? "bad" : "warn"}`, radar.remark),
     );
   }

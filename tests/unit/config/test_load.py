@@ -59,7 +59,7 @@ def test_flags_beat_the_environment_which_beats_the_file(tmp_path):
         ("[bucket]", "1: the bucket as a source needs a list of radars"),
         ('[[command]]\nrun = "decode {path}"', "2: run: must be a list"),
         ('[[command]]\nrun = ["decode", "--in={path}"]', "whole argument"),
-        ('[[command]]\nrun = ["x"]\non = ["sweep"]', '3: sweep events need verify = "full"'),
+        ('[[command]]\nrun = ["x"]\nlowest = true', "lowest and partial_sweeps choose among sweeps"),
         ('[[s3]]\nbucket = "abc"\nendpoint = "http://me:secret@host"', "3: endpoint: must be"),
     ],
 )

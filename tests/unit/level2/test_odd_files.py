@@ -12,7 +12,7 @@ from ldmingest.level2 import salvage
 from ldmingest.level2.files import read_files
 from ldmingest.level2.inspection import inspect
 from ldmingest.level2.records import frame_record, header_in_name, split_records
-from ldmingest.level2.salvage import check_file, scan_pattern_of
+from ldmingest.level2.salvage import check_file, read_start
 from tests.support.paths import DATA
 from tests.support.radar import content, simulated
 
@@ -162,7 +162,7 @@ def test_a_real_volume_is_judged_by_its_ends_and_any_missing_record_is_still_see
     monkeypatch.setattr(salvage, "read_through", lambda *_: 1 / 0)
     for file in real_volumes:
         records = records_of(data := file.read_bytes())
-        assert check_file(data, is_vouched_for=True).scan.pattern == scan_pattern_of(data[: 16 << 10]) is not None
+        assert check_file(data, is_vouched_for=True).scan.pattern == read_start(data[: 16 << 10]).pattern is not None
         for place in range(1, len(records)):
             with pytest.raises(ZeroDivisionError):
                 check_file(b"".join(records[:place] + records[place + 1 :]), is_vouched_for=True)

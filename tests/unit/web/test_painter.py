@@ -20,7 +20,7 @@ def answer(order):
         os.kill(os.getpid(), 9)
     if order.path == "hangs":
         time.sleep(600)
-    return Picture(bytes(100_000), order.after_sweep + 1, 0.5, str(os.getpid()), False, True, order.after_sweep == 1)
+    return Picture(bytes(100_000), order.after_sweep + 1, 0.5, str(os.getpid()), False, True, (2,)[order.after_sweep :])
 
 def forbidden(*_):  # as under the shipped systemd unit
     raise PermissionError

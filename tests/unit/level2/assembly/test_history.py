@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from ldmingest.level2.files import scan_pattern_in
+from ldmingest.level2.files import read_start_of
 from ldmingest.level2.inspection import inspect
 from ldmingest.store import history
 from ldmingest.store.events import say_lacking
@@ -28,7 +28,7 @@ def test_the_scan_pattern_is_read_from_the_first_record(tmp_path):
     data = content(simulated())
     (tmp_path / "volume").write_bytes(data)
     (tmp_path / "other").write_bytes(b"something else")
-    patterns = [scan_pattern_in(str(tmp_path / name)) for name in ("volume", "other", "absent")]
+    patterns = [read_start_of(tmp_path / name).pattern for name in ("volume", "other", "absent")]
     assert patterns == [inspect(data).scan_pattern or "a pattern", None, None]
 
 

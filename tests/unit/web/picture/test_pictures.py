@@ -17,7 +17,7 @@ from ldmingest.web.picture.radials import Gates, Radial
 from ldmingest.web.picture.raster import draw_disc, reflectivity
 from ldmingest.web.picture.sweeps import SweepRadials, find_lowest_sweep
 from ldmingest.web.picture.volume import LazyVolume
-from tests.support.radar import content, simulated
+from tests.support.radar import content, repeating, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
 
@@ -72,6 +72,12 @@ def test_the_newest_lowest_sweep_may_lie_in_the_middle_of_a_volume(real_volumes)
     assert newest(records[:20] + records[21:60]) == (11, True)
     assert newest(records[:54] + records[55:56]) == (11, False)
     assert find_lowest_sweep(LazyVolume(records)).number == 1
+
+
+def test_every_return_of_an_airport_radar_is_followed_though_its_waveform_differs():
+    data = content(repeating("TORD", cuts=((0.5, 1), (0.5, 3), (1.0, 3), (0.5, 3), (6.0, 3), (0.5, 3))))
+    assert make_picture(Order("", Size.THUMBNAIL), data).later == (2, 4, 6)
+    assert find_lowest_sweep(LazyVolume.of_file(data), newest=True).number == 6
 
 
 def test_north_is_up_east_is_right_and_ranges_are_true():
