@@ -1,3 +1,4 @@
+import contextlib
 import os
 import shutil
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from .support.archive import archive  # noqa: F401 - a fixture
+from .support.buckets import FakeBucket
 from .support.faults import Faults
 from .support.node import whole_node  # noqa: F401 - a fixture
 from .support.processes import Launcher
@@ -79,3 +81,16 @@ def upstream(upstreams):
 @pytest.fixture
 def faults(tmp_path):
     return Faults(tmp_path)
+
+
+@pytest.fixture
+def bucket():
+    with contextlib.closing(FakeBucket()) as made:
+        yield made
+
+
+@pytest.fixture
+def in_own_folder(tmp_path, monkeypatch):
+    """For a test that calls the Python API in its own process."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("no_proxy", "*")

@@ -4,7 +4,7 @@ Each live stream connects, reconnects and resumes by itself. Only a refusal ends
 
 `live` and `past` have what users call, and `source` reads their arguments. Each kind of source has a module of async
 generators: `direct` for one LDM, `embedded` for a daemon inside the caller's program, `remote` for one that is running
-elsewhere, and `archived` for the archive. `reader` makes the caller's loop an output of the embedded daemon, `mailbox`
+elsewhere, and `archived` for the archive. `caller` makes the caller's loop an output of the embedded daemon, `mailbox`
 slows a source when the caller is slow, and `stream` lets a plain loop drive any of them. The `results` open in other
 libraries through `readers`, and may have `temporary` files.
 """

@@ -95,7 +95,7 @@ def volumes(
 
 def _items(source: Source, data_dir: str | os.PathLike[str] | None, **choices: Any) -> AsyncGenerator[Any, None]:
     from . import embedded, remote
-    from .reader import Wishes
+    from .caller import Wishes
 
     wishes = Wishes(**choices)
     is_kept = bool(data_dir)
@@ -107,7 +107,7 @@ def _items(source: Source, data_dir: str | os.PathLike[str] | None, **choices: A
         if url and not (wishes.of_sweeps or wishes.newest or wishes.resume):  # its files as they are, with their names
             return remote.volumes(remote.RemoteDaemon(url, source), folder, is_kept=is_kept, partial=wishes.partial)
         items = embedded.items(source, folder, wishes, is_kept=is_kept)
-        return in_own_thread(items) if is_kept else items
+        return in_own_thread(items) if is_kept or wishes.newest else items
 
     return in_folder(data_dir, begin)
 

@@ -53,7 +53,10 @@ def open_in_xradar(data: bytes, site: str, **options: Any) -> Any:
             latitude, longitude = _true_position(site, float(own["latitude"]), float(own["longitude"]))
             own["latitude"] = own["latitude"].copy(data=latitude)
             own["longitude"] = own["longitude"].copy(data=longitude)
-            node.dataset = own
+        if "sweep_fixed_angle" in own.variables:  # it reads one below the horizon as nearly 360 degrees
+            angle = own["sweep_fixed_angle"]
+            own["sweep_fixed_angle"] = angle.where(angle < 180, angle - 360)
+        node.dataset = own
     return tree
 
 

@@ -90,7 +90,7 @@ class RemoteDaemon:
         return response
 
     def _warn(self, error: Exception) -> None:
-        log.warning("the daemon does not answer", reason=self.url, detail=describe(error))
+        log.warning("the daemon does not answer", url=redact(self.url), detail=describe(error))
 
     async def get(
         self, name: str, start: int, take: Callable[[aiohttp.ClientResponse], Awaitable[T]], record: int = 0
@@ -195,13 +195,13 @@ class DaemonSource(Service[Config]):
     async def run(self) -> None:
         daemon = self._daemon
         intake = self._intake
-        name = f"daemon {redact(daemon.url)}"
+        name = " ".join(["daemon", redact(daemon.url), *sorted(daemon.sites)])
         stats = intake.engine.stats.source("daemon", "ldm")
         stats.connected = True
         point = await in_thread("state", intake.resume_point, name)
         if point and point.heard >= time.time() - daemon.backlog:
             daemon.place = point.position.decode()
-        async with contextlib.aclosing(_batches(daemon, past_holes=True)) as batches:
+        async with contextlib.aclosing(_batches(daemon, past_holes=True, on_partial=self._give_up)) as batches:
             async for batch in batches:
                 if daemon.place:
                     intake.pass_position((name, daemon.place.encode()))
@@ -209,8 +209,15 @@ class DaemonSource(Service[Config]):
                     await intake.gate.opened()
                     intake.deliver(Product(product_info(key, bytes(data), None, stats.name, time.time()), data), stats)
 
+    async def _give_up(self, volume: VolumeId) -> None:
+        """The daemon has waited for its holes already."""
+        await self._intake.durable()
+        self._intake.engine.give_up(volume, time.monotonic())
 
-async def _batches(daemon: RemoteDaemon, *, past_holes: bool) -> AsyncGenerator[list[Record], None]:
+
+async def _batches(
+    daemon: RemoteDaemon, *, past_holes: bool, on_partial: Callable[[VolumeId], Awaitable[None]] | None = None
+) -> AsyncGenerator[list[Record], None]:
     """Follows each radar's growing volume, and takes the rest of a volume from its file. A batch may be empty."""
     followed: dict[tuple[str, str, int], _Followed] = {}
     #: By site, the open volume that the last status showed.
@@ -237,6 +244,8 @@ async def _batches(daemon: RemoteDaemon, *, past_holes: bool) -> AsyncGenerator[
                 volume = _volume_id(event["site"], event)
                 state = state_of(volume)
                 yield [] if state.is_over else await _read_on(daemon, volume, event["path"], state, event)
+                if on_partial and name == "partial":
+                    await on_partial(volume)
             elif name == "status":
                 yield []
                 for site, live in ((radar["site"], radar["volume"]) for radar in event["radars"]):

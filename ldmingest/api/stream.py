@@ -24,9 +24,28 @@ class Stream(AsyncGenerator[T, None]):
         self._background: _Background | None = None
         self._is_closed = False
         self._changing = threading.Lock()
+        #: The thread that is in the body of a `for` loop over it.
+        self._busy_thread: int | None = None
+        #: While `async for` waits for an item.
+        self._waiting: tuple[asyncio.AbstractEventLoop, asyncio.Timeout] | None = None
 
-    def asend(self, value: None, /) -> Coroutine[Any, Any, T]:
-        return self._items.asend(value)
+    async def asend(self, value: None, /) -> T:
+        try:
+            async with asyncio.timeout(None) as wait:
+                self._waiting = (asyncio.get_running_loop(), wait)
+                if not self._is_closed:
+                    return await self._items.asend(value)
+        except TimeoutError:
+            if not wait.expired():
+                raise
+        finally:
+            self._waiting = None
+        await self._items.aclose()
+        raise StopAsyncIteration
+
+    def _end_wait(self) -> None:
+        if self._waiting and not self._waiting[1].expired():
+            self._waiting[1].reschedule(0)
 
     def athrow(self, *error: Any) -> Coroutine[Any, Any, T]:
         return self._items.athrow(*error)
@@ -42,7 +61,11 @@ class Stream(AsyncGenerator[T, None]):
                     item = next(self)
                 except StopIteration:
                     return
-                yield item
+                self._busy_thread = threading.get_ident()
+                try:
+                    yield item
+                finally:
+                    self._busy_thread = None
 
     def __next__(self) -> T:
         with self._changing:
@@ -66,10 +89,12 @@ class Stream(AsyncGenerator[T, None]):
         return item
 
     def close(self) -> None:
-        """End a stream that `for` or `next` has begun, and remove its temporary files. Any thread may call it."""
+        """End the stream, and remove its temporary files. Any thread may call it: a loop keeps the item in hand."""
         with self._changing:
             self._is_closed = True
-        if self._background:
+        if waiting := self._waiting:
+            waiting[0].call_soon_threadsafe(self._end_wait)
+        if self._background and self._busy_thread in (None, threading.get_ident()):
             self._finalizer()
 
     def __enter__(self) -> Self:

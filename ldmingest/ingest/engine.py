@@ -263,6 +263,12 @@ class Engine:
         self.search_for_losses(now - self.assembler.rules.gap_timeout)
         self.retry_parked(now)
 
+    def give_up(self, volume: VolumeId, now: float) -> None:
+        """For one whose holes are known not to fill."""
+        if found := self.assembler.open.get((volume, "")):
+            self.assembler.give_up(found, now)
+            self._note_decisions()
+
     def retry_parked(self, now: float) -> None:
         for key in self.parking.take_due(now):
             if key not in self._in_flight and (volume := self.find(key)):

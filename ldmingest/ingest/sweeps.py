@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from ..level2.assembly.volume import WorkingVolume
 from ..level2.keys import Key
 from ..level2.messages import Contents
-from ..level2.scan import SAME_ANGLE, Scan
+from ..level2.scan import MOST_RECORDS_IN_A_SWEEP, SAME_ANGLE, Scan
 from ..runtime.log import log
 from ..store.events import EventFilter, EventKind, SweepEvent, say_lacking
 
-#: Without a scan pattern to go by, a sweep up to this angle counts as the lowest.
+#: No scan pattern is still at this angle after this many sweeps, unless it has come back down to its lowest.
 _USUAL_LOWEST = 0.5
-_RECORDS_IN_A_SWEEP = 6
+_LAST_LOW_SWEEP = 6
 _MOST_RADARS = 10_000
 
 
@@ -19,8 +19,8 @@ class SweepWatch:
     def __init__(self) -> None:
         #: By who asks.
         self.filters: dict[object, Sequence[EventFilter]] = {}
-        #: For each volume with a hole: since when, and the number up to which its holes have been seen.
-        self._holes: dict[WorkingVolume, tuple[float, int]] = {}
+        #: For each volume with a hole: the times at which it was seen to reach further, and to which number.
+        self._holes: dict[WorkingVolume, list[tuple[float, int]]] = {}
         #: Of each radar's last scan pattern, for a volume that has lost its own.
         self._lowest_angles: dict[str, float] = {}
 
@@ -45,13 +45,15 @@ class SweepWatch:
         return scan.is_irregular or any(key.number in scan.planned_records(sweep) for sweep in lowest)
 
     def _is_lowest(self, volume: WorkingVolume, scan: Scan, sweep: int) -> bool:
-        if scan.cuts:
-            lowest = min(scan.cuts)
-        elif 1 in scan.sweeps:
-            lowest = scan.angle(1)
-        else:
-            lowest = self._lowest_angles.get(volume.id.site, _USUAL_LOWEST)
-        return scan.angle(sweep) <= lowest + SAME_ANGLE
+        angle = scan.angle(sweep)
+        if 0 < sweep <= len(scan.cuts):
+            return angle == min(scan.cuts)
+        if any(each.angle + SAME_ANGLE < angle for each in scan.sweeps.values()):
+            return False
+        if (known := self._lowest_angles.get(volume.id.site)) is not None:
+            return angle <= known + SAME_ANGLE
+        is_low_late = sweep > _LAST_LOW_SWEEP and angle <= _USUAL_LOWEST + SAME_ANGLE
+        return min(scan.sweeps) <= 2 or scan.is_repeat(sweep) or is_low_late
 
     def note(self, volume: WorkingVolume, number: int, contents: Contents | None) -> list[SweepEvent]:
         """A record has been stored. `contents` is None if it was not read."""
@@ -72,29 +74,32 @@ class SweepWatch:
         self._holes = {}
         for volume in volumes:
             if (scan := volume.scan) and scan.sweeps and (last := _last_due(volume)) > _reach(volume, scan):
-                since, through = earlier.get(volume, (now, last))
-                if through <= _reach(volume, scan):  # that hole has been filled, and this is another
-                    self._holes[volume] = (now, last)
-                elif now - since < wait:
-                    self._holes[volume] = (since, through)
-                else:
-                    scan.waited = through
+                marks = earlier.get(volume, [])
+                if not marks or marks[-1][1] < last:
+                    marks.append((now, last))
+                self._holes[volume] = [mark for mark in marks if now - mark[0] < wait]
+                if waited := [through for since, through in marks if now - since >= wait]:
+                    scan.waited = max(scan.waited, *waited)
                     yield volume, self._due(volume, scan)
 
     def postpone(self, seconds: float) -> None:
         """Discount time in which we were not reading."""
-        self._holes = {volume: (since + seconds, through) for volume, (since, through) in self._holes.items()}
+        for marks in self._holes.values():
+            marks[:] = [(since + seconds, through) for since, through in marks]
 
     def give_up(self, volume: WorkingVolume) -> list[SweepEvent]:
         if not (scan := volume.scan) or not scan.sweeps:
             return []
-        scan.waited = volume.end or volume.index.highest + _RECORDS_IN_A_SWEEP
+        scan.waited = volume.end or volume.index.highest + MOST_RECORDS_IN_A_SWEEP
+        if volume.end is None and self._filters_for(volume.id.site):
+            about = {"site": volume.id.site, "time": volume.id.iso_time, "last_sweep": max(scan.sweeps)}
+            log.warning("a volume lacks its end, and any later sweeps", **about, always=True)
         return self._due(volume, scan)
 
     def _due(self, volume: WorkingVolume, scan: Scan) -> list[SweepEvent]:
         reach = _reach(volume, scan)
         events = []
-        for number in sorted({*scan.sweeps, *range(1, len(scan.planned) + 1)}):
+        for number in range(1, max(*scan.sweeps, len(scan.planned)) + 1):
             sweep = scan.sweeps.get(number)
             if sweep and sweep.whole:
                 if not sweep.announced and sweep.last_record <= reach:
@@ -113,12 +118,11 @@ class SweepWatch:
         lacking = [number for number in _lacking(volume, scan, records) if number >= first_ours]
         if lacking:
             scan.passed.append(sweep)
-            is_lowest = self._is_lowest(volume, scan, sweep)
-            if any(is_lowest or not each.lowest for each in self._filters_for(volume.id.site)):
-                about = {"site": volume.id.site, "time": volume.id.iso_time, "sweep": sweep, "angle": scan.angle(sweep)}
-                log.warning(
-                    "a sweep has a hole, and is passed", **about, lacks=say_lacking(lacking, False), always=True
-                )
+            angle = scan.angle(sweep) if sweep in scan.sweeps or sweep <= len(scan.cuts) else None
+            may_be_lowest = angle is None or self._is_lowest(volume, scan, sweep)
+            if any(may_be_lowest or not each.lowest for each in self._filters_for(volume.id.site)):
+                about = {"site": volume.id.site, "time": volume.id.iso_time, "sweep": sweep, "angle": angle}
+                log.warning("a sweep has a hole", **about, lacks=say_lacking(lacking, False), always=True)
         return bool(lacking)
 
     def _event(self, volume: WorkingVolume, scan: Scan, number: int, last_record: int) -> SweepEvent:
@@ -134,6 +138,7 @@ class SweepWatch:
             sweep=number,
             angle=scan.angle(number),
             first_record=sweep.first_record,
+            read_from=_read_from(scan, number),
             started=sweep.started,
             ended=sweep.ended,
             moments=tuple(sweep.moments),
@@ -144,6 +149,13 @@ class SweepWatch:
             scan_pattern=scan.pattern,
             health=scan.health,
         )
+
+
+def _read_from(scan: Scan, sweep: int) -> int:
+    """The first record of the sweeps that lead up to this one and have all been read, or 0 if every record has."""
+    while (earlier := scan.sweeps.get(sweep - 1)) and earlier.whole:
+        sweep -= 1
+    return scan.sweeps[sweep].first_record if scan.has_unread and sweep > 1 else 0
 
 
 def _lacking(volume: WorkingVolume, scan: Scan, records: range) -> list[int]:
@@ -161,4 +173,4 @@ def _reach(volume: WorkingVolume, scan: Scan) -> int:
 def _last_due(volume: WorkingVolume) -> int:
     """The last record that should have come by now. Once the next volume has begun, that is the end of its sweep."""
     lacks_end = volume.superseded and volume.end is None
-    return volume.index.highest + _RECORDS_IN_A_SWEEP * lacks_end
+    return volume.index.highest + MOST_RECORDS_IN_A_SWEEP * lacks_end

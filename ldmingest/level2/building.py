@@ -7,7 +7,7 @@ from datetime import datetime
 from .messages import ANGLE_UNIT, COVERAGE_PATTERN, FRAME_SIZE, MESSAGE_HEADER, PADDING, PlannedCut
 from .records import nexrad_date
 
-_METADATA_FRAMES = 134
+METADATA_FRAMES = 134
 
 
 def build_message(kind: int, time: datetime, body: bytes) -> bytes:
@@ -25,4 +25,4 @@ def build_metadata(time: datetime, pattern: int, cuts: Sequence[PlannedCut], las
     )
     body = struct.pack(">HHHHBBBB10x", (22 + len(packed)) // 2, 2, pattern, len(cuts), 1, 1, 2, 2) + packed
     frames = (build_message(COVERAGE_PATTERN, time, body), last_message)
-    return bytes(FRAME_SIZE * (_METADATA_FRAMES - 2)) + b"".join(frame.ljust(FRAME_SIZE, b"\0") for frame in frames)
+    return bytes(FRAME_SIZE * (METADATA_FRAMES - 2)) + b"".join(frame.ljust(FRAME_SIZE, b"\0") for frame in frames)

@@ -63,6 +63,7 @@ class Health:
 
     def describe(self) -> str:
         words = [self.concern or f"{self.operability}, {self.state}, no alarms"]
+        words += [self.state] if self.concern and self.state == "operating" else []
         words += [f"build {self.build}"] if self.build else []
         words += [f"transmitter {self.transmitter_power:,} W"] if self.transmitter_power is not None else []
         words += [] if (db := self.calibration_correction) is None else [f"calibration correction {db:+.2f} dB"]

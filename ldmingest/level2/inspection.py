@@ -40,7 +40,6 @@ class Report:
     records: int = 0
     messages: dict[int, int] = field(default_factory=dict)
     scan_pattern: int | None = None
-    health: Health | None = None
     radials: int = 0
     sweeps: list[SweepReport] = field(default_factory=list)
     sweeps_missing: list[int] = field(default_factory=list)
@@ -52,6 +51,7 @@ class Report:
     incomplete: list[str] = field(default_factory=list)
     #: What is odd about it, and takes nothing from its volume.
     remarks: list[str] = field(default_factory=list)
+    health: Health | None = None
 
     @classmethod
     def unreadable(cls, problem: str) -> "Report":

@@ -4,13 +4,14 @@ They count sweeps by the radials that begin and end them, and xradar must have a
 edges of a hole are marked as such, and a sweep of which nothing came gets one record of radials that hold no data.
 """
 
+import contextlib
 import struct
 from collections.abc import Mapping
 from itertools import pairwise
 
 from ..errors import Error
 from ..runtime.buffer import Buffer
-from .building import build_metadata
+from .building import METADATA_FRAMES, build_metadata
 from .messages import (
     END_OF_SWEEP,
     FRAME_SIZE,
@@ -99,10 +100,20 @@ def mend(header: bytes, records: Mapping[int, Buffer], scan: Scan, *, ends_in_ho
             pieces[after][:0] = [_blank(records[after], sweep) for sweep in range(reached + 1, later.runs[0].sweep)]
     if ends_in_hole and (last := radials_of(numbers[-1])):
         last.mark(-1, END_OF_SWEEP)
+    if 1 in records and not radials_of(1):
+        pieces[1] = [_at_full_length(records[1])]
     for number, radials in opened.items():
         pieces[number][-1] = radials.pack()
     metadata = [] if 1 in records else [frame_record(_metadata_for(header, scan))]
     return [header, *metadata, *(piece for number in numbers for piece in pieces[number])]
+
+
+def _at_full_length(metadata: Buffer) -> Buffer:
+    """Old volumes have less of it than xradar expects."""
+    with contextlib.suppress(Error):
+        if len(content := unpack_record(metadata, MAX_UNPACKED)) < METADATA_FRAMES * FRAME_SIZE:
+            return frame_record(bytes(content).ljust(METADATA_FRAMES * FRAME_SIZE, b"\0"))
+    return metadata
 
 
 def _blank(model: Buffer, sweep: int) -> bytes:

@@ -8,9 +8,9 @@ from .frames import RADIALS_PER_RECORD
 from .health import Health
 from .messages import Contents
 
-#: Cuts that are no further apart are at one angle. The closest that a scan pattern has are 0.18 degrees apart.
+#: Angles that the antenna has measured are the same if they are no further apart. Planned ones are exact.
 SAME_ANGLE = 0.15
-_FINEST_SWEEP = 720
+MOST_RECORDS_IN_A_SWEEP = 720 // RADIALS_PER_RECORD
 
 
 @dataclass(slots=True)
@@ -86,8 +86,10 @@ class Scan:
 
     def is_repeat(self, sweep: int) -> bool:
         """Whether the antenna has come back down to it, in mid-volume."""
-        earlier = self.cuts[: sweep - 1] or [each.angle for each in self.sweeps.values() if each.number < sweep]
-        return any(angle > self.angle(sweep) + SAME_ANGLE for angle in earlier)
+        angle = self.angle(sweep)
+        if 0 < sweep <= len(self.cuts):  # an airport radar may begin above its lowest angle
+            return angle in self.cuts[: sweep - 1] and max(self.cuts[self.cuts.index(angle) : sweep]) > angle
+        return any(each.angle > angle + SAME_ANGLE for each in self.sweeps.values() if each.number < sweep)
 
     def planned_records(self, sweep: int) -> range:
         """Empty for one that the pattern does not call for."""
@@ -98,12 +100,18 @@ class Scan:
         """Those that hold it, or would."""
         found = self.sweeps.get(sweep)
         if found is None:
-            return self.planned_records(sweep)
+            return self.planned_records(sweep) or self._records_between(sweep)
         if found.expected:
             return range(found.first_record, found.last_record + 1)
-        end = found.first_record + (len(self.planned_records(sweep)) or _FINEST_SWEEP // RADIALS_PER_RECORD)
+        end = found.first_record + (len(self.planned_records(sweep)) or MOST_RECORDS_IN_A_SWEEP)
         following = self.sweeps.get(sweep + 1)
-        return range(found.first_record, min(end, following.first_record) if following else end)
+        shares_record = self.is_irregular or not self.planned
+        return range(found.first_record, min(end, following.first_record + shares_record) if following else end)
+
+    def _records_between(self, sweep: int) -> range:
+        before = [each.last_record + 1 for each in self.sweeps.values() if each.number < sweep]
+        after = [each.first_record for each in self.sweeps.values() if each.number > sweep]
+        return range(max(before, default=2), min(after, default=0))
 
     def lacking(self) -> list[int]:
         """Sweeps that are absent or short. A radar may end early, so only its end rules later cuts out."""
@@ -113,11 +121,10 @@ class Scan:
     def to_json(self, *, is_brief: bool = False) -> str:
         """The brief form is for a whole volume, whose row stays for days."""
         saved: dict[str, Any] = {"pattern": self.pattern, "cuts": [], "sweeps": [], "ended": self.ended}
-        more = ("spoilt",) if is_brief else _STORED_IF_SET
-        saved |= {name: value for name in more if (value := getattr(self, name))}
         if self.health:
             saved["health"] = self.health.to_stored()
         if not is_brief:
+            saved |= {name: value for name in _STORED_IF_SET if (value := getattr(self, name))}
             saved["sweeps"] = [asdict(sweep) for sweep in self.sweeps.values()]
         return json.dumps(saved)
 

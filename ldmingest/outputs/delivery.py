@@ -13,7 +13,7 @@ from ..runtime.retry import Backoff, retry
 from ..runtime.status import Label, Metric, Status
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count
-from ..store.events import Event
+from ..store.events import Event, EventFilter
 from ..store.ledger.outbox import Outbox, OutboxCursor
 from ..store.places import Store
 from .base import Failure, GiveUp, Output
@@ -220,7 +220,7 @@ class Delivery:
         progress = self._progress
         output = self.output
         through = min([newest, *(leader._position for leader in self.leaders.values())])
-        most = max(output.concurrency, _LOOK_AHEAD if self._takes_turns or any(output.filter) else 0)
+        most = max(output.concurrency, _LOOK_AHEAD if self._takes_turns or output.filter != EventFilter() else 0)
         while not self._is_stopping and (room := most - len(progress.in_hand)) > 0 and progress.taken < through:
             items = await in_thread(
                 "outbox", self._outbox.between, progress.name, progress.taken, through, output.kinds, room

@@ -39,6 +39,7 @@ class MqttOutput(Output):
         self._addresses = settings.addresses
         wanted = EventFilter(settings.sites, settings.lowest, settings.partial_sweeps)
         destination = apart_by((self._addresses[-1], settings.topic), wanted)
+        wanted = wanted._replace(past_holes=wanted != EventFilter())
         # One at a time keeps the events in order.
         super().__init__(f"mqtt:{self._addresses[0]}", settings, destination, settings.on, 1, wanted)
         self.asks_for_sweeps = settings.asks_for_sweeps

@@ -120,6 +120,8 @@ class SweepEvent(Event):
     sweep: int = 0
     angle: float = 0.0
     first_record: int = 0
+    #: Radials before this record may not have been read, so nobody knows whether they can be.
+    read_from: int = 0
     #: In Unix seconds. An earlier release did not note them.
     started: float = 0.0
     ended: float = 0.0
@@ -207,15 +209,17 @@ class EventFilter(NamedTuple):
     lowest: bool = False
     #: Of sweeps, also those with a hole.
     partial: bool = False
+    #: Of sweeps, also those after a hole. A listener that has not asked takes each to lie within its `prefix_bytes`.
+    past_holes: bool = True
 
     def has_site(self, site: str) -> bool:
         return not self.sites or site in self.sites
 
     def passes(self, event: Event) -> bool:
-        if isinstance(event, SweepEvent) and (
-            (self.lowest and not event.is_lowest) or (event.is_partial and not self.partial)
-        ):
-            return False
+        if isinstance(event, SweepEvent):
+            is_unwanted = (event.is_partial and not self.partial) or (event.missing and not self.past_holes)
+            if is_unwanted or (self.lowest and not event.is_lowest):
+                return False
         return self.has_site(event.volume.site)
 
 

@@ -55,14 +55,15 @@ def _missing(store: Store, path: str, row: Row | None) -> Exception:
 
 
 def read_sweep(store: Store, event: SweepEvent) -> Sequence[Buffer]:
-    """The pieces of a file of its volume, with this sweep as the last. After a hole, it is mended for readers."""
+    """The pieces of a file of its volume, with this sweep as the last. What it lacks before that is left blank."""
     key = (event.volume, "")
     row = store.ledger.rows_of(event.volume).get("")
-    if not (row and (event.missing or event.is_partial)):
+    if not (row and (event.missing or event.is_partial or event.read_from)):
         return list(read_records(store, key, range(1, event.record + 1)))
     volume = row.volume()
     scan = volume.scan or Scan()
-    numbers = [number for number in volume.index.numbers() if number <= event.record and number not in scan.spoilt]
+    wanted = {1, *range(event.read_from, event.record + 1)}.difference(scan.spoilt)
+    numbers = [number for number in volume.index.numbers() if number in wanted]
     records: dict[int, Buffer] = dict(zip(numbers, read_records(store, key, numbers), strict=True))
     header = build_header(event.volume, event.version)
     if 1 in records:

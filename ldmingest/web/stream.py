@@ -162,7 +162,7 @@ def _read_filter(request: web.Request) -> tuple[EventFilter, bool]:
         asks = values.boolean(query.get("sweeps", bool(sites or lowest or partial)))
     except ValueError as error:
         raise web.HTTPBadRequest(text=f"{error}\n") from None
-    return EventFilter(sites, lowest, partial), asks
+    return EventFilter(sites, lowest, partial, past_holes=asks), asks
 
 
 def _of_sites(status: str, wanted: EventFilter) -> str:

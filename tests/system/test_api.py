@@ -18,7 +18,7 @@ import pytest
 
 import ldmingest
 from ldmingest.level2.cutting import cut_volume
-from tests.support.buckets import FakeBucket, archive_key
+from tests.support.buckets import archive_key
 from tests.support.paths import ROOT
 from tests.support.processes import Launcher, eventually, free_port
 from tests.support.radar import Item, Scan, content, pipe_stream, simulated
@@ -29,18 +29,7 @@ CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTAL
 EXAMPLES = [code for name, codes in CODE.items() if name != "README.md" for code in codes]
 SCAN = Scan()
 sample = cache(simulated)
-
-
-@pytest.fixture(autouse=True)
-def _apart_from_the_machine(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("no_proxy", "*")
-
-
-@pytest.fixture
-def bucket():
-    with contextlib.closing(FakeBucket()) as made:
-        yield made
+pytestmark = pytest.mark.usefixtures("in_own_folder")
 
 
 @pytest.fixture(scope="module")

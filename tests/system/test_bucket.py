@@ -19,12 +19,6 @@ def settings(server, role="source", more=""):
 
 
 @pytest.fixture
-def bucket():
-    with contextlib.closing(FakeBucket()) as server:
-        yield server
-
-
-@pytest.fixture
 def aws(launch):
     server = Aws(launch).start(MOTO_S3_DEFAULT_MAX_KEYS="20")  # so that listings come in pages
     server.s3.create_bucket(Bucket="chunks", ACL="public-read")

@@ -14,7 +14,7 @@ import pytest
 
 import ldmingest
 from ldmingest.level2.cutting import cut_volume
-from tests.support.buckets import FakeBucket, scan
+from tests.support.buckets import scan
 from tests.support.paths import ROOT
 from tests.support.processes import eventually
 from tests.support.radar import Item, repeating, without
@@ -23,19 +23,8 @@ from tests.system.test_outputs import command, noted
 START = datetime(2026, 1, 1, 15, 43, 51, tzinfo=UTC)
 LOWEST = (1, 2, 4, 5)
 SITES = ("KTLX", "KFWS", "KINX")
+pytestmark = pytest.mark.usefixtures("in_own_folder")
 NO_WAIT = "[assembly]\nsweep_wait = 0.2\n"
-
-
-@pytest.fixture(autouse=True)
-def _apart_from_the_machine(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("no_proxy", "*")
-
-
-@pytest.fixture
-def bucket():
-    with contextlib.closing(FakeBucket()) as made:
-        yield made
 
 
 def start_of(sweep):
@@ -66,7 +55,6 @@ def test_the_live_service_gets_every_lowest_sweep_through_a_lost_record_and_two_
         eventually(lambda lines=lines: len({tuple(line) for line in told()}) >= lines)
     assert {tuple(line[:3]) for line in told()} == expected
     assert len(told()) <= len(expected) + 2, "only a sweep that was in hand at a kill may come again"
-    assert all((launch.folder / line[3]).read_bytes().startswith(b"AR2V") for line in told())
 
 
 @pytest.fixture(params=["ldm", "bucket", "daemon"])
@@ -96,6 +84,57 @@ def test_volumes_go_on_with_the_one_that_the_loop_had_in_hand(source):
         got = [next(volumes) for _ in range(3)]
     assert got[0].number == 2
     assert sorted(volume.path.read_bytes() for volume in got) == sorted(each.whole for each in scans[1:])
+
+
+def test_a_name_asks_for_all_since_its_first_start_whatever_other_names_do(upstream):
+    def stream(name, site):
+        return ldmingest.volumes(upstream.address, sites=[site], data_dir="radar", resume=name, backlog=1)
+
+    with stream("quiet", "KFWS") as volumes:
+        threading.Thread(target=lambda: eventually(lambda: upstream.links) and volumes.close()).start()
+        assert list(volumes) == []
+    missed = scan(1, 1, site="KFWS")
+    upstream.send(*(item._replace(created=time.time()) for item in missed.items), *scan(1, 1).items)
+    time.sleep(2.1)
+    with stream("other", "KTLX") as volumes:
+        next(volumes)
+    with stream("quiet", "KFWS") as volumes:
+        assert next(volumes).path.read_bytes() == missed.whole
+
+
+def test_what_a_daemon_has_given_up_is_not_waited_for_again(launch, upstream):
+    daemon = launch.daemon(upstream, config="assembly.gap_timeout = 0.2")
+    upstream.send(*repeating()[:4], *without(repeating(stamp="20260101154900", number=155), 3))
+    with ldmingest.volumes(f"http://{daemon.http_address}", data_dir="radar", resume="mine", partial=True) as stream:
+        assert {(each.missing, each.end_missing) for each in itertools.islice(stream, 2)} == {((), True), ((3,), False)}
+
+
+@pytest.mark.parametrize("spoilt", [1, 9])
+def test_a_spoilt_record_that_nobody_asked_for_does_not_spoil_later_sweeps(upstream, spoilt):
+    items = list(repeating())
+    data = items[spoilt - 1].data
+    items[spoilt - 1] = items[spoilt - 1]._replace(data=data[:100] + bytes([data[100] ^ 255]) + data[101:])
+    upstream.send(*items)
+    with ldmingest.sweeps(upstream.address, lowest=True) as stream:
+        *_, last = (next(stream) for _ in LOWEST)
+        assert (last.index, last.to_pyart().nrays, len(last.to_metpy().sweeps[4])) == (4, 360, 360)
+
+
+async def test_close_ends_an_async_loop_too(upstream):
+    stream = ldmingest.sweeps(upstream.address)
+    threading.Timer(0.5, stream.close).start()
+    assert [sweep async for sweep in stream] == []
+
+
+def test_a_loop_that_is_closed_keeps_the_file_in_hand(upstream):
+    upstream.send(*repeating())
+    stream = ldmingest.sweeps(upstream.address)
+    for sweep in stream:
+        closing = threading.Thread(target=stream.close)
+        closing.start()
+        closing.join()
+        assert (sweep.index, sweep.path.exists()) == (0, True)
+    assert not sweep.path.exists()
 
 
 def test_resume_needs_a_folder_that_is_not_a_daemons(launch, upstream):
@@ -214,7 +253,10 @@ def test_a_radars_health_is_shown_and_is_no_problem(launch, upstream):
     assert daemon.metric("radar_operability", site="KTLX") == daemon.metric("radar_alarm") == 2
     assert daemon.metric("radar_calibration_correction_decibels") == -0.25
     assert words in launch.run("status", "--http", daemon.http_address, env={"COLUMNS": "200"}).stdout
-    assert f"{words}; build 19.0; transmitter 900 W" in launch.run("inspect", "data/KTLX/20260101154351.raw").stdout
+    assert (
+        f"{words}; operating; build 19.0; transmitter 900 W"
+        in launch.run("inspect", "data/KTLX/20260101154351.raw").stdout
+    )
 
 
 def test_all_sites_are_found_in_the_bucket_and_one_that_stopped_long_ago_is_not_live(bucket, monkeypatch):

@@ -147,6 +147,12 @@ class Assembler:
         """Close its repair window."""
         self._leave(volume, Stage.EXPIRED, volume.unwritten)
 
+    def give_up(self, volume: WorkingVolume, now: float) -> None:
+        """Have it written with its holes."""
+        self._leave(volume, Stage.GIVEN_UP, True)
+        volume.given_up_at = now
+        self.given_up[volume.key] = volume
+
     def tick(self, now: float) -> None:
         """Act on every deadline that has passed."""
         rules = self.rules
@@ -155,9 +161,7 @@ class Assembler:
             if now - volume.quiet_since < (rules.gap_timeout if volume.is_ending else rules.idle_timeout):
                 continue
             if not volume.file_kind:
-                self._leave(volume, Stage.GIVEN_UP, True)
-                volume.given_up_at = now
-                self.given_up[volume.key] = volume
+                self.give_up(volume, now)
             elif self.find((volume.id, "")) is None:
                 self.finish(volume)
         excess = len(self.given_up) - rules.max_open_volumes

@@ -205,6 +205,9 @@ class Follower:
         followed.polls += 1
         followed.has_end = any(key.kind is Kind.END for key in keys)
         if chunks and not followed.fetched and summarise(chunks)[0].is_older_than(followed.wanted_since):
+            if followed.polls == 1:
+                about = {"site": followed.id.site, "time": followed.id.iso_time}
+                log.warning("a radar's volume is older than backlog, and is not taken", **about)
             return False
         if known := self._engine.find((followed.id, "")):
             followed.version = known.version

@@ -84,7 +84,9 @@ class Row(NamedTuple):
             unwritten=volume.unwritten,
             first_arrival=volume.first_arrival,
             last_arrival=volume.last_arrival,
-            scan=volume.scan.to_json(is_brief=volume.stage is Stage.WHOLE) if volume.scan else None,
+            scan=volume.scan.to_json(is_brief=volume.stage is Stage.WHOLE and not volume.scan.spoilt)
+            if volume.scan
+            else None,
             records=volume.index.pack(),
             sources=json.dumps(volume.sources) if volume.sources else None,
             imported=volume.imported,

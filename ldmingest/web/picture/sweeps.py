@@ -8,7 +8,6 @@ from statistics import median
 from ...level2.frames import RADIALS_PER_RECORD
 from ...level2.messages import PlannedCut
 from ...level2.records import nexrad_time
-from ...level2.scan import SAME_ANGLE
 from .radials import Radial
 from .volume import LazyVolume
 
@@ -59,7 +58,7 @@ def _lowest_sweeps(cuts: list[PlannedCut]) -> list[int]:
     if not cuts:
         return [1]
     lowest = min(cut.angle for cut in cuts)
-    numbers = [number for number, cut in enumerate(cuts, 1) if cut.angle <= lowest + SAME_ANGLE]
+    numbers = [number for number, cut in enumerate(cuts, 1) if cut.angle == lowest]
     return [n for n in numbers if not (cuts[n - 1].waveform == _FOR_VELOCITY and n - 1 in numbers)]
 
 

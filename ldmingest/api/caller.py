@@ -34,7 +34,7 @@ class Wishes:
     lowest: bool = False
 
 
-class Reader(Output):
+class CallerOutput(Output):
     """An item is delivered once the loop has asked for the next."""
 
     is_callers = True
@@ -61,6 +61,9 @@ class Reader(Output):
         return super().wants(event)
 
     def note_passed(self, event: Event) -> None:
+        self._let_go(event)
+
+    def _let_go(self, event: Event) -> None:
         if self.temporary:
             self.temporary.note_done(event)
 
@@ -79,7 +82,7 @@ class Reader(Output):
             await done.wait()
             if isinstance(item, Sweep) and not self._is_kept:
                 item.path.unlink(missing_ok=True)
-        self.note_passed(event)
+        self._let_go(event)
 
     def _item_for(self, event: Event, store: Store) -> Volume | Sweep:
         volume = event.volume
@@ -121,8 +124,8 @@ def _write_sweep(event: SweepEvent, store: Store) -> Path:
 class TemporaryVolumes:
     """Removes each volume once the loop has had all of it that it wants, and slows the source while many wait."""
 
-    def __init__(self, reader: Reader, folder: Path, gate: Gate) -> None:
-        self._reader = reader
+    def __init__(self, output: CallerOutput, folder: Path, gate: Gate) -> None:
+        self._output = output
         self._folder = folder
         self._gate = gate
         #: An event may be delivered before it is announced, so a count can be below 0 for a moment.
@@ -130,7 +133,7 @@ class TemporaryVolumes:
         self._files: dict[VolumeId, VolumeEvent] = {}
 
     def on_event(self, event: Event) -> None:
-        self._awaited[event.volume] += self._reader.wants(event)
+        self._awaited[event.volume] += self._output.wants(event)
         if isinstance(event, VolumeEvent):
             self._files[event.volume] = event
         self._tidy(event.volume)
@@ -146,4 +149,4 @@ class TemporaryVolumes:
                 with contextlib.suppress(FileNotFoundError):
                     os.unlink(self._folder / file.path)
         is_full = sum(file.size for file in self._files.values()) > MAX_WAITING_BYTES
-        self._gate.hold("caller", is_full and not self._reader.takes_newest)
+        self._gate.hold("caller", is_full and not self._output.takes_newest)
