@@ -58,8 +58,8 @@ def read_sweep(store: Store, event: SweepEvent) -> Sequence[Buffer]:
     """The pieces of a file of its volume, with this sweep as the last. What it lacks before that is left blank."""
     key = (event.volume, "")
     row = store.ledger.rows_of(event.volume).get("")
-    if not (row and (event.missing or event.is_partial or event.read_from)):
-        return list(read_records(store, key, range(1, event.record + 1)))
+    if row is None:
+        raise Gone("the ledger no longer knows the volume")
     volume = row.volume()
     scan = volume.scan or Scan()
     wanted = {1, *range(event.read_from, event.record + 1)}.difference(scan.spoilt)

@@ -1,5 +1,6 @@
 """Live data as a nowcast needs it: sweeps with their own times, filters, holes, and streams that go on."""
 
+import bz2
 import contextlib
 import http.client
 import itertools
@@ -9,6 +10,7 @@ import sys
 import threading
 import time
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 
@@ -181,6 +183,16 @@ def test_sweeps_go_on_past_a_hole_and_open_in_three_libraries(upstream, real_vol
             assert len(sweep.to_metpy().sweeps[sweep.index]) == sweep.to_pyart().nrays == radials
             assert in_xradar.sizes["azimuth"] >= radials
     assert "a sweep has a hole" in capsys.readouterr().err
+
+
+def test_a_sweep_of_before_2008_opens_in_xradar(upstream):
+    from pyart.testing import NEXRAD_ARCHIVE_MSG1_FILE
+
+    data = bz2.decompress(Path(NEXRAD_ARCHIVE_MSG1_FILE).read_bytes())
+    records = cut_volume(data[:20] + b"KLOT" + data[24:]).records
+    upstream.send(*(Item(str(key), bytes(data)) for key, data in records[:5]))
+    with ldmingest.sweeps(upstream.address) as stream:
+        assert next(stream).to_xradar()["sweep_0"].sizes["azimuth"] == 367
 
 
 def test_a_loop_that_is_behind_gets_each_radars_newest_and_the_count_of_those_passed(upstream, tmp_path):
