@@ -96,6 +96,7 @@ class Daemon:
         #: In the order in which they opened.
         self.services: list[Service[Config]] = []
         self.problems = Problems()
+        self.problems.command = config.origin.command
         #: None without a queue.
         self.pqact: Tables | None = None
         self.log_watch = LogWatch(config, self.problems)
@@ -198,7 +199,7 @@ class Daemon:
 
         health = DiskHealth(self.gate, problems, store.state_dir)
         max_events = config.retention.max_outbox_events
-        self.dispatcher = Dispatcher(self._outputs, store, problems, max_events, self._role, config.origin)
+        self.dispatcher = Dispatcher(self._outputs, store, problems, max_events, self._role)
         self.dispatcher.on_give_up = self.on_give_up
         is_visiting = not is_owner and (state.has_daemon or not self._has_source)
         rules = replace(assembly_rules(config), is_visiting=is_visiting)

@@ -174,13 +174,14 @@ class OldQueueWatch(Service[Config]):
             if mark in (None, taken.queue_mark):
                 self._problems.clear(Area.INSERT, "old queue")
             else:
+                stand_ins = str(Path(taken.ldmd_conf).parent.parent / "stand-ins")
                 self._problems.report(
                     Area.INSERT,
                     "old queue",
                     what=f"LDM's old queue {taken.ldm_queue} has changed since the take-over, and nothing reads it",
                     cause="a script or cron job still runs LDM's own pqinsert, another of its programs, or LDM itself",
-                    cure="Have it call the stand-ins that `ldmingest ldm-tools` writes; `ldmingest check --crontab` "
-                    f"finds such calls. Then bring its products over with: {taken.command}",
+                    cure=f"Have it call the stand-ins that `{self._problems.command('ldm-tools', stand_ins)}` writes. "
+                    f"Then bring its products over with `{taken.command}`",
                 )
             await asyncio.sleep(_OLD_QUEUE_SECONDS)
 

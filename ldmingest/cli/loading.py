@@ -62,7 +62,9 @@ def origin_of(arguments: Namespace, loaded: Loaded) -> Origin:
         if loaded.where((key,)).startswith(("--", PREFIX)) or loaded.where((key,)) == NOWHERE:
             named[f"--{key.replace('_', '-')}"] = folder
     flags = (word for flag, path in named.items() if path for word in (flag, str(path.absolute())))
-    return Origin(file, ldmd_conf, tuple(flags))
+    variables = (f"{PREFIX}ARCHIVE_{key}" for key in ("ENDPOINT", "NAME"))
+    archive = (f"{name}={os.environ[name]}" for name in variables if name in os.environ)
+    return Origin(file, ldmd_conf, tuple(flags), tuple(archive))
 
 
 def config_named_by(flags: list[str]) -> Config:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from ..runtime.logformat import printable
 
-_COMMAND = re.compile("`ldmingest [^`]*`")
+_COMMAND = re.compile("`[^`]*`")
 _GAP = "  "
 _NARROWEST_COLUMN = 12
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..level2.keys import VolumeId
+from ..runtime.commands import own_command
 from . import values as v
 from .sections import (
     S3,
@@ -41,10 +42,13 @@ class Origin:
     ldmd_conf: Path | None = None
     #: They lead a command to the same daemon from any folder, and without the variables that are set now.
     flags: tuple[str, ...] = ()
+    #: `NAME=value` for each variable that names the archive, for which there is no flag.
+    archive_variables: tuple[str, ...] = ()
 
     def command(self, name: str, *more: str) -> str:
         """For a shell."""
-        return shlex.join(["ldmingest", name, *self.flags, *more])
+        variables = self.archive_variables if name in ("fetch", "search") else ()
+        return f"env {shlex.join(variables)} " * bool(variables) + own_command(name, *self.flags, *more)
 
 
 @dataclass(frozen=True, slots=True)

@@ -95,6 +95,8 @@ class DiskUse(Status):
     free: Annotated[int, Metric("disk_free_bytes", "Bytes that we may still write to it.")]
     #: Before retention.
     bytes_per_day: int
+    #: The part of that which is our volumes.
+    volume_bytes_per_day: int
     #: Infinite if it is not filling, or retention will keep up.
     seconds_left: Annotated[
         float,
@@ -196,7 +198,8 @@ class DiskWatch(Service[Config]):
         forecast.add(Sample(self._clock.now(), used - (chores.spool_size() if STATE_DIR in holds else 0), *ours))
         rates = forecast.rates(self._head_start)
         left = seconds_left(space.free, *rates, chores.limits, chores.kept)
-        return DiskUse(holds[0], holds, path, space.total, used, space.free, round(sum(rates) * _DAY), left)
+        growth = (round(sum(rates) * _DAY), round(rates[0] * _DAY))
+        return DiskUse(holds[0], holds, path, space.total, used, space.free, *growth, left)
 
     def _warn(self) -> None:
         warned = set()
@@ -208,7 +211,9 @@ class DiskWatch(Service[Config]):
                 warned.add(subject)
                 state = f"will be full in about {say_roughly(disk.seconds_left)}" if is_soon else "is nearly full"
                 cause = f"{say_size(disk.used)} of {say_size(disk.size)} is used, and {say_size(disk.free)} is free"
-                cause += f"; it grows by {say_size(disk.bytes_per_day)} a day" if is_soon else ""
+                if is_soon:
+                    ours = say_size(disk.volume_bytes_per_day) if disk.volume_bytes_per_day else "nothing"
+                    cause += f"; it grows by {say_size(disk.bytes_per_day)} a day, of which {ours} is our volumes"
                 what = f"The disk of {disk.path} {state if disk.free else 'is full'}"
                 self._problems.report(Area.DISK, subject, what=what, cause=cause, cure=self._cure(disk))
         for subject in self._warned - warned:
@@ -218,5 +223,7 @@ class DiskWatch(Service[Config]):
     def _cure(self, disk: DiskUse) -> str:
         if DATA_DIR not in disk.holds:
             return "free some room on it, or move that folder to a larger disk"
+        if 2 * disk.volume_bytes_per_day < disk.bytes_per_day:
+            return "find out what else writes to it, such as a decoder or another program, or free some room"
         verb = "lower" if any(self._housekeeping.limits) else "set"
         return f"{verb} max_size or max_age under [retention] and reload, list fewer sites, or free some room"

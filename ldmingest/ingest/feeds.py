@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import shlex
 from dataclasses import dataclass, field
 from typing import Annotated
 
@@ -12,6 +11,7 @@ from ..config.settings import Config
 from ..ldm.feedtypes import ANY, name_feed, parse_feedtype
 from ..ldm.product import Info
 from ..runtime.clock import Clock
+from ..runtime.commands import BRIEF_WATCH, own_command
 from ..runtime.gate import wait_for_wake
 from ..runtime.problems import Area, Problems, Trouble
 from ..runtime.service import Apply, Service, StopStep
@@ -167,7 +167,7 @@ class Feeds(Service[Config]):
             )
         if state is FeedState.SILENT:
             asked = [each.address for each in self._upstreams if each.feed & self._feeds[name].mask]
-            watch = f"; `{shlex.join(['ldmingest', 'watch', str(asked[0]), '--feed', name])}` tells" if asked else ""
+            watch = f"; `{own_command('watch', str(asked[0]), '--feed', name, *BRIEF_WATCH)}` tells" if asked else ""
             return Trouble(
                 name,
                 f"The feed {name} has gone silent.",

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import PurePosixPath
 from typing import Any
 
-from ..config.settings import Config, Origin
+from ..config.settings import Config
 from ..errors import Error, describe
 from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
@@ -45,7 +45,6 @@ class Dispatcher(Service[Config]):
         problems: Problems,
         max_events: int,
         role: Role = Role.OWNER,
-        origin: Origin = Origin(),  # noqa: B008 - immutable
     ) -> None:
         """A guest delivers to its own outputs, and leaves the events for all others in the outbox."""
         #: Told of each event that an output gives up.
@@ -73,7 +72,8 @@ class Dispatcher(Service[Config]):
         self._wake = asyncio.Event()
         self._overflow: Counter[str] = Counter()
         self._is_finishing = False
-        self._origin = origin
+        #: The time of the oldest volume that a full outbox may have dropped.
+        self._overflow_since = ""
         #: By the outputs' names in the ledger.
         self._failures: dict[str, OutputFailures] = {}
         self._counting = asyncio.Lock()
@@ -243,19 +243,22 @@ class Dispatcher(Service[Config]):
             await asyncio.wait(self._tasks.values(), timeout=seconds)
 
     async def _trim(self) -> None:
+        if not self._problems.has(Area.OUTPUT, _OUTBOX):
+            self._overflow.clear()
+            self._overflow_since = await in_thread("outbox", self._outbox.oldest_time)
         while lost := await in_thread("outbox", self._outbox.trim, self.max_events):
-            if not self._problems.has(Area.OUTPUT, _OUTBOX):
-                self._overflow.clear()
             for name in lost.keys() & self.deliveries.keys():
                 self.deliveries[name].health.stats.dropped += lost[name]
                 self._overflow[self.deliveries[name].output.label] += lost[name]
             if losses := ", ".join(f"{say_count(n, 'event')} for {label}" for label, n in self._overflow.items()):
+                outputs = (word for label in self._overflow for word in ("--output", label))
+                rerun = self._problems.command("rerun", *outputs, "--since", self._overflow_since)
                 self._problems.notice(
                     Area.OUTPUT,
                     _OUTBOX,
                     what=f"The outbox is full, and has dropped {losses}",
                     cause=f"more than {self.max_events:,} events (retention.max_outbox_events) were waiting",
-                    cure="mend or remove that output; `ldmingest rerun` then delivers the stored volumes again",
+                    cure=f"mend or remove that output; `{rerun}` then delivers the stored volumes again",
                 )
 
     def _show_problems(self) -> None:
@@ -263,7 +266,7 @@ class Dispatcher(Service[Config]):
         for name, delivery in self.deliveries.items():
             stats = delivery.health.stats
             stats.failed, cause = self._failures.get(name, (0, ""))
-            stats.rerun = self._origin.command("rerun", "--output", stats.name, "--failed") if stats.failed else None
+            stats.rerun = self._problems.command("rerun", "--output", stats.name, "--failed") if stats.failed else None
             failure = delivery.health.problem
             if failure or stats.failed:
                 how = [delivery.health.describe()] if failure else []

@@ -90,7 +90,9 @@ class LdmPort(Service[Config]):
         """A port that is in use may be an LDM's. Trying by the clock would take it while that LDM restarts."""
         is_in_use = isinstance(error, PortInUse)
         cure = str(error.cure)
-        then = "Then run `ldmingest reload`." if is_in_use else "The port is tried every few seconds."
+        then = (
+            f"Then run `{self._problems.command('reload')}`." if is_in_use else "The port is tried every few seconds."
+        )
         self._problems.report(
             Area.RELAY,
             _SETTING,

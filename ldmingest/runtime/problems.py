@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
+from .commands import own_command
 from .log import log
 from .secrets import redact
 from .status import Status
@@ -66,6 +67,8 @@ class Problems:
     """Any thread may use it. It logs one line when a problem begins and one when it ends."""
 
     def __init__(self, wall: Callable[[], float] = time.time, monotonic: Callable[[], float] = time.monotonic) -> None:
+        #: Builds a command for a cure, from its name and flags. A daemon adds those that lead to itself.
+        self.command: Callable[..., str] = own_command
         self._wall = wall
         self._monotonic = monotonic
         self._lock = threading.Lock()

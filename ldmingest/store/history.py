@@ -20,10 +20,15 @@ _AT_ONCE = 200
 
 
 def finished_volumes(
-    ledger: Ledger, selection: Selection, *, partial: bool = False, data_dir: str | None = None
+    ledger: Ledger,
+    selection: Selection,
+    *,
+    partial: bool = False,
+    data_dir: str | None = None,
+    finished_since: float = 0.0,
 ) -> list[Entry]:
     """The most recently finished first. With `data_dir`, it looks whether each file is still there."""
-    return [_describe(row, data_dir) for row in ledger.finished(selection, only_partial=partial)]
+    return [_describe(row, data_dir) for row in ledger.finished(selection, only_partial=partial, since=finished_since)]
 
 
 def unfinished_volumes(ledger: Ledger, selection: Selection) -> list[Entry]:
@@ -31,20 +36,20 @@ def unfinished_volumes(ledger: Ledger, selection: Selection) -> list[Entry]:
     return [_describe(row, None) for row in ledger.unfinished(selection)]
 
 
-def lost_volumes(ledger: Ledger, selection: Selection) -> list[Entry]:
+def lost_volumes(ledger: Ledger, selection: Selection, *, noticed_since: float = 0.0) -> list[Entry]:
     """Those of which nothing came, the most recently noticed first. `time` is an estimate."""
     return [
         describe_loss(event.volume, event.after, event.before)
         | {"outcome": event.kind.value, "path": None, "size": 0, "records": 0, "noticed": iso(noticed)}
-        for event, noticed in find_losses(ledger, selection)
+        for event, noticed in find_losses(ledger, selection, noticed_since)
     ]
 
 
-def timeline(ledger: Ledger, site: str, since: datetime, data_dir: str | None = None) -> list[Entry]:
+def timeline(ledger: Ledger, site: str, since: datetime, until: datetime | None = None) -> list[Entry]:
     """Every volume of one radar, whatever became of it, in order of time."""
-    selection = Selection((site,), since)
+    selection = Selection((site,), since, until)
     entries = [
-        *finished_volumes(ledger, selection, data_dir=data_dir),
+        *finished_volumes(ledger, selection),
         *unfinished_volumes(ledger, selection),
         *lost_volumes(ledger, selection),
     ]

@@ -1,26 +1,22 @@
 """`/data/`: the data directory, read-only, with volumes that are still being scanned."""
 
 import contextlib
-import html
 import os
 import re
-from datetime import UTC, datetime
 from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
-from urllib.parse import quote
 
 from aiohttp import web
 
 from ..ingest.engine import Engine
 from ..level2.keys import SITE
 from ..runtime.threads import in_thread
-from ..runtime.units import say_size
 from ..store import polling
+from .listing import FRESH, Listed, render_listing, require_slash
 from .sending import opened, send_extents, send_file
 from .tree import DataTree, clean_name, disk_errors_as_http
 
-FRESH = {"Cache-Control": "no-store"}
 _MAX_LISTED = 20_000
 
 
@@ -44,7 +40,7 @@ class DataFiles:
                 return await send_file(request, partial(self._tree.call, name), found.path)
             if found and found.is_folder:
                 return await self._listing(request, found.path, name)
-            raise web.HTTPNotFound
+            raise web.HTTPNotFound(text=f"the data directory has no {name} that may be served\n")
 
     async def _send_live(self, request: web.Request, name: str) -> web.StreamResponse | None:
         first = request.query.get("record")
@@ -82,33 +78,18 @@ class DataFiles:
         return polling.format_listing(sizes) if sizes or folder else None
 
     async def _listing(self, request: web.Request, folder: Path, name: str) -> web.Response:
-        if not request.path.endswith("/"):
-            raise web.HTTPFound(f"./{quote(name.rpartition('/')[2])}/")
-        page = await self._tree.call(name, lambda: render_listing(self._tree.entries(folder), name, request.path))
-        return web.Response(text=page, content_type="text/html", headers=FRESH)
+        def render() -> str:
+            shown = self._tree.entries(folder)
+            note = f"These are the last {_MAX_LISTED:,} of {len(shown):,} names." * (len(shown) > _MAX_LISTED)
+            return render_listing(request.path, list(map(_listed, shown[-_MAX_LISTED:])), note)
+
+        require_slash(request)
+        return web.Response(text=await self._tree.call(name, render), content_type="text/html", headers=FRESH)
 
 
-def render_listing(shown: list[os.DirEntry[str]], name: str, address: str) -> str:
-    """`name` is the folder's within the data directory, and `address` the path at which it was asked for."""
-    rows = ['<tr><td><a href="../">../</a><td><td>'] if name else []
-    rows += map(_row, shown[-_MAX_LISTED:])
-    note = f"<p>These are the last {_MAX_LISTED:,} of {len(shown):,} names.</p>" if len(shown) > _MAX_LISTED else ""
-    title = html.escape(f"/data/{name}")
-    top = "../" * (address.count("/") - 1)
-    return (
-        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f'<title>{title}</title><link rel="stylesheet" href="{top}static/listing.css">'
-        f'<p><a href="{top}">Status</a></p><h1>{title}</h1>{note}'
-        "<table><tr><th>Name<th>Size<th>Written (UTC)\n" + "\n".join(rows) + "</table>"
-    )
-
-
-def _row(entry: os.DirEntry[str]) -> str:
-    name = entry.name + "/" * entry.is_dir(follow_symlinks=False)
-    cells = "<td><td>"
-    with contextlib.suppress(OSError, ValueError, OverflowError):
+def _listed(entry: os.DirEntry[str]) -> Listed:
+    with contextlib.suppress(OSError):
         if entry.is_file(follow_symlinks=False):
             status = entry.stat(follow_symlinks=False)
-            written = datetime.fromtimestamp(status.st_mtime, UTC)
-            cells = f'<td title="{status.st_size} bytes">{say_size(status.st_size)}<td>{written:%Y-%m-%d %H:%M:%S}'
-    return f'<tr><td><a href="./{quote(name)}">{html.escape(name)}</a>{cells}'
+            return Listed(entry.name, status.st_size, status.st_mtime)
+    return Listed(entry.name + "/" * entry.is_dir(follow_symlinks=False))

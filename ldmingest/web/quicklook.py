@@ -131,7 +131,9 @@ def _respond(request: web.Request, answer: Picture | NoPicture, caching: str) ->
     if isinstance(answer, NoPicture):
         return _refusal(_STATUS[answer.reason], answer.detail)
     etag = f"{zlib.crc32(answer.png):x}-{len(answer.png):x}"
+    name = re.sub(r"\W", "", f"{answer.site}_{answer.time.replace('T', '_').removesuffix('Z')}", flags=re.ASCII)
     headers = {
+        "Content-Disposition": f'inline; filename="{name}.png"',
         "ETag": f'"{etag}"',
         "Cache-Control": caching,
         "X-Sweep-Time": answer.time,

@@ -1,6 +1,6 @@
 """What state a radar is in, and which radars amount to a problem. It does no I/O and is told every age."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import lru_cache
@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..level2.stations import STATIONS, is_known_site, suggest_site
 from ..runtime.problems import Trouble
 from ..runtime.units import say_count, say_roughly
+from ..store.flaws import Flaw
 
 SILENT_SECONDS = 900.0
 
@@ -62,6 +63,10 @@ class Signs:
     lost_volumes: int = 0
     missing_records: int = 0
     awaited_records: int = 0
+    #: A volume was given up without its end, so nobody knows how many records it lacks.
+    lacks_end: bool = False
+    #: Of the volumes that lack records, where that is known.
+    sweeps_hit: int = 0
 
     @property
     def is_silent(self) -> bool:
@@ -86,6 +91,10 @@ def judge(signs: Signs) -> Judgement:
         return Judgement(RadarState.SILENT, remark)
     if signs.lost_volumes:
         return Judgement(RadarState.MISSING, f"{say_count(signs.lost_volumes, 'volume')} lost")
+    if signs.lacks_end:
+        lacking = f"{say_count(signs.missing_records, 'record')} and " * bool(signs.missing_records)
+        hit = f", {say_count(signs.sweeps_hit, 'sweep')} hit" * bool(signs.sweeps_hit)
+        return Judgement(RadarState.MISSING, f"{lacking}end missing{hit}")
     if signs.missing_records:
         return Judgement(RadarState.MISSING, f"{say_count(signs.missing_records, 'record')} missing")
     if signs.awaited_records:
@@ -95,8 +104,11 @@ def judge(signs: Signs) -> Judgement:
     return Judgement(RadarState.OK, "")
 
 
-def silence_troubles(listed: Sequence[Signs]) -> Iterator[Trouble]:
-    """For the radars that `sites` names. While no source is up, that is the problem, and the radars are not."""
+def silence_troubles(listed: Sequence[Signs], how_to_look: Callable[[str], str]) -> Iterator[Trouble]:
+    """For the radars that `sites` names. While no source is up, that is the problem, and the radars are not.
+
+    `how_to_look` gives the sentence that tells how to find out whether anyone has a radar.
+    """
     silent = [signs for signs in listed if signs.is_silent and signs.is_overdue]
     unknown = [signs.site for signs in silent if signs.quiet_for is None and not is_known_site(signs.site)]
     unheard = [signs.site for signs in silent if signs.quiet_for is None and is_known_site(signs.site)]
@@ -113,8 +125,7 @@ def silence_troubles(listed: Sequence[Signs]) -> Iterator[Trouble]:
             subject,
             f"{_subject_of(sites)} never been heard",
             f"A source is up, but has brought nothing from {_listing(sites)}.",
-            f"`ldmingest watch HOST --sites {sites[0]}` shows whether an upstream carries it. "
-            "If none does, ask the upstream's operator, or take it out of `sites`.",
+            f"{how_to_look(sites[0])} If not, ask the source's operator, or take it out of `sites`.",
         )
     for subject, sites in _folded("silent radars", stopped):
         quiet_for = min(signs.quiet_for or 0.0 for signs in silent if signs.site in sites)
@@ -122,22 +133,24 @@ def silence_troubles(listed: Sequence[Signs]) -> Iterator[Trouble]:
             subject,
             f"{_subject_of(sites)} gone silent",
             f"A source is up, but has brought nothing from {_listing(sites)} for {say_roughly(quiet_for)}.",
-            f"Most often the radar itself is down. `ldmingest watch HOST --sites {sites[0]}` shows whether "
-            "another upstream has it.",
+            f"Most often the radar itself is down. {how_to_look(sites[0])}",
         )
 
 
-def loss_troubles(lost: dict[str, int], *, backfills: bool) -> Iterator[Trouble]:
-    """`lost` counts each radar's volumes that were found lost lately."""
-    if sites := sorted(lost):
-        count = sum(lost.values())
-        cure = "backfill is asking the archive" if backfills else "`ldmingest fetch` brings what the archive has"
-        yield Trouble(
-            "lost volumes",
-            f"{_subject_of(sites)} lost {say_count(count, 'volume')}",
-            f"The volume numbers of {_listing(sites)} jumped, and no source brought what lay between.",
-            f"`ldmingest volumes --lost` gives the times, and {cure}.",
-        )
+def loss_trouble(flaws: Sequence[Flaw], cure: str) -> Trouble:
+    """For the volumes that were found lost, or written with holes, lately."""
+    lost = [flaw.site for flaw in flaws if flaw.is_lost]
+    partial = [flaw.site for flaw in flaws if not flaw.is_lost]
+    counts = []
+    causes = []
+    if lost:
+        counts.append(f"lost {say_count(len(lost), 'volume')}")
+        causes.append(f"The volume numbers of {_listing(lost)} jumped, and no source brought what lay between.")
+    if partial:
+        counts.append(f"lost part of {say_count(len(partial), 'volume')}")
+        causes.append(f"Some records of {_listing(partial)} came from no source.")
+    what = f"{_subject_of(sorted({*lost, *partial}))} {', and '.join(counts)}"
+    return Trouble("lost volumes", what, " ".join(causes), cure)
 
 
 def _folded(subject_of_all: str, sites: list[str]) -> list[tuple[str, list[str]]]:
@@ -152,6 +165,7 @@ def _subject_of(sites: list[str]) -> str:
 
 
 def _listing(sites: list[str]) -> str:
+    sites = sorted(set(sites))
     unnamed = len(sites) - _MOST_NAMED
     return ", ".join(sites[:_MOST_NAMED]) + (f" and {unnamed} more" if unnamed > 0 else "")
 

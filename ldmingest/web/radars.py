@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 import math
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import asdict, dataclass
 from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from ..ingest.stats import OTHER_SITES
 from ..level2.assembly.radars import WILD_FUTURE
@@ -16,11 +16,12 @@ from ..level2.health import Health
 from ..level2.keys import VolumeId
 from ..level2.scan import Scan
 from ..level2.stations import STATIONS, is_simulated
+from ..runtime.commands import BRIEF_WATCH, own_command
 from ..runtime.problems import Area
 from ..runtime.status import NOT_IN_JSON, Label, Metric, Status
 from ..runtime.threads import in_thread
-from ..store.events import Event, LostEvent, VolumeEvent
-from ..store.ledger.losses import count_lost
+from ..store.events import Event, EventKind, LostEvent, VolumeEvent
+from ..store.flaws import Flaw, fetch_flags, recent_flaws
 from .radar_health import (
     HOLES_SECONDS,
     LOSS_SECONDS,
@@ -28,7 +29,7 @@ from .radar_health import (
     RadarState,
     Signs,
     judge,
-    loss_troubles,
+    loss_trouble,
     silence_troubles,
 )
 from .view import View
@@ -124,15 +125,31 @@ class RadarStatus(Status):
         return self.state in (RadarState.SILENT, RadarState.MISSING)
 
 
+class _Holed(NamedTuple):
+    """A volume that was given up."""
+
+    #: On the steady clock.
+    at: float
+    records: int
+    lacks_end: bool
+    sweeps: int
+
+    @classmethod
+    def of(cls, volume: WorkingVolume | None, at: float, missing: int, *, lacks_end: bool) -> "_Holed":
+        """`missing` counts a missing end as one."""
+        return cls(at, missing - lacks_end, lacks_end, len(volume.sweeps_missing or ()) if volume else 0)
+
+
 class RadarWatch:
     def __init__(self, view: View) -> None:
         self._view = view
         self._engine = view.engine
         self._clock = view.clock
         self._finished: dict[str, WorkingVolume] = {}
-        #: By site, the volumes that were given up lately: when on the steady clock, and how many records they lack.
-        self._holed: dict[str, dict[VolumeId, tuple[float, int]]] = {}
-        self._lost: dict[str, int] = {}
+        #: By site, the latest.
+        self._holed: dict[str, dict[VolumeId, _Holed]] = {}
+        self._flaws: list[Flaw] = []
+        self._lost: Counter[str] = Counter()
         self._lost_changes = -1
         self._lost_counted_at = -math.inf
         self._fed_since: float | None = None
@@ -147,14 +164,17 @@ class RadarWatch:
             if self._view.follows(site):
                 volume = self._finished[site] = row.volume()
                 if not row.has_whole_file and volume.missing and row.finished:
-                    self._holed[site] = {row.id: (self._clock.now() - self._clock.age(row.finished), volume.missing)}
+                    at = self._clock.now() - self._clock.age(row.finished)
+                    self._holed[site] = {row.id: _Holed.of(volume, at, volume.missing, lacks_end=volume.end is None)}
 
     def on_event(self, event: Event) -> None:
         site = event.volume.site
         if isinstance(event, LostEvent):  # ahead of the ledger's count, so that no status says ok meanwhile
-            self._lost[site] = self._lost.get(site, 0) + 1
+            self._lost[site] += 1
         if not isinstance(event, VolumeEvent):
             return
+        if event.kind is not EventKind.COMPLETE:
+            self._lost_changes = -1
         if len(self._finished) >= _MAX_RADARS:
             self._finished.clear()
             self._holed.clear()
@@ -162,10 +182,12 @@ class RadarWatch:
         holed.pop(event.volume, None)
         if event.imported and site not in self._finished:
             return  # a fetched file does not make its radar one that we follow
+        volume = self._engine.find((event.volume, ""))
         if event.lost and not event.imported:
             self._holed[site] = dict([*holed.items()][-_MAX_HOLED_VOLUMES:])
-            self._holed[site][event.volume] = (self._clock.now(), event.lost)
-        volume = self._engine.find((event.volume, ""))
+            self._holed[site][event.volume] = _Holed.of(
+                volume, self._clock.now(), event.lost, lacks_end=event.end_missing
+            )
         previous = self._finished.get(site)
         if volume and (previous is None or _newness(volume) >= _newness(previous)):
             self._finished[site] = volume
@@ -184,22 +206,40 @@ class RadarWatch:
         elif self._fed_since is None:
             self._fed_since = self._clock.now()
         listed = config.sites if config.assembly.enabled else ()
-        lost = {site: count for site, count in self._lost.items() if self._view.follows(site)}
-        troubles = [
-            *silence_troubles([self._signs(site, []) for site in listed]),
-            *loss_troubles(lost, backfills=config.archive.backfill),
-        ]
+        troubles = list(silence_troubles([self._signs(site, []) for site in listed], self._how_to_look))
+        if flaws := [flaw for flaw in self._flaws if self._view.follows(flaw.site)]:
+            troubles.append(loss_trouble(flaws, self._cure_for(flaws)))
         self._view.problems.show_only(Area.RADAR, troubles)
 
+    def _how_to_look(self, site: str) -> str:
+        if upstreams := self._view.config.upstream:
+            watch = own_command("watch", str(upstreams[0].address), "--sites", site, *BRIEF_WATCH)
+            return f"`{watch}` shows whether the upstream has it."
+        search = self._view.problems.command("search", "--sites", site, "--since", "1h")
+        return f"`{search}` shows whether the archive gets it."
+
+    def _cure_for(self, flaws: list[Flaw]) -> str:
+        if self._view.simulated:
+            return "None is needed: the demo holds a record back on purpose, and sends it a few seconds later."
+        fetch = f"`{self._view.problems.command('fetch', *fetch_flags(flaws))}` brings what the archive has"
+        if self._view.config.archive.backfill:
+            return f"None may be needed, since backfill is asking the archive. {fetch} now."
+        return (
+            f"{fetch}, from some minutes after each scan. With `backfill = true` under [archive], that is done for you."
+        )
+
     async def _count_losses(self) -> None:
-        changes = self._engine.loss_changes
         now = self._clock.now()
-        is_ageing = self._lost and now - self._lost_counted_at > _RECOUNT_SECONDS
-        if changes != self._lost_changes or is_ageing:
-            with contextlib.suppress(OSError):  # the commits report trouble with the ledger
+        is_ageing = self._flaws and now - self._lost_counted_at > _RECOUNT_SECONDS
+        if self._engine.loss_changes != self._lost_changes or is_ageing:
+            self._lost_changes = self._engine.loss_changes
+            try:
                 ledger = self._engine.store.ledger
-                self._lost = await in_thread("http", count_lost, ledger, time.time() - LOSS_SECONDS)
-                self._lost_changes = changes
+                self._flaws = await in_thread("http", recent_flaws, ledger, time.time() - LOSS_SECONDS)
+            except OSError:  # the commits report trouble with the ledger
+                self._lost_changes = -1
+            else:
+                self._lost = Counter(flaw.site for flaw in self._flaws if flaw.is_lost)
                 self._lost_counted_at = now
 
     def _open_volumes(self) -> dict[str, list[WorkingVolume]]:
@@ -274,14 +314,16 @@ class RadarWatch:
     def _signs(self, site: str, open_volumes: list[WorkingVolume]) -> Signs:
         now = self._clock.now()
         heard = self._last_record(site, open_volumes)
-        holed = self._holed.get(site, {}).values()
+        holed = [each for each in self._holed.get(site, {}).values() if now - each.at < HOLES_SECONDS]
         return Signs(
             site,
             quiet_for=None if heard is None else self._clock.age(heard),
             fed_for=None if self._fed_since is None else now - self._fed_since,
             lost_volumes=self._lost.get(site, 0),
-            missing_records=sum(records for given_up_at, records in holed if now - given_up_at < HOLES_SECONDS),
+            missing_records=sum(each.records for each in holed),
             awaited_records=sum(volume.awaited for volume in open_volumes),
+            lacks_end=any(each.lacks_end for each in holed),
+            sweeps_hit=sum(each.sweeps for each in holed),
         )
 
 

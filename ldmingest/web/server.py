@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from aiohttp import web
+from aiohttp.typedefs import Handler as RequestHandler
 
 from ..config.settings import Config
 from ..runtime.service import Apply, Handler, Payload, Service
@@ -94,8 +95,8 @@ class WebServer(Service[Config]):
 
     async def _serve(self, listener: socket.socket) -> None:
         assets = Assets()
-        volumes = VolumeRoutes(self._view.engine.store, self.tree)
-        app = web.Application()
+        volumes = VolumeRoutes(self._view, self.tree)
+        app = web.Application(middlewares=[_say_what_is_missing])
         app.on_response_prepare.append(_add_safety_headers)
         app.add_routes(
             [
@@ -154,6 +155,16 @@ async def _accept(listener: socket.socket, runner: web.AppRunner) -> None:
             await loop.connect_accepted_socket(server, peer)
         except OSError:
             await asyncio.sleep(0.1)
+
+
+@web.middleware
+async def _say_what_is_missing(request: web.Request, handler: RequestHandler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except web.HTTPNotFound as error:
+        if error.text == web.HTTPNotFound().text:
+            error.text = f"there is nothing at {request.path}\n"
+        raise
 
 
 async def _to_folder(request: web.Request) -> web.Response:

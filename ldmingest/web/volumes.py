@@ -16,14 +16,16 @@ from ..config import values
 from ..errors import ConfigError
 from ..level2.assembly.radars import WILD_FUTURE
 from ..level2.keys import to_stamp
-from ..level2.stations import STATIONS
+from ..level2.places import STATES
+from ..level2.stations import STATIONS, suggest_site
 from ..runtime.threads import in_thread
 from ..runtime.units import parse_span
 from ..store import history
+from ..store.flaws import fetch_flags, flaw_of
 from ..store.ledger.volumes import Ledger, Selection
-from ..store.places import Store
 from .sending import json_text
 from .tree import DataTree, disk_errors_as_http
+from .view import View
 
 T = TypeVar("T")
 _MAX_VOLUMES = 5000
@@ -32,8 +34,9 @@ _DAY = timedelta(hours=24)
 
 
 class VolumeRoutes:
-    def __init__(self, store: Store, tree: DataTree) -> None:
-        self._store = store
+    def __init__(self, view: View, tree: DataTree) -> None:
+        self._view = view
+        self._store = view.engine.store
         self._tree = tree
         self._querying = asyncio.Semaphore(_MAX_QUERIES)
 
@@ -47,13 +50,20 @@ class VolumeRoutes:
         return json_text(await in_thread("http", _encode, found))
 
     async def radar(self, request: web.Request) -> web.Response:
+        name = request.match_info["site"]
+        near = suggest_site(name.upper())
+        hint = {"suggestion": {"site": near.site, "place": near.place} if near else None}
         try:
-            site = values.site(request.match_info["site"])
-        except ValueError as error:
-            return web.json_response({"error": str(error)}, status=400)
-        day = await self._ask(partial(_last_day, site=site))
+            site = values.site(name)
+            at, _ = parse_span(request.query.get("at") or None, None)
+        except (ValueError, ConfigError) as error:
+            return web.json_response({"error": str(error)} | hint, status=400)
+        day = await self._ask(partial(_day, site=site, at=at))
         await self._mark_absent(day["volumes"])
-        return json_text(await in_thread("http", _encode, day))
+        for entry in day["volumes"]:
+            flaw = None if self._view.simulated else flaw_of(entry)
+            entry["cure"] = flaw and self._view.problems.command("fetch", *fetch_flags([flaw]))
+        return json_text(await in_thread("http", _encode, day | hint))
 
     async def _ask(self, question: Callable[[Ledger], T]) -> T:
         async with self._querying:
@@ -76,7 +86,8 @@ class VolumeRoutes:
 
 
 async def stations(_request: web.Request) -> web.Response:
-    return json_text(json.dumps([station._asdict() for station in STATIONS.values()]))
+    named = (each._asdict() | {"region_name": STATES.get(each.region, each.region)} for each in STATIONS.values())
+    return json_text(json.dumps(list(named)))
 
 
 def _read_query(query: Mapping[str, str]) -> Callable[[Ledger], list[history.Entry]]:
@@ -109,17 +120,22 @@ def _read_query(query: Mapping[str, str]) -> Callable[[Ledger], list[history.Ent
     return find
 
 
-def _last_day(ledger: Ledger, site: str) -> dict[str, Any]:
-    """The past 24 hours; or, if they hold nothing of this radar, the 24 hours up to its newest volume."""
+def _day(ledger: Ledger, site: str, at: datetime | None) -> dict[str, Any]:
+    """The past 24 hours, or if they hold nothing of this radar, those up to its newest volume.
+
+    If `at` lies before them, it is the day of `at`.
+    """
     until = now = datetime.now(UTC)
     latest = to_stamp(now + timedelta(seconds=WILD_FUTURE))
     newest = ledger.newest_of(site, 1, last=latest)
     if newest and not now - _DAY < newest[0].id.time < now:
         until = newest[0].id.time
+    if at and at < until - _DAY:
+        until = at.replace(hour=23, minute=59, second=59, microsecond=0)
     since = until - _DAY
-    last = f"{until:%Y-%m-%dT%H:%M:%SZ}"
-    volumes = [entry for entry in history.timeline(ledger, site, since) if entry["time"] <= last]
-    return {"site": site, "since": since.timestamp(), "until": until.timestamp(), "volumes": volumes[-_MAX_VOLUMES:]}
+    volumes = history.timeline(ledger, site, since, until)[-_MAX_VOLUMES:]
+    times = {"since": since.timestamp(), "until": until.timestamp(), "now": now.timestamp()}
+    return {"site": site, **times, "volumes": volumes}
 
 
 def _absent(paths: list[str]) -> list[bool | None]:

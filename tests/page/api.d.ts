@@ -5,7 +5,7 @@ interface Routes {
   "api/status": Status;
   "api/stations": Station[];
   [volumes: `api/volumes?${string}`]: Volume[];
-  [radar: `api/radars/${string}`]: RadarDay;
+  [radar: `api/radars/${string}`]: RadarDay | NoRadar;
 }
 
 type Status = RunningStatus | WaitingStatus;
@@ -200,6 +200,7 @@ interface Disk {
   free: number;
   percent_used: number;
   bytes_per_day: number;
+  volume_bytes_per_day: number;
   days_left: number | null;
   tone: Tone;
 }
@@ -310,6 +311,7 @@ interface Station {
   site: string;
   name: string;
   region: string;
+  region_name: string;
   latitude: number;
   longitude: number;
   kind: "NEXRAD" | "TDWR" | "simulated";
@@ -320,13 +322,23 @@ interface RadarDay {
   site: string;
   since: number;
   until: number;
+  now: number;
   volumes: Volume[];
+  suggestion: { site: string; place: string } | null;
+}
+
+interface NoRadar {
+  error: string;
+  suggestion: RadarDay["suggestion"];
+  volumes?: undefined;
 }
 
 /** From store/history.py. */
 type Volume = ReceivedVolume | LostVolume;
 
 interface CommonVolume {
+  /** Only in a radar's day. */
+  cure?: string | null;
   site: string;
   time: string;
   number: number;

@@ -11,13 +11,27 @@ type Column<Row> = [title: string, style: string, cell: (row: Row) => Child];
 
 type Look = Radar["state"] | "old" | "ailing";
 
+/** Sweep 0 stands for the volume's first lowest sweep. */
+interface Frame {
+  volume: Volume;
+  sweep: number;
+}
+
+interface PictureAnswer {
+  tag?: string;
+  image?: HTMLImageElement;
+  time?: string | null;
+  later?: number[];
+  status?: number;
+  reason?: string;
+}
+
 /** The elements of index.html of which the page needs more than any element has. */
 interface Controls {
   filter: HTMLInputElement;
+  "loop-link": HTMLAnchorElement;
   "loop-position": HTMLInputElement;
   "radar-view": HTMLDialogElement;
   spotlight: HTMLAnchorElement;
-  "story-earlier": HTMLButtonElement;
-  "story-later": HTMLButtonElement;
 }
 type ElementWithId<Id> = Id extends keyof Controls ? Controls[Id] : HTMLElement;

@@ -18,13 +18,13 @@ from ldmingest.runtime.retry import Backoff
 usual_delay = Backoff.next_delay
 Backoff.next_delay = lambda self: min(usual_delay(self), 0.2)
 backfill._SCAN_SECONDS, backfill._IDLE_FACTOR, gaps._SHORTEST_WAIT, sqs._WAIT_SECONDS = 0.1, 1, 0.3, 1
-main()
 """
 
 
-def hasten(launch):
-    """What it starts from now on waits less before it asks again."""
-    launch.start = lambda *arguments, **options: launch.spawn(sys.executable, "-c", _HASTY, *arguments, **options)
+def hasten(launch, more=""):
+    """What it starts from now on waits less before it asks again. `more` is further code to that end."""
+    code = f"{_HASTY}{more}\nmain()"
+    launch.start = lambda *arguments, **options: launch.spawn(sys.executable, "-c", code, *arguments, **options)
 
 
 def archive_key(site, stamp, ending="_V06"):

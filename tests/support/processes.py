@@ -2,14 +2,18 @@
 
 import json
 import os
+import re
+import shlex
 import signal
 import socket
 import sqlite3
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.error
 import urllib.request
+from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -181,6 +185,22 @@ class Launcher:
         done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
         assert "Traceback" not in done.stderr, done.stderr
         return done
+
+    def follow(self, cure):
+        """Run each command of a cure as it is printed, in a shell and from another folder. Return their output."""
+        commands = re.findall(r"`([^`]*ldmingest [^`]*)`", cure)
+        assert commands, cure
+        elsewhere = Path(tempfile.mkdtemp(dir=self.folder))
+        (elsewhere / "ldmingest").write_text(f'#!/bin/sh\nexec {shlex.join(COMMAND)} "$@"\n')
+        (elsewhere / "ldmingest").chmod(0o755)
+        options = {"cwd": elsewhere, "env": ENVIRONMENT | {"PATH": f"{elsewhere}:{os.environ['PATH']}"}, "timeout": 30}
+        runs = [
+            subprocess.run(["sh", "-c", each], capture_output=True, text=True, check=False, **options)
+            for each in commands
+        ]
+        assert [path.name for path in elsewhere.iterdir()] == ["ldmingest"], "it wrote where it was run"
+        assert all(done.returncode == 0 for done in runs), runs
+        return "".join(done.stdout + done.stderr for done in runs)
 
     def files(self):
         return files_in(self.data)

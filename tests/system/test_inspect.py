@@ -11,6 +11,7 @@ import pytest
 
 from ldmingest.cli.demo.weather import beams, code_of
 from ldmingest.level2.stations import STATIONS
+from tests.support.processes import eventually
 from tests.support.radar import content, frame, simulated, variants
 from tests.unit.level2.test_archive_files import tar_of
 
@@ -122,3 +123,18 @@ def test_a_file_past_the_limit_is_damaged_and_gets_no_picture(launch):
     done = launch.run("inspect", "file", "--picture")
     cause = "it expands to over 256 MiB, far more than any volume"
     assert done.stdout == f"file: DAMAGED\n  damage at byte 0: {cause}\n  no picture: {cause}\n"
+
+
+def test_a_restarted_demo_finishes_what_it_had_begun_and_stays_small(launch):
+    def start():
+        return launch.start("demo", "--data-dir", "data", "--http", "127.0.0.1:0")
+
+    demo = start()
+    eventually(lambda: demo.metric("records_total") > 20)
+    demo.stop()
+    demo = start()
+    eventually(lambda: len({line["site"] for line in demo.lines("volume complete")}) == 4, 60)
+    status = demo.json("api/status")
+    assert {radar["site"] for radar in status["radars"] if radar["troubled"]} <= {"SIM2"}
+    assert {each["site"] for each in demo.json("api/volumes?partial&lost")} <= {"SIM2"}
+    assert status["retention"]["max_size"] == 200_000_000

@@ -98,8 +98,8 @@ def test_a_port_that_is_in_use_can_be_a_problem_until_a_reload(launch, upstream,
         daemon = launch.daemon(upstream, config=settings + "wait_for_port = true")
         upstream.send(*SCAN.items)
         launch.wait_for_files({SCAN.name: SCAN.whole})
-        assert "ldmingest reload" in daemon.problems("relay")[0]["cure"]
-    daemon.reload()
+        (problem,) = daemon.problems("relay")
+    launch.follow(problem["cure"])
     assert len(connect(daemon).subscribe().take(5)) == 5
     eventually(lambda: not daemon.problems("relay"))
 

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from ...errors import ConfigError
+from ...runtime.commands import own_command
 from ...runtime.textfile import remembering
 from ..settings import Config
 from .syntax import read_entries
@@ -23,7 +24,7 @@ def unread_ldmd_conf(config: Config) -> str | None:
         if conf and max(path.stat().st_mtime_ns for path in _files_of(conf)) > file.stat().st_mtime_ns:
             return (
                 f"{conf} has been edited, but the daemon does not read it: it was imported into {file}. "
-                f"Make the change there; `ldmingest import-ldm {conf}` shows how it is written"
+                f"Make the change there; `{own_command('import-ldm', str(conf))}` shows how it is written"
             )
     return None
 

@@ -186,7 +186,7 @@ class FileLane(Lane):
             outside.began_afresh = None
             what = f"pqact has no record of earlier work, and appends to files that were there before, such as {old[0]}"
             cause = "the state directory is new or was lost, so products that an upstream sends again are filed again"
-            cure = "check those files for repeats; in a move from LDM, `ldmingest take-over` prevents them"
+            cure = "check those files for repeats; in a move from LDM, a take-over before the first start prevents them"
             outside.problems.notice(Area.PQACT, "no record", what=what, cause=cause, cure=cure)
 
     async def _watch(self, writing: Writing, call: Callable[[], T]) -> T:

@@ -95,7 +95,7 @@ class Rounds(Service[Config]):
                 str(conf.settings.file),
                 what=f"scour skips {say_count(len(conf.skipped), 'line')} of {conf.settings.file}",
                 cause=summarize(conf.skipped)[0],
-                cure="Mend the file and reload. `ldmingest check` names each such line.",
+                cure=f"Mend the file and reload. `{self._problems.command('check')}` names each such line.",
             )
 
     def prepare_reload(self, old: Config, new: Config) -> Apply:

@@ -9,6 +9,7 @@ from ...ingest.checked import Checked
 from ...ingest.imports import Imports
 from ...ingest.stats import Stats
 from ...runtime.clock import Clock
+from ...runtime.commands import span_flags
 from ...runtime.gate import Gate
 from ...runtime.log import log
 from ...runtime.problems import Area, Problems
@@ -197,7 +198,8 @@ class Backfill:
         await self._gate.opened()
 
     def _report_flaw(self, volume: ArchivedVolume, cause: str) -> None:
-        cure = "nothing, if the archive mends it; `ldmingest fetch` tries again at any time"
+        fetch = self._problems.command("fetch", "--sites", volume.site, *span_flags(volume.time, volume.time))
+        cure = f"nothing, if the archive mends it; `{fetch}` tries again at any time"
         what = f"backfill cannot bring a volume of {volume.site}"
         self._problems.notice(Area.ARCHIVE, volume.site, what=what, cause=cause, cure=cure)
 

@@ -135,13 +135,13 @@ def _in_turn(numbers: list[int]) -> list[int]:
     return numbers[first:] + numbers[:first]
 
 
-def find_losses(ledger: Ledger, selection: Selection) -> list[Loss]:
+def find_losses(ledger: Ledger, selection: Selection, noticed_since: float = 0.0) -> list[Loss]:
     """The most recently noticed first."""
     in_gap, gap_parameters = selection.as_sql(first="after_stamp", last="before_stamp")
     widened = Selection((), _shifted(selection.since, -_ESTIMATE_SLACK), _shifted(selection.until, _ESTIMATE_SLACK))
     near, near_parameters = widened.as_sql()
-    clauses = f"WHERE {in_gap} AND {near} ORDER BY noticed DESC, stamp DESC LIMIT ?"
-    return _select(ledger, clauses, [*gap_parameters, *near_parameters, selection.limit or -1])
+    clauses = f"WHERE noticed >= ? AND {in_gap} AND {near} ORDER BY noticed DESC, stamp DESC LIMIT ?"
+    return _select(ledger, clauses, [noticed_since, *gap_parameters, *near_parameters, selection.limit or -1])
 
 
 def losses_noticed(ledger: Ledger, after: float, until: float) -> list[Loss]:

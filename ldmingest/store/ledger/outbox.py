@@ -1,16 +1,19 @@
 """Events that wait in the ledger until every output that wants them has delivered them."""
 
 import json
+import time
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import StrEnum
 from itertools import count
 from typing import NamedTuple
 
+from ...runtime.units import iso
 from ..events import VOLUME_KINDS, Event, EventFilter, EventKind, FileEvent
 from .database import Database, Transaction
 
 _TRIM_STEP = 5000
+_FIRST_EVENTS = 500
 #: Of each output. The oldest are forgotten first.
 _MOST_FAILURES = 100_000
 #: Among a cursor's settings, it says that a guest added the cursor for an output that the daemon does not have.
@@ -220,6 +223,11 @@ class Outbox:
         if expired:
             with self._database.write() as transaction:
                 transaction.executemany("DELETE FROM output_failures WHERE rowid = ?", expired)
+
+    def oldest_time(self) -> str:
+        """Of the volumes of the first events, which are the first to be dropped. It is now if there are none."""
+        bodies = self._database.read("SELECT body FROM outbox ORDER BY sequence LIMIT ?", (_FIRST_EVENTS,))
+        return min((Event.from_json(body).volume.iso_time for (body,) in bodies), default=iso(time.time()))
 
     def trim(self, limit: int) -> Counter[str]:
         """Take a step toward holding only `limit` events, and return how many each output has lost by it.

@@ -210,12 +210,12 @@ class Ledger:
     def parked(self) -> list[Row]:
         return self._select("WHERE parked IS NOT NULL ORDER BY row")
 
-    def finished(self, selection: Selection, *, only_partial: bool = False) -> list[Row]:
+    def finished(self, selection: Selection, *, only_partial: bool = False, since: float = 0.0) -> list[Row]:
         """Volumes that have had a file, the most recently finished first."""
         chosen, parameters = selection.as_sql()
         chosen += " AND outcome = 'partial'" if only_partial else ""
-        clauses = f"WHERE finished IS NOT NULL AND part = '' AND {chosen} ORDER BY finished DESC, row DESC LIMIT ?"
-        return self._select(clauses, [*parameters, selection.limit or -1])
+        clauses = f"WHERE finished >= ? AND part = '' AND {chosen} ORDER BY finished DESC, row DESC LIMIT ?"
+        return self._select(clauses, [since, *parameters, selection.limit or -1])
 
     def unfinished(self, selection: Selection) -> list[Row]:
         """Volumes that have no file yet, the most recently heard first."""

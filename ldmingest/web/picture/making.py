@@ -59,6 +59,7 @@ def make_picture(order: Order, data: bytes, spent: int = 0) -> Picture | NoPictu
         has_holes=not sweep.is_whole,
         is_settled=sweep.is_whole and sweep.number in sweep.lowest,
         later=tuple(number for number in sweep.lowest if number > sweep.number),
+        site=site,
     )
 
 

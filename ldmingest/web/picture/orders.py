@@ -50,6 +50,7 @@ class Picture:
     is_settled: bool
     #: The sweeps in which the scan pattern comes back to this angle.
     later: tuple[int, ...]
+    site: str = ""
 
 
 class Reason(StrEnum):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ...errors import describe
 from ...runtime.children import Child
+from ...runtime.commands import own_command
 from ...runtime.problems import Area, Problems
 from ...runtime.units import say_duration
 from .orders import LENGTH, NoPicture, Order, Picture, Reason, Size
@@ -119,7 +120,7 @@ class Painter:
                 _PROBLEM,
                 what=f"a picture of {Path(order.path).name} could not be drawn",
                 cause=answer.detail,
-                cure="try `ldmingest inspect --picture` on that file; ingest is not affected",
+                cure=f"`{own_command('inspect', order.path)}` shows whether the file is at fault; ingest goes on",
             )
 
     async def _end_worker(self, grace: float = 0.0) -> str | None:

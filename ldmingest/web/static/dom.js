@@ -25,17 +25,34 @@ export const element = (tag, attributes = {}, ...children) => fill(document.crea
 export const shape = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+/** Call it before a change, and what it returns afterwards. The focus then goes back to its node, or to one like it. */
+function noteFocus() {
+  const had = document.activeElement;
+  return () => {
+    if (!had || had === document.activeElement) return;
+    const href = had.getAttribute("href");
+    const like = had.id ? document.getElementById(had.id) : href && document.querySelector(`a[href="${CSS.escape(href)}"]`);
+    /** @type {HTMLElement | null} */ (had.isConnected ? had : like || null)?.focus({ preventScroll: true });
+  };
+}
+
 /**
  * Gives `parent` these children, but keeps the nodes that it has where it can, so that a selection or a click survives.
  * @param {Element} parent @param {...Child} children
  */
 export function show(parent, ...children) {
-  const wanted = [...element("div", {}, ...children).childNodes];
+  const restoreFocus = noteFocus();
+  merge(parent, [...element("div", {}, ...children).childNodes]);
+  restoreFocus();
+}
+
+/** @param {Element} parent @param {ChildNode[]} wanted */
+function merge(parent, wanted) {
   wanted.forEach((node, place) => {
     const old = parent.childNodes[place];
     if (!old) parent.append(node);
     else if (old.isEqualNode(node)) return;
-    else if (old instanceof Element && old.cloneNode().isEqualNode(node.cloneNode())) show(old, ...node.childNodes);
+    else if (old instanceof Element && old.cloneNode().isEqualNode(node.cloneNode())) merge(old, [...node.childNodes]);
     else old.replaceWith(node);
   });
   while (parent.childNodes.length > wanted.length) parent.lastChild?.remove();
@@ -46,16 +63,32 @@ export function show(parent, ...children) {
  * @param {Element} parent @param {Element[]} nodes
  */
 export function arrange(parent, nodes) {
+  const restoreFocus = noteFocus();
   const wanted = new Set(nodes);
   for (const node of [...parent.children]) if (!wanted.has(node)) node.remove();
   nodes.forEach((node, place) => parent.children[place] === node || parent.insertBefore(node, parent.children[place] ?? null));
+  restoreFocus();
 }
 
+/** @param {string} text */
+export const command = (text) => element("span", "command", element("code", {}, text), element("button", { class: "copy", "aria-label": "Copy the command" }, "Copy"));
+
+document.addEventListener("click", async (event) => {
+  const button = targetOf(event).closest(".copy");
+  const code = button?.previousElementSibling;
+  if (!code) return;
+  getSelection()?.selectAllChildren(code);
+  // A page that is not served by HTTPS or from this machine has only the older way.
+  const isCopied = await navigator.clipboard?.writeText(code.textContent ?? "").then(() => true, () => false);
+  button.textContent = isCopied || document.execCommand("copy") ? "Copied" : "Selected";
+});
+
 /**
- * What stands between backticks is a command or a setting.
+ * What stands between backticks is a command if it has several words, and else a setting.
  * @param {string} text
  */
-export const prose = (text) => text.split("`").map((part, place) => (place % 2 ? element("code", {}, part) : part));
+export const prose = (text) =>
+  text.split("`").map((part, place) => (place % 2 === 0 ? part : /^\S+ (?!= )/.test(part) ? command(part) : element("code", {}, part)));
 
 /**
  * Pairs of a name and a value. A pair that is false is left out.
@@ -81,7 +114,8 @@ export const encodePath = (path) => path.split("/").map(encodeURIComponent).join
 /** @type {<Url extends keyof Routes>(url: Url) => Promise<Routes[Url]>} */
 export async function fetchJson(url) {
   const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(15_000) });
-  if (!response.ok) throw new Error(`${url} answered ${response.status}`);
+  // A refusal of what was asked comes as JSON too.
+  if (!response.ok && response.status !== 400) throw new Error(`${url} answered ${response.status}`);
   return response.json();
 }
 

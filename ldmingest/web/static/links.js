@@ -1,7 +1,7 @@
 // The tables of what this node is joined to. Each is there only while it has rows.
 
 import { dayChart } from "./chart.js";
-import { byId, element, prose, show, table, targetOf } from "./dom.js";
+import { byId, command, element, prose, show, table, targetOf } from "./dom.js";
 import { ago, count, delay, duration, number, size } from "./words.js";
 
 const ROWS_AT_FIRST = 8;
@@ -25,12 +25,12 @@ function card(id, title, note, columns, rows) {
     "card",
     element("div", "heading", element("h3", {}, title), element("span", "quiet", note)),
     table(id, columns, isUnfolded ? rows : rows.slice(0, ROWS_AT_FIRST)),
-    rows.length > ROWS_AT_FIRST && element("button", { "data-table": id }, isUnfolded ? "Show fewer" : `Show all ${number(rows.length)}`),
+    rows.length > ROWS_AT_FIRST && element("button", { id: `unfold-${id}`, "data-table": id }, isUnfolded ? "Show fewer" : `Show all ${number(rows.length)}`),
   );
 }
 
-/** @param {string | null} command */
-const rerunWith = (command) => command && element("span", {}, "To run again: ", element("code", "command", command));
+/** @param {string | null} words */
+const rerunWith = (words) => words && element("span", {}, "To run again: ", command(words));
 
 /** @param {Status} status */
 function feeds({ feeds = [], time }) {

@@ -1,10 +1,11 @@
 // The map of the network, and the large picture beside it.
 
-import { arrange, byId, element, shape, show } from "./dom.js";
+import { linkTo } from "./address.js";
+import { arrange, byId, element, shape, show, targetOf } from "./dom.js";
 import { FRAMES, HEIGHT, WIDTH, locate, project } from "./frames.js";
 import { Screen, refreshPictures } from "./pictures.js";
 import { LAND, STATE_LINES } from "./schematic.js";
-import { LOOKS, dataAge, linkTo, lookOf, mark, patternOf, placeOf } from "./states.js";
+import { LOOKS, dataAge, hasOldData, lookOf, mark, patternOf, placeOf } from "./states.js";
 import { number } from "./words.js";
 
 const MOST_LABELS = 16;
@@ -14,6 +15,8 @@ const LEAST_DISTANCE = 12;
 // The metadata and the lowest sweep.
 const ENOUGH_RECORDS = 7;
 const HOVER_MILLISECONDS = 150;
+// A finger's reach.
+const REACH_PIXELS = 24;
 
 /** @type {Map<string, {at: number[], isReal: boolean}>} */
 const positions = new Map();
@@ -82,7 +85,7 @@ export function showMap(status) {
   latest = status;
   const { radars } = status;
   const placed = radars.filter((radar) => positions.has(radar.site));
-  const labels = placeLabels([placed, placed.filter((radar) => radar.troubled)].find((some) => some.length <= MOST_LABELS) ?? []);
+  const labels = placeLabels(placed);
   // The troubled come first in the list, and must be drawn last to lie on top.
   arrange(layer, placed.map((radar) => marker(radar, labels.get(radar))).reverse());
   const followed = new Set(placed.map((radar) => radar.site));
@@ -90,8 +93,10 @@ export function showMap(status) {
   show(others, ...rest.map(([, { at: [cx, cy] }]) => shape("circle", { cx, cy, r: 2.2 })));
 
   const looks = radars.map(lookOf);
-  show(byId("map-legend"), ...Object.entries(LOOKS).map(([look, { name }]) =>
-    element("span", {}, mark(/** @type {Look} */ (look)), element("b", {}, number(looks.filter((each) => each === look).length)), name)));
+  show(byId("map-legend"), ...Object.entries(LOOKS).map(([look, { name }]) => {
+    const count = looks.filter((each) => each === look).length;
+    return element(count ? "a" : "span", { href: count > 0 && `#radars/${look}` }, mark(/** @type {Look} */ (look)), element("b", {}, number(count)), name);
+  }));
 
   const unplaced = radars.filter((radar) => !positions.has(radar.site));
   byId("unplaced").hidden = !unplaced.length;
@@ -105,26 +110,47 @@ export function showMap(status) {
 }
 
 /**
- * Above its radar, unless another radar or label is there; then below, or nowhere.
- * @param {Radar[]} radars
+ * Each goes to a side of its radar where it covers nothing and no other radar is nearer, or else nowhere.
+ * @param {Radar[]} placed
  */
-function placeLabels(radars) {
+function placeLabels(placed) {
   const scale = matchMedia("(max-width: 44rem)").matches ? 1.8 : 1;
-  const taken = radars.map(({ site }) => pointOf(site));
-  /** @type {Map<Radar, number | undefined>} */
+  const [across, down] = [32 * scale, 19 * scale];
+  const groups = [placed, placed.filter((radar) => radar.troubled || hasOldData(radar)), placed.filter((radar) => radar.troubled)];
+  const named = groups.find((some) => some.length <= MOST_LABELS) ?? [];
+  /** @type {number[][]} */
+  const taken = [];
+  /** @type {Map<Radar, number[] | undefined>} */
   const labels = new Map();
-  for (const radar of radars) {
+  for (const radar of named) {
     const [x, y] = pointOf(radar.site);
-    /** @param {number} offset */
-    const isFree = (offset) => taken.every(([a, b]) => Math.abs(a - x) > 42 * scale || Math.abs(b - y - offset) > 15 * scale);
-    const offset = [-22 * scale, 22 * scale].find(isFree);
-    if (offset) taken.push([x, y + offset]);
+    const rivals = named.filter((other) => other !== radar).map(({ site }) => pointOf(site));
+    /** @param {number[]} offset */
+    const isFree = ([right, below]) =>
+      Math.abs(x + right - WIDTH / 2) < WIDTH / 2 - 0.7 * across &&
+      rivals.every(([a, b]) => Math.hypot((a - x - right) / across, (b - y - below) / down) > 1.1) &&
+      taken.every(([a, b]) => Math.abs(a - x - right) > 1.4 * across || Math.abs(b - y - below) > down);
+    const offset = [[0, -down], [0, down], [across, 0], [-across, 0]].find(isFree);
+    if (offset) taken.push([x + offset[0], y + offset[1]]);
     labels.set(radar, offset);
   }
   return labels;
 }
 
-/** @param {Radar} radar @param {number | undefined} labelOffset */
+// Markers are small and may overlap, so a click that is not on a name goes to the nearest.
+byId("map").onclick = (event) => {
+  if (targetOf(event).matches("a text") || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  const distances = [...layer.querySelectorAll("a")].map((node) => {
+    const { x, y, width, height } = node.querySelector("circle")?.getBoundingClientRect() ?? new DOMRect();
+    return { node, pixels: Math.hypot(x + width / 2 - event.clientX, y + height / 2 - event.clientY) };
+  });
+  const [nearest] = distances.filter(({ pixels }) => pixels < REACH_PIXELS).sort((a, b) => a.pixels - b.pixels);
+  if (!nearest) return;
+  event.preventDefault();
+  location.hash = nearest.node.getAttribute("href") ?? "";
+};
+
+/** @param {Radar} radar @param {number[] | undefined} labelOffset */
 function marker(radar, labelOffset) {
   const { site } = radar;
   let node = markers.get(site);
@@ -140,7 +166,7 @@ function marker(radar, labelOffset) {
     shape("title", {}, `${site}, ${placeOf(radar)}: ${radar.remark || radar.health?.concern || LOOKS[look].name}`),
     shape("circle", { r: 13 }),
     shape("path", { class: `is-${look}`, d: LOOKS[look].path }),
-    labelOffset && shape("text", { y: labelOffset }, site),
+    labelOffset && shape("text", { x: labelOffset[0], y: labelOffset[1] }, site),
   );
   return node;
 }

@@ -22,18 +22,23 @@ const watcher = new IntersectionObserver((changes) => {
 });
 
 /**
- * Gives an object URL, which the caller must revoke, or else the daemon's reason in words.
- * @param {string} url @param {string | null} [knownTag]
+ * Gives the image, unless it is the known one, or else the daemon's reason in words.
+ * @param {string} url @param {string | null} [knownTag] @returns {Promise<PictureAnswer>}
  */
 export async function fetchPicture(url, knownTag) {
+  /** @param {string} method */
+  const ask = (method) => fetch(url, { method, cache: "no-store", signal: AbortSignal.timeout(60_000) });
   try {
-    const response = await fetch(url, { signal: AbortSignal.timeout(60_000) });
+    const head = await ask("HEAD");
+    const response = head.ok ? head : await ask("GET");
     if (!response.ok) return { status: response.status, reason: (await response.text()).trim() };
-    const tag = response.headers.get("ETag");
-    const picture = await response.blob();
-    if (tag && tag === knownTag) return { tag };
+    const tag = response.headers.get("ETag") ?? "";
+    if (tag === knownTag) return { tag };
+    // With the tag in its address, the browser cannot show a picture that it has kept from before.
+    const image = element("img", { src: `${url}${url.includes("?") ? "&" : "?"}v=${tag.replace(/\W/g, "")}` });
+    await image.decode();
     const later = response.headers.get("X-Later-Sweeps")?.split(",").filter(Boolean).map(Number);
-    return { tag, source: URL.createObjectURL(picture), time: response.headers.get("X-Sweep-Time"), later };
+    return { tag, image, time: response.headers.get("X-Sweep-Time"), later };
   } catch {
     return { status: 0, reason: "ldmingest does not answer" };
   }
@@ -74,21 +79,19 @@ export class Screen {
   async refresh() {
     const { site, wanted } = this;
     this.isAsking = true;
-    const { source, tag, status, reason } = await fetchPicture(`quicklook/${encodeURIComponent(site)}.png${this.query}`, this.tag);
+    const { image, tag, status, reason } = await fetchPicture(`quicklook/${encodeURIComponent(site)}.png${this.query}`, this.tag);
     this.isAsking = false;
-    if (site !== this.site) return source && URL.revokeObjectURL(source);
+    if (site !== this.site) return;
     const isPassing = status !== undefined && (status === 0 || status >= 500);
     this.askedAt = performance.now();
     this.isHurried = status === 404;
     this.shown = isPassing ? null : wanted;
-    if (source) this.display(element("img", { src: source, alt: `Reflectivity at ${site}` }), tag);
+    if (image) this.display(Object.assign(image, { alt: `Reflectivity at ${site}` }), tag);
     else if (!tag && !(isPassing && this.tag)) this.display(element("span", { title: reason }, status === 404 ? "no sweep yet" : "no picture"));
   }
 
   /** @param {Element | ""} content @param {string | null} tag */
   display(content, tag = null) {
-    const old = this.node.firstChild;
-    if (old instanceof HTMLImageElement) URL.revokeObjectURL(old.src);
     this.node.replaceChildren(...(content ? [content] : []));
     this.tag = tag;
   }

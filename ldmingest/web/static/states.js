@@ -16,6 +16,9 @@ export const LOOKS = {
 /** @param {Radar} radar */
 export const hasOldData = (radar) => radar.data_state === "old" || radar.data_state === "ahead";
 
+/** A hole in an earlier volume does not make its data any older. @param {Radar} radar */
+export const isCurrent = (radar) => radar.data_state === "current" && radar.state !== "silent";
+
 /**
  * A radar whose records arrive well is still not current if they were scanned long ago, nor well if it says otherwise.
  * @param {Radar} radar @returns {Look}
@@ -36,8 +39,6 @@ export function dataAge(radar, now) {
 export const placeOf = (radar) => radar.place ?? "Place not known";
 /** @param {Radar} radar */
 export const patternOf = (radar) => (radar.scan_pattern ? `VCP ${radar.scan_pattern}` : "");
-/** @param {string} site */
-export const linkTo = (site) => `#radar/${encodeURIComponent(site)}`;
 
 /** @param {Look} look */
 export const mark = (look) =>

@@ -1,7 +1,7 @@
 // What became of one volume, in words.
 
-import { element, encodePath, facts, prose } from "./dom.js";
-import { count, date, dateAndTime, duration, hourAndMinute, lacking, number, size, timeOfDay, toSeconds } from "./words.js";
+import { command, element, encodePath, facts } from "./dom.js";
+import { count, date, dateAndTime, duration, hourAndMinute, lacking, ranges, size, timeOfDay, toSeconds } from "./words.js";
 
 const PROMPT_SECONDS = 3600;
 
@@ -22,9 +22,11 @@ export function fileOf(volume, text = size(volume.size)) {
 /** @param {Volume} volume */
 export function lacksOf(volume) {
   if (volume.outcome === "lost") return "everything";
-  if (volume.imported && volume.end_missing) return "what the archive's copy lacks";
+  if (volume.imported && volume.end_missing && !volume.sweeps_missing?.length) return "what the archive's copy lacks";
   const endMissing = volume.end_missing && volume.outcome !== "open";
-  return volume.missing.length || endMissing ? lacking(volume.missing, endMissing) : "";
+  const sweeps = volume.finished ? (volume.sweeps_missing ?? []) : [];
+  const where = sweeps.length ? `, in ${sweeps.length === 1 ? "sweep" : "sweeps"} ${ranges(sweeps)}` : "";
+  return volume.missing.length || endMissing ? lacking(volume.missing, endMissing) + where : "";
 }
 
 /** @param {Volume} volume */
@@ -56,18 +58,16 @@ function sourcesOf({ sources, imported }) {
 /** @param {Volume} volume */
 export function story(volume) {
   const told = element("p", {}, whatHappened(volume));
-  if (volume.outcome === "lost") {
-    const [since, until] = [volume.after, volume.before].map((time) => time.slice(0, 19));
-    const cure = `\`ldmingest fetch --sites ${volume.site} --since ${since} --until ${until}\` brings it, if the archive has it.`;
-    return [told, facts([["Volume", `#${volume.number}`], ["Noticed", dateAndTime(volume.noticed)], ["Cure", ...prose(cure)]])];
-  }
+  /** @type {Fact} */
+  const cure = volume.cure && ["Cure", command(volume.cure), " brings it whole, if the archive has it so."];
+  if (volume.outcome === "lost") return [told, facts([["Volume", `#${volume.number}`], ["Noticed", dateAndTime(volume.noticed)], cure])];
   const wait = volume.finished ? toSeconds(volume.finished) - toSeconds(volume.time) : 0;
   return [told, facts([
     ["Delivered by", ...sourcesOf(volume)],
     ["Volume", `#${volume.number} · ${count(volume.records, "record")} · ${size(volume.size)}`, volume.scan_pattern && ` · VCP ${volume.scan_pattern}`],
-    volume.sweeps_missing?.length && volume.finished && ["Sweeps hit", volume.sweeps_missing.map((sweep) => `#${number(sweep)}`).join(", ")],
     volume.finished && ["Written", wait >= 0 && wait < PROMPT_SECONDS ? `${duration(wait)} after the scan began` : dateAndTime(volume.finished)],
     volume.finished && ["File", fileOf(volume, volume.path)],
+    cure,
   ])];
 }
 

@@ -1,8 +1,9 @@
 // A tile for each radar.
 
+import { addressAfter, linkTo } from "./address.js";
 import { arrange, byId, element, show } from "./dom.js";
 import { Screen } from "./pictures.js";
-import { dataAge, hasOldData, linkTo, lookOf, mark, patternOf, placeOf } from "./states.js";
+import { LOOKS, dataAge, hasOldData, isCurrent, lookOf, mark, patternOf, placeOf } from "./states.js";
 import { count, lacking, number } from "./words.js";
 
 const USUAL_RECORDS = 55;
@@ -71,7 +72,31 @@ function strip(volume, expected) {
 
 // Holes in open volumes come and go by the second, and tiles must not jump about for them.
 /** @param {Radar} a @param {Radar} b */
-const inOrder = (a, b) => Number(b.troubled) - Number(a.troubled) || a.site.localeCompare(b.site);
+const inOrder = (a, b) => Number(b.troubled) - Number(a.troubled) || Number(hasOldData(b)) - Number(hasOldData(a)) || a.site.localeCompare(b.site);
+
+/** @typedef {[name: string, has: (radar: Radar) => boolean]} Group */
+/** @type {Map<string | undefined, Group>} Those that the address can name. */
+const GROUPS = new Map([
+  ["trouble", ["in trouble", (radar) => radar.troubled]],
+  ["behind", ["not current", (radar) => !isCurrent(radar)]],
+]);
+for (const [look, { name }] of Object.entries(LOOKS)) GROUPS.set(look, [name, (radar) => lookOf(radar) === look]);
+/** @type {Group | undefined} */
+let group;
+
+/** @type {Map<string, string>} */
+const regionNames = new Map();
+/** @param {Station[]} stations */
+export const learnRegions = (stations) => stations.forEach(({ site, region_name: name }) => regionNames.set(site, name));
+
+/** @param {string} text @returns {string[]} */
+const wordsIn = (text) => text.toUpperCase().replace(/['’.]/g, "").match(/[\p{L}\d]+/gu) ?? [];
+
+/** Each word must begin one of its words. People leave out the K of a name. @param {Radar} radar @param {string[]} wanted */
+function fits({ site, place }, wanted) {
+  const words = wordsIn(`${site} ${site.slice(1)} ${place ?? ""} ${regionNames.get(site) ?? ""}`);
+  return wanted.every((each) => words.some((word) => word.startsWith(each)));
+}
 
 /** @param {RunningStatus} status */
 export function showTiles(status) {
@@ -80,8 +105,11 @@ export function showTiles(status) {
   for (const [site, tile] of tiles) {
     if (!sites.has(site) && tiles.delete(site)) tile.screen.close();
   }
-  const wanted = byId("filter").value.trim().toUpperCase();
-  const shown = radars.filter((radar) => `${radar.site} ${radar.place ?? ""}`.toUpperCase().includes(wanted)).sort(inOrder);
+  // Behind a radar's view, the tiles stay as they were.
+  if (!addressAfter("radar")) group = GROUPS.get(addressAfter("radars")?.[0]);
+  const typed = byId("filter").value.trim();
+  const wanted = wordsIn(typed);
+  const shown = radars.filter((radar) => fits(radar, wanted) && (!group || group[1](radar))).sort(inOrder);
   arrange(byId("radars"), shown.map((radar) => {
     const tile = tiles.get(radar.site) ?? new Tile(radar.site);
     tiles.set(radar.site, tile);
@@ -90,8 +118,11 @@ export function showTiles(status) {
   }));
   byId("radars").classList.toggle("plain", !pictures.available);
   const troubled = radars.filter((radar) => radar.troubled).length;
-  const found = wanted ? `${number(shown.length)} of ${number(radars.length)}` : number(radars.length);
-  show(byId("radar-count"), radars.length ? found + (troubled ? `, ${number(troubled)} in trouble` : "") : "none heard yet");
+  const found = shown.length < radars.length ? `${number(shown.length)} of ${number(radars.length)}` : number(radars.length);
+  const link = group ? element("a", { href: "#radars/all" }, "show all") : troubled && element("a", { href: "#radars/trouble" }, `${number(troubled)} in trouble`);
+  show(byId("radar-count"), found, group && `: ${group[0]}`, link && ", ", link);
+  byId("no-radars").hidden = shown.length > 0;
+  show(byId("no-radars"), typed ? `None of these radars fits “${typed}”. Try a name such as KTLX, a town or a state.` : "There is no such radar just now.");
   byId("no-pictures").hidden = pictures.available;
   show(byId("no-pictures"), pictures.how_to_install);
 }

@@ -46,12 +46,8 @@ export const date = (iso) => `${Number(iso.slice(8, 10))} ${MONTHS[Number(iso.sl
 /** @param {string} iso */
 export const dateAndTime = (iso) => `${date(iso)}, ${timeOfDay(iso)}`;
 
-/**
- * In words that cannot be read as a count: `record #7`, `records #2–4, #9 and the end`.
- * @param {number[]} numbers
- */
-export function lacking(numbers, endMissing = false) {
-  if (!numbers.length) return endMissing ? "the end" : "nothing";
+/** Ascending numbers, in short: `#2–4, #9`. @param {number[]} numbers */
+export function ranges(numbers) {
   /** @type {[first: number, last: number][]} */
   const runs = [];
   for (const each of numbers) {
@@ -59,6 +55,14 @@ export function lacking(numbers, endMissing = false) {
     if (run?.[1] === each - 1) run[1] = each;
     else runs.push([each, each]);
   }
-  const listed = runs.map(([first, last]) => (first === last ? `#${first}` : `#${first}–${last}`)).join(", ");
-  return `${numbers.length === 1 ? "record" : "records"} ${listed}${endMissing ? " and the end" : ""}`;
+  return runs.map(([first, last]) => (first === last ? `#${first}` : `#${first}–${last}`)).join(", ");
+}
+
+/**
+ * In words that cannot be read as a count: `record #7`, `records #2–4, #9 and the end`.
+ * @param {number[]} numbers
+ */
+export function lacking(numbers, endMissing = false) {
+  if (!numbers.length) return endMissing ? "the end" : "nothing";
+  return `${numbers.length === 1 ? "record" : "records"} ${ranges(numbers)}${endMissing ? " and the end" : ""}`;
 }

@@ -2,7 +2,8 @@
 
 import pytest
 
-from ldmingest.web.radar_health import Signs, judge, loss_troubles, silence_troubles
+from ldmingest.store.flaws import Flaw
+from ldmingest.web.radar_health import Signs, judge, loss_trouble, silence_troubles
 
 HOUR = 3600.0
 
@@ -28,19 +29,24 @@ def test_the_worst_sign_decides(signs, verdict):
 @pytest.mark.parametrize("fed_for", [None, 1.0])
 def test_no_radar_is_blamed_until_a_source_has_been_up_for_a_while(fed_for):
     listed = [Signs("KTLX", None, fed_for), Signs("KTXL", None, fed_for), Signs("KFWS", HOUR, fed_for)]
-    assert list(silence_troubles(listed)) == []
+    assert list(silence_troubles(listed, str)) == []
 
 
 def test_each_kind_of_silence_has_its_own_words():
     listed = [Signs("KTXL", None, HOUR), Signs("KDMX", None, HOUR), Signs("KFWS", HOUR, HOUR), Signs("XYZ9", 1, HOUR)]
-    mistyped, unheard, silent = silence_troubles(listed)
+    mistyped, unheard, silent = silence_troubles(listed, str)
     assert mistyped.cure.startswith("Did you mean KTLX (Oklahoma City, OK)?")
     assert unheard.what == "KDMX (Des Moines, IA) has never been heard"
     assert silent.cause.endswith("KFWS for 60 minutes.")
 
 
 def test_many_radars_make_one_problem():
-    (silent,) = silence_troubles([Signs(f"K{n:03d}", HOUR, HOUR) for n in range(200)])
+    (silent,) = silence_troubles([Signs(f"K{n:03d}", HOUR, HOUR) for n in range(200)], str)
     assert (silent.what, "K007 and 192 more" in silent.cause) == ("200 radars have gone silent", True)
-    (lost,) = loss_troubles({f"K{n:03d}": 2 for n in range(20)}, backfills=True)
-    assert (lost.what, "backfill" in lost.cure) == ("20 radars have lost 40 volumes", True)
+    flaws = [Flaw(f"K{n % 20:03d}", n < 40, None, None) for n in range(41)]
+    assert loss_trouble(flaws, "").what == "20 radars have lost 40 volumes, and lost part of 1 volume"
+
+
+def test_a_missing_end_is_not_called_one_record():
+    assert judge(Signs("KTLX", 1, HOUR, lacks_end=True, sweeps_hit=15)).remark == "end missing, 15 sweeps hit"
+    assert judge(Signs("KTLX", 1, HOUR, missing_records=2, lacks_end=True)).remark == "2 records and end missing"
