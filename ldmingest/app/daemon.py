@@ -208,7 +208,9 @@ class Daemon:
         self.dispatcher.on_asking = partial(engine.sweeps.ask, self.dispatcher)
         self.dispatcher.trims = not is_visiting
         index = PollingIndex(store, problems)
-        housekeeping = Housekeeping(store, config.retention, clock, problems, self._role)
+        housekeeping = Housekeeping(
+            store, config.retention, clock, problems, self._role, only_simulated=self._simulated
+        )
         housekeeping.spool_size = lambda: engine.spool_bytes
         housekeeping.listeners.append(lambda purge: index.mark_stale(purge.sites))
         housekeeping.listeners.append(lambda purge: engine.close_repair_windows(purge.spool_excess))
@@ -319,7 +321,7 @@ class Daemon:
         store = Store(os.path.realpath(config.data_dir), state_dir, config.output.layout, disk, Ledger(copy))
         # The outputs say which files to keep.
         await in_thread("state", Outbox(copy).enrol, [output.consumer for output in self._outputs])
-        await Housekeeping(store, config.retention, self._clock, Problems()).purge()
+        await Housekeeping(store, config.retention, self._clock, Problems(), only_simulated=self._simulated).purge()
 
     async def _run_services(self, state: State, tasks: Tasks, stop: asyncio.Event) -> None:
         running = {service: tasks.start(service.run()) for service in self.services}

@@ -75,10 +75,21 @@ class Forecast:
         return ours / max(covered, _LEAST_SECONDS_OURS), others / max(seconds, _LEAST_SECONDS_OTHERS)
 
 
+def _growth_left(ours: float, limits: RetentionLimits, kept: int) -> float:
+    """Until retention removes as much as comes."""
+    ceiling = min(limits.max_size or math.inf, ours * limits.max_age if limits.max_age else math.inf)
+    return max(0.0, ceiling - kept) if ours else 0.0
+
+
+def lasting_rate(ours: float, seconds: float, limits: RetentionLimits, kept: int) -> float:
+    """How fast our volumes take up room over that time, allowing for retention."""
+    growth = _growth_left(ours, limits, kept)
+    return min(ours, growth / seconds) if seconds and math.isfinite(growth) else ours
+
+
 def seconds_left(free: int, ours: float, others: float, limits: RetentionLimits, kept: int) -> float:
     """Until the disk is full at those rates; infinite if it never is. `kept` is the size of our files now."""
-    ceiling = min(limits.max_size or math.inf, ours * limits.max_age if limits.max_age else math.inf)
-    growth = max(0.0, ceiling - kept) if ours else 0.0
+    growth = _growth_left(ours, limits, kept)
     if ours and (soon := free / (ours + others)) * ours <= growth:
         return soon
     return (free - growth) / others if others else math.inf
@@ -95,8 +106,9 @@ class DiskUse(Status):
     free: Annotated[int, Metric("disk_free_bytes", "Bytes that we may still write to it.")]
     #: Before retention.
     bytes_per_day: int
-    #: The part of that which is our volumes.
+    #: Allowing for retention: what our volumes add until it is full, and what all else does.
     volume_bytes_per_day: int
+    other_bytes_per_day: int
     #: Infinite if it is not filling, or retention will keep up.
     seconds_left: Annotated[
         float,
@@ -198,8 +210,9 @@ class DiskWatch(Service[Config]):
         forecast.add(Sample(self._clock.now(), used - (chores.spool_size() if STATE_DIR in holds else 0), *ours))
         rates = forecast.rates(self._head_start)
         left = seconds_left(space.free, *rates, chores.limits, chores.kept)
-        growth = (round(sum(rates) * _DAY), round(rates[0] * _DAY))
-        return DiskUse(holds[0], holds, path, space.total, used, space.free, *growth, left)
+        volumes = lasting_rate(rates[0], left, chores.limits, chores.kept)
+        growth = [round(rate * _DAY) for rate in (sum(rates), volumes, rates[1])]
+        return DiskUse(holds[0], holds, path, space.total, used, space.free, growth[0], growth[1], growth[2], left)
 
     def _warn(self) -> None:
         warned = set()
@@ -213,7 +226,8 @@ class DiskWatch(Service[Config]):
                 cause = f"{say_size(disk.used)} of {say_size(disk.size)} is used, and {say_size(disk.free)} is free"
                 if is_soon:
                     ours = say_size(disk.volume_bytes_per_day) if disk.volume_bytes_per_day else "nothing"
-                    cause += f"; it grows by {say_size(disk.bytes_per_day)} a day, of which {ours} is our volumes"
+                    growth = say_size(disk.volume_bytes_per_day + disk.other_bytes_per_day)
+                    cause += f"; it grows by {growth} a day, of which {ours} is our volumes"
                 what = f"The disk of {disk.path} {state if disk.free else 'is full'}"
                 self._problems.report(Area.DISK, subject, what=what, cause=cause, cure=self._cure(disk))
         for subject in self._warned - warned:
@@ -223,7 +237,7 @@ class DiskWatch(Service[Config]):
     def _cure(self, disk: DiskUse) -> str:
         if DATA_DIR not in disk.holds:
             return "free some room on it, or move that folder to a larger disk"
-        if 2 * disk.volume_bytes_per_day < disk.bytes_per_day:
+        if disk.volume_bytes_per_day < disk.other_bytes_per_day:
             return "find out what else writes to it, such as a decoder or another program, or free some room"
         verb = "lower" if any(self._housekeeping.limits) else "set"
         return f"{verb} max_size or max_age under [retention] and reload, list fewer sites, or free some room"

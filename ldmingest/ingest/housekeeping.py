@@ -55,10 +55,19 @@ class Housekeeping(Service[Config]):
     reloads = ("retention",)
 
     def __init__(
-        self, store: Store, settings: Retention, clock: Clock, problems: Problems, role: Role = Role.OWNER
+        self,
+        store: Store,
+        settings: Retention,
+        clock: Clock,
+        problems: Problems,
+        role: Role = Role.OWNER,
+        *,
+        only_simulated: bool = False,
     ) -> None:
         """A guest lets the ledger forget only files that are gone, since a later daemon may have retention."""
         self._is_guest = role is Role.GUEST
+        #: The demo leaves real volumes alone.
+        self._only_simulated = only_simulated
         #: What retention has removed since the start.
         self.removed = Purge()
         #: The total size of our files at the last purge.
@@ -85,7 +94,9 @@ class Housekeeping(Service[Config]):
         def is_stopping() -> bool:
             return self._is_interrupted or self._retainer is not retainer
 
-        retainer = Retainer(self._store, self._clock, is_stopping, self._hung_sites)
+        retainer = Retainer(
+            self._store, self._clock, is_stopping, self._hung_sites, only_simulated=self._only_simulated
+        )
         return retainer
 
     def prepare_reload(self, old: Config, new: Config) -> Apply | None:

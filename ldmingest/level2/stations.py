@@ -31,7 +31,9 @@ class Station(NamedTuple):
         return f"{self.name}, {self.region}"
 
 
-#: The demo's radars. No real radar has a name that starts with SIM.
+#: No real radar's name starts so.
+SIMULATED_PREFIX = "SIM"
+#: The demo's radars.
 _SIMULATED_RADARS: dict[str, Row] = {
     "SIM1": ("Simulated plains", "OK", 36.2, -98.9),
     "SIM2": ("Simulated coast", "FL", 29.3, -82.6),
@@ -57,7 +59,7 @@ def is_known_site(site: str) -> bool:
 
 
 def is_simulated(site: str) -> bool:
-    return site.startswith("SIM")
+    return site.startswith(SIMULATED_PREFIX)
 
 
 def suggest_site(text: str) -> Station | None:

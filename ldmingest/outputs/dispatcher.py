@@ -73,7 +73,7 @@ class Dispatcher(Service[Config]):
         self._overflow: Counter[str] = Counter()
         self._is_finishing = False
         #: The time of the oldest volume that a full outbox may have dropped.
-        self._overflow_since = ""
+        self._overflow_since: str | None = None
         #: By the outputs' names in the ledger.
         self._failures: dict[str, OutputFailures] = {}
         self._counting = asyncio.Lock()
@@ -245,7 +245,9 @@ class Dispatcher(Service[Config]):
     async def _trim(self) -> None:
         if not self._problems.has(Area.OUTPUT, _OUTBOX):
             self._overflow.clear()
-            self._overflow_since = await in_thread("outbox", self._outbox.oldest_time)
+            self._overflow_since = None
+        oldest = await in_thread("outbox", self._outbox.oldest_time)
+        self._overflow_since = min(self._overflow_since or oldest, oldest)
         while lost := await in_thread("outbox", self._outbox.trim, self.max_events):
             for name in lost.keys() & self.deliveries.keys():
                 self.deliveries[name].health.stats.dropped += lost[name]

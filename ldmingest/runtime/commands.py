@@ -15,18 +15,23 @@ _BACKTICK = r"""'"$(printf '\140')"'"""
 
 
 @cache
-def _program() -> str:
-    """The whole path, if the name alone would find another program or none."""
+def _program() -> tuple[str, ...]:
+    """With its whole path, if the name alone would find another program or none."""
     ours = os.path.abspath(sys.argv[0]) if sys.argv else ""
-    if os.path.basename(ours) != _NAME or not os.access(ours, os.X_OK):
-        return _NAME
     found = shutil.which(_NAME)
-    return _NAME if found and os.path.samefile(found, ours) else ours
+    if os.path.basename(ours) == _NAME and os.access(ours, os.X_OK):
+        return (_NAME if found and os.path.samefile(found, ours) else ours,)
+    is_module = ours.endswith(os.path.join(_NAME, "__main__.py"))
+    return (sys.executable, "-m", _NAME) if is_module and not found else (_NAME,)
+
+
+def shell_command(*words: str) -> str:
+    return shlex.join(words).replace("`", _BACKTICK)
 
 
 def own_command(*words: str) -> str:
-    """For a shell. One that must find the daemon's folders comes from `Origin.command`."""
-    return shlex.join([_program(), *words]).replace("`", _BACKTICK)
+    """One that must find the daemon's folders comes from `Origin.command`."""
+    return shell_command(*_program(), *words)
 
 
 def span_flags(since: datetime, until: datetime) -> tuple[str, ...]:

@@ -11,7 +11,9 @@ from .ledger.volumes import Ledger, Selection
 
 #: The archive may name a volume by a time that is a few seconds off.
 _SLACK = timedelta(seconds=20)
-_MOST = 2000
+_SAME_SPELL = timedelta(minutes=15)
+#: More than the whole network makes in an hour.
+_MOST = 4000
 
 
 class Flaw(NamedTuple):
@@ -47,7 +49,19 @@ def _lacks_only_its_start(entry: Entry) -> bool:
     return bool(entry["joined_late"] and not entry["end_missing"] and missing == list(range(1, len(missing) + 1)))
 
 
-def fetch_flags(flaws: Sequence[Flaw]) -> tuple[str, ...]:
+def in_spells(flaws: Sequence[Flaw]) -> list[list[Flaw]]:
+    """Those that are close in time go together, the newest first. One fetch for all might span years."""
+    spells: list[list[Flaw]] = []
+    reach = None
+    for flaw in sorted(flaws, key=lambda flaw: flaw.since):
+        if reach is None or flaw.since - reach > _SAME_SPELL:
+            spells.append([])
+        spells[-1].append(flaw)
+        reach = max(reach or flaw.until, flaw.until)
+    return spells[::-1]
+
+
+def fetch_flags(spell: Sequence[Flaw]) -> tuple[str, ...]:
     """A fetch passes over the whole volumes that lie between."""
-    sites = ",".join(sorted({flaw.site for flaw in flaws}))
-    return "--sites", sites, *span_flags(min(flaw.since for flaw in flaws), max(flaw.until for flaw in flaws))
+    sites = ",".join(sorted({flaw.site for flaw in spell}))
+    return "--sites", sites, *span_flags(min(flaw.since for flaw in spell), max(flaw.until for flaw in spell))

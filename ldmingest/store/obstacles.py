@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import NO_ROOM, describe
+from ..runtime.commands import shell_command
 from .places import Store
 
 _DENIED = (errno.EACCES, errno.EPERM)
@@ -97,9 +98,13 @@ def _deepest_directory(store: Store, folder: str) -> tuple[str, str | None]:
 def _denied(scope: Scope, directory: str, owner: int) -> Obstacle:
     user = os.geteuid()
     if owner == user:
-        return Obstacle(scope, directory, "Its permissions forbid writing", f"Run: chmod u+rwx {directory}")
+        return Obstacle(
+            scope, directory, "Its permissions forbid writing", f"Run `{shell_command('chmod', 'u+rwx', directory)}`"
+        )
     cause = f"It belongs to {'root' if owner == 0 else f'user {owner}'}, and user {user} may not write there"
-    return Obstacle(scope, directory, cause, f"Run as root: chown -R {user} {directory}/")
+    return Obstacle(
+        scope, directory, cause, f"As root, run `{shell_command('chown', '-R', str(user), directory + '/')}`"
+    )
 
 
 def as_lack_of_room(error: OSError, folders: Iterable[Path]) -> OSError | None:

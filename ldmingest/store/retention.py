@@ -59,7 +59,13 @@ class Retainer:
     """Use it from one thread at a time."""
 
     def __init__(
-        self, store: Store, clock: Clock, is_stopping: Callable[[], bool] = lambda: False, skipped: Container[str] = ()
+        self,
+        store: Store,
+        clock: Clock,
+        is_stopping: Callable[[], bool] = lambda: False,
+        skipped: Container[str] = (),
+        *,
+        only_simulated: bool = False,
     ) -> None:
         """It does not touch the files of the sites in `skipped`."""
         #: The one that is under way. Any thread may read it.
@@ -67,7 +73,7 @@ class Retainer:
         self._skipped = skipped
         self._store = store
         self._disk = store.disk
-        self._files = KeptFiles(store.ledger.database)
+        self._files = KeptFiles(store.ledger.database, only_simulated=only_simulated)
         self._clock = clock
         self._is_stopping = is_stopping
         #: The size of each missing file that a full disk kept us from marking, by its row.

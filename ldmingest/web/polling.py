@@ -11,6 +11,7 @@ from functools import partial
 from aiohttp import web
 
 from ..level2.keys import SITE
+from ..level2.stations import suggest_site
 from ..runtime.threads import in_thread
 from ..store import polling
 from ..store.places import Store
@@ -21,6 +22,7 @@ from .tree import DataTree, clean_name, disk_errors_as_http
 #: About two days of one radar.
 _MAX_LISTED = 600
 _VOLUME = re.compile(r"([A-Z0-9]{4})/\1_([0-9]{8})_([0-9]{6})\.ar2v")
+_ONLY_WHOLE = "Only whole volumes are listed."
 _WHAT_THIS_IS = "This is a polling root for GR2Analyst, GRLevel2 and Supercell Wx. Give them this address."
 
 
@@ -35,7 +37,7 @@ class PollingRoot:
         with disk_errors_as_http():
             if not name or (SITE.fullmatch(site) and not file):
                 require_slash(request)
-                page = render_listing(request.path, await self._listed(site), "" if name else _WHAT_THIS_IS)
+                page = render_listing(request.path, await self._listed(site), _ONLY_WHOLE if name else _WHAT_THIS_IS)
                 return web.Response(text=page, content_type="text/html", headers=FRESH)
             if name in polling.SITE_FILES:
                 sites = await in_thread("http", self._store.ledger.sites)
@@ -48,6 +50,8 @@ class PollingRoot:
                 if path := paths.get(file):
                     return await send_file(request, partial(self._tree.call, site), self._store.in_data(path))
                 raise web.HTTPNotFound(text=f"no whole volume of {site} began at {volume[2]}_{volume[3]}\n")
+            if near := suggest_site(site):
+                raise web.HTTPNotFound(text=f"there is no radar {site}; did you mean {near.site}?\n")
             raise web.HTTPNotFound
 
     async def _listed(self, site: str) -> list[Listed]:

@@ -93,7 +93,7 @@ def judge(signs: Signs) -> Judgement:
         return Judgement(RadarState.MISSING, f"{say_count(signs.lost_volumes, 'volume')} lost")
     if signs.lacks_end:
         lacking = f"{say_count(signs.missing_records, 'record')} and " * bool(signs.missing_records)
-        hit = f", {say_count(signs.sweeps_hit, 'sweep')} hit" * bool(signs.sweeps_hit)
+        hit = f" ({say_count(signs.sweeps_hit, 'sweep')})" * bool(signs.sweeps_hit)
         return Judgement(RadarState.MISSING, f"{lacking}end missing{hit}")
     if signs.missing_records:
         return Judgement(RadarState.MISSING, f"{say_count(signs.missing_records, 'record')} missing")
@@ -144,12 +144,14 @@ def loss_trouble(flaws: Sequence[Flaw], cure: str) -> Trouble:
     counts = []
     causes = []
     if lost:
-        counts.append(f"lost {say_count(len(lost), 'volume')}")
+        counts.append(say_count(len(lost), "volume"))
         causes.append(f"The volume numbers of {_listing(lost)} jumped, and no source brought what lay between.")
     if partial:
-        counts.append(f"lost part of {say_count(len(partial), 'volume')}")
+        counts.append(f"part of {len(partial):,} more" if lost else f"part of {say_count(len(partial), 'volume')}")
         causes.append(f"Some records of {_listing(partial)} came from no source.")
-    what = f"{_subject_of(sorted({*lost, *partial}))} {', and '.join(counts)}"
+    what = f"{_subject_of(sorted({*lost, *partial}))} lost {' and '.join(counts)}" + " between them" * (
+        len(counts) > 1 and len({*lost, *partial}) > 1
+    )
     return Trouble("lost volumes", what, " ".join(causes), cure)
 
 

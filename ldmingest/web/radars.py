@@ -6,10 +6,11 @@ import math
 import time
 from collections import Counter, defaultdict
 from dataclasses import asdict, dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Annotated, NamedTuple
 
 from ..ingest.stats import OTHER_SITES
+from ..ldm.feedtypes import NEXRAD2
 from ..level2.assembly.radars import WILD_FUTURE
 from ..level2.assembly.volume import Stage, WorkingVolume
 from ..level2.health import Health
@@ -21,7 +22,8 @@ from ..runtime.problems import Area
 from ..runtime.status import NOT_IN_JSON, Label, Metric, Status
 from ..runtime.threads import in_thread
 from ..store.events import Event, EventKind, LostEvent, VolumeEvent
-from ..store.flaws import Flaw, fetch_flags, recent_flaws
+from ..store.flaws import Flaw, fetch_flags, in_spells, recent_flaws
+from ..store.ledger.volumes import Selection
 from .radar_health import (
     HOLES_SECONDS,
     LOSS_SECONDS,
@@ -39,6 +41,8 @@ _REVIEW_SECONDS = 0.5
 _RECOUNT_SECONDS = 30.0
 _MAX_RADARS = 10_000
 _MAX_HOLED_VOLUMES = 50
+_MOST_FETCHES = 3
+_OF_THE_ARCHIVE = "The archive gets a scan minutes after its end; `backfill = true` under [archive] asks for you."
 _MAX_LISTED_NUMBERS = 200
 RADARS_PER_TURN = 100
 _NO_SCAN = Scan()
@@ -156,16 +160,17 @@ class RadarWatch:
 
     async def open(self) -> None:
         """Take up each radar's last volume from the ledger, so that no tile is blank after a restart."""
-        rows = {}
+        ledger = self._engine.store.ledger
         with contextlib.suppress(OSError):  # the commits report trouble with the ledger
-            rows = await in_thread("http", self._engine.store.ledger.newest_finished)
-        await self._count_losses()
-        for site, row in rows.items():
-            if self._view.follows(site):
-                volume = self._finished[site] = row.volume()
-                if not row.has_whole_file and volume.missing and row.finished:
+            rows = await in_thread("http", ledger.newest_finished)
+            self._finished |= {site: row.volume() for site, row in rows.items() if self._view.follows(site)}
+            lately = partial(ledger.finished, Selection(), only_partial=True, since=time.time() - HOLES_SECONDS)
+            for row in await in_thread("http", lately):
+                if (volume := row.volume()).missing and row.finished and not row.imported:
                     at = self._clock.now() - self._clock.age(row.finished)
-                    self._holed[site] = {row.id: _Holed.of(volume, at, volume.missing, lacks_end=volume.end is None)}
+                    holed = _Holed.of(volume, at, volume.missing, lacks_end=volume.end is None)
+                    self._holed.setdefault(row.id.site, {})[row.id] = holed
+        await self._count_losses()
 
     def on_event(self, event: Event) -> None:
         site = event.volume.site
@@ -212,7 +217,7 @@ class RadarWatch:
         self._view.problems.show_only(Area.RADAR, troubles)
 
     def _how_to_look(self, site: str) -> str:
-        if upstreams := self._view.config.upstream:
+        if upstreams := [each for each in self._view.config.upstream if each.feed & NEXRAD2]:
             watch = own_command("watch", str(upstreams[0].address), "--sites", site, *BRIEF_WATCH)
             return f"`{watch}` shows whether the upstream has it."
         search = self._view.problems.command("search", "--sites", site, "--since", "1h")
@@ -221,12 +226,14 @@ class RadarWatch:
     def _cure_for(self, flaws: list[Flaw]) -> str:
         if self._view.simulated:
             return "None is needed: the demo holds a record back on purpose, and sends it a few seconds later."
-        fetch = f"`{self._view.problems.command('fetch', *fetch_flags(flaws))}` brings what the archive has"
-        if self._view.config.archive.backfill:
-            return f"None may be needed, since backfill is asking the archive. {fetch} now."
-        return (
-            f"{fetch}, from some minutes after each scan. With `backfill = true` under [archive], that is done for you."
+        spells = in_spells(flaws)
+        commands = (
+            f"`{self._view.problems.command('fetch', *fetch_flags(spell))}`" for spell in spells[:_MOST_FETCHES]
         )
+        fetch = f"Fetch what the archive has{' of the newest' * (len(spells) > _MOST_FETCHES)}: {' '.join(commands)}"
+        if self._view.config.archive.backfill:
+            return f"None may be needed, since backfill is asking the archive. {fetch}"
+        return f"{_OF_THE_ARCHIVE} {fetch}"
 
     async def _count_losses(self) -> None:
         now = self._clock.now()

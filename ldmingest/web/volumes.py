@@ -31,6 +31,7 @@ T = TypeVar("T")
 _MAX_VOLUMES = 5000
 _MAX_QUERIES = 2
 _DAY = timedelta(hours=24)
+_BEFORE_ALL_RADARS = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class VolumeRoutes:
@@ -55,8 +56,8 @@ class VolumeRoutes:
         hint = {"suggestion": {"site": near.site, "place": near.place} if near else None}
         try:
             site = values.site(name)
-            at, _ = parse_span(request.query.get("at") or None, None)
-        except (ValueError, ConfigError) as error:
+            at = _read_time(request.query.get("at"))
+        except ValueError as error:
             return web.json_response({"error": str(error)} | hint, status=400)
         day = await self._ask(partial(_day, site=site, at=at))
         await self._mark_absent(day["volumes"])
@@ -120,22 +121,34 @@ def _read_query(query: Mapping[str, str]) -> Callable[[Ledger], list[history.Ent
     return find
 
 
+def _read_time(text: str | None) -> datetime | None:
+    try:
+        return parse_span(text or None, None)[0]
+    except ConfigError as error:
+        raise ValueError(str(error).replace("since", "at", 1)) from None
+
+
 def _day(ledger: Ledger, site: str, at: datetime | None) -> dict[str, Any]:
     """The past 24 hours, or if they hold nothing of this radar, those up to its newest volume.
 
-    If `at` lies before them, it is the day of `at`.
+    If `at` lies before them, it is the last day up to `at` that has any.
     """
     until = now = datetime.now(UTC)
     latest = to_stamp(now + timedelta(seconds=WILD_FUTURE))
     newest = ledger.newest_of(site, 1, last=latest)
     if newest and not now - _DAY < newest[0].id.time < now:
         until = newest[0].id.time
-    if at and at < until - _DAY:
-        until = at.replace(hour=23, minute=59, second=59, microsecond=0)
+    if at and _BEFORE_ALL_RADARS < at < until - _DAY:
+        earlier = ledger.newest_of(site, 1, last=to_stamp(_end_of_day(at)))
+        until = min(until, _end_of_day(earlier[0].id.time)) if earlier else until
     since = until - _DAY
     volumes = history.timeline(ledger, site, since, until)[-_MAX_VOLUMES:]
     times = {"since": since.timestamp(), "until": until.timestamp(), "now": now.timestamp()}
     return {"site": site, **times, "volumes": volumes}
+
+
+def _end_of_day(time: datetime) -> datetime:
+    return time.replace(hour=23, minute=59, second=59, microsecond=0)
 
 
 def _absent(paths: list[str]) -> list[bool | None]:

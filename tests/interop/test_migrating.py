@@ -362,8 +362,7 @@ def test_what_the_real_pqinsert_leaves_in_the_old_queue_is_a_problem_whose_cure_
         small.sent.append(data)
         small.site.insert(Item("local", data), feed="IDS")
         (problem,) = eventually(daemon.problems)
-        cure = problem["cure"].split("`")[-2].split()
-        assert "gave the daemon 1 product" in launch.run(*cure[1:], env=small.move.environment).stdout
+        assert "gave the daemon 1 product" in launch.follow(problem["cure"], small.move.environment)
         small.see_all_filed()
         eventually(lambda: not daemon.problems())
 

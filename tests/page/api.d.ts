@@ -201,6 +201,7 @@ interface Disk {
   percent_used: number;
   bytes_per_day: number;
   volume_bytes_per_day: number;
+  other_bytes_per_day: number;
   days_left: number | null;
   tone: Tone;
 }

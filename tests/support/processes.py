@@ -186,14 +186,15 @@ class Launcher:
         assert "Traceback" not in done.stderr, done.stderr
         return done
 
-    def follow(self, cure):
+    def follow(self, cure, env=None):
         """Run each command of a cure as it is printed, in a shell and from another folder. Return their output."""
-        commands = re.findall(r"`([^`]*ldmingest [^`]*)`", cure)
+        commands = [words for words in cure.split("`")[1::2] if re.match(r"\S+ (?!= )", words)]
         assert commands, cure
+        env = ENVIRONMENT | (env or {})
         elsewhere = Path(tempfile.mkdtemp(dir=self.folder))
         (elsewhere / "ldmingest").write_text(f'#!/bin/sh\nexec {shlex.join(COMMAND)} "$@"\n')
         (elsewhere / "ldmingest").chmod(0o755)
-        options = {"cwd": elsewhere, "env": ENVIRONMENT | {"PATH": f"{elsewhere}:{os.environ['PATH']}"}, "timeout": 30}
+        options = {"cwd": elsewhere, "env": env | {"PATH": f"{elsewhere}:{env['PATH']}"}, "timeout": 30}
         runs = [
             subprocess.run(["sh", "-c", each], capture_output=True, text=True, check=False, **options)
             for each in commands

@@ -59,7 +59,7 @@ def status_text(launch, daemon):
 
 def printed_command(text):
     """Its words after `ldmingest`."""
-    return shlex.split(re.search("`ldmingest (rerun .*?)`", text)[1])
+    return shlex.split(re.search("`[^`]*ldmingest (rerun .*?)`", text)[1])
 
 
 def why(launch, *arguments):

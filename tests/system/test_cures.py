@@ -29,7 +29,7 @@ def put(bucket, items):
 
 
 def test_no_part_of_the_daemon_spells_a_command_out():
-    parts = ("app", "ingest", "outputs", "pqact", "relay", "web", "sources/bucket", "sources/ldm")
+    parts = ("app", "ingest", "outputs", "pqact", "relay", "store", "web", "sources/bucket", "sources/ldm")
     files = [file for part in parts for file in (ROOT / "ldmingest" / part).rglob("*.py")]
     trees = [ast.parse(file.read_text()) for file in [*files, ROOT / "ldmingest/sources/archive/backfill.py"]]
     nodes = [node for tree in trees for node in ast.walk(tree)]
@@ -52,11 +52,11 @@ def test_a_fetch_makes_lost_and_partial_volumes_whole(launch, upstream, bucket, 
     upstream.send(*volumes[0], *volumes[2], *without(volumes[3], 3))
     settings = {"config": "assembly.gap_timeout = 0.2", "env": {"LDMINGEST_ARCHIVE_ENDPOINT": bucket.endpoint}}
     daemon = launch.daemon(upstream, flags=["--data-dir", ODD_FOLDER], **settings)
-    cure = cure_of(daemon, "has lost 1 volume, and lost part of 1 volume")
+    cure = cure_of(daemon, "has lost 1 volume and part of 1 more")
     if where == "story":
         cure = " ".join(f"`{each['cure']}`" for each in daemon.json("api/radars/KTLX")["volumes"] if each["cure"])
     else:
-        assert cure.split("`")[1] in launch.run("status", "--http", daemon.http_address, env={"COLUMNS": "60"}).stdout
+        assert cure.split("`")[-2] in launch.run("status", "--http", daemon.http_address, env={"COLUMNS": "60"}).stdout
     assert bucket.endpoint in cure
     launch.follow(cure)
     eventually(lambda: not daemon.problems())
@@ -111,3 +111,13 @@ def test_a_fetch_tries_again_what_backfill_could_not_bring(launch, upstream, buc
     put(bucket, lost)
     launch.follow(cure)
     eventually(lambda: not daemon.problems("radar"))
+
+
+def test_an_inspect_looks_into_a_file_that_could_not_be_drawn(launch, upstream):
+    pytest.importorskip("numpy", reason="pictures need the extra `picture`")
+    no_time = "Painter.__init__.__defaults__ = (*Painter.__init__.__defaults__[:-1], 0.001)"
+    hasten(launch, f"from ldmingest.web.picture.painter import Painter; {no_time}")
+    upstream.send(*volume(1, 1))
+    daemon = launch.daemon(upstream, flags=["--data-dir", ODD_FOLDER])
+    daemon.get(f"quicklook/{daemon.wait_for('volume complete')['path']}.png")
+    assert ": ok" in launch.follow(cure_of(daemon, "could not be drawn"))

@@ -39,6 +39,7 @@ def test_a_late_feed_beside_a_prompt_one_and_then_a_silent_one(launch, upstream)
     feed_until(upstream, lambda: not daemon.problems("feed") and time.monotonic() > began + 3, CONDUIT=0, NGRID=0)
     (problem,) = feed_until(upstream, lambda: daemon.problems("feed"), NGRID=0)
     assert (problem["what"], daemon.metric("feed_silent", feed="CONDUIT")) == ("The feed CONDUIT has gone silent.", 1)
+    assert "CONDUIT" in launch.follow(problem["cure"])
 
 
 def test_redundant_feeds_count_once_and_the_day_and_the_marks_outlast_a_restart(launch, upstreams):

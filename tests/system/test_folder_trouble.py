@@ -87,9 +87,10 @@ def test_broken_folders_hold_up_only_their_own_radars_also_across_a_restart(laun
 
     (launch.data / "KDYX").unlink()
     (launch.folder / "disk").mkdir()
-    for folder in (launch.data / "KTLX", launch.folder / "disk"):
-        folder.chmod(0o755)
-        os.chown(folder, user, -1)
+    os.chown(launch.folder / "disk", user, -1)
+    launch.follow(problems["KTLX"]["cure"])
+    if user == NOBODY:
+        launch.follow(eventually(lambda: [p["cure"] for p in daemon.problems("folder") if "chmod" in p["cure"]])[0])
     eventually(lambda: not daemon.problems("folder") and not daemon.metric("parked_files"))
     launch.wait_for_files(files_of(*KTLX, *KFWS, others[1]))
     assert list(files_in(launch.folder / "disk").values()) == [others[0].whole]

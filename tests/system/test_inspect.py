@@ -12,7 +12,7 @@ import pytest
 from ldmingest.cli.demo.weather import beams, code_of
 from ldmingest.level2.stations import STATIONS
 from tests.support.processes import eventually
-from tests.support.radar import content, frame, simulated, variants
+from tests.support.radar import Scan, content, frame, pipe_stream, simulated, variants
 from tests.unit.level2.test_archive_files import tar_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
@@ -138,3 +138,13 @@ def test_a_restarted_demo_finishes_what_it_had_begun_and_stays_small(launch):
     assert {radar["site"] for radar in status["radars"] if radar["troubled"]} <= {"SIM2"}
     assert {each["site"] for each in demo.json("api/volumes?partial&lost")} <= {"SIM2"}
     assert status["retention"]["max_size"] == 200_000_000
+
+
+def test_the_demo_removes_only_simulated_volumes(launch):
+    real = Scan()
+    launch.run("pipe", stdin=pipe_stream(real.items))
+    demo = launch.start(
+        "demo", "--data-dir", "data", "--http", "127.0.0.1:0", env={"LDMINGEST_RETENTION_MAX_SIZE": "1"}
+    )
+    eventually(lambda: demo.metric("retention_removed_files_total"), 60)
+    assert launch.files()[real.name] == real.whole

@@ -108,7 +108,7 @@ def test_a_radars_view_loops_and_tells_what_became_of_each_volume(launch, upstre
     page = visit(daemon)
     expect(page.locator("#health")).to_have_text("1 problem")
     expect(page.locator(".problem")).to_contain_text(
-        [re.compile("SIM1.* has lost 1 volume, and lost part of 1.*ldmingest fetch")]
+        [re.compile("SIM1.* has lost 1 volume and part of 1 more.*ldmingest fetch")]
     )
     expect(page.locator("#simulated")).to_be_visible()
     expect(page.locator(".radar")).to_contain_text("VCP 212")
@@ -119,7 +119,7 @@ def test_a_radars_view_loops_and_tells_what_became_of_each_volume(launch, upstre
         page.wait_for_function(f"() => document.getElementById('loop-label').textContent.endsWith('{frame} of 4')")
     page.locator("#day-partial").click()
     expect(page.locator("#story")).to_contain_text(
-        f"without record #7, in sweep #2.Delivered bynorth · {len(partial) - 1} records"
+        f"without record #7 (sweep #2).Delivered bynorth · {len(partial) - 1} records"
     )
     expect(page.locator("#loop-label")).to_contain_text("3 of 4")
     assert page.locator("#loop-screen img").evaluate("image => image.naturalWidth") == 960
@@ -327,7 +327,7 @@ def test_a_whole_node_with_205_radars_fits_a_phone_in_the_dark(launch, upstream,
     assert len({url for url in page.asked if url.endswith("thumbnail")}) < 20
     page.get_by_label("Find a radar").fill("hawaii")
     expect(page.locator(".radar")).to_have_count(4)
-    for typed, count in (("Dallas TX", 3), ("ohare", 1), ("tlx", 1), ("Atlantis", 0)):
+    for typed, count in (("Dallas TX", 3), ("ohare", 1), ("Ft Worth", 1), ("tlx", 1), ("Atlantis", 0)):
         page.get_by_label("Find a radar").fill(typed)
         expect(page.locator(".radar")).to_have_count(count)
     expect(page.locator("#no-radars")).to_contain_text("None of these radars fits “Atlantis”")

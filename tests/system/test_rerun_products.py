@@ -263,7 +263,7 @@ def test_wrong_flags_and_a_table_that_was_not_reloaded_are_explained(launch, ups
         assert (done.returncode, words in done.stderr) == (2, True), done.stderr
     write_table(launch, "IDS | ^SA | NOOP")
     done = rerun(launch, "--failed")
-    assert (done.returncode, "run `ldmingest reload -c" in done.stderr) == (1, True)
+    assert (done.returncode, "ldmingest reload -c" in done.stderr) == (1, True)
 
 
 SLOW_TO_FAIL = LASTING.replace("sys.exit(", "__import__('time').sleep(1.5), sys.exit(").replace(

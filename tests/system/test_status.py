@@ -30,7 +30,7 @@ def test_a_lost_volume_is_trouble_across_a_restart_until_it_comes(launch, upstre
     shown = launch.run("status", "--http", daemon.http_address, env={"COLUMNS": "80"})
     lines = shown.stdout.splitlines()
     assert (shown.returncode, lines[0].split(";")[0]) == (0, "ready, but with 1 problem and 2 radars in trouble")
-    assert lines[2].startswith("PROBLEM  KTLX (Oklahoma City, OK) has lost 1 volume")
+    assert lines[2].startswith("PROBLEM  2 radars have lost 1 volume and part of 1 more between them")
     assert [(line.split()[1], line.split("  ")[-1]) for line in lines[-2:]] == [
         ("missing", "lacks record #7"),
         ("missing", "1 volume lost"),
@@ -50,9 +50,10 @@ def test_a_lost_volume_is_trouble_across_a_restart_until_it_comes(launch, upstre
     (launch.data / SCANS[2].name).unlink()
     day = [(volume["outcome"], volume.get("absent")) for volume in daemon.json("api/radars/ktlx")["volumes"]]
     assert day == [("complete", False), ("complete", True), ("lost", None), ("complete", False), ("complete", False)]
+    assert [daemon.get(f"api/radars/KTLX?at={at}")[0] for at in ("0001-01-01T00:00Z", "junk")] == [200, 400]
     assert daemon.get("api/radars/no-radar")[0] == daemon.get("api/volumes?since=1h&until=2h")[0] == 400
 
-    upstream.send(*SCANS[3].items)
+    upstream.send(*SCANS[3].items, Scan("KFWS", count=9)[7])
     eventually(lambda: not daemon.problems("radar"))
     assert (radars(daemon)["KTLX"]["state"], radars(daemon)["KTLX"]["volume"]["number"]) == ("ok", 5)
 

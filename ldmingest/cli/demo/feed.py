@@ -12,12 +12,11 @@ from datetime import UTC, datetime
 from functools import partial
 
 from ...app.daemon import Daemon
-from ...config.sections import Retention, Upstream
+from ...config.sections import Upstream
 from ...config.settings import Config
 from ...errors import Error
 from ...level2.keys import VolumeId, to_stamp
 from ...level2.records import Record
-from ...level2.stations import is_simulated
 from ...runtime.address import Address
 from ...runtime.listen import bound_address, listen
 from ...runtime.log import log
@@ -37,16 +36,16 @@ _LOSING_SITE = "SIM2"
 _LOST_RECORD = 6
 _LOST_PAST_THE_END_SECONDS = 6.0
 _LOSS_EVERY_VOLUMES = 4
-#: About half an hour's volumes, and a day's rows.
-_SMALL = Retention(max_size=200_000_000, ledger_age=86_400.0)
+#: About half an hour's volumes.
+_MOST_BYTES = 200_000_000
 
 
 async def run_demo(config: Config, http: socket.socket | None, stop: asyncio.Event) -> None:
     """`config` gives the folders, the layout and any outputs; the demo supplies the feed."""
     playlist = Playlist(_PLAYLIST_CAPACITY)
     earlier = await in_thread("demo", _last_volumes, config)
-    if not config.retention.is_on and all(map(is_simulated, earlier)):  # real volumes are never removed unasked
-        config = replace(config, retention=_SMALL)
+    if not config.retention.is_on:
+        config = replace(config, retention=replace(config.retention, max_size=_MOST_BYTES))
     with listen(Address("127.0.0.1", 0), "the loopback address") as listener:
         config = replace(
             config,

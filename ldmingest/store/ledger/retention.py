@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...level2.keys import VolumeId
+from ...level2.stations import SIMULATED_PREFIX
 from .database import Database
 from .outbox import UNDELIVERED
 from .volumes import IDENTITY
@@ -31,11 +32,12 @@ class Candidate(NamedTuple):
 
 
 class KeptFiles:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, *, only_simulated: bool = False) -> None:
         self._database = database
+        self._kept = f"{_KEPT} AND site GLOB '{SIMULATED_PREFIX}*'" if only_simulated else _KEPT
 
     def total_size(self) -> int:
-        return int(self._database.read(f"SELECT coalesce(sum(size), 0) FROM volumes WHERE {_KEPT}")[0][0])
+        return int(self._database.read(f"SELECT coalesce(sum(size), 0) FROM volumes WHERE {self._kept}")[0][0])
 
     def after_row(self, row: int, limit: int) -> list[tuple[KeptFile, str, bool]]:
         """Our files, each with its site and whether it is marked as absent."""
@@ -47,7 +49,8 @@ class KeptFiles:
         """`after` is a time of finishing and a row. Without `with_pins`, none is said to be pinned."""
         query = (
             f"SELECT site, stamp, number, testbed, row, path, size, finished, {_PINNED if with_pins else 0} "
-            f"FROM volumes WHERE {_KEPT} AND finished < ? AND (finished, row) > (?, ?) ORDER BY finished, row LIMIT ?"
+            f"FROM volumes WHERE {self._kept} AND finished < ? AND (finished, row) > (?, ?) "
+            "ORDER BY finished, row LIMIT ?"
         )
         found = self._database.read(query, (before, *after, limit))
         return [Candidate(VolumeId(*row[:4]), KeptFile(*row[4:8]), bool(row[8])) for row in found]

@@ -25,7 +25,8 @@ export const keyOf = (volume) => `${volume.time.replace(/\D/g, "")}-${volume.num
 /** The time in a key, or null if it has none. @param {string} key */
 export function timeIn(key) {
   const iso = key.replace(/^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(-\d+)?$/, "$1-$2-$3T$4:$5:$6Z");
-  return iso === key || Number.isNaN(Date.parse(iso)) ? null : iso;
+  // A browser takes 30 February for a day in March.
+  return iso !== key && new Date(iso).toJSON()?.startsWith(iso.slice(0, 19)) ? iso : null;
 }
 
 /** @param {string} site */

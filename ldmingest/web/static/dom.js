@@ -113,7 +113,7 @@ export const encodePath = (path) => path.split("/").map(encodeURIComponent).join
 
 /** @type {<Url extends keyof Routes>(url: Url) => Promise<Routes[Url]>} */
 export async function fetchJson(url) {
-  const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(15_000) });
+  const response = await fetch(url, { cache: "no-store", signal: AbortSignal.timeout(8000) });
   // A refusal of what was asked comes as JSON too.
   if (!response.ok && response.status !== 400) throw new Error(`${url} answered ${response.status}`);
   return response.json();

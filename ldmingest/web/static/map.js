@@ -5,7 +5,7 @@ import { arrange, byId, element, shape, show, targetOf } from "./dom.js";
 import { FRAMES, HEIGHT, WIDTH, locate, project } from "./frames.js";
 import { Screen, refreshPictures } from "./pictures.js";
 import { LAND, STATE_LINES } from "./schematic.js";
-import { LOOKS, dataAge, hasOldData, lookOf, mark, patternOf, placeOf } from "./states.js";
+import { LOOKS, dataAge, hasLook, hasOldData, lookOf, mark, patternOf, placeOf } from "./states.js";
 import { number } from "./words.js";
 
 const MOST_LABELS = 16;
@@ -92,9 +92,8 @@ export function showMap(status) {
   const rest = [...positions].filter(([site, { isReal }]) => isReal && !followed.has(site));
   show(others, ...rest.map(([, { at: [cx, cy] }]) => shape("circle", { cx, cy, r: 2.2 })));
 
-  const looks = radars.map(lookOf);
   show(byId("map-legend"), ...Object.entries(LOOKS).map(([look, { name }]) => {
-    const count = looks.filter((each) => each === look).length;
+    const count = radars.filter((radar) => hasLook(radar, look)).length;
     return element(count ? "a" : "span", { href: count > 0 && `#radars/${look}` }, mark(/** @type {Look} */ (look)), element("b", {}, number(count)), name);
   }));
 
@@ -124,12 +123,13 @@ function placeLabels(placed) {
   const labels = new Map();
   for (const radar of named) {
     const [x, y] = pointOf(radar.site);
-    const rivals = named.filter((other) => other !== radar).map(({ site }) => pointOf(site));
+    const rivals = placed.filter((other) => other !== radar).map(({ site }) => pointOf(site));
     /** @param {number[]} offset */
     const isFree = ([right, below]) =>
       Math.abs(x + right - WIDTH / 2) < WIDTH / 2 - 0.7 * across &&
+      y + below > down / 2 &&
       rivals.every(([a, b]) => Math.hypot((a - x - right) / across, (b - y - below) / down) > 1.1) &&
-      taken.every(([a, b]) => Math.abs(a - x - right) > 1.4 * across || Math.abs(b - y - below) > down);
+      taken.every(([a, b]) => Math.abs(a - x - right) > 1.6 * across || Math.abs(b - y - below) > down);
     const offset = [[0, -down], [0, down], [across, 0], [-across, 0]].find(isFree);
     if (offset) taken.push([x + offset[0], y + offset[1]]);
     labels.set(radar, offset);

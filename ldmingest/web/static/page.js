@@ -1,7 +1,7 @@
 // Asks the daemon for its state every other second while the page is in sight, and hands it to each part of the page.
 
 import { scrollToAddress } from "./address.js";
-import { byId, fetchJson, show, sleep } from "./dom.js";
+import { byId, fetchJson, show, sleep, targetOf } from "./dom.js";
 import { showLinks } from "./links.js";
 import { drawMap, showMap } from "./map.js";
 import { showParts } from "./parts.js";
@@ -75,6 +75,8 @@ addEventListener("hashchange", async ({ oldURL = "" }) => {
   await showRadars();
   if (!oldURL.includes("#radar/")) scrollToAddress();
 });
+// A link to the address that the page has already changes nothing, but must still lead there.
+addEventListener("click", (event) => targetOf(event).closest("a")?.getAttribute("href") === location.hash && scrollToAddress());
 for (;;) {
   const isFirst = !latest;
   const status = await fetchJson("api/status").catch(() => null);

@@ -24,13 +24,13 @@ function gauge(share, tone = "") {
 }
 
 /** @param {Disk} disk */
-function disk({ holds, path, percent_used: percent, free, days_left: days, bytes_per_day: growth, volume_bytes_per_day: ours, tone: verdict }) {
+function disk({ holds, path, percent_used: percent, free, days_left: days, other_bytes_per_day: others, volume_bytes_per_day: ours, tone: verdict }) {
   // Only trouble has a colour.
   const tone = verdict === "good" ? "" : verdict;
   const holders = [...new Set(holds.map((name) => HOLDERS[name] ?? name.split(":")[0]))].join(", ");
   return card("disk", `Disk: ${holders}`, figure(`${Math.round(percent)}%`, tone), `used, ${size(free)} free`, [
     ["Full in", days === null ? "not at the present rate" : element("span", tone, `${duration(days * DAY)} at this rate`)],
-    growth > 0 && ["Grows", `${size(growth)} a day, of which ${ours ? size(ours) : "nothing"} is our volumes`],
+    ours + others > 0 && ["Grows", `${size(ours + others)} a day, of which ${ours ? size(ours) : "nothing"} is our volumes`],
     ["Path", path],
   ], gauge(percent / 100, tone));
 }
@@ -59,7 +59,7 @@ const queue = (it) =>
 const spool = (it) =>
   card("spool", "Assembly", figure(number(it.open_volumes)), it.open_volumes === 1 ? "volume open" : "volumes open", [
     ["Working files", size(it.bytes)],
-    it.repair_windows > 0 && ["Repairable", count(it.repair_windows, "partial volume")],
+    it.repair_windows > 0 && ["Repairable", element("a", { href: "#volumes/partial" }, count(it.repair_windows, "partial volume"))],
     it.parked_files > 0 && ["Not written", element("span", "bad", `${count(it.parked_files, "file")}, ${size(it.parked_bytes)}`)],
   ]);
 

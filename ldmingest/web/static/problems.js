@@ -53,7 +53,7 @@ function describe({ area, subject, what, cause, cure, since }, now) {
     "article",
     "problem",
     element("div", "heading", element("h3", {}, what.replace(/\.$/, "")), element("span", "quiet", `for ${duration(now - since)}`)),
-    facts([["Cause", element("span", "cause", cause), isOfVolumes && element("a", { href: "#volumes/trouble" }, " Show the volumes ›")], ["Cure", ...prose(cure)]]),
+    facts([["Cause", element("span", "cause", cause), isOfVolumes && " ", isOfVolumes && element("a", { href: "#volumes/trouble" }, "Show the volumes\u00a0›")], ["Cure", ...prose(cure)]]),
   );
 }
 
@@ -70,7 +70,7 @@ function radarFigures({ radars, volumes, lost }) {
     figure("Radars current", current, "", `of ${number(radars.length)}`, current < radars.length && "#radars/behind"),
     figure("Whole volumes", volumes.complete, "", "since start"),
     figure("Repaired", volumes.repaired, "", "since start"),
-    figure("Partial", volumes.partial, volumes.partial > volumes.repaired && "warn", "since start", volumes.partial > 0 && "#volumes/partial"),
+    figure("Partial", volumes.partial, volumes.partial > volumes.repaired && "warn", "since start", "#volumes/partial"),
     figure("Lost", lost.count, lost.count > 0 && "bad", "in 24 hours", lost.count > 0 && "#volumes/lost"),
   ];
 }

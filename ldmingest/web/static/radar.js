@@ -62,7 +62,11 @@ class RadarView {
     const key = (this.askedFor = this.key);
     const answer = await fetchJson(`api/radars/${encodeURIComponent(this.site)}?at=${timeIn(key) ?? ""}`).catch(() => null);
     if (view !== this || key !== this.askedFor) return;
-    if (!answer) return this.answer || show(byId("story"), element("p", {}, "This radar's history cannot be had just now."));
+    if (!answer) {
+      if (this.answer) return;
+      this.loop.use([], undefined);
+      return show(byId("story"), element("p", {}, "This radar's history cannot be had just now."));
+    }
     const isFirst = !this.answer;
     this.answer = answer;
     this.draw();
@@ -85,7 +89,7 @@ class RadarView {
     const volume = chosen?.volume ?? answer.volumes.at(-1);
     this.loop.use(answer.volumes, chosen);
     showDay(answer, chosen?.volume);
-    show(byId("story-title"), ...(volume ? [!chosen && element("span", "quiet", "Newest"), timeOf(volume), outcomeOf(volume)] : ["No volumes"]));
+    show(byId("story-title"), ...(volume ? [!chosen && element("span", "quiet", "Newest volume"), timeOf(volume), outcomeOf(volume)] : ["No volumes"]));
     show(byId("story"), ...(volume ? story(volume) : [element("p", {}, "Nothing of this radar is on record.")]));
     // A button that is disabled would lose the focus.
     byId("story-earlier").ariaDisabled = String(Boolean(chosen && !this.beside(-1)));
@@ -102,7 +106,7 @@ class RadarView {
     if (status && !isFollowed) return [`This node does not follow ${site}.`, ...hint];
     if (!key || this.chosen || key !== this.askedFor) return [];
     const time = timeIn(key);
-    return [time ? `No volume of ${dateAndTime(time)} is on record.` : `“${key}” is not a volume's time.`, " These are the nearest."];
+    return [time ? `No volume of ${dateAndTime(time)} is on record.` : `“${key}” is not a volume's time.`];
   }
 
   /** The frame that many steps from the one that is shown. @param {number} by */
@@ -137,6 +141,7 @@ function choose(frame) {
 export function showRadarView(latest) {
   status = latest;
   const site = addressAfter("radar")?.[0]?.toUpperCase();
+  if (!site && addressAfter("radar")) return replaceAddress("#radars/all");
   if (view?.site !== site) {
     view?.loop.close();
     view = site ? new RadarView(site) : null;

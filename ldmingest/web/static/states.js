@@ -28,6 +28,10 @@ export function lookOf(radar) {
   return radar.state === "ok" && radar.health?.concern ? "ailing" : radar.state;
 }
 
+/** It may have others than the one that its mark shows. @param {Radar} radar @param {string} look */
+export const hasLook = (radar, look) =>
+  look === lookOf(radar) || (look === "old" && hasOldData(radar)) || (look === "ailing" && Boolean(radar.health?.concern));
+
 /** @param {Radar} radar @param {number} now */
 export function dataAge(radar, now) {
   if (radar.data_time === null) return "no data";

@@ -25,7 +25,7 @@ export function lacksOf(volume) {
   if (volume.imported && volume.end_missing && !volume.sweeps_missing?.length) return "what the archive's copy lacks";
   const endMissing = volume.end_missing && volume.outcome !== "open";
   const sweeps = volume.finished ? (volume.sweeps_missing ?? []) : [];
-  const where = sweeps.length ? `, in ${sweeps.length === 1 ? "sweep" : "sweeps"} ${ranges(sweeps)}` : "";
+  const where = sweeps.length ? ` (${sweeps.length === 1 ? "sweep" : "sweeps"} ${ranges(sweeps)})` : "";
   return volume.missing.length || endMissing ? lacking(volume.missing, endMissing) + where : "";
 }
 
@@ -59,7 +59,7 @@ function sourcesOf({ sources, imported }) {
 export function story(volume) {
   const told = element("p", {}, whatHappened(volume));
   /** @type {Fact} */
-  const cure = volume.cure && ["Cure", command(volume.cure), " brings it whole, if the archive has it so."];
+  const cure = volume.cure && ["Cure", "Fetch it, if the archive has it whole: ", command(volume.cure)];
   if (volume.outcome === "lost") return [told, facts([["Volume", `#${volume.number}`], ["Noticed", dateAndTime(volume.noticed)], cure])];
   const wait = volume.finished ? toSeconds(volume.finished) - toSeconds(volume.time) : 0;
   return [told, facts([

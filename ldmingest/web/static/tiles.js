@@ -3,7 +3,7 @@
 import { addressAfter, linkTo } from "./address.js";
 import { arrange, byId, element, show } from "./dom.js";
 import { Screen } from "./pictures.js";
-import { LOOKS, dataAge, hasOldData, isCurrent, lookOf, mark, patternOf, placeOf } from "./states.js";
+import { LOOKS, dataAge, hasLook, hasOldData, isCurrent, lookOf, mark, patternOf, placeOf } from "./states.js";
 import { count, lacking, number } from "./words.js";
 
 const USUAL_RECORDS = 55;
@@ -80,22 +80,31 @@ const GROUPS = new Map([
   ["trouble", ["in trouble", (radar) => radar.troubled]],
   ["behind", ["not current", (radar) => !isCurrent(radar)]],
 ]);
-for (const [look, { name }] of Object.entries(LOOKS)) GROUPS.set(look, [name, (radar) => lookOf(radar) === look]);
+for (const [look, { name }] of Object.entries(LOOKS)) GROUPS.set(look, [name, (radar) => hasLook(radar, look)]);
 /** @type {Group | undefined} */
 let group;
 
 /** @type {Map<string, string>} */
 const regionNames = new Map();
+/** @type {Set<string>} */
+const stateCodes = new Set();
+
 /** @param {Station[]} stations */
-export const learnRegions = (stations) => stations.forEach(({ site, region_name: name }) => regionNames.set(site, name));
+export function learnRegions(stations) {
+  for (const { site, region, region_name: name } of stations) {
+    regionNames.set(site, name);
+    stateCodes.add(region);
+  }
+}
 
 /** @param {string} text @returns {string[]} */
-const wordsIn = (text) => text.toUpperCase().replace(/['’.]/g, "").match(/[\p{L}\d]+/gu) ?? [];
+const wordsIn = (text) =>
+  text.toUpperCase().replace(/\bO['’ ]/g, "O").replace(/\bFT\b/g, "FORT").replace(/\bSAINT\b/g, "ST").replace(/['’]/g, "").match(/[\p{L}\d]+/gu) ?? [];
 
 /** Each word must begin one of its words. People leave out the K of a name. @param {Radar} radar @param {string[]} wanted */
 function fits({ site, place }, wanted) {
   const words = wordsIn(`${site} ${site.slice(1)} ${place ?? ""} ${regionNames.get(site) ?? ""}`);
-  return wanted.every((each) => words.some((word) => word.startsWith(each)));
+  return wanted.every((each) => words.some((word) => (stateCodes.has(each) ? word === each : word.startsWith(each))));
 }
 
 /** @param {RunningStatus} status */
@@ -109,7 +118,7 @@ export function showTiles(status) {
   if (!addressAfter("radar")) group = GROUPS.get(addressAfter("radars")?.[0]);
   const typed = byId("filter").value.trim();
   const wanted = wordsIn(typed);
-  const shown = radars.filter((radar) => fits(radar, wanted) && (!group || group[1](radar))).sort(inOrder);
+  const shown = radars.filter((radar) => (wanted.length ? fits(radar, wanted) : !group || group[1](radar))).sort(inOrder);
   arrange(byId("radars"), shown.map((radar) => {
     const tile = tiles.get(radar.site) ?? new Tile(radar.site);
     tiles.set(radar.site, tile);
@@ -119,8 +128,8 @@ export function showTiles(status) {
   byId("radars").classList.toggle("plain", !pictures.available);
   const troubled = radars.filter((radar) => radar.troubled).length;
   const found = shown.length < radars.length ? `${number(shown.length)} of ${number(radars.length)}` : number(radars.length);
-  const link = group ? element("a", { href: "#radars/all" }, "show all") : troubled && element("a", { href: "#radars/trouble" }, `${number(troubled)} in trouble`);
-  show(byId("radar-count"), found, group && `: ${group[0]}`, link && ", ", link);
+  const link = group && !wanted.length ? element("a", { href: "#radars/all" }, "show all") : troubled && element("a", { href: "#radars/trouble" }, `${number(troubled)} in trouble`);
+  show(byId("radar-count"), found, group && !wanted.length && `: ${group[0]}`, link && " · ", link);
   byId("no-radars").hidden = shown.length > 0;
   show(byId("no-radars"), typed ? `None of these radars fits “${typed}”. Try a name such as KTLX, a town or a state.` : "There is no such radar just now.");
   byId("no-pictures").hidden = pictures.available;

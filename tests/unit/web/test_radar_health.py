@@ -1,8 +1,10 @@
 """A radar's state, and the problems that radars give."""
 
+from datetime import UTC, datetime
+
 import pytest
 
-from ldmingest.store.flaws import Flaw
+from ldmingest.store.flaws import Flaw, fetch_flags, in_spells
 from ldmingest.web.radar_health import Signs, judge, loss_trouble, silence_troubles
 
 HOUR = 3600.0
@@ -44,9 +46,20 @@ def test_many_radars_make_one_problem():
     (silent,) = silence_troubles([Signs(f"K{n:03d}", HOUR, HOUR) for n in range(200)], str)
     assert (silent.what, "K007 and 192 more" in silent.cause) == ("200 radars have gone silent", True)
     flaws = [Flaw(f"K{n % 20:03d}", n < 40, None, None) for n in range(41)]
-    assert loss_trouble(flaws, "").what == "20 radars have lost 40 volumes, and lost part of 1 volume"
+    assert loss_trouble(flaws, "").what == "20 radars have lost 40 volumes and part of 1 more between them"
 
 
 def test_a_missing_end_is_not_called_one_record():
-    assert judge(Signs("KTLX", 1, HOUR, lacks_end=True, sweeps_hit=15)).remark == "end missing, 15 sweeps hit"
+    assert judge(Signs("KTLX", 1, HOUR, lacks_end=True, sweeps_hit=15)).remark == "end missing (15 sweeps)"
     assert judge(Signs("KTLX", 1, HOUR, missing_records=2, lacks_end=True)).remark == "2 records and end missing"
+
+
+def test_volumes_that_lie_far_apart_get_a_fetch_each():
+    def flaw(site, hour, minute):
+        return Flaw(site, False, *[datetime(2026, 1, 1, hour, minute, tzinfo=UTC)] * 2)
+
+    spells = in_spells([flaw("KTLX", 1, 0), flaw("KFWS", 12, 10), flaw("KINX", 12, 0)])
+    assert [" ".join(fetch_flags(spell)) for spell in spells] == [
+        "--sites KFWS,KINX --since 2026-01-01T12:00:00 --until 2026-01-01T12:10:00",
+        "--sites KTLX --since 2026-01-01T01:00:00 --until 2026-01-01T01:00:00",
+    ]
