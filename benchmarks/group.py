@@ -22,6 +22,11 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
+def _cpu_clock(pid: int) -> int:
+    """What `clock_getcpuclockid` gives on Linux."""
+    return ~pid << 3 | 2
+
+
 class Group:
     def __init__(self, command: Sequence[object], folder: Path, log: Path, environment: Mapping[str, str]) -> None:
         self.log = log
@@ -47,7 +52,13 @@ class Group:
                         yield Path("/proc", pid), fields
 
     def cpu_seconds(self) -> float:
-        return sum(int(ticks) for _, fields in self._members() for ticks in fields[11:15]) / os.sysconf("SC_CLK_TCK")
+        """Each process's own by its CPU clock, since ticks are too coarse for one that mostly sleeps."""
+        seconds = 0.0
+        for folder, fields in self._members():
+            with contextlib.suppress(OSError):
+                seconds += time.clock_gettime(_cpu_clock(int(folder.name)))
+                seconds += sum(map(int, fields[13:15])) / os.sysconf("SC_CLK_TCK")  # its children that have ended
+        return seconds
 
     def heap_bytes(self, *, leader_only: bool = False) -> int:
         """Resident memory that no file backs. It leaves out LDM's mapped queue."""

@@ -23,7 +23,7 @@ from .goals import judge
 from .group import Group, unwind_on_signals
 from .receivers import OURS, running
 from .tables import make_workload
-from .workload import Item, Volume, model_volumes
+from .workload import Item, Volume, model_volumes, scanning
 
 _CONFIG = """
 upstream = { address = "{upstream}", feed = "ANY" }
@@ -43,13 +43,6 @@ _BROWSER_FLAGS = [
     "--disable-sync",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
-
-
-def scanning(radar: int, model: list[bytes]) -> Iterator[tuple[Item, Volume]]:
-    """The first volume is cut short, so that the radars end their volumes at different times."""
-    for turn in itertools.count():
-        volume = Volume.of(radar, turn, model if turn else model[: 2 + radar * 7 % len(model)])
-        yield from ((item, volume) for item in volume.items())
 
 
 def request(address: str, path: str) -> http.client.HTTPResponse:

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
-from itertools import zip_longest
+from itertools import count, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,12 +47,12 @@ class Volume(NamedTuple):
             raise SystemExit(f"{folder / self.name} is not what was sent")
 
 
-def noise_records(count: int, size: int) -> list[bytes]:
+def noise_records(records: int, size: int) -> list[bytes]:
     """Framed as real records are, with noise in place of the bzip2 data."""
     chance = random.Random(size)
-    sizes = [min(size, 2500), *(int(size / count * chance.uniform(0.3, 1.7)) for _ in range(count - 1))]
-    records = [(length + 4).to_bytes(4) + b"BZh9" + chance.randbytes(length) for length in sizes]
-    return [build_header(Volume.of(0, 0, []).id, "V06") + records[0], *records[1:]]
+    sizes = [min(size, 2500), *(int(size / records * chance.uniform(0.3, 1.7)) for _ in range(records - 1))]
+    framed = [(length + 4).to_bytes(4) + b"BZh9" + chance.randbytes(length) for length in sizes]
+    return [build_header(Volume.of(0, 0, []).id, "V06") + framed[0], *framed[1:]]
 
 
 def model_volumes(folder: Path | None) -> list[list[bytes]]:
@@ -70,3 +70,10 @@ def scans(models: list[list[bytes]], radars: int, turns: int = 1) -> list[list[V
 def side_by_side(volumes: Iterable[Volume]) -> Iterator[Item]:
     for row in zip_longest(*(volume.items() for volume in volumes)):
         yield from filter(None, row)
+
+
+def scanning(radar: int, model: list[bytes]) -> Iterator[tuple[Item, Volume]]:
+    """The first volume is cut short, so that the radars end their volumes at different times."""
+    for turn in count():
+        volume = Volume.of(radar, turn, model if turn else model[: 2 + radar * 7 % len(model)])
+        yield from ((item, volume) for item in volume.items())

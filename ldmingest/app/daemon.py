@@ -227,7 +227,7 @@ class Daemon:
 
         intake = Intake(config, engine, self.gate, health, problems, upkeep.queue, upkeep.leftover)
         intake.on_record = self.on_record
-        publisher = Publisher(intake, health, self._announce)
+        publisher = Publisher(config, intake, health, self._announce)
         self.imports = Imports(config, state, engine, publisher, health)
         await self._add(Assembling(config, engine, self.gate, health, publisher, self._announce), intake, publisher)
         await self._add(

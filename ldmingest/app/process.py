@@ -17,6 +17,7 @@ from ..runtime.problems import Area, Problems
 from ..runtime.signals import hold_signals, release_signals
 from ..runtime.systemd import Notifier
 from ..runtime.textfile import remembering
+from ..runtime.waiting import wait_for_look
 from ..store.ledger.database import LedgerDamaged
 from ..web.status import serve_while_waiting
 from .daemon import Daemon
@@ -167,12 +168,12 @@ class Process:
     async def _tell_systemd(self) -> None:
         """Runs on the event loop, so the watchdog goes hungry when the loop hangs, and only then."""
         notifier = self._notifier
-        while True:
+        while notifier.is_heard:
             if notifier.watchdog_seconds:
                 notifier.send(WATCHDOG=1)
             if self._daemon and self._daemon.started.is_set():
                 notifier.send(STATUS=self._daemon.view.summary())
-            await asyncio.sleep(min(2.0, notifier.watchdog_seconds / 3 or 2.0))
+            await wait_for_look(seconds=notifier.watchdog_seconds / 3 or None)
 
 
 def keep_heap_small() -> None:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import socket
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future
+from concurrent import futures
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,23 +15,22 @@ from ..errors import StateLost, describe
 from ..ingest.health import HUNG_DISK_CURE
 from ..runtime import log as logging
 from ..runtime.control import ControlServer
-from ..runtime.hangs import has_returned
+from ..runtime.loop import TimedLoop, Turns
 from ..runtime.problems import Area, Problems, Trouble
 from ..runtime.retry import Backoff, retry
 from ..runtime.service import Apply, Handler, Payload, Service
 from ..runtime.status import Metric, MetricsOnly, Report, Status
 from ..runtime.threads import in_thread, start_in_thread
 from ..runtime.units import say_duration
+from ..runtime.waiting import wait_for_look
 from ..store.state import Role, State
 from ..store.takeover import Stage, change_mark, read_takeover
 from ..web.status import serve_while_waiting
 
-_PULSE_SECONDS = 0.05
-_LOOK_SECONDS = 1.0
+_STANDING_IN_SECONDS = 0.05
 _RECALL_SECONDS = 0.2
 _HUNG_SECONDS = 5.0
 _CONTROL_RETRY_SECONDS = 10.0
-_OLD_QUEUE_SECONDS = 5.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +67,7 @@ class LogWatch(Service[Config]):
         blocked = Trouble("output", "Log lines are being thrown away.", "nothing reads the daemon's output", cure)
         while writer := logging.background_writer():
             self._problems.show_only(Area.LOG, self._file_trouble + [blocked] * writer.is_blocked)
-            await asyncio.sleep(_LOOK_SECONDS)
+            await wait_for_look()
 
     def prepare_reload(self, old: Config, new: Config) -> Apply | None:
         async def apply() -> None:
@@ -85,47 +84,44 @@ class LogWatch(Service[Config]):
         return {"log": MetricsOnly([_LogStatus(writer.dropped if writer else 0)])}
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class _LoopStatus(Status):
-    longest_stall: Annotated[float, Metric("longest_stall_seconds", "The event loop's longest delay.")] = 0.0
+    longest_stall: Annotated[float, Metric("longest_stall_seconds", "The event loop's longest delay.")]
 
 
 class LoopWatch(Service[Config]):
     """The event loop appends to files in the state directory, so a disk that hangs at that moment stops the loop.
 
-    A thread with a loop of its own notices that, reports it, and answers HTTP for as long as it lasts.
+    A thread notices that, reports it, and answers HTTP with a loop of its own for as long as it lasts.
     """
 
     def __init__(self, state_dir: str, http: socket.socket | None, problems: Problems) -> None:
         self._state_dir = state_dir
         self._http = http
         self._problems = problems
-        self._status = _LoopStatus()
-        self._pulses = 0
+        loop = asyncio.get_running_loop()
+        self._turns = loop.turns if isinstance(loop, TimedLoop) else None
 
     async def run(self) -> None:
-        loop = asyncio.get_running_loop()
-        ended: Future[None] = Future()
-        start_in_thread("loop watch", lambda: asyncio.run(self._stand_by(ended)))
+        if not self._turns:
+            return
+        self._turns.longest = 0.0  # a start is no stall
+        ended: futures.Future[None] = futures.Future()
+        start_in_thread("loop watch", self._stand_by, self._turns, ended)
         try:
-            while True:
-                before = loop.time()
-                await asyncio.sleep(_PULSE_SECONDS)
-                self._pulses += 1
-                self._status.longest_stall = max(self._status.longest_stall, loop.time() - before - _PULSE_SECONDS)
+            await asyncio.Event().wait()
         finally:
             ended.set_result(None)
 
-    async def _stand_by(self, ended: Future[None]) -> None:
-        running = asyncio.wrap_future(ended)
-        while not await has_returned(running, _HUNG_SECONDS / 2, lambda: self._pulses):
-            pulses = self._pulses
-            await asyncio.wait([running], timeout=_HUNG_SECONDS / 2)  # we may have been stopped together with it
-            if self._pulses == pulses and not running.done():
-                await self._stand_in(running)
+    def _stand_by(self, turns: Turns, ended: futures.Future[None]) -> None:
+        """It counts its own waits and not the turn's age, since we may have been stopped together with the loop."""
+        seen: list[float | None] = []
+        while not futures.wait([ended], _HUNG_SECONDS / 2).done:
+            seen = [*seen[-2:], began := turns.began]
+            if began is not None and seen == [began] * 3:
+                asyncio.run(self._stand_in(turns, began))
 
-    async def _stand_in(self, running: "asyncio.Future[None]") -> None:
-        pulses = self._pulses
+    async def _stand_in(self, turns: Turns, began: float) -> None:
         self._problems.report(
             Area.DISK,
             "event loop",
@@ -135,12 +131,12 @@ class LoopWatch(Service[Config]):
             pauses_reading=True,
         )
         async with serve_while_waiting(self._http, self._problems, is_alive=False):
-            while self._pulses == pulses and not running.done():
-                await asyncio.wait([running], timeout=_PULSE_SECONDS)
+            while turns.began == began:
+                await asyncio.sleep(_STANDING_IN_SECONDS)
         self._problems.clear(Area.DISK, "event loop")
 
     def status(self) -> Report:
-        return {"loop": MetricsOnly([self._status])}
+        return {"loop": MetricsOnly([_LoopStatus(self._turns.longest if self._turns else 0.0)])}
 
 
 class StateWatch(Service[Config]):
@@ -155,7 +151,7 @@ class StateWatch(Service[Config]):
         while await in_thread("state", self._state.is_intact):
             if is_guest and await in_thread("state", self._state.is_recalled):
                 self._on_recall()
-            await asyncio.sleep(_RECALL_SECONDS if is_guest else _LOOK_SECONDS)
+            await wait_for_look(seconds=_RECALL_SECONDS if is_guest else None)
         raise StateLost(f"the state directory {self._state.store.state_dir} was deleted or replaced")
 
 
@@ -183,7 +179,7 @@ class OldQueueWatch(Service[Config]):
                     cure=f"Have it call the stand-ins that `{self._problems.command('ldm-tools', stand_ins)}` writes. "
                     f"Then bring its products over with `{taken.command}`",
                 )
-            await asyncio.sleep(_OLD_QUEUE_SECONDS)
+            await wait_for_look()
 
 
 class ControlSocket(Service[Config]):

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from ..config.load import PREFIX, Override
 from ..errors import ConfigError
+from ..runtime.loop import new_event_loop
 
 T = TypeVar("T")
 
@@ -54,7 +55,7 @@ def overrides_of(arguments: Namespace) -> list[Override]:
 def run_until_signal(work: Callable[[asyncio.Event], Coroutine[Any, Any, T]], seconds: float | None = None) -> T:
     """Run `work(stop)`. SIGTERM, Ctrl-C and the end of `seconds` set `stop`."""
     # Not asyncio.run, which at the end waits for every worker thread, however stuck.
-    loop = asyncio.new_event_loop()
+    loop = new_event_loop()
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         if sys.platform == "win32":

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from ..runtime.service import Apply, NeedsRestart, Service, StopStep
 from ..runtime.status import JsonName, Metric, MetricsOnly, Report, Status
 from ..runtime.threads import in_thread
 from ..runtime.units import say_duration
+from ..runtime.waiting import Alarm, wait_for_look
 from ..store.events import Event
 from ..store.history import lost_volumes
 from ..store.ledger.losses import count_lost
@@ -24,9 +26,11 @@ from .engine import Engine
 from .health import DiskHealth
 from .publishing import Publisher
 
+#: Deadlines that lie closer together than this are met together.
 _TICK_SECONDS = 0.2
-_MEASURE_SECONDS = 1.0
 _HUNG_SECONDS = 5.0
+#: While reading is paused for the disk.
+_RECHECK_SECONDS = 1.0
 _LOST_WINDOW_SECONDS = 86_400
 _MAX_LISTED_LOST = 50
 #: Losses also leave the window by age.
@@ -87,7 +91,13 @@ class Assembling(Service[Config]):
         self._paused_at: float | None = None
         #: Since the last tick.
         self._paused_seconds = 0.0
+        self._last_tick = time.monotonic()
+        self._next_tick = Alarm()
+        self._alarm_at = math.inf
+        self._losses_changed = Alarm()
+        self._counted_changes = 0
         gate.listeners.add(self._on_gate)
+        publisher.on_change = self._set_alarms
 
     async def open(self) -> None:
         self._recovered = await in_thread("state", self._engine.recover, time.monotonic(), time.time(), self._sites)
@@ -108,18 +118,28 @@ class Assembling(Service[Config]):
         now = time.monotonic()
         if self._paused_at is not None:
             self._paused_seconds += now - self._paused_at
+        if is_open and self._paused_at is not None:  # before new records can be taken for ones from before the pause
+            self._next_tick.set_within(self._last_tick + _TICK_SECONDS - now)
         self._paused_at = None if is_open else now
 
     async def _keep_time(self) -> None:
         """Apart from the publisher, so that deadlines can free room while a commit waits for it."""
-        last_tick = time.monotonic()
+        self._last_tick = time.monotonic()
         while True:
             self._on_gate(self._gate.is_open)
             now = time.monotonic()
-            self._discount_pauses(now, now - last_tick)
-            last_tick = now
+            self._discount_pauses(now, now - self._last_tick)
+            self._last_tick = now
+            self._alarm_at = math.inf
             self._decide("deadlines", partial(self._engine.tick, now))
-            await asyncio.sleep(_TICK_SECONDS)
+            await wait_for_look(self._next_tick)
+
+    def _set_alarms(self) -> None:
+        if (due := self._engine.due) < self._alarm_at:
+            self._alarm_at = due
+            self._next_tick.set_within(max(due, self._last_tick + _TICK_SECONDS) - time.monotonic())
+        if self._engine.loss_changes != self._counted_changes:
+            self._losses_changed.set_within(_TICK_SECONDS)
 
     def _discount_pauses(self, now: float, elapsed: float) -> None:
         assembler = self._engine.assembler
@@ -148,17 +168,16 @@ class Assembling(Service[Config]):
         engine = self._engine
         sign = f"it has not answered for {say_duration(_HUNG_SECONDS)}"
         report_hang = partial(self._health.hangs, "room", engine.store.state_dir, sign)
-        loss_changes = 0
         counted_at = time.monotonic()
         while True:
             room = await wait_out(in_thread("disk use", engine.store.state_room), _HUNG_SECONDS, report_hang)
             self._decide("room", partial(engine.make_room, room))
-            if loss_changes != engine.loss_changes or time.monotonic() - counted_at > _RECOUNT_SECONDS:
-                loss_changes = engine.loss_changes
+            if self._counted_changes != engine.loss_changes or time.monotonic() - counted_at > _RECOUNT_SECONDS:
+                self._counted_changes = engine.loss_changes
                 counted_at = time.monotonic()
                 with contextlib.suppress(OSError):  # the publisher reports trouble with the ledger
                     self._lost = await wait_out(in_thread("state", self._read_losses), _HUNG_SECONDS, report_hang)
-            await asyncio.sleep(_MEASURE_SECONDS)
+            await wait_for_look(self._losses_changed, _RECHECK_SECONDS if self._health.trouble else None)
 
     def _read_losses(self) -> LostStatus:
         ledger = self._engine.store.ledger
@@ -173,6 +192,7 @@ class Assembling(Service[Config]):
 
         async def apply() -> None:
             self._engine.assembler.rules = assembly_rules(new)
+            self._next_tick.set()
 
         return apply
 

@@ -7,18 +7,17 @@ from typing import Annotated
 from ..config.settings import Config
 from ..errors import StateLost, describe
 from ..runtime.clock import Clock, ClockStep
-from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
 from ..runtime.service import Service
 from ..runtime.status import Metric, Report, Status
 from ..runtime.threads import in_thread
 from ..runtime.units import say_duration
+from ..runtime.waiting import wait_for_look, wait_for_wake
 from ..store.disk import Disk
 from ..store.places import Store
 
 CLOCK_FILE = "clock.json"
-_CHECK_SECONDS = 0.25
 _SAVE_SECONDS = 60.0
 #: A smaller step is what time synchronisation ordinarily makes after a boot, so it is only logged.
 _TROUBLING_STEP = 60.0
@@ -54,7 +53,7 @@ class ClockWatch(Service[Config]):
             group.create_task(self._keep_saved())
             while True:
                 self._clock.check()
-                await asyncio.sleep(_CHECK_SECONDS)
+                await wait_for_look()
 
     async def _keep_saved(self) -> None:
         while True:

@@ -13,6 +13,7 @@ from ..runtime.problems import Area, Problems
 from ..runtime.service import Apply, Service
 from ..runtime.status import NOT_IN_JSON, Label, Metric, Report, Status
 from ..runtime.units import say_duration, say_roughly, say_size
+from ..runtime.waiting import wait_for_look
 from ..store.disk import Space
 from ..store.events import Event, ExtraEvent, VolumeEvent
 from ..store.places import Store
@@ -33,7 +34,6 @@ _SOON_SECONDS = 3 * _DAY
 _NEARLY_FULL_SHARE = 0.05
 _NEARLY_FULL_BYTES = 1_000_000_000
 _LONGEST_HEAD_START = 3600.0
-_MEASURE_SECONDS = 2.0
 
 
 class Sample(NamedTuple):
@@ -164,7 +164,7 @@ class DiskWatch(Service[Config]):
     async def run(self) -> None:
         while True:
             await self.measure()
-            await asyncio.sleep(_MEASURE_SECONDS)
+            await wait_for_look()
 
     def prepare_reload(self, old: Config, new: Config) -> Apply:
         async def apply() -> None:

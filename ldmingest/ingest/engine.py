@@ -254,10 +254,20 @@ class Engine:
             volume, fetched, self.store.ledger.rows_of(volume.id).get(volume.file_kind), restore_removed=restore_removed
         )
 
+    @property
+    def due(self) -> float:
+        """`tick` has nothing to do before this time."""
+        assembler = self.assembler
+        due = min(assembler.due, self.sweeps.due, assembler.radars.first_advance + assembler.rules.gap_timeout)
+        return min(due, self.parking.due) if self.parking.folders else due
+
+    @property
+    def has_unsaved(self) -> bool:
+        return bool(self._unsaved or self._search_through)
+
     def tick(self, now: float) -> None:
-        if self.sweeps.filters:
-            for volume, sweeps in self.sweeps.tick(self.assembler.open.values(), now, self.assembler.rules.sweep_wait):
-                self._note_change(volume, write=False).events += sweeps
+        for volume, sweeps in self.sweeps.tick(self.assembler.open.values(), now, self.assembler.rules.sweep_wait):
+            self._note_change(volume, write=False).events += sweeps
         self.assembler.tick(now)
         self._note_decisions()
         self.search_for_losses(now - self.assembler.rules.gap_timeout)

@@ -12,12 +12,12 @@ from ..ldm.feedtypes import ANY, name_feed, parse_feedtype
 from ..ldm.product import Info
 from ..runtime.clock import Clock
 from ..runtime.commands import BRIEF_WATCH, own_command
-from ..runtime.gate import wait_for_wake
 from ..runtime.problems import Area, Problems, Trouble
 from ..runtime.service import Apply, Service, StopStep
 from ..runtime.status import NOT_IN_JSON, Histogram, JsonName, Label, Metric, Report, Status
 from ..runtime.threads import in_thread
 from ..runtime.units import say_duration, say_roughly
+from ..runtime.waiting import wait_for_wake
 from ..store.ledger.feeds import read_feeds, save_feeds
 from .feed_health import FeedHealth, FeedState, Slot
 from .intake import Intake

@@ -10,7 +10,6 @@ from ..config.sections import Retention
 from ..config.settings import Config
 from ..errors import describe
 from ..runtime.clock import Clock
-from ..runtime.gate import wait_for_wake
 from ..runtime.hangs import FolderCalls, has_returned
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems
@@ -18,6 +17,7 @@ from ..runtime.service import Apply, Service, StopStep
 from ..runtime.status import Metric, Report, Status
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count, say_duration
+from ..runtime.waiting import wait_for_look, wait_for_wake
 from ..store.events import Event, FileEvent
 from ..store.places import Store
 from ..store.retention import Purge, Retainer, RetentionLimits, Visit, prune_ledger, reserve_of
@@ -83,6 +83,8 @@ class Housekeeping(Service[Config]):
         self._retainer = self._make_retainer()
         self._wake = asyncio.Event()
         self._is_interrupted = False
+        #: Since the last purge began.
+        self._has_new_files = False
         self._census_due = self._purge_due = self._urgent_purge_due = self._prune_due = 0.0
         self._unread_lately = 0
 
@@ -129,6 +131,7 @@ class Housekeeping(Service[Config]):
 
     def on_event(self, event: Event) -> None:
         if self._settings.is_on and isinstance(event, FileEvent):
+            self._has_new_files = True
             self._wake.set()
 
     async def run(self) -> None:
@@ -139,10 +142,16 @@ class Housekeeping(Service[Config]):
                     await self._do_what_is_due()
                 except OSError as error:
                     log.warning("housekeeping failed, and will be tried again", detail=describe(error))
-                await asyncio.sleep(_URGENT_PAUSE)
-                await wait_for_wake(self._wake, _SHORTEST_PAUSE)
+                if self._settings.is_on:
+                    await asyncio.sleep(_URGENT_PAUSE)
+                    await wait_for_look(self._wake, self._seconds_to_purge())
+                else:
+                    await wait_for_wake(self._wake, self._prune_due - time.monotonic())
         finally:
             self._is_interrupted = True
+
+    def _seconds_to_purge(self) -> float | None:
+        return max(self._purge_due - time.monotonic(), _SHORTEST_PAUSE / 2) if self._has_new_files else None
 
     async def _do_what_is_due(self) -> None:
         now = time.monotonic()
@@ -165,6 +174,7 @@ class Housekeeping(Service[Config]):
         return space.free < 2 * reserve_of(space)
 
     async def purge(self) -> None:
+        self._has_new_files = False
         if (began := time.monotonic()) >= self._census_due:
             await self._with_retainer(Retainer.take_census)
             self._census_due = began + _IDLE_FACTOR * (time.monotonic() - began)

@@ -92,7 +92,7 @@ class Intake(Service[Config]):
         self.queue = queue
         if queue:
             queue.protect_signatures()
-        #: Called after each record that is stored, and when someone begins to wait for a checkpoint.
+        #: Called after each product, and when someone begins to wait for a checkpoint.
         self.on_change: Callable[[], None] = lambda: None
         #: If set, it is shown each record that is stored. The data is valid only during the call.
         self.on_record: Callable[[Record], None] | None = None
@@ -103,6 +103,8 @@ class Intake(Service[Config]):
         self.left_out = LeftOut()
         self.screening = Screening(config)
         self.is_closed = False
+        #: Since the last checkpoint, a product has come that cannot be asked for again.
+        self.has_unsaved_irreplaceable = False
         self._stats = engine.stats
         self._health = health
         self._problems = problems
@@ -126,6 +128,12 @@ class Intake(Service[Config]):
     def irreplaceable(self) -> int:
         """How many products are only in memory, and cannot be asked for again."""
         return sum(waiting.once and (waiting.product is not None or not self.queue) for waiting in self._waiting)
+
+    @property
+    def has_unsaved(self) -> bool:
+        queue = self._earlier_queue
+        has_moved_on = queue is not None and self._assembled_up_to(queue) != self._saved_position
+        return bool(self._positions or has_moved_on or (self.queue and self.queue.needs_sync))
 
     def catch_up(self, queue: ProductQueue, position: int) -> None:
         """Have `run` begin with the records from that position on that cannot be asked for again."""
@@ -180,6 +188,7 @@ class Intake(Service[Config]):
         info = product.info
         wall = time.time()
         self._count(info, source, wall)
+        self.has_unsaved_irreplaceable |= once
         key = parse_key(info.identifier)
         record = self._screen(product, key)
         dedup_key = b""
@@ -214,9 +223,9 @@ class Intake(Service[Config]):
             waiting = _Waiting(source, None, kept if is_unqueued else None, dedup_key, once, record, info)
             waiting.seq = seq
             waiting.position = position
-            waiting.weight = waiting.weight + info.size
+            waiting.weight += info.size
             self._wait(waiting)
-        elif position:
+        else:
             self.pass_position(position)
 
     def size_limit(self, info: Info) -> int:
@@ -324,19 +333,17 @@ class Intake(Service[Config]):
             self._wait(_Waiting(position=position))
         elif position:
             self._positions[position[0]] = position[1]
+        self.on_change()
 
     def durable(self) -> "asyncio.Future[None]":
         """Bring a checkpoint forward. The future is done once all that was delivered before the call is on disk."""
         waiter = asyncio.get_running_loop().create_future()
         if self.is_idle:
-            self._await_checkpoint(waiter)
+            self._waiters.append(waiter)
+            self.on_change()
         else:
             self._wait(_Waiting(waiter=waiter))
         return waiter
-
-    def _await_checkpoint(self, waiter: "asyncio.Future[None]") -> None:
-        self._waiters.append(waiter)
-        self.on_change()
 
     @property
     def is_awaited(self) -> bool:
@@ -354,6 +361,7 @@ class Intake(Service[Config]):
 
     def take_resume_points(self) -> dict[str, ResumePoint]:
         positions, self._positions = self._positions, {}
+        self.has_unsaved_irreplaceable = False
         wall = time.time()
         points = {source: ResumePoint(position, wall) for source, position in positions.items()}
         if (queue := self._earlier_queue) and (reached := self._assembled_up_to(queue)) != self._saved_position:
@@ -404,7 +412,6 @@ class Intake(Service[Config]):
                 self.on_record(record)
             if self.observers and not self.queue:
                 self._observe(info, wall)
-            self.on_change()
 
     def _wait(self, waiting: _Waiting) -> None:
         if waiting.record and self._decoder.wants(waiting.record.key):
@@ -472,7 +479,9 @@ class Intake(Service[Config]):
         if waiting.position:
             self._positions[waiting.position[0]] = waiting.position[1]
         if waiting.waiter:
-            self._await_checkpoint(waiting.waiter)
+            self._waiters.append(waiting.waiter)
+        self.has_unsaved_irreplaceable |= waiting.once
+        self.on_change()
 
     def _append_waiting(self, waiting: _Waiting) -> None:
         assert self.queue and waiting.product and waiting.source

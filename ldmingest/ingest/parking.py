@@ -1,5 +1,6 @@
 """The files that could not be published, by folder, and when to try each again. It is told the time."""
 
+import math
 import posixpath
 from dataclasses import dataclass, field
 
@@ -57,6 +58,13 @@ class Parking:
             folder.seems_mended = True
             if not folder.sizes:
                 del self.folders[name]
+
+    @property
+    def due(self) -> float:
+        """When `take_due` next has something."""
+        return min(
+            (-math.inf if each.seems_mended else each.retry_at for each in self.folders.values()), default=math.inf
+        )
 
     def take_due(self, now: float) -> list[FileId]:
         """The files to try again: one for each folder that is still broken, and many for those that are mended."""

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from ..config.settings import Config
 from ..errors import describe
-from ..runtime.gate import wait_for_wake
 from ..runtime.hangs import FolderCalls
 from ..runtime.problems import Area, Problems
 from ..runtime.service import Service, StopStep
+from ..runtime.waiting import wait_for_wake
 from ..store import polling
 from ..store.events import Event, EventKind
 from ..store.places import Store
@@ -48,7 +48,7 @@ class PollingIndex(Service[Config]):
     async def run(self) -> None:
         while self._store.layout.is_gr:
             await self.refresh()
-            await wait_for_wake(self._wake, _RETRY_SECONDS)
+            await wait_for_wake(self._wake, _RETRY_SECONDS if self._stale or self._root_is_stale else None)
 
     async def finish(self, hurry: asyncio.Event) -> None:
         await self.refresh()

@@ -1,5 +1,6 @@
 """Which records must be read for the sweeps that someone wants, and when a sweep is announced. It does no I/O."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 from ..level2.assembly.volume import WorkingVolume
@@ -23,6 +24,8 @@ class SweepWatch:
         self._holes: dict[WorkingVolume, list[tuple[float, int]]] = {}
         #: Of each radar's last scan pattern, for a volume that has lost its own.
         self._lowest_angles: dict[str, float] = {}
+        #: `tick` has nothing to do before this time.
+        self.due = math.inf
 
     def ask(self, who: object, filters: Sequence[EventFilter]) -> None:
         """They take the place of those that it has asked with before."""
@@ -64,7 +67,10 @@ class SweepWatch:
             scan.add(number, contents)
             if contents.cuts and len(self._lowest_angles) < _MOST_RADARS:
                 self._lowest_angles[volume.id.site] = min(scan.cuts)
-        return self._due(volume, scan) if scan.sweeps else []
+        # The first record of a volume may show that the one before it lacks its end.
+        if self.filters and (volume.index.prefix < volume.index.highest or number == 1):
+            self.due = -math.inf
+        return self._ready(volume, scan) if scan.sweeps else []
 
     def tick(
         self, volumes: Iterable[WorkingVolume], now: float, wait: float
@@ -72,15 +78,17 @@ class SweepWatch:
         """Of the open volumes, those in which a hole has been waited for long enough, with what that brings."""
         earlier = self._holes
         self._holes = {}
-        for volume in volumes:
+        self.due = math.inf
+        for volume in volumes if self.filters else ():
             if (scan := volume.scan) and scan.sweeps and (last := _last_due(volume)) > _reach(volume, scan):
                 marks = earlier.get(volume, [])
                 if not marks or marks[-1][1] < last:
                     marks.append((now, last))
                 self._holes[volume] = [mark for mark in marks if now - mark[0] < wait]
+                self.due = min([self.due, *(since + wait for since, _ in self._holes[volume])])
                 if waited := [through for since, through in marks if now - since >= wait]:
                     scan.waited = max(scan.waited, *waited)
-                    yield volume, self._due(volume, scan)
+                    yield volume, self._ready(volume, scan)
 
     def postpone(self, seconds: float) -> None:
         """Discount time in which we were not reading."""
@@ -94,9 +102,9 @@ class SweepWatch:
         if volume.end is None and self._filters_for(volume.id.site):
             about = {"site": volume.id.site, "time": volume.id.iso_time, "last_sweep": max(scan.sweeps)}
             log.warning("a volume lacks its end, and any later sweeps", **about, always=True)
-        return self._due(volume, scan)
+        return self._ready(volume, scan)
 
-    def _due(self, volume: WorkingVolume, scan: Scan) -> list[SweepEvent]:
+    def _ready(self, volume: WorkingVolume, scan: Scan) -> list[SweepEvent]:
         reach = _reach(volume, scan)
         events = []
         for number in range(1, max(*scan.sweeps, len(scan.planned)) + 1):

@@ -1,6 +1,5 @@
 """The product queue in the daemon: when there is one, its limits, its upkeep and its status."""
 
-import asyncio
 import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,12 +14,12 @@ from ..runtime.service import Apply, Handler, NeedsRestart, Payload, Service
 from ..runtime.status import NOT_IN_JSON, JsonName, Metric, Report, Status, as_json
 from ..runtime.threads import in_thread
 from ..runtime.units import say_size
+from ..runtime.waiting import wait_for_look
 from ..store.places import Store
 from ..store.queue import FOLDER, ProductQueue, QueueDisk, QueueLimits
 from .health import DiskHealth
 from .stats import Stats
 
-_UPKEEP_SECONDS = 1.0
 _LEAST_MEMORY_SECONDS = 6 * 3600.0
 
 
@@ -118,7 +117,7 @@ class QueueUpkeep(Service[Config]):
         with contextlib.closing(queue):
             while True:
                 self._maintain(queue)
-                await asyncio.sleep(_UPKEEP_SECONDS)
+                await wait_for_look()
                 # The upkeep runs on the event loop, so it waits for a disk that answers.
                 await in_thread("queue", self._store.state_room)
 

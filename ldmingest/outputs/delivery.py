@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from ..errors import describe
-from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..runtime.retry import Backoff, retry
 from ..runtime.status import Label, Metric, Status
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count
+from ..runtime.waiting import Alarm, wait_for_wake
 from ..store.events import Event, EventFilter
 from ..store.ledger.outbox import Outbox, OutboxCursor
 from ..store.places import Store
@@ -24,6 +24,9 @@ _FAILED_ATTEMPTS_FOR_A_PROBLEM = 2
 _DROPS_FOR_A_PROBLEM = 3
 _SAVE_SECONDS = 1.0
 _COUNT_SECONDS = 5.0
+_FOLLOW_SECONDS = 0.25
+#: The cursor must also move past the events that the output does not want.
+_PASS_SECONDS = 5.0
 #: So many events are read ahead, to find each radar's next or newest.
 _LOOK_AHEAD = 2000
 GiveUpListener = Callable[[Output, Event, Failure], None]
@@ -135,6 +138,8 @@ class Delivery:
     def __init__(self, output: Output, store: Store, start: OutboxCursor, on_give_up: GiveUpListener) -> None:
         self.output = output
         self._on_give_up = on_give_up
+        #: Called when its trouble may have begun, changed or ended.
+        self.on_trouble: Callable[[], None] = lambda: None
         #: By kind of event, the deliveries of the outputs that this one follows.
         self.leaders: dict[str, Delivery] = {}
         self.health = OutputHealth()
@@ -142,7 +147,7 @@ class Delivery:
         self._line = Line()
         self._store = store
         self._outbox = Outbox(store.ledger.database)
-        self._wake = asyncio.Event()
+        self._wake = Alarm()
         self._waiting_to_retry: dict[int, asyncio.Event] = {}
         self._is_draining = self._is_stopping = False
         #: Why each event that was given up since the last save has failed.
@@ -154,6 +159,8 @@ class Delivery:
     def on_event(self, event: Event) -> None:
         if self.output.wants(event):
             self._wake.set()
+        else:
+            self._wake.set_within(_PASS_SECONDS)
 
     def replace_output(self, output: Output) -> None:
         """Attempts that are under way end as they began. Those that wait are made at once, with the new output."""
@@ -196,9 +203,12 @@ class Delivery:
                     await self._keep_books(newest)
                     if is_draining and (self._position >= newest or self._is_blocked()):
                         return
+                    if self._position < newest or self._progress.needs_saving:
+                        self._wake.set_within(_FOLLOW_SECONDS if self.leaders else _SAVE_SECONDS)
                 except OSError as error:
                     log.warning("the outbox cannot be used just now", detail=describe(error))
-                await wait_for_wake(self._wake, 0.25 if self.leaders else _SAVE_SECONDS)
+                    self._wake.set_within(_SAVE_SECONDS)
+                await wait_for_wake(self._wake)
         finally:
             for task in tasks:
                 task.cancel()
@@ -260,7 +270,9 @@ class Delivery:
             causes = dict(self._causes)
             await in_thread("outbox", self._outbox.advance, cursor, settled, causes)
             self._causes = {sequence: cause for sequence, cause in self._causes.items() if sequence not in causes}
-            self.has_new_failures |= bool(causes)
+            if causes:
+                self.has_new_failures = True
+                self.on_trouble()
             self._progress.mark_saved(cursor, settled)
 
     async def _deliver(self, sequence: int, event: Event) -> None:
@@ -278,6 +290,8 @@ class Delivery:
                 await self._require_leader_delivered(sequence, event)
                 await output.attempt(event, self._store)
                 self.health.forget(sequence)
+                if self.health.problem:
+                    self.on_trouble()
                 self.health.delivered()
             self._progress.acknowledge(sequence, dropped=False)
 
@@ -299,6 +313,7 @@ class Delivery:
     def _note_failure(self, sequence: int, event: Event, failure: Failure, attempts: int) -> None:
         """Raises the failure again if that was the event's last attempt."""
         self.health.forget(sequence)
+        self.on_trouble()
         about = {"output": self.output.label, "site": event.volume.site, "time": event.volume.iso_time}
         about |= {"cure": failure.cure} if failure.cure else {}
         if failure.retries is not None and attempts > failure.retries:

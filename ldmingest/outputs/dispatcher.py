@@ -5,18 +5,19 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
 from ..config.settings import Config
 from ..errors import Error, describe
-from ..runtime.gate import wait_for_wake
 from ..runtime.log import log
 from ..runtime.problems import Area, Problems, Trouble
 from ..runtime.service import Apply, Handler, Payload, Service, StopStep
 from ..runtime.status import Report
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count
+from ..runtime.waiting import Alarm, wait_for_look
 from ..store.events import Event, EventFilter
 from ..store.ledger.outbox import Outbox, OutputFailures
 from ..store.places import Store
@@ -26,7 +27,8 @@ from .build import build_outputs, doubts_about
 from .delivery import Delivery, GiveUpListener
 from .rerun import RerunOutcome, deliver_again
 
-_TICK_SECONDS = 0.25
+#: Failures come in bunches, which share one count.
+_GATHER_SECONDS = 0.25
 _TRIM_SECONDS = 5.0
 #: At a stop, how long waiting events are still taken, and how long attempts that are under way may then go on.
 _LAST_CALL_SECONDS = 0.25
@@ -69,7 +71,8 @@ class Dispatcher(Service[Config]):
         self._tasks: dict[Delivery, asyncio.Task[None]] = {}
         self._not_yet_enrolled: list[Output] | None = None
         self._changing = asyncio.Lock()
-        self._wake = asyncio.Event()
+        self._wake = Alarm()
+        self._may_have_grown = True
         self._overflow: Counter[str] = Counter()
         self._is_finishing = False
         #: The time of the oldest volume that a full outbox may have dropped.
@@ -87,6 +90,7 @@ class Dispatcher(Service[Config]):
 
         async def apply() -> None:
             self.max_events = new.retention.max_outbox_events
+            self._may_have_grown = True
             if any(getattr(new, name) != getattr(old, name) for name in self.reloads):
                 with contextlib.suppress(OSError):  # `run` tries again until the disk lets it
                     await self._use(outputs)
@@ -149,6 +153,7 @@ class Dispatcher(Service[Config]):
         self._show_problems()
 
     def on_event(self, event: Event) -> None:
+        self._may_have_grown = True
         for delivery in self.deliveries.values():
             delivery.on_event(event)
 
@@ -186,8 +191,10 @@ class Dispatcher(Service[Config]):
                 try:
                     if self._not_yet_enrolled is not None and not self._changing.locked():
                         await self.enrol(self._not_yet_enrolled)
-                    if self.trims and self.deliveries and time.monotonic() - trimmed_at >= _TRIM_SECONDS:
+                    has_chores = self.trims and self.deliveries and (self._may_have_grown or self._failures)
+                    if has_chores and time.monotonic() - trimmed_at >= _TRIM_SECONDS:
                         trimmed_at = time.monotonic()
+                        self._may_have_grown = False
                         await self._trim()
                         if self._failures:
                             await in_thread("outbox", self._outbox.expire_failures)
@@ -196,8 +203,9 @@ class Dispatcher(Service[Config]):
                         await self._count_failures()
                 except OSError as error:
                     log.warning("the outbox cannot be used just now", detail=describe(error))
+                    self._may_have_grown = True
                 self._show_problems()
-                await wait_for_wake(self._wake, _TICK_SECONDS)
+                await wait_for_look(self._wake)
         finally:
             await self._cancel_tasks()
 
@@ -209,7 +217,9 @@ class Dispatcher(Service[Config]):
                     task.result()
         for delivery in self.deliveries.values():
             if delivery not in self._tasks and not self._is_finishing:
+                delivery.on_trouble = partial(self._wake.set_within, _GATHER_SECONDS)
                 self._tasks[delivery] = asyncio.create_task(delivery.run())
+                self._tasks[delivery].add_done_callback(lambda _: self._wake.set())
 
     async def _cancel_tasks(self) -> None:
         await asyncio.gather(*(task for task in self._tasks.values() if task.cancel()), return_exceptions=True)

@@ -290,7 +290,7 @@ class Downstream:
     # Time.
 
     def tick(self, now: float, idle_timeout: float) -> None:
-        """Call it about once a second, with the event loop's time."""
+        """Call it with the event loop's time: every few seconds, and each second unless it is at rest."""
         if self._reading is None or self.ended.done():
             return
         waits_for_peer = self._awaits is _Awaits.ROOM or self._session.awaiting is not None
@@ -316,6 +316,10 @@ class Downstream:
         self._guarded(self._send_calls)
 
     # How it stands.
+
+    @property
+    def is_at_rest(self) -> bool:
+        return self.is_idle and self._outlet.is_empty and self._session.awaiting is None
 
     @property
     def behind(self) -> int:

@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 from ..runtime.log import log
+from ..runtime.waiting import Alarm, wait_for_look
 from .access import Rights
 from .accounts import DownstreamAccounts
 from .downstream import Downstream, DownstreamIdentity
@@ -14,6 +15,7 @@ from .supply import Supply
 LDM_PAUSE_SECONDS = 1.0
 _TURN_SECONDS = 0.002
 _ROUND_SECONDS = 0.005
+#: While products move. At rest, the usual looks are enough.
 _TICK_SECONDS = 1.0
 
 
@@ -27,13 +29,14 @@ class Feeder:
         self._waiting: dict[Downstream, None] = {}  # for a turn, in order
         self._has_news = False
         self._round: asyncio.Handle | None = None
+        self._next_tick = Alarm()
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         self._supply.listeners.add(self._on_product)
         try:
             while True:
-                await asyncio.sleep(_TICK_SECONDS)
+                await wait_for_look(self._next_tick)
                 self._tick(loop.time())
         finally:
             self._supply.listeners.discard(self._on_product)
@@ -44,6 +47,8 @@ class Feeder:
             downstream.tick(now, self.idle_timeout)
         self.accounts.update(self.downstreams)
         self._supply.maintain()
+        if not all(downstream.is_at_rest for downstream in self.downstreams):
+            self._next_tick.set_within(_TICK_SECONDS)
 
     def admit(self, who: DownstreamIdentity, rights: Rights) -> Downstream:
         downstream = Downstream(who, rights, self._supply, self._ask_for_turn)
@@ -65,6 +70,7 @@ class Feeder:
             self.accounts.record_disconnect(downstream)
             self.downstreams.remove(downstream)
             downstream.close()
+            self._next_tick.set_within(_TICK_SECONDS)
             about.info("subscriber left", detail=downstream.ended.result(), products=downstream.products)
 
     def _on_product(self) -> None:
@@ -83,6 +89,7 @@ class Feeder:
 
     def _give_turns(self) -> None:
         self._round = None
+        self._next_tick.set_within(_TICK_SECONDS)
         if self._has_news:
             self._has_news = False
             idle = dict.fromkeys(downstream for downstream in self.downstreams if downstream.is_idle)

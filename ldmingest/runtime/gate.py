@@ -1,8 +1,6 @@
 """Back-pressure: a gate that any stage can hold shut and that every source obeys."""
 
 import asyncio
-import contextlib
-import math
 from collections.abc import Callable
 
 
@@ -29,11 +27,3 @@ class Gate:
     async def opened(self) -> None:
         while not self.is_open:
             await self._open.wait()
-
-
-async def wait_for_wake(wake: asyncio.Event, seconds: float | None) -> None:
-    """Wait until `wake` is set or the time is up, and clear it."""
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(None if seconds == math.inf else seconds):
-            await wake.wait()
-    wake.clear()

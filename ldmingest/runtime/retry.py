@@ -5,7 +5,7 @@ import random
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from .gate import wait_for_wake
+from .waiting import wait_for_wake
 
 T = TypeVar("T")
 E = TypeVar("E", bound=Exception)

@@ -44,8 +44,12 @@ class Notifier:
         self._address = "\0" + address[1:] if address.startswith("@") else address
         self.watchdog_seconds = int(period) / 1e6 if watched and period.isdecimal() else 0.0
 
+    @property
+    def is_heard(self) -> bool:
+        return bool(self._address)
+
     def send(self, **fields: object) -> None:
-        if not self._address:
+        if not self.is_heard:
             return
         lines = (f"{name}={' '.join(str(value).split())}" for name, value in fields.items())
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link:

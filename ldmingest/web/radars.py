@@ -21,6 +21,7 @@ from ..runtime.commands import BRIEF_WATCH, own_command
 from ..runtime.problems import Area
 from ..runtime.status import NOT_IN_JSON, Label, Metric, Status
 from ..runtime.threads import in_thread
+from ..runtime.waiting import Alarm, wait_for_look
 from ..store.events import Event, EventKind, LostEvent, VolumeEvent
 from ..store.flaws import Flaw, fetch_flags, in_spells, recent_flaws
 from ..store.ledger.volumes import Selection
@@ -36,7 +37,8 @@ from .radar_health import (
 )
 from .view import View
 
-_REVIEW_SECONDS = 0.5
+#: Volumes are given up in bunches, which share one count.
+_GATHER_SECONDS = 0.5
 #: Losses also stop counting by age.
 _RECOUNT_SECONDS = 30.0
 _MAX_RADARS = 10_000
@@ -157,6 +159,7 @@ class RadarWatch:
         self._lost_changes = -1
         self._lost_counted_at = -math.inf
         self._fed_since: float | None = None
+        self._wake = Alarm()
 
     async def open(self) -> None:
         """Take up each radar's last volume from the ledger, so that no tile is blank after a restart."""
@@ -176,10 +179,12 @@ class RadarWatch:
         site = event.volume.site
         if isinstance(event, LostEvent):  # ahead of the ledger's count, so that no status says ok meanwhile
             self._lost[site] += 1
+            self._wake.set_within(_GATHER_SECONDS)
         if not isinstance(event, VolumeEvent):
             return
         if event.kind is not EventKind.COMPLETE:
             self._lost_changes = -1
+            self._wake.set_within(_GATHER_SECONDS)
         if len(self._finished) >= _MAX_RADARS:
             self._finished.clear()
             self._holed.clear()
@@ -201,7 +206,7 @@ class RadarWatch:
         while True:
             await self._count_losses()
             self.review()
-            await asyncio.sleep(_REVIEW_SECONDS)
+            await wait_for_look(self._wake)
 
     def review(self) -> None:
         """Bring the radars' problems up to date. It does no I/O, so the status answers even while a disk hangs."""

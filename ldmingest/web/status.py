@@ -20,6 +20,7 @@ from ..runtime.problems import Area, Problem, Problems
 from ..runtime.status import NOT_IN_JSON, Label, Metric, Report, Status, as_json, as_metrics, starting_at_zero
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count
+from ..runtime.waiting import look_soon
 from ..version import __version__
 from .assets import SAFETY_HEADERS
 from .radar_health import DataState
@@ -95,6 +96,7 @@ class StatusReport:
 
     async def to_json(self) -> str:
         """On one line."""
+        look_soon()
         async with self._making:
             self._radars.review()
             radars = await self._radars.describe()
@@ -106,6 +108,7 @@ class StatusReport:
             return json.dumps(status, separators=(",", ":"))
 
     async def to_metrics(self) -> bytes:
+        look_soon()
         async with self._scraping:
             report = {**self._view.report(), "overview": self._overview([]), "totals": self._totals()}
             report["health"] = self._radars.healths()

@@ -84,6 +84,7 @@ class Relay:
 @pytest.fixture
 def relays(tmp_path, monkeypatch):
     monkeypatch.setattr(feeder, "_TICK_SECONDS", 0.02)
+    monkeypatch.setattr("ldmingest.runtime.waiting.LOOK_SECONDS", 0.02)
     made = []
 
     def make(**options):

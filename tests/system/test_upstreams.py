@@ -128,7 +128,7 @@ def test_a_standby_takes_over_without_a_gap_and_lets_go(launch, upstreams):
 
 
 async def test_a_chain_of_standbys_asks_from_where_the_data_stopped_and_a_reload_wakes_none(upstreams, monkeypatch):
-    monkeypatch.setattr("ldmingest.sources.ldm.upstreams._LOOK_SECONDS", 0)
+    monkeypatch.setattr(Upstreams, "_seconds_between_looks", lambda _: 0)
     servers = main, dead, spare = upstreams(), upstreams(), upstreams()
     dead.close()
     first, *standbys = (Upstream(Address("127.0.0.1", server.port), server.address) for server in servers)

@@ -1,5 +1,6 @@
 """Decides what becomes of each record, and when a volume is whole, given up or past repair."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
@@ -55,6 +56,8 @@ class Assembler:
         self._decisions: list[Decision] = []
         #: Volumes that have no deadlines until a record is added to them.
         self.untimed: set[FileId] = set()
+        #: `tick` has nothing to do before this time, unless the rules change.
+        self.due = math.inf
 
     def find(self, key: FileId) -> WorkingVolume | None:
         return self.open.get(key) or self.given_up.get(key)
@@ -94,6 +97,7 @@ class Assembler:
         volume.quiet_since = volume.given_up_at = now
         if volume.stage is Stage.GIVEN_UP:
             self.given_up[volume.key] = volume
+            self._watch(volume)
             return
         self.open[volume.key] = volume
         if not volume.file_kind:
@@ -103,24 +107,30 @@ class Assembler:
             for earlier in [peer for peer in peers if _follows(volume.id, peer.id)]:
                 earlier.superseded = True
                 peers.remove(earlier)
+                self._watch(earlier)
             if not volume.superseded:
                 peers.add(volume)
+        self._watch(volume)
 
     def add(self, volume: WorkingVolume, number: int, kind: Kind, size: int, fingerprint: int, now: float) -> int:
         """Count in a stored record. Return how many held records it shows to lie past the end."""
         strays = 0
-        if self.untimed:
-            self.untimed.discard(volume.key)
+        if self.untimed and volume.key in self.untimed:
+            self.untimed.remove(volume.key)
+            self.due = now
         volume.index.add(number, size, fingerprint)
         volume.quiet_since = now
         if kind is Kind.END:
             volume.end = number
             strays = volume.index.drop_after(number)
+            if not volume.is_complete:
+                self._watch(volume)
         if volume.is_complete:
             if not (volume.file_kind and self.rules.hold_extras):
                 self.finish(volume)
         elif volume.stage is Stage.GIVEN_UP:
             volume.unwritten = True
+            self._watch(volume)
         return strays
 
     def finish(self, volume: WorkingVolume, *, write: bool = True) -> None:
@@ -152,6 +162,19 @@ class Assembler:
         self._leave(volume, Stage.GIVEN_UP, True)
         volume.given_up_at = now
         self.given_up[volume.key] = volume
+        self._watch(volume)
+
+    def _deadline(self, volume: WorkingVolume) -> float:
+        rules = self.rules
+        if volume.stage is not Stage.GIVEN_UP:
+            return volume.quiet_since + (rules.gap_timeout if volume.is_ending else rules.idle_timeout)
+        rewrite = volume.quiet_since + rules.gap_timeout if volume.unwritten else math.inf
+        return min(rewrite, volume.given_up_at + rules.repair_window)
+
+    def _watch(self, volume: WorkingVolume) -> None:
+        """Its deadline may have come nearer."""
+        is_over_limit = len(self.given_up) > self.rules.max_open_volumes
+        self.due = min(self.due, -math.inf if is_over_limit else self._deadline(volume))
 
     def tick(self, now: float) -> None:
         """Act on every deadline that has passed."""
@@ -173,6 +196,9 @@ class Assembler:
             elif volume.unwritten and now - volume.quiet_since >= rules.gap_timeout:
                 volume.unwritten = False
                 self._decisions.append(Decision(volume, True))
+        # A side file that is overdue waits for its volume, and has no deadline of its own.
+        timed = (v for v in (*self.open.values(), *self.given_up.values()) if v.key not in self.untimed)
+        self.due = min((at for v in timed if (at := self._deadline(v)) > now or not v.file_kind), default=math.inf)
 
     def postpone(self, seconds: float, now: float) -> None:
         """Discount time in which we were not reading: a radar is not to blame for our pause."""

@@ -1,5 +1,6 @@
 """Each radar's run of volumes: which is the newest, and which numbers should lie between two of them."""
 
+import math
 from collections import deque
 from dataclasses import dataclass
 
@@ -100,6 +101,11 @@ class Radars:
 
     def postpone(self, seconds: float) -> None:
         self._paused_seconds += seconds
+
+    @property
+    def first_advance(self) -> float:
+        """The earliest time for which `take_advances` has something."""
+        return self._advances[0][0] + self._paused_seconds if self._advances else math.inf
 
     def take_advances(self, before: float) -> dict[RadarId, VolumeId]:
         """For each radar that has moved on since the last call, the volume that was its newest at `before`."""

@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 
 from ...errors import StateLost, describe
 from ...ldm.product import WIRE_TEXT
-from ...runtime.gate import wait_for_wake
 from ...runtime.hangs import has_returned, wait_out
 from ...runtime.log import log
 from ...runtime.problems import Area
 from ...runtime.retry import Backoff, retry
 from ...runtime.systemd import sandbox_cure
 from ...runtime.threads import in_thread
+from ...runtime.waiting import Alarm, wait_for_wake
 from ...store.ledger.pqact import set_offsets
 from .accounts import OVERRUN
 from .jobs import Job, Source, StoredProduct, with_folders
@@ -48,7 +48,7 @@ class FileLane(Lane):
     def __init__(self, name: str, context: Context) -> None:
         super().__init__(name, context)
         self._call: asyncio.Future[Any] | None = None
-        self._sync_wanted = asyncio.Event()
+        self._sync_wanted = Alarm()
         self.mount = name.partition("-")[2]
         self._disk = context.outside.store.disk
         self._files = context.outside.open_files()
@@ -110,6 +110,7 @@ class FileLane(Lane):
             new = {path for path, found in writing.written.items() if not found.size}
         unsynced = self._unsynced
         unsynced.numbers.append(job.number)
+        self._sync_wanted.set_within(_SYNC_SECONDS)
         unsynced.files |= written
         unsynced.folders |= {os.path.dirname(path) for path in new} | self._files.changed_folders
         self._files.changed_folders = set()
@@ -211,7 +212,7 @@ class FileLane(Lane):
         context = self._context
         subject = f"{self._subject} sync"
         while True:
-            await wait_for_wake(self._sync_wanted, _SYNC_SECONDS)
+            await wait_for_wake(self._sync_wanted)
             if not self._unsynced.numbers:
                 continue
             self._syncing, self._unsynced = self._unsynced, _Unsynced()

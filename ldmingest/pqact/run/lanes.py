@@ -10,10 +10,10 @@ from typing import Any
 
 from ...config.sections import Pqact
 from ...errors import describe
-from ...runtime.gate import wait_for_wake
 from ...runtime.problems import Area
 from ...runtime.retry import Backoff, retry
 from ...runtime.threads import in_thread
+from ...runtime.waiting import Alarm, wait_for_wake
 from ...store.ledger.pqact import JournalChange, SavedTable, expire_failures, forget_jobs
 from ...store.queue import QueueEntry
 from .accounts import EntryAccounts
@@ -24,6 +24,8 @@ from .rules import Surroundings, TableRules
 
 _IDLE_SECONDS = 6 * 3600.0
 _MOMENT_SECONDS = 0.5
+TICK_SECONDS = 0.1
+SAVE_SECONDS = 1.0
 #: The other jobs of a backlog are in the ledger only.
 _JOBS_IN_MEMORY = 8
 
@@ -64,8 +66,9 @@ class Context:
         #: How many `EXEC -wait` jobs the lanes have yet to do.
         self.open_waits = 0
         self.is_stopping = False
-        #: Set it to have the table save before its next second is up.
-        self.save_wanted = asyncio.Event()
+        self.save_wanted = Alarm()
+        #: At a tick the table says what it needs of the queue, and calls `notify`.
+        self.tick_wanted = Alarm()
         self._changed = asyncio.Event()
         self._saving_accounts = asyncio.Lock()
 
@@ -82,12 +85,16 @@ class Context:
     def notify(self) -> None:
         self._changed.set()
         self._changed.clear()
+        if self.journal.finished or self.accounts.has_unsaved:
+            self.save_wanted.set_within(SAVE_SECONDS)
 
-    async def until(self, is_over: Callable[[], object], seconds: float | None = None) -> bool:
-        """The condition is tried again at each `notify`, which the table also calls ten times a second."""
+    async def until(self, is_over: Callable[[], object], seconds: float | None = None, *, ticking: bool = True) -> bool:
+        """The condition is tried again at each `notify`, and with `ticking` also ten times a second."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while not is_over():
+                    if ticking:
+                        self.tick_wanted.set_within(TICK_SECONDS)
                     await self._changed.wait()
         return bool(is_over())
 

@@ -87,6 +87,10 @@ class Sequencer:
         del self._with_early[volume]
         return due
 
+    @property
+    def has_early(self) -> bool:
+        return bool(self._with_early)
+
     def early_products(self) -> list[int]:
         return [e.source for turns in self._with_early.values() for e in turns.early if isinstance(e.source, int)]
 

@@ -18,9 +18,9 @@ from typing import TypeVar
 
 from ...errors import StateLost, describe
 from ...ldm.product import Info
-from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
 from ...runtime.threads import in_thread
+from ...runtime.waiting import wait_for_look, wait_for_wake
 from ...store.ledger.pqact import (
     JournalChange,
     SavedTable,
@@ -36,7 +36,7 @@ from .feeding import ProgramPerJob
 from .filing import FileLane
 from .jobs import BEGIN, BEGIN_PRODUCT, Job, LaneKind, Source
 from .journal import add_jobs
-from .lanes import Context, Lane
+from .lanes import SAVE_SECONDS, TICK_SECONDS, Context, Lane
 from .ordering import Sequencer
 from .planning import JobMaker
 from .rules import Surroundings, TableRules
@@ -45,8 +45,8 @@ _ROUND_PRODUCTS = 2048
 _ROUND_BYTES = 8 << 20
 #: Each round costs syncs, so on a busy feed it gathers products for this long.
 _ROUND_SECONDS = 0.1
-_TICK_SECONDS = 0.1
-_SAVE_SECONDS = 1.0
+#: While records are held back for a hole.
+_OVERDUE_SECONDS = 0.5
 _FAILURES_COUNTED_A_SECOND = 20_000
 #: At a stop: how long to go on filing, to wait for programs, and to wait for syncs.
 _FILING_SECONDS = 8.0
@@ -81,7 +81,11 @@ class Table:
         self._needed = 0
         #: The lane that the table is waiting for, and how long programs have held up this round.
         self._awaited: Lane | None = None
-        self._held_seconds = 0.0
+        self._held_seconds = self._held_since = 0.0
+        self._is_pressed = False
+        self._count_wanted = asyncio.Event()
+        #: Set by a new product, and by whatever ends the table.
+        self._has_news = asyncio.Event()
         #: Jobs are made and released by one at a time, since a lane takes them in the order of their numbers.
         self._turn = asyncio.Lock()
         self._end = rules.until
@@ -106,24 +110,26 @@ class Table:
         """`run` returns once all that is in the queue now has been acted on, or after `hurry` once it is saved."""
         self._end = self._end or self.context.queue.end
         self._hurry = hurry
+        self._has_news.set()
         self.context.notify()
 
     def remove(self) -> None:
         """`run` returns once all that is in the queue now has been acted on, however long that takes."""
         self._end = self.context.queue.end
         self.is_removed = True
+        self._has_news.set()
+        self.context.notify()
 
     def _is_hurried(self) -> bool:
         return self._hurry is not None and self._hurry.is_set()
 
     async def run(self) -> None:
         context = self.context
-        pressure = asyncio.Event()
-        context.queue.pressure_listeners.add(pressure.set)
+        context.queue.pressure_listeners.add(self._on_pressure)
         try:
             async with asyncio.TaskGroup() as context.group:
                 self.is_running = True
-                context.spawn(self._keep_watch(pressure))
+                context.spawn(self._keep_watch())
                 context.spawn(self._keep_saved())
                 context.spawn(self._keep_failures_counted())
                 await self._wind_down(context.spawn(self._read()))
@@ -139,7 +145,7 @@ class Table:
             raise StateLost(f"pqact cannot use the state directory: {describe(errors.exceptions[0])}") from None
         finally:
             self.is_running = False
-            context.queue.pressure_listeners.discard(pressure.set)
+            context.queue.pressure_listeners.discard(self._on_pressure)
             self.protect(None)
             if self.is_removed:
                 context.queue.still_needs(self._name, None)
@@ -162,6 +168,7 @@ class Table:
             return not context.ending and all(lane.is_in_trouble for lane in lanes.values())
 
         reading.add_done_callback(lambda _: context.notify())
+        await context.until(lambda: reading.done() or self.is_ending, ticking=False)
         await context.until(lambda: reading.done() or self._is_hurried())
         await context.until(lambda: reading.done() or self._held_seconds >= _PROGRAM_SECONDS, _FILING_SECONDS)
         reading.cancel()
@@ -175,7 +182,7 @@ class Table:
 
     async def _read(self) -> None:
         if self.context.outside.is_visit:
-            await self.context.until(lambda: self._end is not None)
+            await self.context.until(lambda: self.is_ending, ticking=False)
             return
         async with self._turn:
             await self._take_up_earlier_work()
@@ -210,10 +217,7 @@ class Table:
         loop = asyncio.get_running_loop()
         self._needed = cursor.position
         if not cursor.behind:
-            appended = context.spawn(cursor.wait())
-            appended.add_done_callback(lambda _: context.notify())
-            await context.until(lambda: cursor.behind or self._end is not None, _SAVE_SECONDS / 2)
-            appended.cancel()
+            await self._wait_for_news()
         began = loop.time()
         entries = await cursor.read(_ROUND_PRODUCTS)
         sizes = list(accumulate(entry.info.size for entry in entries))
@@ -234,8 +238,19 @@ class Table:
         patience = math.inf if cursor.behind else context.rules.gap_timeout * (context.settings.order == "record")
         async with self._turn:
             await self._take(products, heard_before=began - patience)
-        if entries and cursor.behind < len(entries) + _ROUND_PRODUCTS // 8 and self._end is None:
+        was_full = count < len(entries) or cursor.behind >= len(entries) + _ROUND_PRODUCTS // 8
+        if entries and not was_full and self._end is None:
             await asyncio.sleep(began + _ROUND_SECONDS - loop.time())
+
+    async def _wait_for_news(self) -> None:
+        listeners = self.context.queue.listeners
+        listeners.add(self._has_news.set)
+        self._has_news.clear()
+        try:
+            if self._end is None:
+                await wait_for_wake(self._has_news, _OVERDUE_SECONDS if self._sequencer.has_early else None)
+        finally:
+            listeners.discard(self._has_news.set)
 
     async def _take(self, products: Sequence[tuple[Source, Info]], heard_before: float = -math.inf) -> None:
         context = self.context
@@ -272,8 +287,11 @@ class Table:
         ]
         progress = set_fields(position=self._cursor.position, last_job=self._maker.last_job)
         await context.commit([*changes, progress, *more], durable=False)
-        self._held_seconds = 0.0
+        if self._held_seconds:
+            self._held_seconds = 0.0
+            context.tick_wanted.set()
         await self._release(jobs)
+        context.notify()
 
     async def _release(self, jobs: list[Job]) -> None:
         context = self.context
@@ -282,6 +300,7 @@ class Table:
             was_busy = lane.kind is LaneKind.WAIT and lane.has_live_work
             lane.put(job)
             self._awaited = lane
+            self._held_since = asyncio.get_running_loop().time()
             if lane.kind is LaneKind.FILES:
                 await context.until(lane.is_idle_or_in_trouble)
             elif lane.kind is LaneKind.WAIT and not was_busy and job.number > self._released:
@@ -342,22 +361,26 @@ class Table:
     def protect(self, position: int | None) -> None:
         self.context.queue.protect(self._name, position)
 
-    async def _keep_watch(self, pressure: asyncio.Event) -> None:
+    def _on_pressure(self) -> None:
+        self._is_pressed = True
+        self.context.tick_wanted.set()
+
+    async def _keep_watch(self) -> None:
         """Reading pauses for a disk that is keeping up, but for no program and no file system that is in trouble."""
         context = self.context
         loop = asyncio.get_running_loop()
+        context.tick_wanted.set_within(TICK_SECONDS)
         while True:
-            began = loop.time()
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_TICK_SECONDS):
-                    await pressure.wait()
-                pressure.clear()
+            await wait_for_look(context.tick_wanted)
+            if self._is_pressed:
+                self._is_pressed = False
                 context.save_wanted.set()
                 for lane in context.lanes.values():
                     lane.sync_soon()
-                await asyncio.sleep(_TICK_SECONDS / 10)
+                await asyncio.sleep(TICK_SECONDS / 10)
             if self._awaited and (self._awaited.kind is LaneKind.WAIT or self._awaited.is_held):
-                self._held_seconds += loop.time() - began
+                self._held_seconds += loop.time() - self._held_since
+            self._held_since = loop.time()
             needed = [lane.oldest_needed for lane in context.lanes.values()]
             needed += context.journal.finished.values()
             needed.append(self._needed if self._held_seconds < _PROGRAM_SECONDS else None)
@@ -365,14 +388,17 @@ class Table:
             needed += [lane.in_hand.oldest_product for lane in context.lanes.values() if lane.in_hand]
             needed += self._sequencer.early_products()
             context.queue.still_needs(self._name, min([self._needed, *filter(None, needed)]))
+            if context.accounts.remembered:
+                self._count_wanted.set()
             context.notify()
 
     async def _keep_saved(self) -> None:
         context = self.context
         while True:
-            await wait_for_wake(context.save_wanted, _SAVE_SECONDS)
+            await wait_for_wake(context.save_wanted)
             if context.journal.finished or context.accounts.has_unsaved:
                 await self._save()
+                self._count_wanted.set()
             with contextlib.suppress(OSError):
                 context.journal.trim_done_log()
 
@@ -380,11 +406,12 @@ class Table:
         context = self.context
         counted = None
         while True:
-            await asyncio.sleep(max(_SAVE_SECONDS, context.accounts.remembered / _FAILURES_COUNTED_A_SECOND))
+            await wait_for_wake(self._count_wanted)
             if context.accounts.remembered and counted != (context.accounts.remembered, context.queue.start):
                 start = context.queue.start
                 await context.count_failures()
                 counted = (context.accounts.remembered, start)
+                await asyncio.sleep(max(SAVE_SECONDS, context.accounts.remembered / _FAILURES_COUNTED_A_SECOND))
 
     async def _save(self, *more: JournalChange) -> None:
         context = self.context

@@ -14,13 +14,13 @@ from ...config.sections import Pqact
 from ...config.settings import Config
 from ...errors import ConfigError, Error, StateLost, describe
 from ...ldm.product import Info
-from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
 from ...runtime.problems import Area
 from ...runtime.service import Apply, Handler, Payload, Service, StopStep
 from ...runtime.status import MetricsOnly, Report, Status
 from ...runtime.threads import in_thread
 from ...runtime.units import say_count
+from ...runtime.waiting import wait_for_wake
 from ...store.ledger.pqact import (
     SavedTable,
     add_table,

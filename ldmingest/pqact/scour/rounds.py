@@ -6,7 +6,6 @@ from typing import Annotated
 
 from ...config.settings import Config
 from ...runtime.clock import Clock
-from ...runtime.gate import wait_for_wake
 from ...runtime.hangs import FolderCalls, FolderHangs
 from ...runtime.log import log
 from ...runtime.problems import Area, Problems
@@ -14,6 +13,7 @@ from ...runtime.service import Apply, Service
 from ...runtime.status import NOT_IN_JSON, Metric, Report, Status
 from ...runtime.textfile import summarize
 from ...runtime.units import say_count, say_duration, say_size
+from ...runtime.waiting import wait_for_wake
 from .conf import Rule, ScourConf, read_scour_conf
 from .walk import Pass, Tally, how_to_obey
 

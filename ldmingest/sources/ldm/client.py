@@ -60,6 +60,8 @@ class UpstreamClient:
     clock: Clock = field(default_factory=Clock)
     #: A node adds its upstream to each product's origin, as LDM does.
     rewrites_origin: bool = False
+    #: Called when a link has come up or gone down.
+    on_change: Callable[[], None] = lambda: None
 
     def __post_init__(self) -> None:
         self.requests = requests_for(self.upstream, self.sites)
@@ -104,6 +106,7 @@ class UpstreamClient:
     def show_links(self, detail: str) -> None:
         self.stats.connected = any(connection.is_up for connection in self._connections)
         self.stats.detail = detail
+        self.on_change()
 
 
 class _Connection:
@@ -222,14 +225,14 @@ class _Connection:
                 if self.signature and self.heard - (heard or 0) > _IDLE_SECONDS:
                     self._sink.pass_position((self.resume_name, self.signature))  # a silent radar is no outage
 
-        def on_second() -> None:
+        def on_look() -> None:
             clock.check()
             if clock.step_count != steps_seen and clock.last_step and clock.last_step.seconds < 0:
                 raise _ClockWentBack("our clock was set back, so the request is made again")
             self._pass_time(time.monotonic())
 
         link.on_input = on_input
-        link.on_second = on_second
+        link.on_look = on_look
         await link.connect(upstream.address)
         await link.run()
 

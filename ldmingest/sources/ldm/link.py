@@ -16,6 +16,7 @@ from ...runtime.address import Address
 from ...runtime.gate import Gate
 from ...runtime.threads import start_in_thread
 from ...runtime.units import say_duration
+from ...runtime.waiting import wait_for_look
 
 CONNECT_TIMEOUT = 20.0
 _NEXT_ADDRESS_SECONDS = 0.25
@@ -38,13 +39,14 @@ class Link(asyncio.BufferedProtocol):
         self.timeout = timeout
         #: Called after each piece of input has been handled.
         self.on_input: Callable[[], None] = lambda: None
-        #: Called about once a second. An Error that it raises ends the link.
-        self.on_second: Callable[[], None] = lambda: None
+        #: Called at each look. An Error that it raises ends the link.
+        self.on_look: Callable[[], None] = lambda: None
         self._session = session
         self._gate = gate
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport | None = None
-        self._ended = asyncio.Event()
+        self._has_ended = False
+        self._wake = asyncio.Event()
         self._failure: BaseException | None = None
         self._peer_is_deaf = False
         self._progress_at = self._loop.time()
@@ -68,17 +70,13 @@ class Link(asyncio.BufferedProtocol):
     async def run(self) -> None:
         """Return when the session is finished; raise an Error with the reason if it ends otherwise."""
         try:
-            while not self._ended.is_set():
-                self.on_second()
+            while not self._has_ended:
+                self.on_look()
                 left = self._progress_at + self.timeout - self._loop.time()
                 if left <= 0 and self._gate.is_open:  # our own pause is not the peer's silence
                     where = " in the middle of a message" if self._session.reader.is_mid_message else ""
                     raise LinkDown(f"the peer went silent{where} for {say_duration(self.timeout)}")
-                alarm = asyncio.ensure_future(self._ended.wait())
-                try:
-                    await asyncio.wait([alarm], timeout=min(max(left, 0.05), 1.0))
-                finally:
-                    alarm.cancel()
+                await wait_for_look(self._wake, left if left > 0 else self.timeout)
             if self._failure:
                 raise self._failure
         finally:
@@ -90,12 +88,13 @@ class Link(asyncio.BufferedProtocol):
         if self._transport:
             self._transport.abort()
         self._session.close()
-        self.on_input = self.on_second = lambda: None  # they often refer to the link
+        self.on_input = self.on_look = lambda: None  # they often refer to the link
 
     def _end(self, failure: BaseException | None) -> None:
-        if not self._ended.is_set():
+        if not self._has_ended:
             self._failure = failure
-            self._ended.set()
+            self._has_ended = True
+            self._wake.set()
         self.close()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:

@@ -1,6 +1,7 @@
 """All the upstreams together: which of them are connected now, and how each is doing."""
 
 import asyncio
+import math
 import re
 import time
 from collections.abc import Callable, Sequence
@@ -15,18 +16,20 @@ from ...ingest.feed_health import FeedState, Lateness
 from ...ingest.stats import SourceStats, Stats
 from ...ldm.feedtypes import NEXRAD2, say_feed
 from ...runtime.clock import Clock
-from ...runtime.gate import wait_for_wake
 from ...runtime.log import log
 from ...runtime.problems import Area, Problems, Trouble
 from ...runtime.service import Apply, Service, StopStep
 from ...runtime.status import NOT_IN_JSON, Label, Metric, Report, Status
 from ...runtime.threads import in_thread
 from ...runtime.units import say_count, say_duration
+from ...runtime.waiting import wait_for_look
 from ...store.ledger.volumes import ResumePoint
 from .client import Sink, UpstreamClient
 from .failover import Ailment, Failover, UpstreamHealth
 
-_LOOK_SECONDS = 0.25
+#: How often an upstream is judged within the shortest of its limits, if the usual looks are too rare for that.
+_LOOKS_PER_LIMIT = 20
+_SHORTEST_LOOK_SECONDS = 0.25
 _MOST_SITES_NAMED = 4
 #: How long an upstream is late, or its radars are all silent, before that is a problem.
 _PATIENCE_SECONDS = 900.0
@@ -115,6 +118,7 @@ class Upstreams(Service[Config]):
             stats = self._stats.sources[upstream.name] = SourceStats(upstream.name, "ldm")
         limit = self._first_config.limits.largest_record
         client = UpstreamClient(upstream, sites, self._sink, stats, limit, self._clock, rewrites_origin=True)
+        client.on_change = self._wake.set
         await in_thread("state", client.resume_from, self._resume_point)
         stats.host = _host_of(upstream)
         stats.request = _request_of(upstream, sites)
@@ -132,9 +136,15 @@ class Upstreams(Service[Config]):
                         self._steer(member, self._members[:place], now)
                         self._report(member, now)
                 looked = now
-                await wait_for_wake(self._wake, _LOOK_SECONDS if self._members else 60.0)
+                await wait_for_look(self._wake, self._seconds_between_looks())
         finally:
             await self._disconnect(self._members)
+
+    def _seconds_between_looks(self) -> float:
+        limits = [member.client.upstream.late_after for member in self._members]
+        for standby in (member.client.upstream for member in self._members if member.failover):
+            limits += [standby.failover_after, standby.hold_down]
+        return max(_SHORTEST_LOOK_SECONDS, min(filter(None, limits), default=math.inf) / _LOOKS_PER_LIMIT)
 
     async def _disconnect(self, members: Sequence[_Member]) -> None:
         await asyncio.gather(*(m.task for m in members if m.task and m.task.cancel()), return_exceptions=True)

@@ -26,7 +26,6 @@ class Readable(Protocol):
     def recent(self, ordinal: int, limit: int) -> list[QueueEntry] | None: ...
     def listing(self, ordinal: int, limit: int) -> QueueListing: ...
     async def in_thread(self, work: Callable[[], T]) -> T: ...
-    async def appended(self) -> None: ...
 
 
 class Cursor:
@@ -83,8 +82,3 @@ class Cursor:
         self.missed += listing.end - self._ordinal - len(entries)
         self._ordinal = listing.end
         return bool(entries)
-
-    async def wait(self) -> None:
-        """Until there is something to read."""
-        while self.behind <= 0:
-            await self._queue.appended()

@@ -31,8 +31,8 @@ _RECENT_BYTES = 64 << 20
 _READERS = 4
 # The room is reserved a step at a time, so that a start is quick on any file system and a short run takes little.
 _FIRST_RESERVE = 64 << 20
-_RESERVE_STEP = 16 << 20
-_DROPS_PER_STEP = 4
+_RESERVE_STEP = 32 << 20
+_DROPS_PER_STEP = 16
 
 T = TypeVar("T")
 
@@ -110,7 +110,6 @@ class ProductQueue:
         self._opened_wall = wall()
         self._incoming_numbers = itertools.count()
         self._recent: list[QueueEntry] = []
-        self._waiters: set[asyncio.Future[None]] = set()
         self._readers = asyncio.Semaphore(_READERS)
         self._syncing = asyncio.Lock()
 
@@ -254,8 +253,8 @@ class ProductQueue:
         if len(self._recent) >= 2 * _RECENT:
             del self._recent[:_RECENT]
         self.end_ordinal = ordinal + 1
-        if self._waiters or self.listeners:
-            self._wake()
+        for listener in list(self.listeners):
+            listener()
         return entry
 
     def _head_with_room(self, needed: int) -> Segment:
@@ -272,23 +271,6 @@ class ProductQueue:
             except OSError as error:  # on a file system that cannot reserve room
                 if not self._ring.make_room(error, size):
                     raise
-
-    def _wake(self) -> None:
-        while self._waiters:
-            waiter = self._waiters.pop()
-            if not waiter.done():
-                waiter.set_result(None)
-        for listener in list(self.listeners):
-            listener()
-
-    async def appended(self) -> None:
-        """Until the next product."""
-        waiter = asyncio.get_running_loop().create_future()
-        self._waiters.add(waiter)
-        try:
-            await waiter
-        finally:
-            self._waiters.discard(waiter)
 
     def protect(self, name: str, position: int | None) -> None:
         """Have `append` refuse a product rather than drop one at or after `position`. None takes that back."""
@@ -337,7 +319,7 @@ class ProductQueue:
         self._ring.resize(limits.max_size)
 
     def maintain(self, *, is_disk_full: bool = False) -> None:
-        """Take a short step towards the limits. Call it about once a second."""
+        """Take a short step towards the limits. Call it every few seconds."""
         ring = self._ring
         is_tight = self._give_way(is_disk_full=is_disk_full)
         if not is_tight:

@@ -53,7 +53,8 @@ class Bench:
 @pytest.fixture
 async def bench(store, event, build, tmp_path, monkeypatch):
     monkeypatch.setattr(delivery, "Backoff", lambda *_: Backoff(0.01, 0.02))
-    monkeypatch.setattr(dispatcher, "_TICK_SECONDS", 0.01)
+    monkeypatch.setattr(dispatcher, "_GATHER_SECONDS", 0.01)
+    monkeypatch.setattr("ldmingest.runtime.waiting.LOOK_SECONDS", 0.01)
     monkeypatch.setattr(dispatcher, "_TRIM_SECONDS", 0.01)
     bench = Bench(store, event, build, tmp_path / "data")
     task = asyncio.create_task(bench.dispatcher.run())

@@ -1,6 +1,5 @@
 """The queue on a real disk, told the time."""
 
-import asyncio
 import errno
 import hashlib
 import os
@@ -114,12 +113,10 @@ async def test_old_entries_come_from_disk_and_a_start_is_found_by_signature_or_t
         queue.end,
     ]
     cursor.position = queue.end
-    waiting = asyncio.create_task(cursor.wait())
-    await asyncio.sleep(0)
-    assert not waiting.done()
+    heard = []
+    queue.listeners.add(lambda: heard.extend(cursor.take()))
     entry = queue.append(product(300))
-    await waiting
-    assert cursor.take() == [entry] and queue.durable == entry.seq
+    assert heard == [entry] and queue.durable == entry.seq
     await queue.sync()
     assert queue.durable == queue.end
 
