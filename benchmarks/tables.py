@@ -1,4 +1,4 @@
-"""A large pqact table on a backlog of bulletins, beside `ldmd` + `pqact`, and from 60 entries to 6,000."""
+"""pqact tables on a backlog of bulletins, beside `ldmd` + `pqact`: from 60 entries to 6,000, and in 15 tables."""
 
 import argparse
 import contextlib
@@ -33,7 +33,9 @@ _SIZES = (1000, 12_000)
 _PAIRS = ["".join(pair) for pair in itertools.product(string.ascii_uppercase, repeat=2)]
 _TRIPLES = ["".join(triple) for triple in itertools.product(string.ascii_uppercase, repeat=3)]
 _REGIONS = ("US|CN", "MX|AK", "HW|PA", "EU|AF")
-_CONFIG = '[assembly]\nenabled = false\n[pqact]\nfile = "pqact.conf"\n[[upstream]]\naddress = "{}"\nfeed = "ANY"\n'
+_CONFIG = '[assembly]\nenabled = false\n[[upstream]]\naddress = "{}"\nfeed = "ANY"\n'
+_USUAL_ENTRIES = 600
+_MANY_TABLES = 15
 
 
 class Workload(NamedTuple):
@@ -42,6 +44,8 @@ class Workload(NamedTuple):
     stream: bytes
     #: What each file must hold, from the one that is finished first to the one that is finished last.
     files: dict[str, bytes]
+    #: The entries are dealt to so many tables.
+    tables: int = 1
 
 
 class Result(NamedTuple):
@@ -110,23 +114,32 @@ def make_workload(entry_count: int, product_count: int) -> Workload:
 
 
 def _start(name: str, home: Path, port: int, workload: Workload) -> Group:
+    entries = workload.conf.splitlines(keepends=True)
+    tables = [home / f"pqact-{number}.conf" for number in range(workload.tables)]
+    for number, table in enumerate(tables):
+        table.write_text("".join(entries[number :: len(tables)]))
     if name == LDM and (prefix := unidata.installed()):
         # The queue must hold the whole backlog, or products are overwritten before pqact has seen them.
         ldm = unidata.Ldm(prefix, home, int(len(workload.stream) * 1.2) + 50_000_000, 2 * workload.products)
-        return ldm.start_ldmd(f'REQUEST ANY ".*" 127.0.0.1:{port}\nEXEC "pqact -l -"\n', workload.conf)
-    (home / "pqact.conf").write_text(workload.conf)
-    (home / "config.toml").write_text(_CONFIG.format(f"127.0.0.1:{port}"))
+        programs = "".join(f'EXEC "pqact -l - {table}"\n' for table in tables)
+        return ldm.start_ldmd(f'REQUEST ANY ".*" 127.0.0.1:{port}\n{programs}')
+    sections = "".join(f'[[pqact]]\nfile = "{table.name}"\n' for table in tables)
+    (home / "config.toml").write_text(_CONFIG.format(f"127.0.0.1:{port}") + sections)
     return Group(
         [sys.executable, "-m", "ldmingest", "run", "-c", "config.toml", "--http", "127.0.0.1:0"], home, home / "log", {}
     )
 
 
-def _wait_for_files(data: Path, files: dict[str, bytes]) -> None:
+def _wait_for_files(data: Path, files: dict[str, bytes], group: Group) -> None:
     deadline = time.monotonic() + 300
+    woken = time.monotonic()
     for name, content in reversed(files.items()):
         while not ((data / name).exists() and (data / name).stat().st_size >= len(content)):
             if time.monotonic() > deadline:
                 raise SystemExit(f"{data / name} never became whole")
+            if time.monotonic() - woken > 0.25:  # now and then LDM's pqact misses the signal of the last product
+                woken = time.monotonic()
+                group.wake()
             time.sleep(0.005)
 
 
@@ -139,7 +152,7 @@ def catch_up(name: str, workload: Workload, folder: Path) -> Result:
         cpu = group.cpu_seconds()
         began = time.perf_counter()
         feed.send_bytes(workload.stream)
-        _wait_for_files(data, workload.files)
+        _wait_for_files(data, workload.files, group)
         seconds = time.perf_counter() - began
         heap = group.heap_bytes()
         time.sleep(2.5)  # the syncs that a receiver has put off count too
@@ -157,29 +170,39 @@ def main() -> None:
     parser.add_argument("--entries", type=int, nargs="+", default=[60, 600, 6000], help="LDM runs the 600 only")
     parser.add_argument("--runs", type=int, default=5, help="the median of this many is reported")
     arguments = parser.parse_args()
-    workloads = {count: make_workload(count, arguments.products) for count in arguments.entries}
-    contenders = [(LDM, 600)] if unidata.installed() and 600 in workloads else []
-    runs: dict[tuple[str, int], list[Result]] = {key: [] for key in contenders + [(OURS, n) for n in workloads]}
+    workloads = {(count, 1): make_workload(count, arguments.products) for count in arguments.entries}
+    if usual := workloads.get((_USUAL_ENTRIES, 1)):
+        workloads[_USUAL_ENTRIES, _MANY_TABLES] = usual._replace(tables=_MANY_TABLES)
+    contenders = {(OURS, *shape): workload for shape, workload in workloads.items()}
+    if unidata.installed():
+        contenders |= {(LDM, *shape): each for shape, each in workloads.items() if shape[0] == _USUAL_ENTRIES}
+    runs: dict[tuple[str, int, int], list[Result]] = {key: [] for key in contenders}
     for _ in range(arguments.runs):  # in turn, so that a slow spell of the machine hits all alike
-        for (name, count), results in runs.items():
-            results.append(catch_up(name, workloads[count], arguments.folder))
-    medians = {key: Result(*map(statistics.median, zip(*results, strict=True))) for key, results in runs.items()}
+        for key, workload in contenders.items():
+            runs[key].append(catch_up(key[0], workload, arguments.folder))
+    medians = {key: median_of(results) for key, results in runs.items()}
     print(f"{arguments.products} products; median of {arguments.runs}")
-    print(f"{'receiver':14} {'entries':>8} {'files':>6} {'products/s':>11} {'CPU µs each':>12} {'heap MB':>8}")
-    for (name, count), (speed, cpu, heap) in medians.items():
-        print(f"{name:14} {count:8} {len(workloads[count].files):6} {speed:11.0f} {cpu:12.0f} {heap:8.0f}")
+    print(f"{'receiver':14} {'entries':>8} {'tables':>6} {'products/s':>11} {'CPU µs each':>12} {'heap MB':>8}")
+    for (name, entries, tables), (speed, cpu, heap) in medians.items():
+        print(f"{name:14} {entries:8} {tables:6} {speed:11.0f} {cpu:12.0f} {heap:8.0f}")
     _judge(medians)
     print("every file was compared with what was sent")
 
 
-def _judge(medians: dict[tuple[str, int], Result]) -> None:
-    if (LDM, 600) in medians:
-        ours = medians[OURS, 600]
-        theirs = medians[LDM, 600]
-        judge("throughput / LDM's", ours.products_per_second / theirs.products_per_second, at_least=1.25)
-        judge("CPU / LDM's", ours.cpu_microseconds / theirs.cpu_microseconds, at_most=0.7)
-    if (OURS, 60) in medians and (OURS, 6000) in medians:
-        growth = medians[OURS, 6000].cpu_microseconds / medians[OURS, 60].cpu_microseconds
+def median_of(results: list[Result]) -> Result:
+    return Result(*map(statistics.median, zip(*results, strict=True)))
+
+
+def _judge(medians: dict[tuple[str, int, int], Result]) -> None:
+    for (name, entries, tables), theirs in medians.items():
+        if name == LDM:
+            ours = medians[OURS, entries, tables]
+            title = "one table" if tables == 1 else f"{tables} tables"
+            if tables == 1:
+                judge(f"{title}: throughput / LDM's", ours.products_per_second / theirs.products_per_second, at_least=2)
+            judge(f"{title}: CPU / LDM's", ours.cpu_microseconds / theirs.cpu_microseconds, at_most=0.7)
+    if (OURS, 60, 1) in medians and (OURS, 6000, 1) in medians:
+        growth = medians[OURS, 6000, 1].cpu_microseconds / medians[OURS, 60, 1].cpu_microseconds
         judge("CPU at 6,000 entries / at 60", growth, at_most=2.0)
 
 

@@ -30,6 +30,7 @@ _LONGEST_PAUSE_SECONDS = 15.0
 #: The event loop takes a few turns to pass on a signal that has just come.
 _SIGNAL_DELIVERY_SECONDS = 0.01
 # Parameters of glibc's mallopt.
+_TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
 _ARENA_MAX = -8
 
@@ -180,4 +181,5 @@ def keep_heap_small() -> None:
     """Left alone, glibc gives each thread a heap of its own, and moves ever larger blocks into those heaps."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_ARENA_MAX, 1)
-        mallopt(_MMAP_THRESHOLD, 256 << 10)
+        mallopt(_MMAP_THRESHOLD, 1 << 20)
+        mallopt(_TRIM_THRESHOLD, 12 << 20)  # pqact's next round needs the same room again

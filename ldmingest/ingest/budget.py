@@ -40,5 +40,4 @@ class SpoolBudget:
     def _copy_size(self, volume: WorkingVolume) -> int:
         """One that has come in order so far will most likely be renamed, so it may use nearly all of a small disk."""
         index = volume.index
-        is_in_order = index.prefix == index.highest and len(index.extents()) == 1
-        return min(index.size, self._total // 8) if is_in_order else index.size
+        return min(index.size, self._total // 8) if index.is_in_order else index.size

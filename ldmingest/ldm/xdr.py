@@ -1,7 +1,8 @@
-"""xdrlib3 behind a wrapper that bounds every length and raises only our own error."""
+"""XDR. Reading bounds every length, copies nothing and raises only our own error. xdrlib3 does the writing."""
 
 from struct import Struct
-from typing import Any, cast
+from struct import error as StructError
+from typing import Any
 
 import xdrlib3
 
@@ -10,35 +11,37 @@ from ..runtime.buffer import Buffer
 from .product import WIRE_TEXT
 
 _ENDS_EARLY = "a message ends before its last field"
+_UINT = Struct(">I")
 
 
 class Reader:
+    """Every product passes through here, so it reads with `struct`, which is quicker than xdrlib3's Unpacker."""
+
+    __slots__ = ("_data", "position")
+
     def __init__(self, data: Buffer) -> None:
-        # xdrlib3 only slices its input, so with a view nothing is copied.
-        self._unpacker = xdrlib3.Unpacker(cast(bytes, data))
-
-    @property
-    def position(self) -> int:
-        return self._unpacker.get_position()
-
-    def uint(self) -> int:
-        try:
-            return self._unpacker.unpack_uint()
-        except EOFError:
-            raise ProtocolError(_ENDS_EARLY) from None
-
-    def fixed(self, size: int) -> Buffer:
-        try:
-            return self._unpacker.unpack_fopaque(size)
-        except EOFError:
-            raise ProtocolError(_ENDS_EARLY) from None
+        self._data = data
+        self.position = 0
 
     def words(self, layout: Struct) -> tuple[Any, ...]:
         """Several fixed-size fields in one step."""
         try:
-            return layout.unpack(self._unpacker.unpack_fopaque(layout.size))
-        except EOFError:
+            fields = layout.unpack_from(self._data, self.position)
+        except StructError:
             raise ProtocolError(_ENDS_EARLY) from None
+        self.position += layout.size
+        return fields
+
+    def uint(self) -> int:
+        value: int = self.words(_UINT)[0]
+        return value
+
+    def fixed(self, size: int) -> Buffer:
+        start = self.position
+        self.position = start + (size + 3 & ~3)
+        if self.position > len(self._data):
+            raise ProtocolError(_ENDS_EARLY)
+        return self._data[start : start + size]
 
     def count(self, limit: int, what: str) -> int:
         count = self.uint()

@@ -1,6 +1,8 @@
 """What a radar says of its own state, in message 2 at the start of each volume."""
 
-from dataclasses import astuple, dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from operator import attrgetter
 from struct import Struct
 from typing import Any
 
@@ -70,11 +72,14 @@ class Health:
         return "; ".join(words)
 
     def to_stored(self) -> tuple[Any, ...]:
-        return astuple(self)
+        return _stored_fields(self)
 
     @classmethod
     def from_stored(cls, stored: list[Any] | None) -> "Health | None":
         return cls(stored[0], stored[1], tuple(stored[2]), *stored[3:]) if stored else None
+
+
+_stored_fields: Callable[[Health], tuple[Any, ...]] = attrgetter(*(each.name for each in fields(Health)))
 
 
 def read_health(body: Buffer) -> Health | None:

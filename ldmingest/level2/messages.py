@@ -15,6 +15,7 @@ FRAME_SIZE = 2432
 PADDING = 12  # precedes each message header
 #: Halfwords, channel, type, sequence, day, milliseconds, segments, segment.
 MESSAGE_HEADER = struct.Struct(">HBBHHIHH")
+_TYPE_AT = PADDING + 3
 LEGACY_RADIAL = 1
 STATUS = 2
 COVERAGE_PATTERN = 5
@@ -97,10 +98,14 @@ class Contents:
     is_spoilt: bool = False
 
 
-def message_spans(content: Buffer) -> Iterator[MessageSpan]:
-    """Empty frames are among them, as type 0."""
+def message_spans(content: Buffer, *, with_empty: bool = True) -> Iterator[MessageSpan]:
+    """Empty frames have the type 0. Most frames of a first record are empty."""
     start = 0
-    while start + PADDING + MESSAGE_HEADER.size <= len(content):
+    last_start = len(content) - PADDING - MESSAGE_HEADER.size
+    while start <= last_start:
+        if not (with_empty or content[start + _TYPE_AT]):
+            start += FRAME_SIZE
+            continue
         halfwords, _, kind, _, _, _, high, low = MESSAGE_HEADER.unpack_from(content, start + PADDING)
         # A message too long for the size field keeps its length in bytes in the segment fields.
         length = high << 16 | low if halfwords == 0xFFFF else 2 * halfwords
@@ -113,9 +118,8 @@ def message_spans(content: Buffer) -> Iterator[MessageSpan]:
 
 def messages(content: Buffer) -> Iterator[Message]:
     view = memoryview(content)
-    for span in message_spans(view):
-        if span.type:
-            yield Message(span.type, view[span.start + PADDING + MESSAGE_HEADER.size : span.end])
+    for span in message_spans(view, with_empty=False):
+        yield Message(span.type, view[span.start + PADDING + MESSAGE_HEADER.size : span.end])
 
 
 def block_places(radial: Buffer) -> list[int]:

@@ -72,8 +72,11 @@ class Disk:
             self.release(path)
 
     def read(self, path: str, offset: int, size: int) -> bytes:
-        with open(path, "rb", buffering=0) as file:
-            return os.pread(file.fileno(), size, offset)
+        descriptor = os.open(path, os.O_RDONLY)  # a file object would cost more than a small read
+        try:
+            return os.pread(descriptor, size, offset)
+        finally:
+            os.close(descriptor)
 
     def size(self, path: str) -> int | None:
         """None if nothing has that name."""

@@ -8,7 +8,7 @@ _ENTRY = Struct("<III")  # number, size, fingerprint: part of the stored format
 
 
 class RecordIndex:
-    __slots__ = ("_ends", "_packed", "_slots", "highest", "lowest", "prefix")
+    __slots__ = ("_ends", "_packed", "_slots", "highest", "is_in_order", "lowest", "prefix", "size")
 
     def __init__(self, packed: bytes = b"", end: int | None = None) -> None:
         self._packed = bytearray()
@@ -17,6 +17,10 @@ class RecordIndex:
         self.lowest = self.highest = 0
         #: Records 1 to `prefix` are all held.
         self.prefix = 0
+        #: The length of the working file.
+        self.size = 0
+        #: That file holds records 1 to `highest`, in order.
+        self.is_in_order = True
         for number, size, fingerprint in self.entries(packed):
             self.add(number, size, fingerprint)
         if end is not None:
@@ -34,11 +38,6 @@ class RecordIndex:
         return number in self._slots
 
     @property
-    def size(self) -> int:
-        """The length of the working file."""
-        return self._ends[-1]
-
-    @property
     def has_strays(self) -> bool:
         """Whether `drop_after` has left any record out."""
         return len(self._ends) - 1 > len(self._slots)
@@ -49,8 +48,11 @@ class RecordIndex:
             self.lowest = number
         if number > self.highest:
             self.highest = number
+        if number != len(self._ends):
+            self.is_in_order = False
         slots[number] = len(self._ends) - 1
-        self._ends.append(self._ends[-1] + size)
+        self.size += size
+        self._ends.append(self.size)
         self._packed += _ENTRY.pack(number, size, fingerprint)
         while self.prefix + 1 in slots:
             self.prefix += 1
@@ -62,6 +64,7 @@ class RecordIndex:
         strays = [number for number in self._slots if number > end]
         for number in strays:
             del self._slots[number]
+        self.is_in_order = False
         self.highest = end
         self.prefix = min(self.prefix, end)
         self.lowest = min(self._slots, default=0)
@@ -80,6 +83,8 @@ class RecordIndex:
 
     def extents(self, through: int | None = None) -> list[tuple[int, int]]:
         """The pieces of the working file that give the records in order, with neighbours joined."""
+        if self.is_in_order and self.highest and through is None:
+            return [(0, self.size)]
         pieces: list[tuple[int, int]] = []
         for number in self.numbers() if through is None else range(1, through + 1):
             offset, size = self.extent(number)

@@ -41,11 +41,13 @@ class JobMaker:
     def add(self, source: Source, info: Info, *, with_files: bool = True, again: Container[int] | None = None) -> None:
         """`again` has the numbers of the entries to run, if this is not the product's first turn."""
         context = self._context
+        if not (matches := context.rules.conf.matches(info)):
+            return
         accounts = context.accounts
         planner = context.rules.planner
         ledger = context.outside.store.ledger
         planned: list[_Planned] = []
-        for match in context.rules.conf.matches(info):
+        for match in matches:
             entry = match.entry
             stats = accounts.of_entry[entry]
             is_file = entry.action in FILE_ACTIONS

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ...config.sections import Pqact
 from ...config.settings import Config, Origin
+from ...ldm.feedtypes import ANY
 from ...ldm.messages import Spec
 from ...ldm.posix import Selector
 from ...ldm.product import Info
@@ -71,6 +72,11 @@ class TableRules(NamedTuple):
             config.assembly.gap_timeout,
             config.origin,
         )
+
+    @property
+    def selects_all(self) -> bool:
+        """Apart from a product of no feed, which no entry matches either."""
+        return self.settings.feed == ANY and self.settings.pattern == ".*" and not self.sites
 
     def selects(self, info: Info) -> bool:
         key = parse_key(info.identifier) if self.sites else None

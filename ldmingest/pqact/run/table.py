@@ -220,7 +220,7 @@ class Table:
             await self._wait_for_news()
         began = loop.time()
         entries = await cursor.read(_ROUND_PRODUCTS)
-        sizes = list(accumulate(entry.info.size for entry in entries))
+        sizes = list(accumulate([entry.info.size for entry in entries]))
         count = max(1, bisect(sizes, min(_ROUND_BYTES, (context.settings.max_backlog or math.inf) / 4)))
         if self._end is not None:  # what came after a table was removed is not its business
             count = min(count, sum(entry.seq < self._end for entry in entries))
@@ -229,9 +229,10 @@ class Table:
         if cursor.missed:
             context.accounts.drop(WHOLE_TABLE, OVERRUN, cursor.missed)
             cursor.missed = 0
-        selects = context.rules.selects
         format_1 = context.format_1
-        products = [(entry.seq, entry.info) for entry in entries[:count] if selects(entry.info)]
+        products = [(entry.seq, entry.info) for entry in entries[:count]]
+        if not context.rules.selects_all:
+            products = [(number, info) for number, info in products if context.rules.selects(info)]
         if format_1.is_in_use:
             products = [(number, info) for number, info in products if not format_1.has_acted(info)]
         # A hole is passed only when the record that fills it cannot be waiting further on in the queue.

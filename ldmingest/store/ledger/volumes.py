@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from enum import StrEnum
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from ...level2.assembly.index import RecordIndex
@@ -177,6 +178,7 @@ _SET_AGAIN = (
     "imported",
 )
 _SAVED = (*_SET_ONCE, *_SET_AGAIN)
+_saved_values = attrgetter(*_SAVED)
 _UPSERT = (
     f"INSERT INTO volumes ({', '.join(map(_column, VolumeId._fields + _SAVED))}) "
     f"VALUES ({', '.join('?' * len(VolumeId._fields + _SAVED))}) "
@@ -313,7 +315,7 @@ class Ledger:
 
 def save_row(transaction: Transaction, row: Row) -> int:
     """Write assembly's columns, and return the row's number."""
-    transaction.execute(_UPSERT, (*row.id, *(getattr(row, column) for column in _SAVED)))
+    transaction.execute(_UPSERT, (*row.id, *_saved_values(row)))
     query = f"SELECT row FROM volumes WHERE {IDENTITY} AND part = ?"
     found: Any = transaction.execute(query, (*row.id, row.file_kind)).fetchone()
     return int(found[0])

@@ -10,7 +10,8 @@ from .frames import HEADER_SIZE, QueueEntry, holds_data
 
 #: To read past this much of other products is cheaper than to ask twice.
 _LONGEST_GAP = 16 << 10
-_LONGEST_READ = 4 << 20
+#: Below what the daemon's allocator maps afresh, since new pages cost more than the read itself.
+_LONGEST_READ = 512 << 10
 
 
 def read_data(disk: QueueDisk, entries: Sequence[QueueEntry]) -> list[Data | None]:
@@ -58,7 +59,7 @@ def _neighbours(entries: Sequence[QueueEntry]) -> Iterator[list[QueueEntry]]:
             entry.path == run[0].path
             and entry.info.size <= LONG
             and 0 <= entry.offset - end <= _LONGEST_GAP
-            and entry.offset - run[0].offset < _LONGEST_READ
+            and entry.offset + entry.wire_size - run[0].offset < _LONGEST_READ
         ):
             yield run
             run = []
