@@ -89,8 +89,10 @@ def _read_time(value: str | datetime, now: datetime, after: datetime | None = No
             return now - timedelta(seconds=age)
         day = f"{(after or now).astimezone(zone).date()} " * is_time_alone
         time = datetime.fromisoformat(_as_iso(day + clock, now.astimezone(zone)))
-        if time.tzinfo:
-            raise ValueError("it names two zones")
+        if time.tzinfo:  # an offset that only the ISO reader finds, or one that is followed by `UTC`
+            if named not in (None, UTC) or is_time_alone:
+                raise ValueError("it names two zones")
+            zone, time = time.tzinfo, time.replace(tzinfo=None)
         time.replace(tzinfo=zone).astimezone(UTC)  # which may overflow
     except (ValueError, OverflowError):
         raise ValueError(

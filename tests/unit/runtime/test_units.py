@@ -14,6 +14,9 @@ NOW = datetime(2026, 5, 21, 6, 30, tzinfo=UTC)
         "2026-05-20 18:00",
         "2026-05-20T18:00:00Z",
         "2026-05-20 18:00 UTC",
+        "2026-05-20T13:00:00,000000000-05:00",  # from `date -Ins`
+        "2026-05-20 18:00:00 +0000 UTC",
+        "20260520-1300-0500",
         "2026-05-20T13:00-05:00",
         "2026/05/20 18:00",
         "2026-5-20 18:00",
@@ -34,7 +37,9 @@ def test_a_day_begins_at_midnight_utc():
     assert parse_time("yesterday", NOW) == parse_time("20260520", NOW) == datetime(2026, 5, 20, tzinfo=UTC)
 
 
-@pytest.mark.parametrize("text", ["", "soon", "05/06/2026", "2026-13-01", "3 months", "9" * 30 + "d"])
+@pytest.mark.parametrize(
+    "text", ["", "soon", "05/06/2026", "2026-13-01", "3 months", "9" * 30 + "d", "2026-05-20T18:00+01:00 CDT"]
+)
 def test_what_is_no_time_is_refused(text):
     with pytest.raises(ValueError, match="neither a time"):
         parse_time(text, NOW)
