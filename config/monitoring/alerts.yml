@@ -1,4 +1,4 @@
-# docs/metrics.md says what to do about each.
+# docs/monitoring.md says what to do about each.
 groups:
   - name: ldmingest
     rules:

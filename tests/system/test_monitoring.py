@@ -10,7 +10,7 @@ from ldmingest.runtime.problems import Area
 from tests.support.paths import DATA, ROOT
 
 MONITORING = ROOT / "config/monitoring"
-MANUAL = (ROOT / "docs/metrics.md").read_text()
+MANUAL = (ROOT / "docs/monitoring.md").read_text()
 #: It takes an SQS queue, which test_bucket_following.py has.
 NOT_IN_THE_SCRAPE = {"bucket_notifications_total"}
 
