@@ -5,9 +5,9 @@ PYTHON ?= python3
 demo: .venv/installed
 	.venv/bin/ldmingest demo $(ARGS)
 
-# Most tests wait for a daemon, so four workers suit two cores.
+# Most tests wait for a daemon, so six workers suit two cores. Without byte code, each would compile everything.
 test: .venv-dev/installed
-	.venv-dev/bin/pytest -n 4 $(ARGS)
+	PYTHONDONTWRITEBYTECODE= .venv-dev/bin/pytest -n 6 $(ARGS)
 
 lint: .venv-dev/installed lint-page
 	.venv-dev/bin/ruff check .

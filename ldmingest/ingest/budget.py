@@ -7,23 +7,29 @@ from ..store.places import StateRoom, Store
 
 
 class SpoolBudget:
-    """It is told how much room there is, and asks the disk itself only when its own count says that little is left."""
+    """It is told how much room there is, and counts on from there. It asks the disk itself when little is left.
+
+    Others write there too, so it also asks before it has taken half of what they must leave for the ledger.
+    """
 
     def __init__(self, store: Store, unpublished: Callable[[], Iterable[WorkingVolume]]) -> None:
         self._store = store
         self._unpublished = unpublished
         self._free = 0.0
+        self._taken_unasked = 0
         self._total = 0
         self._ledger_room = 0
         self._largest_volume = 0
 
     def note(self, room: StateRoom) -> None:
         self._free = room.free
+        self._taken_unasked = 0
         self._total = room.total
         self._ledger_room = room.for_ledger
 
     def take(self, size: int, volume: WorkingVolume) -> None:
         self._free -= size
+        self._taken_unasked += size
         self.watch(volume)
 
     def watch(self, volume: WorkingVolume) -> None:
@@ -32,9 +38,11 @@ class SpoolBudget:
     def shortfall(self, size: int) -> int:
         """How many bytes must be freed before `size` more may be written."""
         needed = size + 2 * self._ledger_room
-        if self._free >= needed + self._largest_volume + size:
+        ample = needed + self._largest_volume + size
+        if self._free < ample or 2 * (self._taken_unasked + size) > self._ledger_room > 0:
+            self.note(self._store.state_room())
+        if self._free >= ample:
             return 0
-        self.note(self._store.state_room())
         return int(max(0, needed + max(map(self._copy_size, self._unpublished()), default=0) - self._free))
 
     def _copy_size(self, volume: WorkingVolume) -> int:

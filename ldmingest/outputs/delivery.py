@@ -154,6 +154,8 @@ class Delivery:
         self._causes: dict[int, str] = {}
         #: The ledger has failures of this output that are not counted yet.
         self.has_new_failures = False
+        #: A full outbox has dropped events, and some of those that were read ahead may be among them.
+        self.may_hold_dropped = False
         self._saved_at = self._counted_at = float("-inf")
 
     def on_event(self, event: Event) -> None:
@@ -258,6 +260,7 @@ class Delivery:
             await self.save()
         if self._position >= newest:
             stats.backlog = 0
+            self.may_hold_dropped = False
         elif now - self._counted_at >= _COUNT_SECONDS:
             self._counted_at = now
             span = (*self._progress.cursor, newest)
@@ -286,7 +289,8 @@ class Delivery:
             wake.clear()
             if self._is_stopping:
                 return
-            if output.wants(event) and not (backoff.failures and await self._was_trimmed(sequence)):
+            is_in_doubt = backoff.failures or self.may_hold_dropped
+            if output.wants(event) and not (is_in_doubt and await self._was_trimmed(sequence)):
                 await self._require_leader_delivered(sequence, event)
                 await output.attempt(event, self._store)
                 self.health.forget(sequence)

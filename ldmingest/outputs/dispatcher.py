@@ -261,6 +261,7 @@ class Dispatcher(Service[Config]):
         while lost := await in_thread("outbox", self._outbox.trim, self.max_events):
             for name in lost.keys() & self.deliveries.keys():
                 self.deliveries[name].health.stats.dropped += lost[name]
+                self.deliveries[name].may_hold_dropped = True
                 self._overflow[self.deliveries[name].output.label] += lost[name]
             if losses := ", ".join(f"{say_count(n, 'event')} for {label}" for label, n in self._overflow.items()):
                 outputs = (word for label in self._overflow for word in ("--output", label))

@@ -17,6 +17,8 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from .forking import popen
+
 COMMAND = [sys.executable, "-m", "ldmingest"]
 # No test may pick up the machine's settings or credentials, or look for them over the network.
 # Without byte code, each of the hundreds of daemons would compile the package again.
@@ -78,8 +80,8 @@ class Process:
     def __init__(self, command, folder, log, env, **options):
         self._log = log
         with log.open("wb") as output:
-            self.popen = subprocess.Popen(
-                command, cwd=folder, env=ENVIRONMENT | env, stdout=output, stderr=output, **options
+            self.popen = popen(
+                command, ENVIRONMENT, cwd=folder, env=ENVIRONMENT | env, stdout=output, stderr=output, **options
             )
 
     @property
@@ -171,18 +173,15 @@ class Launcher:
         replay.address = replay.wait_for("listening")["address"]
         return replay
 
-    def run(self, *arguments, stdin=b"", env=None, **options):
+    def run(self, *arguments, stdin=b"", env=None, timeout=None, **options):
         command = [*COMMAND, *map(str, arguments)]
-        done = subprocess.run(
-            command,
-            input=stdin,
-            capture_output=True,
-            cwd=self.folder,
-            env=ENVIRONMENT | (env or {}),
-            check=False,
-            **options,
-        )
-        done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
+        options |= dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        with popen(command, ENVIRONMENT, cwd=self.folder, env=ENVIRONMENT | (env or {}), **options) as process:
+            try:
+                printed = process.communicate(stdin, timeout)
+            finally:
+                process.kill()
+        done = subprocess.CompletedProcess(command, process.returncode, *(text.decode() for text in printed))
         assert "Traceback" not in done.stderr, done.stderr
         return done
 
