@@ -16,6 +16,7 @@ from .receivers import BARE, LDM, OURS, QUEUED, SYNCING, UNSYNCED, Running, runn
 from .workload import Item, Volume, model_volumes, scanning
 
 _SETTLE_SECONDS = 15
+_ETHERNET_SEGMENT = 1448
 
 
 def shares_of_a_core(receivers: Mapping[str, Running], work: Callable[[], None]) -> dict[str, float]:
@@ -53,20 +54,24 @@ def main() -> None:
     parser.add_argument("--radars", type=int, default=205)
     parser.add_argument("--rate", type=int, default=30, help="records a second")
     parser.add_argument("--seconds", type=int, default=120, help="for the feed, and again for the silence")
+    parser.add_argument("--megabits", type=float, help="send in small packets, as a link of this speed would")
     arguments = parser.parse_args()
+    segment = _ETHERNET_SEGMENT if arguments.megabits else 0
     models = model_volumes(arguments.volumes)
     before, live, ended = make_feed(models, arguments.radars, arguments.rate * arguments.seconds)
     size = sum(len(item.data) for item in before)
     names = [BARE, SYNCING, *([LDM] if unidata.installed() else []), OURS, QUEUED, UNSYNCED]
 
     with contextlib.ExitStack() as stack:
-        receivers = {name: stack.enter_context(running(name, arguments.folder, size)) for name in names}
+        receivers = {name: stack.enter_context(running(name, arguments.folder, size, {}, segment)) for name in names}
         time.sleep(_SETTLE_SECONDS)
         idle = shares_of_a_core(receivers, lambda: time.sleep(arguments.seconds))
         for feed, _, _ in receivers.values():
             feed.send(feed.render(before))
         time.sleep(_SETTLE_SECONDS)
         os.sync()
+        for feed, _, _ in receivers.values() if arguments.megabits else ():
+            feed.limit_speed(arguments.megabits)
         busy = shares_of_a_core(receivers, lambda: send_at_pace(receivers, live, arguments.rate))
         for _, group, data in receivers.values():
             group.wake()

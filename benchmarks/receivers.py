@@ -36,7 +36,7 @@ class Running(NamedTuple):
 
 
 def running(
-    name: str, parent: Path, backlog_bytes: int = 0, files: Mapping[str, str] = {}
+    name: str, parent: Path, backlog_bytes: int = 0, files: Mapping[str, str] = {}, segment_bytes: int = 0
 ) -> contextlib.AbstractContextManager[Running]:
     """`files` are written to its folder first. In a `config.toml` among them, `{upstream}` stands for the feed."""
 
@@ -45,13 +45,16 @@ def running(
             (home / file).write_text(text.replace("{upstream}", f"127.0.0.1:{port}"))
         return _start(name, home, port, backlog_bytes)
 
-    return on_a_feed(start, parent)
+    return on_a_feed(start, parent, segment_bytes)
 
 
 @contextlib.contextmanager
-def on_a_feed(start: Callable[[Path, int], Group], parent: Path) -> Iterator[Running]:
+def on_a_feed(start: Callable[[Path, int], Group], parent: Path, segment_bytes: int = 0) -> Iterator[Running]:
     """`start` is given a new folder and the feed's port."""
-    with tempfile.TemporaryDirectory(prefix="bench-", dir=parent) as home, contextlib.closing(Feed()) as feed:
+    with (
+        tempfile.TemporaryDirectory(prefix="bench-", dir=parent) as home,
+        contextlib.closing(Feed(segment_bytes)) as feed,
+    ):
         group = start(Path(home).absolute(), feed.port)
         try:
             feed.accept()

@@ -16,14 +16,17 @@ from ldmingest.ldm.upstream import Sender
 
 from .workload import Item
 
+_SO_MAX_PACING_RATE = 47
 #: A fragment: its first bytes, and the offset and size of the rest in the file of payloads.
 Fragment = tuple[bytes, int, int]
 
 
 class Feed:
-    def __init__(self) -> None:
+    def __init__(self, segment_bytes: int = 0) -> None:
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._listener.settimeout(60)
+        if segment_bytes:
+            self._listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, segment_bytes)
         self.port: int = self._listener.getsockname()[1]
         self._payloads = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 - closed by close()
         self._offsets: dict[bytes, int] = {}
@@ -59,6 +62,11 @@ class Feed:
             session.feed(data)
             self._peer.sendall(session.take_outgoing())
         time.sleep(1.5)  # as `ldmd` does, while the receiver turns around
+
+    def limit_speed(self, megabits: float) -> None:
+        """A product then comes in many small pieces, as it does over a network."""
+        assert self._peer is not None
+        self._peer.setsockopt(socket.SOL_SOCKET, _SO_MAX_PACING_RATE, int(megabits * 1e6 / 8))
 
     def send(self, fragments: Iterable[Fragment]) -> None:
         assert self._peer is not None

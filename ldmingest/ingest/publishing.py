@@ -156,4 +156,6 @@ class Publisher(Service[Config]):
 
 def _longest_wait(config: Config) -> float:
     backlogs = [source.backlog for source in (*config.upstream, config.bucket) if source]
+    if config.bucket and config.bucket.backlog_at_start is not None:
+        backlogs.append(config.bucket.backlog_at_start)
     return min(_LONGEST_CHECKPOINT_SECONDS, _SHARE_OF_BACKLOG * min(backlogs, default=0.0))

@@ -70,6 +70,16 @@ class MessageReader:
         """Bytes held of a message that is not whole yet."""
         return self._joined - self._start + self._end - self._cursor
 
+    @property
+    def lacking(self) -> int:
+        """How many bytes must still come, at the least, before the fragment that has begun is whole."""
+        if self.is_in_parts:
+            return self._left_in_fragment
+        if self._end - self._cursor < 4:
+            return 0
+        length: int = _HEADER.unpack_from(self._buffer, self._cursor)[0] & ~_LAST
+        return max(0, self._cursor + 4 + length - self._end)
+
     def head(self) -> bytes:
         """The start of the unfinished message."""
         joined = bytes(self._buffer[self._start : min(self._joined, self._start + HEAD_SIZE)])

@@ -15,13 +15,14 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 import traceback
 from functools import cache
 from importlib import import_module
 
 _SET_CHILD_SUBREAPER = 36
 #: The interpreter or a library reads these as it loads.
-_READ_AT_THE_START = ("PYTHON", "SSL_", "LANG", "LC_", "TZ", "LD_", "TERM", "NO_COLOR")
+_READ_AT_THE_START = ("PYTHON", "SSL_", "LANG", "LC_", "LD_", "TERM", "NO_COLOR")
 _PLAIN_OPTIONS = {"cwd", "env", "stdin", "stdout", "stderr"}
 _one_at_a_time = threading.Lock()
 
@@ -36,7 +37,7 @@ def popen(command, usual_environment, **options):
         command[:3] == [sys.executable, "-m", "ldmingest"]
         and options.keys() <= _PLAIN_OPTIONS
         and _early_variables(options["env"]) == _early_variables(usual_environment)
-        and "--ldmd-conf" not in command  # such a daemon is found by its command line
+        and not {"run", "--ldmd-conf"} <= set(command)  # such a daemon is found by its command line
         and not os.environ.get("TESTS_NEVER_FORK")
     )
     return (_Forked if can_fork else subprocess.Popen)(command, **options)
@@ -96,6 +97,7 @@ def _become(streams, command, folder, environment):
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
+    time.tzset()
     for own, name in enumerate(("stdin", "stdout", "stderr")):
         old = getattr(sys, name)
         new = open(own, "w" if own else "r", encoding=old.encoding, errors=old.errors, closefd=False)  # noqa: SIM115

@@ -140,6 +140,12 @@ def test_a_restarted_demo_finishes_what_it_had_begun_and_stays_small(launch):
     assert status["retention"]["max_size"] == 200_000_000
 
 
+def test_the_demo_sets_no_limit_on_what_an_earlier_release_kept(launch):
+    launch.run("pipe", stdin=pipe_stream(Scan("SIM1").items))
+    demo = launch.start("demo", "--data-dir", "data", "--http", "127.0.0.1:0")
+    assert demo.json("api/status")["retention"]["max_size"] is None
+
+
 def test_the_demo_removes_only_simulated_volumes(launch):
     real = Scan()
     launch.run("pipe", stdin=pipe_stream(real.items))

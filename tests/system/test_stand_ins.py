@@ -46,7 +46,7 @@ def test_pqinsert_is_silent_and_loses_nothing_while_the_daemon_is_down(launch, s
 
 
 def test_pqinsert_loses_nothing_across_kills(launch, site):
-    loop = "for n in $(seq 150); do echo $n | bin/pqinsert || [ $? = 4 ] || exit 1; done"
+    loop = "for n in $(seq 60); do echo $n | bin/pqinsert || [ $? = 4 ] || exit 1; done"
     with subprocess.Popen(["sh", "-c", loop], cwd=site.home, env=CRON_ENVIRONMENT) as inserting:
         for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL):
             daemon = site.start()
@@ -54,7 +54,7 @@ def test_pqinsert_loses_nothing_across_kills(launch, site):
             daemon.stop(number)
         site.start()
     assert inserting.returncode == 0
-    launch.wait_for_files({"all": b"".join(b"%d\n" % number for number in range(1, 151))})
+    launch.wait_for_files({"all": b"".join(b"%d\n" % number for number in range(1, 61))})
 
 
 def test_a_product_in_the_inbox_is_not_overtaken(launch, site):

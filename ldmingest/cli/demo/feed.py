@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
+from pathlib import Path
 
 from ...app.daemon import Daemon
 from ...config.sections import Upstream
@@ -17,6 +18,7 @@ from ...config.settings import Config
 from ...errors import Error
 from ...level2.keys import VolumeId, to_stamp
 from ...level2.records import Record
+from ...level2.stations import is_simulated
 from ...runtime.address import Address
 from ...runtime.listen import bound_address, listen
 from ...runtime.log import log
@@ -38,13 +40,17 @@ _LOST_PAST_THE_END_SECONDS = 6.0
 _LOSS_EVERY_VOLUMES = 4
 #: About half an hour's volumes.
 _MOST_BYTES = 200_000_000
+#: In the state directory. A demo of an earlier release kept everything, and an upgrade must not start deleting.
+_BOUNDED_MARK = "demo-is-bounded"
 
 
 async def run_demo(config: Config, http: socket.socket | None, stop: asyncio.Event) -> None:
     """`config` gives the folders, the layout and any outputs; the demo supplies the feed."""
     playlist = Playlist(_PLAYLIST_CAPACITY)
     earlier = await in_thread("demo", _last_volumes, config)
-    if not config.retention.is_on:
+    mark = config.state_path / _BOUNDED_MARK
+    is_bounded = mark.exists() or not any(map(is_simulated, earlier))
+    if is_bounded and not config.retention.is_on:
         config = replace(config, retention=replace(config.retention, max_size=_MOST_BYTES))
     with listen(Address("127.0.0.1", 0), "the loopback address") as listener:
         config = replace(
@@ -57,7 +63,7 @@ async def run_demo(config: Config, http: socket.socket | None, stop: asyncio.Eve
         )
         daemon = Daemon(config, http=http, simulated=True)
         feed = [asyncio.create_task(serve(playlist, listener))]
-        feed.append(asyncio.create_task(_fill(playlist, earlier)))
+        feed.append(asyncio.create_task(_fill(playlist, earlier, mark if is_bounded else None)))
         try:
             await daemon.run(stop)
         finally:
@@ -76,8 +82,11 @@ def _last_volumes(config: Config) -> dict[str, list[Row]]:
     return {}
 
 
-async def _fill(playlist: Playlist, earlier: dict[str, list[Row]]) -> None:
+async def _fill(playlist: Playlist, earlier: dict[str, list[Row]], mark: Path | None) -> None:
     await playlist.subscribed.wait()
+    if mark:
+        with contextlib.suppress(OSError):  # the daemon reports its state directory
+            await in_thread("demo", mark.touch)
     await run_radars(lambda record: _insert(playlist, record), earlier)
 
 

@@ -1,6 +1,7 @@
 """The socket under an LDM session: receives into the session's own buffer, and obeys the gate."""
 
 import asyncio
+import contextlib
 import os
 import socket
 from collections.abc import Awaitable, Callable
@@ -51,6 +52,7 @@ class Link(asyncio.BufferedProtocol):
         self._peer_is_deaf = False
         self._progress_at = self._loop.time()
         self._messages = self._bytes = 0
+        self._low_water = 1
 
     async def connect(self, address: Address) -> None:
         """The name is resolved anew each time, and an address that does not answer holds up no other."""
@@ -144,6 +146,15 @@ class Link(asyncio.BufferedProtocol):
             self._transport.write(output)
         if session.finished:
             self._end(None)
+        elif not self._has_ended:
+            self._wake_after(min(session.reader.lacking, _PROGRESS_BYTES) or 1)
+
+    def _wake_after(self, size: int) -> None:
+        """Over a network a product comes in many small pieces, and to wake for each costs more than the product."""
+        if size != self._low_water and self._transport:
+            self._low_water = size
+            with contextlib.suppress(OSError):  # the link may just have broken
+                self._transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)
 
     def connection_lost(self, exc: Exception | None) -> None:
         reason = f"the link broke: {describe(exc)}" if exc else "the peer closed the connection"

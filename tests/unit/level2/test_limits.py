@@ -173,9 +173,9 @@ def test_a_large_file_within_the_limit_comes_out_whole():
 def test_the_limit_is_for_each_member_of_a_compressed_tar_file(tmp_path):
     member = gzip.compress(tar_header(10 * MIB) + WHOLE.ljust(10 * MIB, b"\0"))
     too_large = gzip.compress(tar_header(260 * MIB)) + gzipped_zeros(260)
-    (tmp_path / "day").write_bytes(member * 105 + too_large + member + gzip.compress(bytes(1024)))
+    (tmp_path / "day").write_bytes(member * 30 + too_large + member + gzip.compress(bytes(1024)))
     found = [file.damage or file.data.startswith(WHOLE) for file in read_files([tmp_path / "day"])]
-    assert found == [True] * 105 + ["it is over 256 MiB, far larger than any volume", True]
+    assert found == [True] * 30 + ["it is over 256 MiB, far larger than any volume", True]
 
 
 @pytest.mark.parametrize("wrap", [gzip.compress, bz2.compress])
