@@ -63,7 +63,7 @@ def main() -> None:
     names = [BARE, SYNCING, *([LDM] if unidata.installed() else []), OURS, QUEUED, UNSYNCED]
 
     with contextlib.ExitStack() as stack:
-        receivers = {name: stack.enter_context(running(name, arguments.folder, size, {}, segment)) for name in names}
+        receivers = {name: stack.enter_context(running(name, arguments.folder, size, segment)) for name in names}
         time.sleep(_SETTLE_SECONDS)
         idle = shares_of_a_core(receivers, lambda: time.sleep(arguments.seconds))
         for feed, _, _ in receivers.values():

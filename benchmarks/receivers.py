@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,16 +36,9 @@ class Running(NamedTuple):
 
 
 def running(
-    name: str, parent: Path, backlog_bytes: int = 0, files: Mapping[str, str] = {}, segment_bytes: int = 0
+    name: str, parent: Path, backlog_bytes: int = 0, segment_bytes: int = 0
 ) -> contextlib.AbstractContextManager[Running]:
-    """`files` are written to its folder first. In a `config.toml` among them, `{upstream}` stands for the feed."""
-
-    def start(home: Path, port: int) -> Group:
-        for file, text in files.items():
-            (home / file).write_text(text.replace("{upstream}", f"127.0.0.1:{port}"))
-        return _start(name, home, port, backlog_bytes)
-
-    return on_a_feed(start, parent, segment_bytes)
+    return on_a_feed(lambda home, port: _start(name, home, port, backlog_bytes), parent, segment_bytes)
 
 
 @contextlib.contextmanager
@@ -77,6 +70,5 @@ def _start(name: str, home: Path, port: int, backlog_bytes: int) -> Group:
         ldm = unidata.Ldm(prefix, home, int(backlog_bytes * 1.1) + 50_000_000, 50_000)
         return ldm.start_ldmd(f'REQUEST NEXRAD2 ".*" 127.0.0.1:{port}\nEXEC "pqact -l -"\n', unidata.FILE_ENTRY)
     (home / "pqact.conf").write_text(unidata.FILE_ENTRY)
-    source = ["-c", "config.toml"] if (home / "config.toml").exists() else ["--upstream", f"127.0.0.1:{port}"]
-    command = [sys.executable, "-m", "ldmingest", "run", *source, "--http", "127.0.0.1:0"]
+    command = [sys.executable, "-m", "ldmingest", "run", "--upstream", f"127.0.0.1:{port}", "--http", "127.0.0.1:0"]
     return Group(command, home, home / "log", _SETTINGS[name])

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import socket
+import struct
 import tempfile
 import time
 from collections.abc import Iterable
@@ -62,6 +63,14 @@ class Feed:
             session.feed(data)
             self._peer.sendall(session.take_outgoing())
         time.sleep(1.5)  # as `ldmd` does, while the receiver turns around
+
+    def break_link(self) -> None:
+        """Once what was sent has been read. The receiver then dials again."""
+        assert self._peer is not None
+        time.sleep(0.5)
+        self._peer.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self._peer.close()
+        self.accept()
 
     def limit_speed(self, megabits: float) -> None:
         """A product then comes in many small pieces, as it does over a network."""

@@ -1,4 +1,7 @@
-"""Every role at once at ten times the national feed: assembly, a large pqact table, eight downstreams and the page."""
+"""Every role at once for an hour, while connections come and go. The heap, descriptors and ledger must level off.
+
+The daemon's memories, which last from hours to days, are shortened to minutes, so that the run outlasts them.
+"""
 
 import argparse
 import contextlib
@@ -6,31 +9,56 @@ import http.client
 import itertools
 import json
 import os
+import sys
 import tempfile
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from prometheus_client.parser import text_string_to_metric_families
 from xxhash import xxh3_64_intdigest
 
+from ldmingest.store.ledger.database import Database
+
 from .compare import is_whole, wait_until_whole
 from .downstreams import Sink, Sinks
 from .goals import judge
 from .group import Group, unwind_on_signals
-from .receivers import OURS, running
+from .receivers import on_a_feed
 from .tables import make_workload
 from .workload import Item, Volume, model_volumes, scanning
 
 _CONFIG = """
-upstream = { address = "{upstream}", feed = "ANY" }
+upstream = { address = "{upstream}", feed = "ANY", backlog = "5m" }
+http = { listen = "127.0.0.1:0" }
 pqact = { file = "table.conf" }
 server = { listen = "127.0.0.1:0", allow = ["127.0.0.0/8"] }
-retention = { max_size = "4GB" }
+queue = { max_size = "500MB" }
+assembly = { repair_window = "5m" }
+retention = { max_size = "2GB", ledger_age = "10m" }
+command = [{ run = ["true", "{path}"] }]
 """
+_FORGETFUL_DAEMON = """
+from ldmingest import cli
+from ldmingest.ingest import housekeeping, upkeep
+from ldmingest.store import retention
+from ldmingest.web import stream
+
+assert retention.LEAST_AGE and upkeep._LEAST_MEMORY_SECONDS and housekeeping._PRUNE_SECONDS and stream._MAX_KEPT
+retention.LEAST_AGE = upkeep._LEAST_MEMORY_SECONDS = 600
+housekeeping._PRUNE_SECONDS = 60
+stream._MAX_KEPT = 500
+cli.main()
+"""
+#: One record in so many is never sent.
+_LOSS_EVERY = 1009
+_VISIT_SECONDS = 5
+_SAMPLES = 12
 _BROWSER_FLAGS = [
     "--headless",
     "--remote-debugging-port=0",
@@ -52,15 +80,24 @@ def request(address: str, path: str) -> http.client.HTTPResponse:
 
 
 class Watchers:
-    """The page and Prometheus, each in a thread."""
+    """The page, Prometheus and passing visitors, each in a thread."""
 
-    def __init__(self, address: str) -> None:
-        self.updates = self.scrapes = 0
+    def __init__(self, address: str, new_downstream: Callable[[], Sink]) -> None:
+        self.updates = self.scrapes = self.visits = 0
         self._address = address
+        self._new_downstream = new_downstream
         self._done = threading.Event()
-        self._threads = [threading.Thread(target=work, daemon=True) for work in (self._page, self._prometheus)]
+        works = (self._page, self._prometheus, self._visitors)
+        self._threads = [threading.Thread(target=work, daemon=True) for work in works]
         for thread in self._threads:
             thread.start()
+
+    def _visitors(self) -> None:
+        """A downstream and a listener that stay for a few seconds, and leave without a word."""
+        while not self._done.is_set():
+            with contextlib.closing(Sinks([self._new_downstream()])), request(self._address, "/events?status=0"):
+                self._done.wait(_VISIT_SECONDS)
+            self.visits += 1
 
     def _page(self) -> None:
         events = request(self._address, "/events")
@@ -108,70 +145,102 @@ def browser(program: str | None, page: str) -> Iterator[None]:
             group.stop()
 
 
-def main() -> None:
+class Sample(NamedTuple):
+    heap_mb: float
+    descriptors: int
+    ledger_rows: int
+    ledger_mb: float
+
+    @classmethod
+    def of(cls, group: Group, data: Path) -> "Sample":
+        ledger = data / ".ldmingest/ledger.db"
+        with contextlib.closing(Database.open_read_only(ledger)) as database:
+            tables = database.read("SELECT name FROM sqlite_master WHERE type = 'table'")
+            rows = sum(database.read(f"SELECT count(*) FROM {name}")[0][0] for (name,) in tables)
+        return cls(group.heap_bytes(leader_only=True) / 1e6, group.descriptors(), rows, ledger.stat().st_size / 1e6)
+
+
+def _start(home: Path, port: int, table: str) -> Group:
+    (home / "config.toml").write_text(_CONFIG.replace("{upstream}", f"127.0.0.1:{port}"))
+    (home / "table.conf").write_text(table)
+    return Group([sys.executable, "-c", _FORGETFUL_DAEMON, "run", "-c", "config.toml"], home, home / "log", {})
+
+
+def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--volumes", type=Path, help="a folder of real Level II volumes (default: generated ones)")
-    parser.add_argument("--folder", type=Path, default=Path(), help="where to write; it needs 12 GB (default: here)")
-    parser.add_argument("--radars", type=int, default=2050)
-    parser.add_argument("--rate", type=int, default=300, help="records a second; a bulletin follows every third")
-    parser.add_argument("--seconds", type=int, default=600)
+    parser.add_argument("--folder", type=Path, default=Path(), help="where to write; it needs 5 GB (default: here)")
+    parser.add_argument("--radars", type=int, default=205)
+    parser.add_argument("--rate", type=int, default=30, help="records a second; a bulletin follows every third")
+    parser.add_argument("--seconds", type=int, default=3600)
     parser.add_argument("--browser", metavar="PROGRAM", help="a Chromium that keeps the page open as well")
-    arguments = parser.parse_args()
-    models = model_volumes(arguments.volumes)
+    return parser.parse_args()
+
+
+def _feed_with_losses(models: list[list[bytes]], radars: int) -> Iterator[tuple[Item, Volume | None]]:
+    """Each record, and the volume that it makes whole."""
+    scans = itertools.cycle([scanning(n, models[n % len(models)]) for n in range(radars)])
+    holed = set()
+    for count, (item, volume) in enumerate(map(next, scans), 1):
+        if count % _LOSS_EVERY == 0:
+            holed.add(volume.id)
+        else:
+            is_whole_now = item.key.number == len(volume.records) and volume.id not in holed
+            yield item, volume if is_whole_now else None
+
+
+def main() -> None:
+    arguments = _arguments()
     total = arguments.rate * arguments.seconds
-    radars = itertools.cycle([scanning(n, models[n % len(models)]) for n in range(arguments.radars)])
+    records = itertools.islice(_feed_with_losses(model_volumes(arguments.volumes), arguments.radars), total)
     table = make_workload(600, total // 3)
     checksums = Checksums()
     bulletins = _calls(table.stream)
     ended: deque[Volume] = deque()
-    heaps = []
+    samples = []
     verified = 0
 
-    files = {"config.toml": _CONFIG, "table.conf": table.conf}
-    with running(OURS, arguments.folder, files=files) as (feed, group, data), contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
+        feed, group, data = stack.enter_context(on_a_feed(partial(_start, table=table.conf), arguments.folder))
         lines = list(map(json.loads, group.log.read_text().splitlines()))
         page = next(line["page"] for line in lines if "page" in line)
         port = next(int(line["address"].rpartition(":")[2]) for line in lines if "serving" in line["event"])
         downstreams = stack.enter_context(contextlib.closing(Sinks([Sink(port, n, ".*", checksums) for n in range(8)])))
         stack.enter_context(browser(arguments.browser, page))
-        print(f"the page is at {page}\n{'seconds':>8} {'heap MB':>8} {'descriptors':>12} {'CPU %':>6}", flush=True)
-        watchers = Watchers(urlsplit(page).netloc)
-        began = time.monotonic()
-        step = max(1, total // 10)
+        visitors = (Sink(port, 8 + n % 100, ".*", checksums, time.time()) for n in itertools.count())
+        watchers = Watchers(urlsplit(page).netloc, partial(next, visitors))
+        print(f"the page is at {page}\nseconds  heap MB  descriptors  ledger rows  ledger MB  CPU %", flush=True)
+        began = sampled = time.monotonic()
         cpu = group.cpu_seconds()
-        for count in range(1, total + 1):
-            item, volume = next(next(radars))
+        for count, (item, volume) in enumerate(records, 1):
             time.sleep(max(0, began + count / arguments.rate - time.monotonic()))
             checksums.note(item)
             feed.send(feed.render([item]))
             if count % 3 == 0:
                 feed.send_bytes(next(bulletins))
-            if item.key.number == len(volume.records):
-                ended.append(volume)
+            ended += [volume] if volume else []
             while ended and (count == total or is_whole(data / ended[0].name, ended[0].size)):
                 wait_until_whole(data / ended[0].name, ended[0].size, 0.01)
-                ended[0].verify(data)
-                ended.popleft()
+                ended.popleft().verify(data)
                 verified += 1
-            if count % step == 0:
-                before = cpu
-                cpu = group.cpu_seconds()
-                load = 100 * (cpu - before) / (step / arguments.rate)
-                elapsed = time.monotonic() - began
-                heaps.append(group.heap_bytes(leader_only=True) / 1e6)
-                print(f"{elapsed:8.0f} {heaps[-1]:8.1f} {group.descriptors():12} {load:6.0f}", flush=True)
-        downstreams.wait_for_products(total)
-        time.sleep(2)
+            if count % max(1, total // _SAMPLES) == 0:
+                samples.append(now := Sample.of(group, data))
+                load = 100 * (group.cpu_seconds() - cpu) / (time.monotonic() - sampled)
+                cpu, sampled = group.cpu_seconds(), time.monotonic()
+                figures = f"{now.heap_mb:8.1f} {now.descriptors:12} {now.ledger_rows:12} {now.ledger_mb:10.2f}"
+                print(f"{sampled - began:7.0f} {figures} {load:6.1f}", flush=True)
+                downstreams.wait_for_products(count)
+                feed.break_link()
         watchers.stop()
-        stored = watchers.metric("records_total")
         stall = watchers.metric("longest_stall_seconds")
-        pictures = watchers.metric("pictures_total")
-        if stored != total or any((data / name).read_bytes() != content for name, content in table.files.items()):
+        is_filed = all((data / name).read_bytes() == content for name, content in table.files.items())
+        if watchers.metric("records_total") != total or not is_filed:
             raise SystemExit("products were lost")
     print(f"{total} records stored and relayed eight times, {total // 3} bulletins filed, {verified} volumes compared")
-    print(f"{watchers.updates} updates of the page, {pictures:.0f} pictures, {watchers.scrapes} scrapes")
-    judge("heap, MB", max(heaps), at_most=100)
-    judge("heap at the end / at half time", heaps[-1] / heaps[len(heaps) // 2 - 1], at_most=1.1)
+    print(f"{watchers.updates} updates of the page, {watchers.scrapes} scrapes, {watchers.visits} visits")
+    judge("heap, MB", max(sample.heap_mb for sample in samples), at_most=100)
+    for name, last, earlier in zip(Sample._fields, samples[-1], samples[len(samples) * 2 // 3 - 1], strict=True):
+        judge(f"{name} at the end / at two thirds", last / earlier, at_most=1.05)
     judge("longest stall of the event loop, ms", stall * 1000, at_most=100)
 
 

@@ -125,7 +125,7 @@ class Simulation:
                 batch = commit(batch) if batch else take(chance.random() < 0.5)
             elif dice < 0.89:
                 rig.now += chance.choice([1, 1, 25, 100])
-                engine.tick(rig.now)
+                rig.tick()
             elif dice < 0.92:  # a cut link, and an upstream that resumes early
                 positions[n] = max(0, positions[n] - chance.randint(0, 6))
             elif dice < 0.94:
@@ -143,11 +143,11 @@ class Simulation:
         for wait in (0, 100, 2e6, 100):
             batch = batch and commit(batch)
             rig.now += wait
-            engine.tick(rig.now)
+            rig.tick()
             commit(take(True))
             while engine.urgent or engine.parking or rig.store.ledger.database.read("SELECT 1 FROM intents"):
                 rig.now += 1
-                engine.tick(rig.now)
+                rig.tick()
                 commit(take(True))
         stats = rig.stats
         stored = sum(sum(site.records.values()) + site.duplicate for site in stats.sites.values())

@@ -50,9 +50,14 @@ class Rig:
 
     def wait(self, seconds):
         self.now += seconds
-        self.engine.tick(self.now)
+        self.tick()
         self.engine.make_room(self.store.state_room())
         self.commit()
+
+    def tick(self):
+        """Only when the engine asks for it, so that a deadline which it forgets is noticed."""
+        if self.now >= self.engine.due:
+            self.engine.tick(self.now)
 
     def commit(self):
         self.events += self.engine.flush(self.wall)

@@ -166,6 +166,8 @@ class Assembler:
 
     def _deadline(self, volume: WorkingVolume) -> float:
         rules = self.rules
+        if volume.file_kind and self.find((volume.id, "")):
+            return math.inf  # it waits for its volume
         if volume.stage is not Stage.GIVEN_UP:
             return volume.quiet_since + (rules.gap_timeout if volume.is_ending else rules.idle_timeout)
         rewrite = volume.quiet_since + rules.gap_timeout if volume.unwritten else math.inf
@@ -196,9 +198,8 @@ class Assembler:
             elif volume.unwritten and now - volume.quiet_since >= rules.gap_timeout:
                 volume.unwritten = False
                 self._decisions.append(Decision(volume, True))
-        # A side file that is overdue waits for its volume, and has no deadline of its own.
         timed = (v for v in (*self.open.values(), *self.given_up.values()) if v.key not in self.untimed)
-        self.due = min((at for v in timed if (at := self._deadline(v)) > now or not v.file_kind), default=math.inf)
+        self.due = min(map(self._deadline, timed), default=math.inf)
 
     def postpone(self, seconds: float, now: float) -> None:
         """Discount time in which we were not reading: a radar is not to blame for our pause."""
@@ -227,6 +228,8 @@ class Assembler:
             peers.discard(volume)
             if not peers:
                 del self._not_superseded[radar]
+        if stage is Stage.EXPIRED:  # its side files now have deadlines of their own
+            self.due = -math.inf
         volume.stage = stage
         volume.unwritten = False
         self._decisions.append(Decision(volume, write))

@@ -31,7 +31,8 @@ class Scanning:
         return events
 
     def at(self, now):
-        return [event for _, events in self.watch.tick([self.volume], now, 5.0) for event in events]
+        ticked = self.watch.tick([self.volume], now, 5.0) if now >= self.watch.due else []
+        return [event for _, events in ticked for event in events]
 
 
 def labels(events):

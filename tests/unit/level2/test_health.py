@@ -4,6 +4,7 @@ import pytest
 
 import ldmingest
 from ldmingest.level2.health import STATUS_FIELDS, read_health
+from ldmingest.level2.records import split_records
 from tests.support.radar import REPEATING, content, repeating
 
 
@@ -23,8 +24,11 @@ def assert_as_in_metpy(path):
     return ours
 
 
-def test_every_field_of_the_real_volumes(real_volumes):
-    found = {path.name[:8]: assert_as_in_metpy(path) for path in real_volumes}
+def test_every_field_of_the_real_volumes(real_volumes, tmp_path):
+    for path in real_volumes:  # MetPy takes seconds for all the radials, and the first records have the status
+        data = path.read_bytes()
+        (tmp_path / path.name).write_bytes(data[: list(split_records(data))[1][1]])
+    found = {path.name[:8]: assert_as_in_metpy(tmp_path / path.name) for path in real_volumes}
     assert {name: health.concern for name, health in found.items() if health.concern} == {
         "KLOT2021": "maintenance action mandatory, tower/utilities alarm",
         "KLOT2026": "maintenance action mandatory, receiver alarm",
