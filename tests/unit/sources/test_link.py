@@ -8,7 +8,7 @@ from ldmingest.ldm.downstream import Push
 from ldmingest.runtime.gate import Gate
 from ldmingest.sources.ldm.link import Link
 from tests.support.radar import Item
-from tests.support.upstream import hereis
+from tests.support.upstream import hereis, marked
 
 
 @pytest.mark.parametrize("cuts", [(2,), (4, 100), (5000, -1), (262_216, 262_218, -70_000)])
@@ -22,7 +22,7 @@ async def test_a_product_that_comes_in_pieces_holds_up_neither_itself_nor_a_smal
         peer.setblocking(False)
         await loop.connect_accepted_socket(lambda: link, listener.accept()[0])
         for data, places in ((b"L" * 400_000, cuts), (b"s", ())):
-            call = hereis(Item("name", data))
+            call = marked(hereis(Item("name", data)))
             for start, end in zip((0, *places), (*places, None), strict=True):
                 await loop.sock_sendall(peer, call[start:end])
                 await asyncio.sleep(0.02)
