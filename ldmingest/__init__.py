@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .api import (
         ArchiveItem,
         Error,
-        Failure,
+        FailedVolume,
         FetchError,
         Health,
         Kind,
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ArchiveItem",
     "Error",
-    "Failure",
+    "FailedVolume",
     "FetchError",
     "Health",
     "Kind",

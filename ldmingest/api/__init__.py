@@ -16,7 +16,7 @@ from ..level2.inspection import Report
 from ..level2.keys import Kind
 from ..level2.records import Record
 from ..sources.archive.radars import Site
-from .archived import ArchiveItem, Failure, FetchError
+from .archived import ArchiveItem, FailedVolume, FetchError
 from .live import products, records, sweeps, volumes
 from .past import fetch, inspect, search, sites
 from .results import Sweep, Volume
@@ -25,7 +25,7 @@ from .stream import Stream
 __all__ = [
     "ArchiveItem",
     "Error",
-    "Failure",
+    "FailedVolume",
     "FetchError",
     "Health",
     "Kind",

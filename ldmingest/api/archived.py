@@ -31,7 +31,7 @@ from .stream import Stream, in_folder
 _warn = functools.partial(log.warning, always=True)
 
 
-class Failure(NamedTuple):
+class FailedVolume(NamedTuple):
     """A volume, or a side file of it, that could not be fetched."""
 
     site: str
@@ -42,7 +42,7 @@ class Failure(NamedTuple):
 class FetchError(Error):
     """Not everything could be fetched. `failed` lists what could not, as far as the archive had been listed."""
 
-    def __init__(self, cause: object = "", cure: str | None = None, failed: tuple[Failure, ...] = ()) -> None:
+    def __init__(self, cause: object = "", cure: str | None = None, failed: tuple[FailedVolume, ...] = ()) -> None:
         super().__init__(cause, cure)
         self.failed = failed
 
@@ -116,7 +116,7 @@ async def volumes(
     """Without `is_kept`, the folder is a temporary one, and each file leaves it with its volume."""
     destination = await in_thread("state", destination_for, loaded, _warn) if is_kept else PlainFolder(loaded.config)
     options = replace(options, extras=options.extras and is_kept)
-    left_out: list[Failure] = []
+    left_out: list[FailedVolume] = []
     results = _results(destination, query, options, find or (lambda search: search.find(query)))
     async with contextlib.aclosing(destination), contextlib.aclosing(results):
         async for result in results:
@@ -126,7 +126,7 @@ async def volumes(
                 yield await in_thread("archive", _volume, result, is_kept)
                 continue
             _warn("the archive's copy is incomplete; pass partial=True to get it", path=str(result.path))
-            left_out.append(Failure(result.site, result.time, str(result.detail)))
+            left_out.append(FailedVolume(result.site, result.time, str(result.detail)))
             if result.path and not is_kept:
                 result.path.unlink(missing_ok=True)
     if query.at and left_out:
@@ -170,7 +170,7 @@ async def _results(
 
 def _raise_failures(results: list[FetchResult], mistakes: list[str]) -> None:
     failed = tuple(
-        Failure(result.site, result.time, str(result.detail))
+        FailedVolume(result.site, result.time, str(result.detail))
         for result in results
         if result.outcome is FetchOutcome.FAILED
     )

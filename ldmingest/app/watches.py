@@ -24,7 +24,7 @@ from ..runtime.threads import in_thread, start_in_thread
 from ..runtime.units import say_duration
 from ..runtime.waiting import wait_for_look
 from ..store.state import Role, State
-from ..store.takeover import Stage, change_mark, read_takeover
+from ..store.takeover import TakeoverStage, change_mark, read_takeover
 from ..web.status import serve_while_waiting
 
 _STANDING_IN_SECONDS = 0.05
@@ -163,7 +163,7 @@ class OldQueueWatch(Service[Config]):
         self._problems = problems
 
     async def run(self) -> None:
-        while (taken := await in_thread("state", read_takeover, self._state_dir)) and taken.stage is Stage.DONE:
+        while (taken := await in_thread("state", read_takeover, self._state_dir)) and taken.stage is TakeoverStage.DONE:
             mark = None
             with contextlib.suppress(OSError):
                 mark = await in_thread("old queue", change_mark, taken.ldm_queue)

@@ -14,7 +14,7 @@ from ..runtime.buffer import Data, in_memory
 from ..runtime.control_client import ControlClient
 from ..runtime.logformat import printable
 from ..runtime.units import parse_positive_duration, say_count, say_size
-from ..sources.inserting import Refusal, Why, describe_new, hand_over, read_data
+from ..sources.inserting import InsertRefusal, Why, describe_new, hand_over, read_data
 from ..sources.push_client import PushClient
 from .common import add_daemon_flags, read_flag
 from .loading import load_config
@@ -28,7 +28,7 @@ class _Destination(Protocol):
     max_size: int
     host: str
 
-    def send(self, info: Info, data: Data) -> Refusal | None:
+    def send(self, info: Info, data: Data) -> InsertRefusal | None:
         """Why it was not taken, if the next may still be. Raises Error if none can."""
 
     def confirm(self) -> None: ...
@@ -44,7 +44,7 @@ class _Daemon:
         self.host = site.host if site else ""
         self._client = ControlClient(config.state_path)
 
-    def send(self, info: Info, data: Data) -> Refusal | None:
+    def send(self, info: Info, data: Data) -> InsertRefusal | None:
         return hand_over(self._client, info, data)
 
     def confirm(self) -> None:
@@ -63,10 +63,10 @@ class _OtherLdm:
         timeout = read_flag("--timeout", parse_positive_duration, arguments.timeout)
         self._client = PushClient(self._address, feedtype, timeout)
 
-    def send(self, info: Info, data: Data) -> Refusal | None:
+    def send(self, info: Info, data: Data) -> InsertRefusal | None:
         if self._client.push(Product(info, in_memory(data))):
             return None
-        return Refusal(Why.OF_NO_USE, f"{self._address} does not accept that identifier from this host")
+        return InsertRefusal(Why.OF_NO_USE, f"{self._address} does not accept that identifier from this host")
 
     def confirm(self) -> None:
         self._client.confirm()

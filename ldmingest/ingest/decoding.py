@@ -18,7 +18,7 @@ _MAX_AT_ONCE = 4
 Decoded = Contents | FramingError
 
 
-class Decoder:
+class RecordDecoder:
     def __init__(self, engine: Engine, config: Config) -> None:
         self._engine = engine
         self._sweeps = engine.sweeps

@@ -27,7 +27,7 @@ from ..runtime.units import say_count, say_size
 from ..store.ledger.volumes import ResumePoint
 from ..store.queue import IncomingFrame, ProductQueue, Protected
 from . import handoff
-from .decoding import Decoded, Decoder
+from .decoding import Decoded, RecordDecoder
 from .engine import Engine
 from .health import DiskHealth
 from .inflow import QueueInflow
@@ -108,7 +108,7 @@ class Intake(Service[Config]):
         self._stats = engine.stats
         self._health = health
         self._problems = problems
-        self._decoder = Decoder(engine, config)
+        self._decoder = RecordDecoder(engine, config)
         self._positions: dict[str, bytes] = {}
         self._waiting: deque[_Waiting] = deque()
         self._waiting_bytes = self._waiting_for_queue = 0

@@ -9,7 +9,7 @@ from .health import Health
 from .ltr import MAX_LTR_SIZE, Ltr, decode_ltr
 from .messages import LTR, MODEL_DATA, RADIAL, Contents, DecodeError, messages, read_contents
 from .numbering import in_radars_order, number_records
-from .outline import Damage, Outline, Span, outline_of
+from .outline import Damage, Outline, RecordSpan, outline_of
 from .records import FramingError, parse_header
 from .scan import Scan
 from .wrapping import Budget, TooLarge
@@ -65,12 +65,12 @@ class Report:
 class Piece(NamedTuple):
     """A sound record, or a run of bare messages."""
 
-    span: Span
+    span: RecordSpan
     number: int
     contents: Contents
 
 
-class Reading(NamedTuple):
+class FileReading(NamedTuple):
     report: Report
     scan: Scan
     pieces: list[Piece]
@@ -92,7 +92,7 @@ def inspect(data: bytes, name: str = "", wrapping_damage: str | None = None, *, 
     return report
 
 
-def read_through(outline: Outline, name: str, budget: Budget) -> Reading:
+def read_through(outline: Outline, name: str, budget: Budget) -> FileReading:
     """Decompress every record, which can take a second. Raises TooLarge."""
     inspector = _Inspector(outline, budget)
     inspector.read_header(name)
@@ -109,7 +109,7 @@ class _Inspector:
         self._report.records = 0 if outline.is_bare else len(outline.spans)
         self._scan = Scan()
         self._types: Counter[int] = Counter()
-        self._sound: list[tuple[Span, Contents]] = []
+        self._sound: list[tuple[RecordSpan, Contents]] = []
         self._starts: set[tuple[int, int]] = set()
         #: The first damage that came before the radial which ends the volume.
         self._loss: str | None = None
@@ -126,7 +126,7 @@ class _Inspector:
             except FramingError as error:
                 self._note(Damage(0, str(error)))
 
-    def read_piece(self, place: int, span: Span) -> None:
+    def read_piece(self, place: int, span: RecordSpan) -> None:
         piece = self._outline.piece(span)
         try:
             content = piece if self._outline.is_bare else self._budget.unpack(piece)
@@ -158,7 +158,7 @@ class _Inspector:
         if not self._scan.ended:
             self._loss = self._loss or damage.problem
 
-    def conclude(self) -> Reading:
+    def conclude(self) -> FileReading:
         report = self._report
         scan = self._scan
         if self._outline.fault:
@@ -187,7 +187,7 @@ class _Inspector:
         elif not report.size:
             self._note(Damage(0, "the file is empty"))
         pieces = [Piece(span, number, contents) for (span, contents), number in zip(self._sound, numbers, strict=True)]
-        return Reading(report, scan, pieces, self._loss or next(iter(report.incomplete), None))
+        return FileReading(report, scan, pieces, self._loss or next(iter(report.incomplete), None))
 
     def _judge_volume(self) -> list[int]:
         """Return the number of each sound piece."""

@@ -24,7 +24,7 @@ class Damage:
     problem: str
 
 
-class Span(NamedTuple):
+class RecordSpan(NamedTuple):
     start: int
     end: int
 
@@ -35,7 +35,7 @@ class Outline:
     #: Empty if the volume has none.
     header: bytes = b""
     #: Its records, or in an old file its runs of bare messages. None of them includes the header.
-    spans: list[Span] = field(default_factory=list)
+    spans: list[RecordSpan] = field(default_factory=list)
     is_bare: bool = False
     #: Why the last bytes of the file are in no span.
     fault: Damage | None = None
@@ -44,7 +44,7 @@ class Outline:
     #: What else was left out, and is worth nothing.
     remarks: list[str] = field(default_factory=list)
 
-    def piece(self, span: Span) -> memoryview:
+    def piece(self, span: RecordSpan) -> memoryview:
         return self.data[span.start : span.end]
 
 
@@ -54,7 +54,7 @@ class _Section:
 
     start: int
     header: bytes
-    spans: list[Span] = field(default_factory=list)
+    spans: list[RecordSpan] = field(default_factory=list)
 
 
 def outline_of(data: Buffer, name: str, budget: Budget) -> Outline:
@@ -72,8 +72,8 @@ def outline_of(data: Buffer, name: str, budget: Budget) -> Outline:
     return outline
 
 
-def _without_repeats(spans: list[Span], outline: Outline) -> list[Span]:
-    first_with: dict[int, Span] = {}
+def _without_repeats(spans: list[RecordSpan], outline: Outline) -> list[RecordSpan]:
+    first_with: dict[int, RecordSpan] = {}
     kept = []
     for span in spans:
         first = first_with.setdefault(fingerprint(outline.piece(span)), span)
@@ -94,7 +94,7 @@ def _sections_of_messages(outline: Outline, budget: Budget) -> list[_Section]:
         budget.count_messages(data[at + HEADER_SIZE : at + size])
         try:
             for start, end in split_frames(data[at : at + size]):
-                section.spans.append(Span(at + start, at + end))
+                section.spans.append(RecordSpan(at + start, at + end))
         except FramingError as error:
             outline.fault = Damage(section.spans[-1].end if section.spans else at + HEADER_SIZE, str(error))
         at += size
@@ -117,7 +117,7 @@ def _sections_of_records(outline: Outline, budget: Budget) -> list[_Section]:
             at += HEADER_SIZE
             continue
         try:
-            section.spans.append(Span(at, record_end(data, at)))
+            section.spans.append(RecordSpan(at, record_end(data, at)))
             at = section.spans[-1].end
         except FramingError as error:
             where = f"record {records + 1}" if at or has_header(data) else "not a Level II file"

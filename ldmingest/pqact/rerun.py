@@ -55,7 +55,7 @@ def _is_same_file(file: Path, name: str) -> bool:
 
 
 @dataclass
-class Plan:
+class RerunPlan:
     table: RecordedTable
     is_of_failures: bool
     #: In the order in which they are to run.
@@ -84,9 +84,9 @@ def failed_products(table: RecordedTable, entries: Collection[Entry], start: int
 
 def make_plan(
     table: RecordedTable, entries: Collection[Entry], products: Iterable[QueueEntry], only: Products | None
-) -> Plan:
+) -> RerunPlan:
     """`only` has the failed products, if no others are to run."""
-    plan = Plan(table, is_of_failures=only is not None)
+    plan = RerunPlan(table, is_of_failures=only is not None)
     chosen = {table.entries[entry].number for entry in entries}
     failures = {(failure.product, failure.entry) for failure in table.rows.failures()}
     identifiers = {}
@@ -119,7 +119,7 @@ def _in_record_order(identifiers: dict[int, str]) -> list[int]:
     return [int(place) for place in due + sequencer.overdue(math.inf, 0)]
 
 
-def run_in_batches(plan: Plan, run: Callable[[Products], BatchResult]) -> Iterator[tuple[list[int], BatchResult]]:
+def run_in_batches(plan: RerunPlan, run: Callable[[Products], BatchResult]) -> Iterator[tuple[list[int], BatchResult]]:
     """Each batch's products and what came of them. After a failure it goes one at a time, to spare the next ones."""
     places = list(plan.products)
     start = 0

@@ -32,7 +32,7 @@ class Why(Enum):
     OF_NO_USE = auto()
 
 
-class Refusal(NamedTuple):
+class InsertRefusal(NamedTuple):
     why: Why
     reason: str
 
@@ -80,16 +80,16 @@ def describe_new(name: str, data: Data, feedtype: int, sequence: int, host: str,
     return Info(seconds, microseconds, signature.digest(), origin, feedtype, sequence & 0xFFFFFFFF, text, len(data))
 
 
-def hand_over(client: ControlClient, info: Info, data: Data) -> Refusal | None:
+def hand_over(client: ControlClient, info: Info, data: Data) -> InsertRefusal | None:
     """It is safe only once the daemon has answered `confirm`. Raises Error if the daemon can take nothing."""
     answer = client.ask("insert", joined([pack_header(info), data]))
     if not answer["refusal"]:
         return None
     why = Why.DUPLICATE if answer["is_duplicate"] else Why.TOO_LARGE if answer.get("is_too_large") else Why.OF_NO_USE
-    return Refusal(why, answer["refusal"])
+    return InsertRefusal(why, answer["refusal"])
 
 
-def insert_surely(state_dir: Folder, info: Info, data: Data) -> Refusal | None:
+def insert_surely(state_dir: Folder, info: Info, data: Data) -> InsertRefusal | None:
     """Whether or not a daemon is running, the product is on disk afterwards. Raises OSError if it cannot be."""
     try:
         with contextlib.closing(ControlClient(state_dir, timeout=_PATIENCE_SECONDS)) as client:
@@ -100,7 +100,7 @@ def insert_surely(state_dir: Folder, info: Info, data: Data) -> Refusal | None:
     except Error as error:  # if it has got in after all, the daemon finds the copy to be a duplicate
         was_down = isinstance(error, NotRunning)
     if not _leave_in_inbox(os.path.join(state_dir, INBOX), info, data):
-        return Refusal(Why.DUPLICATE, "a product with the same signature is waiting for the daemon")
+        return InsertRefusal(Why.DUPLICATE, "a product with the same signature is waiting for the daemon")
     if was_down:  # it may have started since, and looked into its inbox already
         with contextlib.suppress(Error), contextlib.closing(ControlClient(state_dir, timeout=1.0)) as client:
             client.ask("inbox")

@@ -25,7 +25,7 @@ from ..runtime.service import Apply, Handler, Payload, Service
 from ..runtime.threads import in_thread
 from ..runtime.units import say_count, say_size
 from ..store.queue import Protected
-from .inserting import INBOX, UNFINISHED, Refusal, Why, make_inbox
+from .inserting import INBOX, UNFINISHED, InsertRefusal, Why, make_inbox
 
 _POLL_SECONDS = 0.01
 #: A full disk gets this long to make room before the command is told.
@@ -34,7 +34,7 @@ _TROUBLE_SECONDS = 2.0
 _INBOX_SECONDS = 10.0
 _ABANDONED_SECONDS = 86_400.0
 _FILES_AT_ONCE = 500
-_DUPLICATE = Refusal(Why.DUPLICATE, "it is a duplicate: the queue has a product with the same signature")
+_DUPLICATE = InsertRefusal(Why.DUPLICATE, "it is a duplicate: the queue has a product with the same signature")
 _STOPPING = "the daemon is stopping; try again once it is back"
 
 
@@ -98,13 +98,15 @@ class Inserts(Service[Config]):
         await self.empty_inbox()
         return {}
 
-    async def _take(self, payload: Payload) -> Refusal | None:
+    async def _take(self, payload: Payload) -> InsertRefusal | None:
         """An insert that is acknowledged must not vanish. Raises Error if nothing can be taken now."""
         intake = self._intake
         info = await _read_info(payload)
         key = parse_key(info.identifier)
         if info.size > (limit := intake.size_limit(info)):
-            return Refusal(Why.TOO_LARGE, f"it is larger than {say_size(limit)}; {intake.screening.size_cure(key)}")
+            return InsertRefusal(
+                Why.TOO_LARGE, f"it is larger than {say_size(limit)}; {intake.screening.size_cure(key)}"
+            )
         if refusal := self._useless(info):
             return refusal
         if info.size > LONG and key is None:
@@ -117,7 +119,7 @@ class Inserts(Service[Config]):
             try:
                 check_record(key, product.data)
             except FramingError as error:
-                return Refusal(Why.OF_NO_USE, f"it is not a Level II record: {error}")
+                return InsertRefusal(Why.OF_NO_USE, f"it is not a Level II record: {error}")
         if intake.is_closed:
             try:
                 intake.leave_for_next_start(product)
@@ -127,20 +129,20 @@ class Inserts(Service[Config]):
             intake.deliver(product, self.source(), once=True)
         return None
 
-    def _useless(self, info: Info) -> Refusal | None:
+    def _useless(self, info: Info) -> InsertRefusal | None:
         intake = self._intake
         key = parse_key(info.identifier)
         if not intake.screening.is_for_queue(key):
-            return Refusal(Why.OF_NO_USE, "its radar is not among the daemon's sites")
+            return InsertRefusal(Why.OF_NO_USE, "its radar is not among the daemon's sites")
         if not intake.queue and (key is None or intake.screening.filter_reason(info, key, intake.filed)):
-            return Refusal(
+            return InsertRefusal(
                 Why.OF_NO_USE,
                 "the daemon has no use for it: with no pqact table and no [server] it takes only Level II records; "
                 "name a record with -p, or set always = true under [queue]",
             )
         return None
 
-    async def _take_long(self, info: Info, payload: Payload) -> Refusal | None:
+    async def _take_long(self, info: Info, payload: Payload) -> InsertRefusal | None:
         intake = self._intake
         inflow = intake.stream(info, self.source(), once=True)
         assert inflow is not None and intake.queue is not None

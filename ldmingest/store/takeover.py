@@ -13,7 +13,7 @@ from .disk import Disk
 _FILE = "take-over.json"
 
 
-class Stage(StrEnum):
+class TakeoverStage(StrEnum):
     """The values are part of the stored format."""
 
     COPYING = "copying"
@@ -24,7 +24,7 @@ class Stage(StrEnum):
 
 
 class Takeover(NamedTuple):
-    stage: Stage
+    stage: TakeoverStage
     ldmd_conf: str
     ldm_queue: str
     #: As it was typed, with absolute paths, so that a problem can say how to run it again.
@@ -45,19 +45,19 @@ class Takeover(NamedTuple):
 def read_takeover(state_dir: Path) -> Takeover | None:
     try:
         saved = json.loads((state_dir / _FILE).read_bytes())
-        return Takeover(**saved)._replace(stage=Stage(saved["stage"]))
+        return Takeover(**saved)._replace(stage=TakeoverStage(saved["stage"]))
     except (FileNotFoundError, NotADirectoryError, ValueError, LookupError, TypeError):
         return None
 
 
 def require_whole_takeover(state_dir: Path) -> None:
-    if (record := read_takeover(state_dir)) and record.stage in (Stage.COPYING, Stage.FINISHING):
+    if (record := read_takeover(state_dir)) and record.stage in (TakeoverStage.COPYING, TakeoverStage.FINISHING):
         raise ConfigError("the take-over from LDM was cut short", f"run it again: {record.command}")
 
 
 def require_ldms_place(state_dir: Path) -> None:
     """After a hand-back, what LDM has done since would be done again."""
-    if (record := read_takeover(state_dir)) and record.stage is Stage.HANDED_BACK:
+    if (record := read_takeover(state_dir)) and record.stage is TakeoverStage.HANDED_BACK:
         raise ConfigError("LDM has been given its place back", f"to take it again, run: {record.command}")
 
 

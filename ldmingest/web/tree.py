@@ -21,7 +21,7 @@ _RADAR_FOLDER = re.compile(r"(?:[^/]+/)*?[A-Z][A-Z0-9]{3}(?=/|$)")
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 
 
-class FoundFile(NamedTuple):
+class ServedFile(NamedTuple):
     path: Path
     status: os.stat_result
 
@@ -84,11 +84,11 @@ class DataTree:
             cure="check the disk or file server that holds it",
         )
 
-    async def find(self, name: str) -> FoundFile | None:
+    async def find(self, name: str) -> ServedFile | None:
         """None unless it exists and may be shown. Raises OSError."""
         return await self.call(name, self._find, name)
 
-    def _find(self, name: str) -> FoundFile | None:
+    def _find(self, name: str) -> ServedFile | None:
         path = Path(os.path.realpath(self.root / name))
         if not path.is_relative_to(self.root) or path.is_relative_to(self._state_dir):
             return None
@@ -101,7 +101,7 @@ class DataTree:
                 return None
             raise
         is_shown = path == self.root or self._exposure.shown(path.parent, {path.name: status.st_mode})
-        return FoundFile(path, status) if is_shown else None
+        return ServedFile(path, status) if is_shown else None
 
     def entries(self, folder: Path) -> list[os.DirEntry[str]]:
         """What may be shown of a folder that `find` has given, in order. It blocks."""

@@ -9,7 +9,7 @@ import time
 import pytest
 
 from ldmingest.cli.standins.verbs import MEANINGLESS_VERBS, VERBS
-from ldmingest.store.takeover import Stage, Takeover, change_mark, save_takeover
+from ldmingest.store.takeover import Takeover, TakeoverStage, change_mark, save_takeover
 from tests.support.ldm_home import CRON_ENVIRONMENT, LdmHome, old_file, script
 from tests.support.processes import eventually, files_in
 
@@ -219,12 +219,12 @@ def test_a_change_of_the_old_queue_is_a_problem_and_half_a_take_over_starts_no_d
     queue, state = site.home / "ldm.pq", site.data / ".ldmingest"
     queue.touch()
     record = Takeover(
-        Stage.COPYING, str(site.conf), str(queue), "ldmingest take-over -c x", queue_mark=change_mark(queue)
+        TakeoverStage.COPYING, str(site.conf), str(queue), "ldmingest take-over -c x", queue_mark=change_mark(queue)
     )
     save_takeover(state, record)
     done = launch.run("run", *site.flags)
     assert (done.returncode, "cut short" in done.stderr) == (2, True)
-    save_takeover(state, record._replace(stage=Stage.DONE))
+    save_takeover(state, record._replace(stage=TakeoverStage.DONE))
     daemon = site.start()
     assert daemon.problems() == []
     queue.write_text("a product")

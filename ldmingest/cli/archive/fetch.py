@@ -18,7 +18,7 @@ from ...errors import NO_ROOM, ConfigError, Error, describe
 from ...level2.keys import VolumeId
 from ...runtime import log as logging
 from ...runtime.units import say_count, say_size, say_time
-from ...sources.archive.fetch import Fetch, FetchOptions, FetchOutcome, FetchResult, Plan
+from ...sources.archive.fetch import Fetch, FetchOptions, FetchOutcome, FetchPlan, FetchResult
 from ...sources.archive.folder import Destination
 from ...sources.archive.query import Query
 from ...sources.archive.search import Search, Unreachable
@@ -81,7 +81,7 @@ class _Run:
         self._shows_every_path = shows_every_path
         self._destination = destination
         self._voice = voice
-        self._plan = Plan()
+        self._plan = FetchPlan()
         self._results: list[FetchResult] = []
 
     async def fetch(self, query: Query, options: FetchOptions, *, is_dry: bool) -> int:
@@ -91,7 +91,7 @@ class _Run:
             try:
                 found = await find_and_tell(search, query, self._voice)
             except Unreachable:
-                self._plan = Plan(settled=await fetcher.find_on_disk(query))
+                self._plan = FetchPlan(settled=await fetcher.find_on_disk(query))
                 if count := len(self._plan.settled):
                     self._voice.say(f"{say_count(count, 'such volume is', 'such volumes are')} there already.")
                 raise

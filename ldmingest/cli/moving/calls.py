@@ -27,7 +27,7 @@ _LARGEST_READ = 8 << 20
 _MOST_FILES = 2000
 
 
-class Call(NamedTuple):
+class ProgramCall(NamedTuple):
     where: str
     program: str
     #: The word after it, which for ldmadmin is the verb.
@@ -45,14 +45,14 @@ class CallFinder:
         self._home = home
         self._read: set[tuple[str, str]] = set()
 
-    def in_command(self, where: str, command: str, directory: Path, path: str) -> list[Call]:
+    def in_command(self, where: str, command: str, directory: Path, path: str) -> list[ProgramCall]:
         """`path` is the PATH that it gets."""
         return list(self._in_line(where, command, directory, self._variables(path)))
 
-    def in_crontab(self, file: Path, path_of_profile: str) -> list[Call]:
+    def in_crontab(self, file: Path, path_of_profile: str) -> list[ProgramCall]:
         """A job that starts a login shell, or reads a profile, is taken to have `path_of_profile`."""
         variables = self._variables(_CRON_PATH)
-        calls: list[Call] = []
+        calls: list[ProgramCall] = []
         for number, line in enumerate(os.fsdecode(read_config_bytes(file)).split("\n"), 1):
             if line.lstrip().startswith("#"):
                 continue
@@ -67,7 +67,7 @@ class CallFinder:
     def _variables(self, path: str) -> dict[str, str]:
         return {"PATH": path, "HOME": str(self._home), "LDMHOME": str(self._home)}
 
-    def _in_line(self, where: str, line: str, directory: Path, variables: Mapping[str, str]) -> Iterator[Call]:
+    def _in_line(self, where: str, line: str, directory: Path, variables: Mapping[str, str]) -> Iterator[ProgramCall]:
         words = _WORD.findall(_ONLY_MENTIONS.sub("", line))
         for before, word, following in zip(["", *words], words, [*words[1:], ""], strict=False):
             if before.endswith("ldmadmin"):  # this is its verb
@@ -76,7 +76,7 @@ class CallFinder:
             file = _find(expanded, directory, variables["PATH"])
             if (name := os.path.basename(expanded)) in _NAMES:
                 if not os.path.isdir(directory / expanded):
-                    yield Call(where, name, following, file)
+                    yield ProgramCall(where, name, following, file)
             elif file:
                 yield from self._in_file(file, directory, variables)
 
@@ -84,7 +84,7 @@ class CallFinder:
         word = _VARIABLE.sub(lambda found: variables.get(found[1], found[0]), word)
         return f"{self._home}{word[1:]}" if word.startswith("~/") else os.path.expanduser(word)
 
-    def _in_file(self, file: Path, directory: Path, inherited: Mapping[str, str]) -> Iterator[Call]:
+    def _in_file(self, file: Path, directory: Path, inherited: Mapping[str, str]) -> Iterator[ProgramCall]:
         key = (os.path.realpath(file), inherited["PATH"])
         if key in self._read or len(self._read) >= _MOST_FILES:
             return

@@ -14,7 +14,7 @@ from ...runtime.units import say_count
 from ...sources.ldm.requests import resume_name
 from ...store.ledger.pqact import saved_tables
 from ...store.state import State, StateInUse
-from ...store.takeover import Stage, Takeover, change_mark, require_whole_takeover
+from ...store.takeover import Takeover, TakeoverStage, change_mark, require_whole_takeover
 from ..queued import QueueReader
 from .finishing import Unfinished, finish_tables
 from .places import now, write_request_place
@@ -34,7 +34,7 @@ def hand_back(arguments: Namespace) -> None:
     require_whole_takeover(switch.config.state_path)
     QueueReader(switch.config)  # a wrong state directory must not pass for one that has nothing to hand back
     record = switch.record
-    if record and record.stage is Stage.HANDED_BACK and switch.has_ldm_run_since(record):
+    if record and record.stage is TakeoverStage.HANDED_BACK and switch.has_ldm_run_since(record):
         raise Error("LDM has had its place back, and has run since", "just start it")
     switch.require_same_queue()
     for table in switch.tables:
@@ -64,7 +64,7 @@ def _lock(switch: Switch) -> State:
 
 def _hand_back(switch: Switch, state: State, tables: list[TableRules]) -> None:
     ldm = switch.ldm
-    record = switch.record or Takeover(Stage.DONE, str(ldm.site.conf), str(ldm.queue), switch.command)
+    record = switch.record or Takeover(TakeoverStage.DONE, str(ldm.site.conf), str(ldm.queue), switch.command)
     reader = QueueReader(switch.config)
     queue = reader.queue
     with state.store.ledger.database.write() as transaction:
@@ -97,7 +97,7 @@ def _hand_back(switch: Switch, state: State, tables: list[TableRules]) -> None:
     if count := write_out_open_volumes(state.store, served_files(tables, handed)):
         say(f"wrote out {say_count(count, 'open volume')}, for LDM's FILE entry to go on with")
     mark = change_mark(ldm.queue) or ""
-    switch.save(record._replace(stage=Stage.HANDED_BACK, copied_until=reached, queue_mark=mark))
+    switch.save(record._replace(stage=TakeoverStage.HANDED_BACK, copied_until=reached, queue_mark=mark))
     switch.set_table_places(reached)
     say(f"gave LDM's queue {say_count(sum(1 for _ in ldm.listing(began)), 'product')} that it had not had")
     for table in switch.tables:

@@ -21,7 +21,7 @@ from ...runtime.textfile import summarize
 from ...runtime.units import say_count
 from ..standins import STAND_INS, is_stand_in
 from ..standins.verbs import MEANINGLESS_VERBS
-from .calls import Call, CallFinder
+from .calls import CallFinder, ProgramCall
 from .places import shared_state_warnings
 
 
@@ -103,7 +103,7 @@ class Survey:
             except ConfigError as error:
                 self.warnings.append(str(error))
 
-    def _judge(self, calls: Iterable[Call]) -> None:
+    def _judge(self, calls: Iterable[ProgramCall]) -> None:
         for call in calls:
             if verdict := self._why_not(call):
                 what, why = verdict
@@ -113,7 +113,7 @@ class Survey:
                 if call.file and what in STAND_INS:
                     self._told.add(why)
 
-    def _why_not(self, call: Call) -> tuple[str, str] | None:
+    def _why_not(self, call: ProgramCall) -> tuple[str, str] | None:
         name = call.program
         if name == "scour":
             return self._why_not_ldms_scour()

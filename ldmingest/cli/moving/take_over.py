@@ -24,7 +24,7 @@ from ...runtime.units import say_count, say_duration, say_size
 from ...store.ledger.pqact import SavedTable, count_jobs, saved_tables
 from ...store.queue import FOLDER, ProductQueue
 from ...store.state import State, StateInUse
-from ...store.takeover import Stage, Takeover, change_mark
+from ...store.takeover import Takeover, TakeoverStage, change_mark
 from .copying import SET_ASIDE, QueueCopy, resume_points, room_for
 from .finishing import Unfinished, finish_tables
 from .pending import Pending, PendingWork
@@ -65,7 +65,7 @@ class _TakeOver:
         try:
             state = switch.open_state()
         except StateInUse as error:
-            if not (switch.record and switch.record.stage is Stage.DONE):
+            if not (switch.record and switch.record.stage is TakeoverStage.DONE):
                 raise Error(
                     error.cause, "stop it, if it is the trial; the take-over comes before the first start"
                 ) from None
@@ -107,9 +107,9 @@ class _TakeOver:
         """Whether LDM, and not the daemon, was the last to run the tables."""
         switch = self._switch
         record = switch.record
-        if record and record.stage is Stage.COPYING:
+        if record and record.stage is TakeoverStage.COPYING:
             return True
-        is_ours = record is not None and record.stage is not Stage.HANDED_BACK
+        is_ours = record is not None and record.stage is not TakeoverStage.HANDED_BACK
         if record and is_ours and not switch.has_ldm_run_since(record):
             return False
         queue = ProductQueue.look(state.store.in_state(FOLDER))
@@ -139,8 +139,8 @@ class _TakeOver:
         pending = self._pending()
         served = served_files(tables, held)
         left = sorted(set(map(name_in_record, served)))
-        record = Takeover(Stage.COPYING, str(ldm.site.conf), str(ldm.queue), switch.command, left_to_pqact=left)
-        if not (switch.record and switch.record.stage is Stage.COPYING):
+        record = Takeover(TakeoverStage.COPYING, str(ldm.site.conf), str(ldm.queue), switch.command, left_to_pqact=left)
+        if not (switch.record and switch.record.stage is TakeoverStage.COPYING):
             _remove_spent_queue(state)
         switch.keep_table_places()
         switch.save(record)
@@ -162,7 +162,7 @@ class _TakeOver:
         has_no_room = queue.usage().used > (switch.config.queue.max_size or math.inf)
         switch.save(
             record._replace(
-                stage=Stage.FINISHING if is_retiring or has_no_room else Stage.DONE,
+                stage=TakeoverStage.FINISHING if is_retiring or has_no_room else TakeoverStage.DONE,
                 copied_until=began,
                 last_signature=copy.last.signature.hex() if copy.last else "",
                 queue_mark=mark,
@@ -219,7 +219,7 @@ class _TakeOver:
                 say(f"brought over {say_count(count, 'product')} that LDM's queue got later")
                 self._finish_tables([])
         except Unfinished as error:
-            has_to_be_repeated = switch.record and switch.record.stage is Stage.FINISHING
+            has_to_be_repeated = switch.record and switch.record.stage is TakeoverStage.FINISHING
             cure = "run this again" + ("" if has_to_be_repeated else ", or start the daemon, which does the rest")
             raise Error(f"the tables are not finished: {error}", f"nothing is lost; {cure}") from None
         if unfinished:
@@ -238,7 +238,7 @@ class _TakeOver:
     def _note_done(self) -> None:
         record = self._switch.record
         assert record is not None
-        self._switch.save(record._replace(stage=Stage.DONE, command=self._switch.command))
+        self._switch.save(record._replace(stage=TakeoverStage.DONE, command=self._switch.command))
 
 
 def _remove_spent_queue(state: State) -> None:

@@ -25,19 +25,19 @@ _SIDE_FILE = re.compile(r"(\.mdm|\.ltr|_MDM|_LTR)(\.gz)?$")
 _warn = partial(log.warning, always=True)
 
 
-class Piece(NamedTuple):
+class ReplayPiece(NamedTuple):
     key: Key
     signature: bytes
     size: int
     load: Callable[[], bytes]
 
 
-def cut_files(paths: Iterable[Path]) -> list[list[Piece]]:
+def cut_files(paths: Iterable[Path]) -> list[list[ReplayPiece]]:
     """The pieces of each volume. None stays in memory: they are read again as they are sent.
 
     A file that the user named must be fit to send. One in a folder or a tar file is left out with a warning.
     """
-    volumes: dict[VolumeId, list[Piece]] = {}
+    volumes: dict[VolumeId, list[ReplayPiece]] = {}
     scratch = _Scratch()
     for file in read_files(paths):
         if file.found and _SIDE_FILE.search(file.name):
@@ -85,13 +85,13 @@ def _tell_of(file: Level2File, cut: Cut) -> None:
         log.info("packed an old file into records", file=file.name, records=len(cut.records), always=True)
 
 
-def _pieces(file: Level2File, cut: Cut, scratch: "_Scratch") -> list[Piece]:
+def _pieces(file: Level2File, cut: Cut, scratch: "_Scratch") -> list[ReplayPiece]:
     is_as_on_disk = cut.is_as_in_file and not (file.wrappings or file.chunks) and file.path.is_file()
     pieces = []
     offset = 0
     for key, data in cut.records:
         load = partial(_read, file.path, offset, len(data)) if is_as_on_disk else scratch.keep(data)
-        pieces.append(Piece(key, hashlib.md5(data, usedforsecurity=False).digest(), len(data), load))
+        pieces.append(ReplayPiece(key, hashlib.md5(data, usedforsecurity=False).digest(), len(data), load))
         offset += len(data)
     return pieces
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ...level2.keys import Key
 from ...runtime.log import log
-from .files import Piece
+from .files import ReplayPiece
 from .server import Playlist
 
 #: A real radar sends a record about this often.
@@ -47,11 +47,11 @@ class Faults:
     seed: int = 0
 
 
-def schedule(volumes: list[list[Piece]], speed: float, faults: Faults) -> list[tuple[float, Piece]]:
+def schedule(volumes: list[list[ReplayPiece]], speed: float, faults: Faults) -> list[tuple[float, ReplayPiece]]:
     """Seconds from the start for each piece. Sites run side by side, and each site's volumes in turn."""
     chance = random.Random(faults.seed)
     sent: dict[str, int] = {}
-    turns: list[tuple[float, float, Piece]] = []
+    turns: list[tuple[float, float, ReplayPiece]] = []
     for pieces in sorted(volumes, key=lambda pieces: pieces[0].key.volume.stamp):
         for piece in pieces:
             key = piece.key
@@ -66,7 +66,7 @@ def schedule(volumes: list[list[Piece]], speed: float, faults: Faults) -> list[t
     return [(seconds, piece) for seconds, _, piece in sorted(turns, key=lambda turn: turn[:2])]
 
 
-async def play(playlist: Playlist, timeline: list[tuple[float, Piece]]) -> None:
+async def play(playlist: Playlist, timeline: list[tuple[float, ReplayPiece]]) -> None:
     """The clock starts with the first subscriber."""
     await playlist.subscribed.wait()
     loop = asyncio.get_running_loop()

@@ -15,7 +15,7 @@ from ...errors import Error
 from ...level2.keys import parse_key
 from ...pqact.language.conf import Entry, read_conf
 from ...pqact.records import RecordedTable, recorded_tables
-from ...pqact.rerun import Plan, choose_entries, failed_products, make_plan, run_in_batches
+from ...pqact.rerun import RerunPlan, choose_entries, failed_products, make_plan, run_in_batches
 from ...pqact.run.again import BatchResult, Products, dismiss, retire_decoders, run_again
 from ...pqact.run.journal import boot_name
 from ...pqact.run.rules import Surroundings
@@ -31,7 +31,7 @@ from ...store.ledger.pqact import read_tables
 from ...store.ledger.volumes import Selection
 from ...store.queue import ProductQueue, QueueEntry
 from ..queued import QueueReader
-from .reach import Progress, Reach
+from .reach import Reach, RerunProgress
 
 T = TypeVar("T")
 _DISMISSED_AT_ONCE = 20_000
@@ -50,7 +50,7 @@ class _Runner(Protocol):
 
 
 class _ThroughDaemon:
-    def __init__(self, daemon: ControlClient, plan: Plan) -> None:
+    def __init__(self, daemon: ControlClient, plan: RerunPlan) -> None:
         self._daemon = daemon
         self._plan = plan
 
@@ -73,7 +73,7 @@ class _ThroughDaemon:
 
 
 class _InThisProcess:
-    def __init__(self, reach: Reach, plan: Plan, queue: ProductQueue) -> None:
+    def __init__(self, reach: Reach, plan: RerunPlan, queue: ProductQueue) -> None:
         self._reach = reach
         self._plan = plan
         self._runner = asyncio.Runner()
@@ -202,7 +202,7 @@ def _products(
             yield product
 
 
-def _carry_out(plan: Plan, name: str, arguments: Namespace, reach: Reach, reader: QueueReader) -> int:
+def _carry_out(plan: RerunPlan, name: str, arguments: Namespace, reach: Reach, reader: QueueReader) -> int:
     count = say_count(len(plan.products), "product")
     if not arguments.forget:
         _warn_of_repeats(plan, reach, must_ask=not (arguments.yes or arguments.dry_run))
@@ -225,7 +225,7 @@ def _carry_out(plan: Plan, name: str, arguments: Namespace, reach: Reach, reader
     return _sum_up(plan, name, gone)
 
 
-def _warn_of_repeats(plan: Plan, reach: Reach, *, must_ask: bool) -> None:
+def _warn_of_repeats(plan: RerunPlan, reach: Reach, *, must_ask: bool) -> None:
     for entry, count in plan.repeats.items():
         cure = "move those files away first, or name only the entries that you mean, or add --failed"
         repeat = f"would append {say_count(count, 'product')} to a file a second time"
@@ -244,12 +244,12 @@ def _dismiss(runner: _Runner, products: Products) -> None:
         runner.dismiss({place: products[place] for place in places[start : start + _DISMISSED_AT_ONCE]})
 
 
-def _run(plan: Plan, runner: _Runner, reader: QueueReader) -> int:
+def _run(plan: RerunPlan, runner: _Runner, reader: QueueReader) -> int:
     """Return how many products had left the queue before their turn."""
     gone = done = 0
     try:
         runner.retire_decoders(wait=False)
-        with Progress(len(plan.products), "product") as progress:
+        with RerunProgress(len(plan.products), "product") as progress:
             for batch, result in run_in_batches(plan, runner.run):
                 if result.is_stuck:
                     cause = f"after {say_count(done, 'product')}, a program or a file system takes no more"
@@ -265,14 +265,14 @@ def _run(plan: Plan, runner: _Runner, reader: QueueReader) -> int:
     return gone
 
 
-def _say_rest(plan: Plan, done: int, reader: QueueReader) -> str:
+def _say_rest(plan: RerunPlan, done: int, reader: QueueReader) -> str:
     if plan.is_of_failures:
         return "; the same command takes up the rest"
     oldest = next(reader.between(min(list(plan.products)[done:], default=reader.queue.end)), None)
     return f"; the rest came from {say_time(datetime.fromtimestamp(oldest.inserted, UTC))} on" if oldest else ""
 
 
-def _sum_up(plan: Plan, name: str, gone: int) -> int:
+def _sum_up(plan: RerunPlan, name: str, gone: int) -> int:
     failures = [f for f in plan.table.rows.failures() if f.entry in plan.products.get(f.product, ())]
     failed = len({failure.product for failure in failures})
     words = [f"{say_count(len(plan.products) - failed - gone, 'product')} done"]

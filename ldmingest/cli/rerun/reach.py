@@ -42,7 +42,7 @@ class Reach(contextlib.ExitStack):
             raise Error("the daemon is starting, so this run has stopped", "run the command again for the rest")
 
 
-class Progress:
+class RerunProgress:
     """A bar on a terminal, and otherwise a line now and then."""
 
     def __init__(self, total: int, unit: str) -> None:

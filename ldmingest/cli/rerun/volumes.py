@@ -17,7 +17,7 @@ from ...store.events import Event, FileEvent, VolumeEvent
 from ...store.ledger.outbox import Outbox
 from ...store.ledger.volumes import Selection
 from ...store.stored import find_stored
-from .reach import Progress, Reach
+from .reach import Reach, RerunProgress
 
 #: Few enough for live events to take turns with them, and for Ctrl-C to end it soon.
 _BATCH = 16
@@ -146,7 +146,7 @@ def _run(courier: _Courier, labels: list[str], events: Sequence[Event], argument
 
 def _deliver(courier: _Courier, labels: list[str], events: Sequence[Event]) -> Iterator[RerunResult]:
     working = list(labels)
-    with Progress(len(events), "file") as progress:
+    with RerunProgress(len(events), "file") as progress:
         for start in range(0, len(events), _BATCH):
             batch = events[start : start + _BATCH]
             for result in courier.deliver(list(working), batch) if working else ():

@@ -17,7 +17,7 @@ from ...runtime.control_client import ControlClient, NotRunning
 from ...runtime.processes import process_facts
 from ...store.ledger.pqact import table_files
 from ...store.state import NoState, Role, open_state, read_settings
-from ...store.takeover import Stage, read_takeover
+from ...store.takeover import TakeoverStage, read_takeover
 from ..unit import UNIT, read_unit, unit_runs
 from .target import Target
 
@@ -83,7 +83,7 @@ class DaemonHandle:
         """A cron job that restarts LDM must not start us in the middle of the switch."""
         taken = read_takeover(self._config.state_path)
         is_first_start = taken is None and self._site.queue.exists() and not self._has_run()
-        if is_first_start or (taken and taken.stage is Stage.HANDED_BACK):
+        if is_first_start or (taken and taken.stage is TakeoverStage.HANDED_BACK):
             raise Error("LDM's work has not been taken over", "run `ldmingest take-over` first")
 
     def _has_run(self) -> bool:

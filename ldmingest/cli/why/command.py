@@ -17,7 +17,7 @@ from ..common import add_daemon_flags, read_flag
 from ..loading import load_config
 from ..tables import print_paragraph
 from .absence import Absence
-from .inquiry import Answer, Inquiry
+from .inquiry import Inquiry, InquiryAnswer
 from .story import Story
 
 #: What it is about, and the text.
@@ -58,7 +58,7 @@ def why(arguments: Namespace) -> None:
             print()
 
 
-def _say(answer: Answer) -> Iterator[Line]:
+def _say(answer: InquiryAnswer) -> Iterator[Line]:
     if answer.absence:
         yield from _say_absence(answer, answer.absence)
     elif answer.matching > len(answer.products):
@@ -73,7 +73,7 @@ def _say(answer: Answer) -> Iterator[Line]:
         yield "", ""
 
 
-def _say_story(story: Story, answer: Answer) -> Iterator[Line]:
+def _say_story(story: Story, answer: InquiryAnswer) -> Iterator[Line]:
     yield "", f"{story.identifier}  ({story.feed}, {say_size(story.size)})"
     covered = " and ".join(story.requests) or "no request or rule for pushes covers it now"
     yield "request", f"{covered} {_INFERRED}"
@@ -104,7 +104,7 @@ def _say_duplicates(story: Story, known_since: float | None) -> str:
     return f"no, it came first {_RECORD}; whether copies followed is no longer known"
 
 
-def _say_absence(answer: Answer, absence: Absence) -> Iterator[Line]:
+def _say_absence(answer: InquiryAnswer, absence: Absence) -> Iterator[Line]:
     if answer.queue_since is None:
         yield "", "There is no product queue, so nothing is on record; always = true under [queue] keeps one."
         yield "", "For radar data, `ldmingest volumes` tells."

@@ -23,7 +23,7 @@ _ANSWER_SECONDS = 10.0
 
 
 @dataclass(frozen=True, slots=True)
-class Answer(Status):
+class InquiryAnswer(Status):
     #: How many products of the queue fit. `products` has the newest of them.
     matching: int
     products: list[Story]
@@ -47,13 +47,13 @@ class Inquiry:
     since: float | None
     limit: int
 
-    def answer(self) -> Answer:
+    def answer(self) -> InquiryAnswer:
         config = self.config
         database = open_state(Role.READER, config.data_dir, config.state_path).store.ledger.database
         try:
             reader = QueueReader(config)
         except NoQueue:
-            return Answer(0, [], [], None, None, 0, explain_absence(self.search, self.wishes, ()))
+            return InquiryAnswer(0, [], [], None, None, 0, explain_absence(self.search, self.wishes, ()))
         remembered = self._ask("left out", feed=self.search.feed, text=self.search.text)
         left_out = [each for each in remembered.get("products", ()) if each["time"] >= (self.since or 0)]
         start = reader.position_at(self.since)
@@ -80,7 +80,7 @@ class Inquiry:
             for each in left_out
             if queued_as[each["signature"]] != each["identifier"]
         ]
-        return Answer(
+        return InquiryAnswer(
             matching=matching,
             products=stories,
             left_out=never_in[-self.limit :],

@@ -68,7 +68,7 @@ class EntryStatus(Status):
         return "busy" if self.backlog else "ok" if self.matches else "unused"
 
 
-class Unsaved(NamedTuple):
+class UnsavedAccounts(NamedTuple):
     entries: list[SavedEntry] | None
     failures: list[FailedProduct]
 
@@ -236,10 +236,10 @@ class EntryAccounts(dict[int, EntryStatus]):
     def has_unsaved_entries(self) -> bool:
         return self._entries is not self._saved_entries
 
-    def unsaved(self) -> Unsaved:
-        return Unsaved(self._entries if self.has_unsaved_entries else None, list(self._unsaved))
+    def unsaved(self) -> UnsavedAccounts:
+        return UnsavedAccounts(self._entries if self.has_unsaved_entries else None, list(self._unsaved))
 
-    def mark_saved(self, saved: Unsaved) -> None:
+    def mark_saved(self, saved: UnsavedAccounts) -> None:
         if saved.entries is not None:
             self._saved_entries = saved.entries
         del self._unsaved[: len(saved.failures)]

@@ -16,6 +16,7 @@ from ...runtime.problems import Area, Problems
 from ...runtime.retry import Backoff, retry
 from ...runtime.status import starting_at_zero
 from ...runtime.threads import in_thread
+from ...runtime.waiting import wait_for_look
 from ..s3 import BucketError, PublicBucket, SlowDown, Unavailable
 from .catalogue import ArchivedVolume, day_prefix
 from .download import Damaged, Downloader, remove_abandoned
@@ -62,6 +63,7 @@ class Backfill:
         self._problems = problems
         self._downloader = Downloader(self.bucket, imports.workspace, checks_at_once=1, reads_all=reads_all)
         self._planning = asyncio.Lock()
+        self._has_requests = asyncio.Event()
         self._requests: dict[str, ListingRequest] = {}
         self._resting_until: dict[str, float] = {}
 
@@ -90,6 +92,8 @@ class Backfill:
                 self._problems.clear(Area.ARCHIVE, "access")
                 self._problems.clear(Area.ARCHIVE, "files")
             await asyncio.sleep(min(max(_SCAN_SECONDS, _IDLE_FACTOR * (time.monotonic() - began)), 10))
+            if not self.scan.gaps:
+                await wait_for_look()
 
     async def scan_now(self) -> None:
         async with self._planning:
@@ -98,6 +102,8 @@ class Backfill:
         # Radars keep their place in the line, so each has its turn.
         asked = {request.site: request for request in self.scan.requests if request.site not in self.busy}
         self._requests = {site: asked[site] for site in (*self._requests, *asked) if site in asked}
+        if self._requests:
+            self._has_requests.set()
 
     async def _work(self) -> None:
         backoff = Backoff(1, 120)
@@ -107,7 +113,8 @@ class Backfill:
 
     async def _serve_next_radar(self) -> None:
         while (site := self._next_site()) is None:
-            await asyncio.sleep(_SCAN_SECONDS / 2)
+            self._has_requests.clear()
+            await self._has_requests.wait()
         self.busy.add(site)
         try:
             await self._answer(self._requests.pop(site))

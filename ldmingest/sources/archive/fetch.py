@@ -68,7 +68,7 @@ class FetchOptions:
 
 
 @dataclass(slots=True)
-class Plan:
+class FetchPlan:
     #: Each with only the files that are still to fetch.
     volumes: list[ArchivedVolume] = field(default_factory=list)
     #: What needs no download: it is here already, or cannot be had.
@@ -105,16 +105,16 @@ class Fetch:
         self._failures_in_a_row = 0
         self._unwritable_sites: set[str] = set()
 
-    async def plan(self, found: Found) -> Plan:
+    async def plan(self, found: Found) -> FetchPlan:
         """It changes nothing."""
-        plan = Plan()
+        plan = FetchPlan()
         for bundle, cause in found.broken_bundles:
             plan.settled.append(FetchResult(bundle.site, bundle.first, "", FetchOutcome.FAILED, detail=cause))
         await in_thread("archive", self._sort_out, found.volumes, plan)
         plan.settled.sort(key=lambda result: (result.stamp, result.site, result.file_kind))
         return plan
 
-    def _sort_out(self, volumes: list[ArchivedVolume], plan: Plan) -> None:
+    def _sort_out(self, volumes: list[ArchivedVolume], plan: FetchPlan) -> None:
         for volume in volumes:
             wanted = {}
             for file_kind, copies in volume.copies.items():
@@ -144,7 +144,7 @@ class Fetch:
         return [FetchResult(volume.site, volume.stamp, "", FetchOutcome.PRESENT, path) for volume, path in found]
 
     async def run(
-        self, plan: Plan, on_progress: Callable[[str, int], None] = lambda name, size: None
+        self, plan: FetchPlan, on_progress: Callable[[str, int], None] = lambda name, size: None
     ) -> AsyncGenerator[FetchResult, None]:
         """Yield a result for each file that the plan has to fetch, oldest first, working only a little ahead.
 
@@ -159,7 +159,7 @@ class Fetch:
                 for result in batch:
                     yield result
 
-    async def _fetch_volume(self, volume: ArchivedVolume, plan: Plan) -> list[FetchResult]:
+    async def _fetch_volume(self, volume: ArchivedVolume, plan: FetchPlan) -> list[FetchResult]:
         results = []
         for file_kind in sorted(volume.copies):  # the volume comes first, since its side files are named after it
             results.append(await self._fetch_file(volume, file_kind))

@@ -6,6 +6,7 @@ import time
 from ...level2.assembly.volume import Stage, WorkingVolume
 from ...level2.keys import Key, Kind, volume_prefix
 from ...runtime.retry import Backoff, retry
+from ...runtime.waiting import wait_for_look
 from ..s3 import BucketError
 from .chunks import ChunksBucket
 
@@ -29,7 +30,8 @@ class Repairer:
 
     async def run(self) -> None:
         while True:
-            await asyncio.sleep(min(_SCAN_SECONDS, self._after))
+            may_have_holes = self._engine.assembler.open or self._schedules
+            await wait_for_look(seconds=min(_SCAN_SECONDS, self._after) if may_have_holes else self._after)
             await retry(self._repair_all, (BucketError, OSError), Backoff(1, 60))
 
     async def _repair_all(self) -> None:
