@@ -62,6 +62,8 @@ def _ask(address: Address | None) -> dict[str, Any]:
         raise Error(f"no ldmingest answers at {address} ({describe(error)}); start it, or give --http") from None
     except (ValueError, http.client.HTTPException):
         state = None
+    finally:
+        connection.close()
     if not isinstance(state, dict) or not {"ready", "radars"} <= state.keys():
         raise Error(f"what answers at {address} is not ldmingest; give its --http or -c FILE")
     return state

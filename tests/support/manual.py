@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import tomli_w
 
+from . import preloaded
 from .paths import ROOT
-from .processes import ENVIRONMENT, Launcher, eventually, free_port
+from .processes import Launcher, eventually, free_port, preloaded_server
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 _FENCE = re.compile(r"(?ms)^ *```(\w*)\n(.*?)^ *```$")
@@ -23,7 +24,6 @@ _HERE_DOCUMENT = re.compile(r"(?ms) *<<'END'\n.*?^END$")
 #: A command that uses any other program may change the machine, so it is only parsed.
 _HARMLESS = {"ldmingest", "curl", "cp", "cd", "mkdir", "diff", "grep"}
 _RUNS_UNTIL_STOPPED = {"run": "started", "demo": "started", "replay": "listening"}
-_PRELOADED = ROOT / "tests/support/preloaded.py"
 
 
 class Block(NamedTuple):
@@ -70,17 +70,11 @@ def is_harmless(command):
 def installed_program():
     """A folder for the PATH, with an `ldmingest` that starts quickly and ends rather than leave loopback."""
     with tempfile.TemporaryDirectory() as folder:
-        program, address = Path(folder, "ldmingest"), f"{folder}/socket"
-        call = shlex.join([sys.executable, "-IS", str(_PRELOADED), "call", address])
+        program = Path(folder, "ldmingest")
+        call = shlex.join([sys.executable, "-IS", preloaded.__file__, "call", preloaded_server()])
         program.write_text(f'#!/bin/sh\nexec {call} "$@"\n')
         program.chmod(0o755)
-        serve = [sys.executable, "-P", _PRELOADED, "serve", address]
-        with subprocess.Popen(serve, env=ENVIRONMENT, stdout=subprocess.PIPE) as server:
-            try:
-                assert server.stdout.readline() == b"ready\n"
-                yield folder
-            finally:
-                server.kill()
+        yield folder
 
 
 class Reader:

@@ -1,5 +1,7 @@
 """Runs ldmingest as users do: as a process, watched through its log, its HTTP port and its files."""
 
+import atexit
+import inspect
 import json
 import os
 import re
@@ -10,14 +12,16 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import urllib.error
 import urllib.request
+from functools import cache
 from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from .forking import popen
+from . import preloaded
 
 COMMAND = [sys.executable, "-m", "ldmingest"]
 # No test may pick up the machine's settings or credentials, or look for them over the network.
@@ -33,6 +37,46 @@ ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(_LEFT_OUT
     "SSL_CERT_FILE": os.devnull,
 }
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+#: The interpreter or a library reads these as it loads.
+_READ_AT_THE_START = ("PYTHON", "SSL_", "LANG", "LC_", "LD_", "TERM", "NO_COLOR")
+_one_fork_at_a_time = threading.Lock()
+
+
+@cache
+def preloaded_server():
+    """Its address."""
+    folder = tempfile.TemporaryDirectory()
+    address = f"{folder.name}/socket"
+    command = [sys.executable, "-P", preloaded.__file__, "serve", address]
+    server = subprocess.Popen(command, env=ENVIRONMENT, cwd="/", stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    atexit.register(folder.cleanup)
+    atexit.register(server.communicate)
+    assert server.stdout.readline() == b"ready\n"
+    return address
+
+
+class _Forked(subprocess.Popen):
+    def _execute_child(self, *arguments):
+        given = inspect.signature(super()._execute_child).bind(*arguments).arguments
+        ends = [given[name] for name in ("p2cread", "p2cwrite", "c2pread", "c2pwrite", "errread", "errwrite")]
+        streams = [own if end == -1 else end for own, end in enumerate((ends[0], ends[3], ends[5]))]
+        with _one_fork_at_a_time:
+            words = given["args"][len(COMMAND) :]
+            self.pid = preloaded.start(preloaded_server(), words, given["cwd"], given["env"], streams)
+        self._child_created = True
+        self._close_pipe_fds(*ends)
+
+
+def _popen(command, **options):
+    """By a fork, where that makes no difference."""
+    can_fork = (
+        command[: len(COMMAND)] == COMMAND
+        and options.keys() <= {"cwd", "env", "stdin", "stdout", "stderr"}
+        and not any(name.startswith(_READ_AT_THE_START) for name, _ in options["env"].items() - ENVIRONMENT.items())
+        and not {"run", "--ldmd-conf"} <= set(command)  # such a daemon is found by its command line
+        and not os.environ.get("TESTS_NEVER_FORK")
+    )
+    return (_Forked if can_fork else subprocess.Popen)(command, **options)
 
 
 def eventually(condition, seconds=30):
@@ -80,9 +124,7 @@ class Process:
     def __init__(self, command, folder, log, env, **options):
         self._log = log
         with log.open("wb") as output:
-            self.popen = popen(
-                command, ENVIRONMENT, cwd=folder, env=ENVIRONMENT | env, stdout=output, stderr=output, **options
-            )
+            self.popen = _popen(command, cwd=folder, env=ENVIRONMENT | env, stdout=output, stderr=output, **options)
 
     @property
     def output(self):
@@ -176,7 +218,7 @@ class Launcher:
     def run(self, *arguments, stdin=b"", env=None, timeout=None, **options):
         command = [*COMMAND, *map(str, arguments)]
         options |= dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        with popen(command, ENVIRONMENT, cwd=self.folder, env=ENVIRONMENT | (env or {}), **options) as process:
+        with _popen(command, cwd=self.folder, env=ENVIRONMENT | (env or {}), **options) as process:
             try:
                 printed = process.communicate(stdin, timeout)
             finally:

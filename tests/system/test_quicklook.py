@@ -85,10 +85,10 @@ def test_without_the_extra_the_route_and_inspect_say_how_to_get_it(launch):
     command = [sys.executable, "-c", WITHOUT_NUMPY]
     demo = launch.spawn(*command, "demo", "--data-dir", "data", "--http", "127.0.0.1:0")
     status, body, _ = demo.get("quicklook/SIM1.png")
-    assert (status, b"pip install 'ldmingest[picture]'" in body) == (501, True)
+    assert (status, b"pip install numpy pillow" in body) == (501, True)
     eventually(lambda: demo.metric("records_total") > 2)
     inspect = launch.spawn(*command, "inspect", LEGACY, "--picture")
-    assert (inspect.popen.wait(), "ldmingest[picture]" in inspect.output) == (2, True)
+    assert (inspect.popen.wait(), "pip install numpy pillow" in inspect.output) == (2, True)
 
 
 def test_inspect_writes_pictures_and_never_over_a_volume(launch):

@@ -29,7 +29,7 @@ class SqsMessage(NamedTuple):
 
 def require_boto3() -> None:
     if importlib.util.find_spec("boto3") is None:
-        raise ConfigError("bucket.queue_url needs boto3; install it with: pip install 'ldmingest[aws]'")
+        raise ConfigError("bucket.queue_url needs boto3; install it with: pip install boto3")
 
 
 class SqsQueue:

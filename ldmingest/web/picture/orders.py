@@ -5,7 +5,7 @@ from enum import StrEnum
 from importlib.util import find_spec
 from struct import Struct
 
-HOW_TO_INSTALL = "pictures need NumPy and Pillow; add them with: pip install 'ldmingest[picture]'"
+HOW_TO_INSTALL = "pictures need NumPy and Pillow; add them with: pip install numpy pillow"
 #: Each order and answer is pickled, and sent after its length.
 LENGTH = Struct(">I")
 
