@@ -30,11 +30,11 @@ def shares_of_a_core(receivers: Mapping[str, Running], work: Callable[[], None])
 
 def send_at_pace(receivers: Mapping[str, Running], items: list[Item], rate: float) -> None:
     """Each record goes to the receivers in turn, so that all of them meet the same machine."""
-    turns = [(each.feed, each.feed.render([item])) for item in items for each in receivers.values()]
+    turns = [(each.feed, item) for item in items for each in receivers.values()]
     began = time.monotonic()
-    for count, (feed, fragments) in enumerate(turns, 1):
+    for count, (feed, item) in enumerate(turns, 1):
         time.sleep(max(0.0, began + count / rate / len(receivers) - time.monotonic()))
-        feed.send(fragments)
+        feed.send(feed.render([item]))
 
 
 def make_feed(models: list[list[bytes]], radars: int, count: int) -> tuple[list[Item], list[Item], list[Volume]]:
@@ -54,7 +54,7 @@ def main() -> None:
     parser.add_argument("--radars", type=int, default=205)
     parser.add_argument("--rate", type=int, default=30, help="records a second")
     parser.add_argument("--seconds", type=int, default=120, help="for the feed, and again for the silence")
-    parser.add_argument("--megabits", type=float, help="send in small packets, as a link of this speed would")
+    parser.add_argument("--megabits", type=float, help="send as a link of this speed; set tcp_tso_rtt_log to 0")
     arguments = parser.parse_args()
     segment = _ETHERNET_SEGMENT if arguments.megabits else 0
     models = model_volumes(arguments.volumes)

@@ -213,6 +213,7 @@ class DaemonSource(Service[Config]):
         """The daemon has waited for its holes already."""
         await self._intake.durable()
         self._intake.engine.give_up(volume, time.monotonic())
+        self._intake.on_change()
 
 
 async def _batches(

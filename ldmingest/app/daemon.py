@@ -228,6 +228,7 @@ class Daemon:
         intake = Intake(config, engine, self.gate, health, problems, upkeep.queue, upkeep.leftover)
         intake.on_record = self.on_record
         publisher = Publisher(config, intake, health, self._announce)
+        housekeeping.listeners.append(lambda _purge: publisher.look())
         self.imports = Imports(config, state, engine, publisher, health)
         await self._add(Assembling(config, engine, self.gate, health, publisher, self._announce), intake, publisher)
         await self._add(

@@ -42,6 +42,8 @@ _MAX_SYNCS_AWAITED = 4
 _READER_POLL_SECONDS = 0.002
 #: At a hurried stop, how long products that can be asked for again are still worked off.
 _PATIENCE_SECONDS = 0.5
+#: An older product may be about to leave the look-back, or the upstream's queue.
+_FRESH_SECONDS = 60.0
 #: A source's name in the ledger, and the position that it has reached.
 Position = tuple[str, bytes]
 
@@ -103,8 +105,8 @@ class Intake(Service[Config]):
         self.left_out = LeftOut()
         self.screening = Screening(config)
         self.is_closed = False
-        #: Since the last checkpoint, a product has come that cannot be asked for again.
-        self.has_unsaved_irreplaceable = False
+        #: Since the last checkpoint, a product has come that cannot be asked for again, or soon may not be.
+        self.is_saving_pressing = False
         self._stats = engine.stats
         self._health = health
         self._problems = problems
@@ -188,7 +190,7 @@ class Intake(Service[Config]):
         info = product.info
         wall = time.time()
         self._count(info, source, wall)
-        self.has_unsaved_irreplaceable |= once
+        self.is_saving_pressing |= once or wall - info.seconds > _FRESH_SECONDS
         key = parse_key(info.identifier)
         record = self._screen(product, key)
         dedup_key = b""
@@ -361,7 +363,7 @@ class Intake(Service[Config]):
 
     def take_resume_points(self) -> dict[str, ResumePoint]:
         positions, self._positions = self._positions, {}
-        self.has_unsaved_irreplaceable = False
+        self.is_saving_pressing = False
         wall = time.time()
         points = {source: ResumePoint(position, wall) for source, position in positions.items()}
         if (queue := self._earlier_queue) and (reached := self._assembled_up_to(queue)) != self._saved_position:
@@ -480,7 +482,7 @@ class Intake(Service[Config]):
             self._positions[waiting.position[0]] = waiting.position[1]
         if waiting.waiter:
             self._waiters.append(waiting.waiter)
-        self.has_unsaved_irreplaceable |= waiting.once
+        self.is_saving_pressing |= waiting.once or (info is not None and time.time() - info.seconds > _FRESH_SECONDS)
         self.on_change()
 
     def _append_waiting(self, waiting: _Waiting) -> None:

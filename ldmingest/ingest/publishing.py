@@ -58,7 +58,7 @@ class Publisher(Service[Config]):
             self._wake.set()
             if engine.urgent > _MAX_URGENT or engine.unsaved_bytes > _MAX_UNSAVED_BYTES:
                 self._intake.gate.hold("commit")
-        if self._intake.has_unsaved_irreplaceable or self._checkpoint_due == math.inf:
+        if self._intake.is_saving_pressing or self._checkpoint_due == math.inf:
             self._plan_checkpoint()
         self.on_change()
 
@@ -67,7 +67,7 @@ class Publisher(Service[Config]):
         engine = self._engine
         if not (engine.has_unsaved or intake.has_unsaved):
             return
-        is_pressing = intake.has_unsaved_irreplaceable or EventKind.RECORD in engine.committer.posted
+        is_pressing = intake.is_saving_pressing or EventKind.RECORD in engine.committer.posted
         gathering = 0.0 if is_pressing else min(len(engine.assembler.open) / _FILES_A_SECOND, self._longest_wait)
         seconds = max(gathering, _SHORTEST_CHECKPOINT_SECONDS)
         if (due := time.monotonic() + seconds) < self._checkpoint_due:

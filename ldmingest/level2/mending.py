@@ -135,7 +135,7 @@ def for_readers(data: bytes) -> bytes:
     outline = outline_of(data, "", budget)
     if outline.is_bare:  # xradar takes only whole frames, and none that is empty at the end
         body = outline.data[HEADER_SIZE : outline.spans[-1].end if outline.spans else 0]
-        end = max((span.end for span in message_spans(body) if span.type), default=FRAME_SIZE)
+        end = max((span.end for span in message_spans(body, with_empty=False)), default=FRAME_SIZE)
         return data[: HEADER_SIZE + end].ljust(HEADER_SIZE + end, b"\0")
     found = salvage(outline, "", budget, is_vouched_for=True)
     last = max((piece.number for piece in found.pieces if piece.contents.runs), default=0)

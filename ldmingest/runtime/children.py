@@ -13,8 +13,10 @@ from pathlib import Path
 
 from .error_output import ErrorOutput
 from .threads import in_thread
+from .waiting import LOOK_SECONDS
 
 _GRACE_SECONDS = 2.0
+_POLL_SECONDS = 0.5
 _GROUP_SECONDS = 0.5
 
 
@@ -97,7 +99,11 @@ class Child:
         self._next_look.cancel()
         status = self._process.poll()
         if status is None:
-            self._next_look = self._loop.call_later(pause, self._reap, min(pause * 1.3, 0.5))
+            has_sign = self._errors is not None and not self._errors.ended.done()
+            longest = LOOK_SECONDS if has_sign else _POLL_SECONDS
+            # Those that have lived long, such as decoders, are all polled at the same moment.
+            delay = pause if pause < longest else longest - self._loop.time() % longest
+            self._next_look = self._loop.call_later(delay, self._reap, min(pause * 1.3, longest))
         elif not self._ended.done():
             self._ended.set_result(status)
             if self._errors:

@@ -145,6 +145,17 @@ def test_a_copy_that_differs_in_the_middle_is_a_conflict_after_publication_too(l
     assert (daemon.metric("records_duplicate_total"), daemon.metric("products_rejected_total")) == (1, 1)
 
 
+def test_old_records_of_many_radars_are_saved_before_they_can_leave_the_look_back(launch, upstream):
+    scans = [Scan(f"K{site:03d}", count=3) for site in range(205)]
+    daemon = launch.daemon(upstream)
+    upstream.send(*(scan[1] for scan in scans))
+    eventually(lambda: daemon.metric("records_total") == 205)
+    time.sleep(1.5)  # for the checkpoint that the first of them has brought on
+    upstream.send(old := scans[0][2]._replace(created=time.time() - 3500))
+    # A fresh one would wait for 29 seconds.
+    eventually(lambda: resume_position(launch.data / ".ldmingest") == old.signature, 20)
+
+
 def test_kill_nine_25_times_in_mid_feed(launch, upstreams):
     upstream = upstreams(pause=0.002)
     scans = [Scan(f"K{s:03d}", f"202601011{n}0000", n + 1, 26, size=20_000) for n in range(6) for s in range(5)]

@@ -204,7 +204,8 @@ class Tables(Service[Config]):
             while self.running or not self._is_stopping:
                 while self._unstarted:
                     group.create_task(self._run(self._unstarted.pop(0)))
-                await wait_for_wake(self._changed, 10.0)
+                is_format_1_in_use = any(table.context.format_1.is_in_use for table in self.running)
+                await wait_for_wake(self._changed, 10.0 if is_format_1_in_use else None)
                 if loop.time() - began > max([_OLD_MEMORY_SECONDS, *(2 * u.backlog for u in self._config.upstream)]):
                     await self._forget_format_1([table.context for table in self.running])
         self._saved.set()

@@ -172,6 +172,7 @@ class Upstreams(Service[Config]):
         if is_wanted and member.task is None:
             since = min((other.client.reached for other in earlier), default=0.0) if failover else 0.0
             member.task = asyncio.create_task(client.run(since=since, raise_refusal=self._raise_refusal))
+            member.task.add_done_callback(lambda _: self._wake.set())
             member.health.begin(now)
             member.changed_at = time.time()
             if failover:
