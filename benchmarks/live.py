@@ -16,6 +16,7 @@ from .receivers import BARE, LDM, OURS, QUEUED, SYNCING, UNSYNCED, Running, runn
 from .workload import Item, Volume, model_volumes, scanning
 
 _SETTLE_SECONDS = 15
+_KEEP_ALIVE_SECONDS = 30
 _ETHERNET_SEGMENT = 1448
 
 
@@ -35,6 +36,14 @@ def send_at_pace(receivers: Mapping[str, Running], items: list[Item], rate: floa
     for count, (feed, item) in enumerate(turns, 1):
         time.sleep(max(0.0, began + count / rate / len(receivers) - time.monotonic()))
         feed.send(feed.render([item]))
+
+
+def stay_silent(receivers: Mapping[str, Running], seconds: int) -> None:
+    """But for the calls by which an idle LDM shows that it is there."""
+    for second in range(seconds):
+        for feed, _, _ in receivers.values() if second % _KEEP_ALIVE_SECONDS == 0 else ():
+            feed.keep_alive()
+        time.sleep(1)
 
 
 def make_feed(models: list[list[bytes]], radars: int, count: int) -> tuple[list[Item], list[Item], list[Volume]]:
@@ -65,7 +74,7 @@ def main() -> None:
     with contextlib.ExitStack() as stack:
         receivers = {name: stack.enter_context(running(name, arguments.folder, size, segment)) for name in names}
         time.sleep(_SETTLE_SECONDS)
-        idle = shares_of_a_core(receivers, lambda: time.sleep(arguments.seconds))
+        idle = shares_of_a_core(receivers, lambda: stay_silent(receivers, arguments.seconds))
         for feed, _, _ in receivers.values():
             feed.send(feed.render(before))
         time.sleep(_SETTLE_SECONDS)

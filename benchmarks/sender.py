@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 from ldmingest.ldm import rpc
 from ldmingest.ldm.feedtypes import NEXRAD2
-from ldmingest.ldm.marking import LDMD_FRAGMENT
+from ldmingest.ldm.marking import LDMD_FRAGMENT, frame
 from ldmingest.ldm.messages import PROGRAM, VERSION, Procedure, write_info
 from ldmingest.ldm.product import Info
 from ldmingest.ldm.upstream import Sender
@@ -86,6 +86,9 @@ class Feed:
             done = 0
             while done < size:
                 done += os.sendfile(link, payloads, start + done, size - done)
+
+    def keep_alive(self) -> None:
+        self.send_bytes(frame(rpc.call(1, PROGRAM, VERSION, Procedure.NULLPROC).done()))
 
     def send_bytes(self, calls: bytes) -> None:
         assert self._peer is not None
