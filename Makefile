@@ -22,6 +22,7 @@ lint-page: tests/page/node_modules/installed
 bench: .venv/installed
 	.venv/bin/python -m benchmarks.compare $(ARGS)
 
+# The soak takes an hour, unless ARGS has --seconds.
 scale: .venv/installed
 	.venv/bin/python -m benchmarks.growth
 	.venv/bin/python -m benchmarks.soak $(ARGS)
