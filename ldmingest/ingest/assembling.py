@@ -118,8 +118,8 @@ class Assembling(Service[Config]):
         now = time.monotonic()
         if self._paused_at is not None:
             self._paused_seconds += now - self._paused_at
-        if is_open and self._paused_at is not None:  # before new records can be taken for ones from before the pause
-            self._next_tick.set_within(self._last_tick + _TICK_SECONDS - now)
+            if is_open:  # before new records can be taken for ones from before the pause
+                self._next_tick.set_within(self._last_tick + _TICK_SECONDS - now)
         self._paused_at = None if is_open else now
 
     async def _keep_time(self) -> None:

@@ -190,7 +190,7 @@ class Intake(Service[Config]):
         info = product.info
         wall = time.time()
         self._count(info, source, wall)
-        self.is_saving_pressing |= once or wall - info.seconds > _FRESH_SECONDS
+        self.is_saving_pressing |= once or _is_old(info, wall)
         key = parse_key(info.identifier)
         record = self._screen(product, key)
         dedup_key = b""
@@ -482,7 +482,7 @@ class Intake(Service[Config]):
             self._positions[waiting.position[0]] = waiting.position[1]
         if waiting.waiter:
             self._waiters.append(waiting.waiter)
-        self.is_saving_pressing |= waiting.once or (info is not None and time.time() - info.seconds > _FRESH_SECONDS)
+        self.is_saving_pressing |= waiting.once or (info is not None and _is_old(info, time.time()))
         self.on_change()
 
     def _append_waiting(self, waiting: _Waiting) -> None:
@@ -513,3 +513,7 @@ class Intake(Service[Config]):
 
         await retry(attempt, OSError, Backoff(), partial(self._health.failed, who))
         self._health.clear(who)
+
+
+def _is_old(info: Info, wall: float) -> bool:
+    return wall - info.seconds > _FRESH_SECONDS

@@ -181,14 +181,11 @@ class Assembler:
     def tick(self, now: float) -> None:
         """Act on every deadline that has passed."""
         rules = self.rules
-        soonest = now - min(rules.gap_timeout, rules.idle_timeout)
-        for volume in [v for v in self.open.values() if v.quiet_since <= soonest and v.key not in self.untimed]:
-            if now - volume.quiet_since < (rules.gap_timeout if volume.is_ending else rules.idle_timeout):
-                continue
-            if not volume.file_kind:
-                self.give_up(volume, now)
-            elif self.find((volume.id, "")) is None:
+        for volume in [v for v in self.open.values() if v.key not in self.untimed and self._deadline(v) <= now]:
+            if volume.file_kind:
                 self.finish(volume)
+            else:
+                self.give_up(volume, now)
         excess = len(self.given_up) - rules.max_open_volumes
         for place, volume in enumerate(list(self.given_up.values())):
             if self.untimed and volume.key in self.untimed:
