@@ -163,7 +163,11 @@ def test_a_lossy_spell_does_not_fill_a_small_disk_for_good(launch, upstream, mou
     assert daemon.metric("repair_windows_closed_early_total") > 0
     eventually(lambda: daemon.get("readyz")[0] == 200)
     eventually(lambda: sum(map(len, launch.files().values())) + daemon.metric("spool_bytes") <= 6e6)
-    upstream.send(lossy[-1][3], lossy[0][3])
+    # A volume that waits for room keeps its working file, so the ones left are not always the newest.
+    working_files = " ".join(os.listdir(launch.data / ".ldmingest" / "spool"))
+    repairable = [scan for scan in lossy if scan.stamp in working_files]
+    closed = [scan for scan in lossy if scan not in repairable]
+    upstream.send(repairable[-1][3], closed[0][3])
     eventually(lambda: daemon.metric("products_rejected_total", reason="too_late") == 1)
     eventually(lambda: daemon.metric("volumes_total", outcome="repaired") == 1)
 
