@@ -308,8 +308,8 @@ class Engine:
                 self.store.disk.remove(self.store.working_file(key))
                 self.assembler.expire(volume)
                 self._note_decisions()
-                freed = freed + volume.index.size
-                closed = closed + 1
+                freed += volume.index.size
+                closed += 1
         if closed:
             self.stats.windows_closed_early += closed
             log.warning("repair windows were closed early, to make room", volumes=closed, bytes=freed)

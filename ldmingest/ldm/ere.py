@@ -132,7 +132,7 @@ def follow(node: Node, places: int, step: Callable[[Characters | Anchor, int], i
         count = 0
         while places and count != node.most:
             further = follow(node.node, places, step)
-            count = count + 1
+            count += 1
             if further == places:
                 return reached | places
             places = further & ~reached if count > node.least else further

@@ -253,6 +253,8 @@ class Dispatcher(Service[Config]):
             await asyncio.wait(self._tasks.values(), timeout=seconds)
 
     async def _trim(self) -> None:
+        if not await in_thread("outbox", self._outbox.may_exceed, self.max_events):
+            return
         if not self._problems.has(Area.OUTPUT, _OUTBOX):
             self._overflow.clear()
             self._overflow_since = None

@@ -55,7 +55,7 @@ class Refusals:
         self.counts[reason.value] += 1
         key = host, reason, request
         refusal = self._latest.pop(key, None) or RefusalStatus(host, reason, request, cure)
-        refusal.count = refusal.count + 1
+        refusal.count += 1
         refusal.last = time.time()
         self._latest[key] = refusal
         if len(self._latest) > _REMEMBERED:

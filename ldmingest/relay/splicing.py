@@ -82,7 +82,7 @@ class FileParcel:
                 sent = self._splicer.send(link, self._file.descriptor, self._pieces)
             for offset, size in self._pieces if sent < self.size else ():
                 begin = end
-                end = end + size
+                end += size
                 if begin <= sent < end:
                     count = os.sendfile(link.fileno(), self._file.descriptor, offset + sent - begin, end - sent)
                     if not count:

@@ -190,9 +190,9 @@ class Assembler:
         for place, volume in enumerate(list(self.given_up.values())):
             if self.untimed and volume.key in self.untimed:
                 continue
-            if place < excess or now - volume.given_up_at >= rules.repair_window:
+            if place < excess or volume.given_up_at + rules.repair_window <= now:
                 self.expire(volume)
-            elif volume.unwritten and now - volume.quiet_since >= rules.gap_timeout:
+            elif self._deadline(volume) <= now:
                 volume.unwritten = False
                 self._decisions.append(Decision(volume, True))
         timed = (v for v in (*self.open.values(), *self.given_up.values()) if v.key not in self.untimed)

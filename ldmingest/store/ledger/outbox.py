@@ -229,13 +229,17 @@ class Outbox:
         bodies = self._database.read("SELECT body FROM outbox ORDER BY sequence LIMIT ?", (_FIRST_EVENTS,))
         return min((Event.from_json(body).volume.iso_time for (body,) in bodies), default=iso(time.time()))
 
+    def may_exceed(self, limit: int) -> bool:
+        """It costs next to nothing, since it counts the events that have gone from between the others too."""
+        oldest = self._database.read("SELECT min(sequence) FROM outbox")[0][0]
+        return oldest is not None and self.newest() - oldest >= limit
+
     def trim(self, limit: int) -> Counter[str]:
         """Take a step toward holding only `limit` events, and return how many each output has lost by it.
 
         The oldest of the most numerous kind go, so that a flood of records does not push out the volumes.
         """
-        oldest = self._database.read("SELECT min(sequence) FROM outbox")[0][0]
-        if oldest is None or self.newest() - oldest < limit:
+        if not self.may_exceed(limit):
             return Counter()
         held = Counter(dict(self._database.read("SELECT kind, count(*) FROM outbox GROUP BY kind")))
         if (excess := held.total() - limit) <= 0:
