@@ -24,6 +24,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from . import preloaded
 
 COMMAND = [sys.executable, "-m", "ldmingest"]
+_STARTUP = Path(__file__).with_name("startup")
 # No test may pick up the machine's settings or credentials, or look for them over the network.
 # Without byte code, each of the hundreds of daemons would compile the package again.
 _LEFT_OUT = ("LDMINGEST_", "AWS_", "NOTIFY_", "PYTHONDONTWRITEBYTECODE")
@@ -35,6 +36,7 @@ ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(_LEFT_OUT
     "no_proxy": "*",
     # No test trusts a public authority, and reading them all is a tenth of each start.
     "SSL_CERT_FILE": os.devnull,
+    "PYTHONPATH": os.pathsep.join(filter(None, [str(_STARTUP), os.environ.get("PYTHONPATH")])),
 }
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 #: The interpreter or a library reads these as it loads.

@@ -127,7 +127,9 @@ def test_notifications_replace_polling_are_deleted_once_durable_and_polling_retu
     eventually(lambda: waiting() == 0)
     assert len(bucket.listings) == listings
     results = daemon.json("api/status")["bucket"]["notifications"]
-    assert (results["fetched"], results["other_site"], results["unreadable"]) == (4, 1, 1)
+    # SQS may deliver a message twice, and then it counts twice.
+    assert results["fetched"] >= 4 and results["other_site"] and results["unreadable"]
+    assert daemon.metric("records_total") == daemon.metric("records_total", site="KTLX") == len(before.items) + 4
     daemon.stop(9)
 
     # What was deleted must be on disk, for the bucket will not give it again.
