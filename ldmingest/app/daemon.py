@@ -253,7 +253,7 @@ class Daemon:
             self.pqact = Tables(outside, self.tables, config)
             intake.filed = self.pqact.matches
             await self._add(self.pqact)
-        disks = DiskWatch(config, store, clock, problems, housekeeping)
+        disks = DiskWatch(config, store, clock, problems, housekeeping, intake.queue)
         self.view = View(config, intake.engine, problems, clock, self.report, self._simulated)
         web = WebServer(self.view, self._http)
         self.inserts = Inserts(config, intake, health, problems, is_piped=self.pipe is not None)

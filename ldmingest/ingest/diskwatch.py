@@ -17,6 +17,7 @@ from ..runtime.waiting import wait_for_look
 from ..store.disk import Space
 from ..store.events import Event, ExtraEvent, VolumeEvent
 from ..store.places import Store
+from ..store.queue import ProductQueue
 from ..store.retention import RetentionLimits
 from .health import HUNG_DISK_CURE
 from .housekeeping import Housekeeping
@@ -39,7 +40,7 @@ _LONGEST_HEAD_START = 3600.0
 class Sample(NamedTuple):
     #: In steady time.
     time: float
-    #: Bytes in use on the disk, without the working files, which come and go.
+    #: Bytes in use on the disk, without the working files, which come and go, and the queue, which has a limit.
     used: int
     #: Bytes of volumes that we have written to it, and that retention has removed from it, so far.
     written: int = 0
@@ -139,7 +140,13 @@ def _folders(config: Config, store: Store) -> dict[str, str]:
 
 class DiskWatch(Service[Config]):
     def __init__(
-        self, config: Config, store: Store, clock: Clock, problems: Problems, housekeeping: Housekeeping
+        self,
+        config: Config,
+        store: Store,
+        clock: Clock,
+        problems: Problems,
+        housekeeping: Housekeeping,
+        queue: ProductQueue | None,
     ) -> None:
         self.folders = _folders(config, store)
         self.disks: list[DiskUse] = []
@@ -147,6 +154,7 @@ class DiskWatch(Service[Config]):
         self._clock = clock
         self._problems = problems
         self._housekeeping = housekeeping
+        self._queue = queue
         self._calls = FolderCalls("disk use", on_change=self._note_hang)
         self._spaces: dict[str, Space] = {}
         self._forecasts: dict[int, Forecast] = {}
@@ -183,13 +191,15 @@ class DiskWatch(Service[Config]):
             self._problems.report(Area.DISK, path, what=f"The disk of {path} hangs", cause=cause, cure=HUNG_DISK_CURE)
 
     async def measure(self) -> None:
+        # Before the disk is asked, or room that is reserved meanwhile would pass for growth until the sample is old.
+        queue_size = self._queue.usage().reserved if self._queue else 0
         await asyncio.gather(*map(self._measure, set(self.folders.values())))
         by_device: dict[int, list[str]] = {}
         for name, path in self.folders.items():
             if (space := self._spaces.get(path)) and space.total:
                 by_device.setdefault(space.device, []).append(name)
         self._forecasts = {device: self._forecasts.get(device) or Forecast() for device in by_device}
-        self.disks = [self._assess(tuple(names)) for names in by_device.values()]
+        self.disks = [self._assess(tuple(names), queue_size) for names in by_device.values()]
         self._warn()
 
     async def _measure(self, path: str) -> None:
@@ -200,14 +210,15 @@ class DiskWatch(Service[Config]):
         except OSError:  # whoever writes there reports a folder that is gone
             self._spaces.pop(path, None)
 
-    def _assess(self, holds: tuple[str, ...]) -> DiskUse:
+    def _assess(self, holds: tuple[str, ...], queue_size: int) -> DiskUse:
         path = self.folders[holds[0]]
         chores = self._housekeeping
         space = self._spaces[path]
         used = space.total - space.free - space.reserved
         forecast = self._forecasts[space.device]
         ours = (self._written, chores.removed.size) if DATA_DIR in holds else (0, 0)
-        forecast.add(Sample(self._clock.now(), used - (chores.spool_size() if STATE_DIR in holds else 0), *ours))
+        bounded = chores.spool_size() + queue_size if STATE_DIR in holds else 0
+        forecast.add(Sample(self._clock.now(), used - bounded, *ours))
         rates = forecast.rates(self._head_start)
         left = seconds_left(space.free, *rates, chores.limits, chores.kept)
         volumes = lasting_rate(rates[0], left, chores.limits, chores.kept)

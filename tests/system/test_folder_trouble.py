@@ -172,6 +172,20 @@ def test_a_lossy_spell_does_not_fill_a_small_disk_for_good(launch, upstream, mou
     eventually(lambda: daemon.metric("volumes_total", outcome="repaired") == 1)
 
 
+def test_the_room_that_the_queue_reserves_is_not_taken_for_a_disk_that_fills(launch, upstream, mount):
+    mount(launch.data, "200m")
+    daemon = launch.daemon(upstream, config='[queue]\nalways = true\nmax_size = "130MB"')
+
+    def disk_once_reserved():
+        return next((disk for disk in daemon.json("api/status")["disks"] if disk["used"] > 125e6), None)
+
+    eventually(disk_once_reserved)
+    eventually(lambda: disk_once_reserved()["other_bytes_per_day"] < 5e6 and not daemon.problems())
+    (launch.data / "another program's").write_bytes(bytes(30_000_000))
+    (problem,) = eventually(daemon.problems)
+    assert "will be full" in problem["what"]
+
+
 def test_a_lost_volume_shows_everywhere_until_it_comes(launch, upstream):
     scans = [Scan(stamp=f"2026010114{5 * n:02d}00", number=n + 1) for n in range(6)]
     config = '[assembly]\ngap_timeout = 0.2\n[[command]]\non = ["lost"]\nrun = ["touch", "{number}"]'
