@@ -1,27 +1,4 @@
-"""Faults for a daemon's process: slow syncs, and a wall clock that steps."""
-
-import os
-
-_MODULE = """
-import os, time
-from pathlib import Path
-
-def setting(name):
-    try:
-        return float(Path(__file__).with_name(name).read_text())
-    except FileNotFoundError:
-        return 0.0
-
-def slowly(sync):
-    def slow_sync(descriptor):
-        time.sleep(setting("sync_seconds"))
-        sync(descriptor)
-    return slow_sync
-
-os.fsync, os.fdatasync = slowly(os.fsync), slowly(os.fdatasync)
-true_time = time.time
-time.time = lambda: true_time() + setting("clock_error")
-"""
+"""Slow syncs and a wall clock that steps, which `startup/sitecustomize.py` brings into a daemon."""
 
 
 class Faults:
@@ -30,8 +7,7 @@ class Faults:
     def __init__(self, folder):
         self._folder = folder / "faults"
         self._folder.mkdir()
-        (self._folder / "sitecustomize.py").write_text(_MODULE)
-        self.env = {"PYTHONPATH": os.pathsep.join(filter(None, [str(self._folder), os.environ.get("PYTHONPATH")]))}
+        self.env = {"TESTS_FAULTS": str(self._folder)}
 
     def set(self, **faults):
         """`sync_seconds` or `clock_error`."""

@@ -40,7 +40,7 @@ ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(_LEFT_OUT
 }
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 #: The interpreter or a library reads these as it loads.
-_READ_AT_THE_START = ("PYTHON", "SSL_", "LANG", "LC_", "LD_", "TERM", "NO_COLOR")
+_READ_AT_THE_START = ("PYTHON", "SSL_", "LANG", "LC_", "LD_", "TERM", "NO_COLOR", "TESTS_FAULTS")
 _one_fork_at_a_time = threading.Lock()
 
 

@@ -222,13 +222,16 @@ def test_a_crash_neither_loses_waiting_jobs_nor_repeats_any_but_the_one_at_work(
 
 def test_a_backlog_is_bounded_and_stuck_programs_are_ended_and_reaped(launch, upstream):
     entries = ["ANY | ^L2 | PIPE | sleep 60", "ANY | ^L2 | EXEC | sleep 60", 'ANY | ^L2 | PIPE | sh -c "cat >healthy"']
-    settings = 'max_backlog = "1MB"\npipe_timeout = 0.2\nexec_timeout = 0.2\nmax_children = 8'
-    scan, upstream.pause = Scan(count=30, size=100_000), 0.03
+    settings = 'max_backlog = "1MB"\npipe_timeout = 0.6\nexec_timeout = 0.2\nmax_children = 8'
+    scan = Scan(count=30, size=100_000)
     daemon = launch.daemon(upstream, config=table(launch, *entries, settings=settings))
-    upstream.send(*scan.items)
-    children = []
+    unsent, children = list(scan.items), []
 
     def all_accounted_for():
+        # At the healthy decoder's pace, or on a busy machine it too would have more than its share waiting.
+        sent = len(scan.whole) - sum(len(item.data) for item in unsent)
+        if unsent and len(launch.files().get("healthy", b"")) == sent:
+            upstream.send(unsent.pop(0), unsent.pop(0))
         listed = subprocess.run(
             ["ps", "-o", "comm=", "--ppid", str(daemon.popen.pid)], capture_output=True, check=False
         )
@@ -239,6 +242,7 @@ def test_a_backlog_is_bounded_and_stuck_programs_are_ended_and_reaped(launch, up
 
     eventually(all_accounted_for, 90)
     assert 2 <= max(children) <= 5
+    assert any("max_backlog" in line["detail"] for line in daemon.lines("pqact dropped products"))
     assert launch.files() == {"healthy": scan.whole}
 
 
