@@ -1,9 +1,12 @@
 """Runs ldmingest as users do: as a process, watched through its log, its HTTP port and its files."""
 
 import atexit
+import contextlib
 import inspect
+import itertools
 import json
 import os
+import random
 import re
 import shlex
 import signal
@@ -41,6 +44,7 @@ ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(_LEFT_OUT
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 #: The interpreter or a library reads these as it loads.
 _READ_AT_THE_START = ("PYTHON", "SSL_", "LANG", "LC_", "LD_", "TERM", "NO_COLOR", "TESTS_FAULTS")
+_PORTS_OF_A_WORKER = 500
 _one_fork_at_a_time = threading.Lock()
 
 
@@ -90,9 +94,19 @@ def eventually(condition, seconds=30):
     return value
 
 
+@cache
+def _own_ports():
+    """Apart from each other worker's, and below those that the system hands out, so that nobody else takes one."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    first = 12_000 + worker % 40 * _PORTS_OF_A_WORKER
+    return itertools.cycle(random.Random().sample(range(first, first + _PORTS_OF_A_WORKER), _PORTS_OF_A_WORKER))
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    for port in itertools.islice(_own_ports(), _PORTS_OF_A_WORKER):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise AssertionError("no port is free")
 
 
 def is_listening(port):

@@ -8,6 +8,8 @@ import struct
 import threading
 import time
 
+from .processes import free_port
+
 
 def opaque(data):
     return struct.pack(">I", len(data)) + data + bytes(-len(data) % 4)
@@ -85,7 +87,8 @@ class Upstream:
         self.filters, self.overlap_rule = filters, overlap_rule
         self._peers = []
         self._feeding = {}
-        self._listener = socket.create_server((host, port))
+        # A daemon may keep calling a port after it has closed, so no other test may get that one.
+        self._listener = socket.create_server((host, port or free_port()))
         self.port = self._listener.getsockname()[1]
         self.address = f"{host}:{self.port}"
         threading.Thread(target=self._accept, daemon=True).start()
