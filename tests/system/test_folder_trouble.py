@@ -181,7 +181,7 @@ def test_the_room_that_the_queue_reserves_is_not_taken_for_a_disk_that_fills(lau
 
     eventually(disk_once_reserved)
     eventually(lambda: disk_once_reserved()["other_bytes_per_day"] < 5e6 and not daemon.problems())
-    (launch.data / "another program's").write_bytes(bytes(30_000_000))
+    (launch.data / "another program's").write_bytes(bytes(50_000_000))
     (problem,) = eventually(daemon.problems)
     assert "will be full" in problem["what"]
 

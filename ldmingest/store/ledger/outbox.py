@@ -230,7 +230,7 @@ class Outbox:
         return min((Event.from_json(body).volume.iso_time for (body,) in bodies), default=iso(time.time()))
 
     def may_exceed(self, limit: int) -> bool:
-        """It costs next to nothing, since it counts the events that have gone from between the others too."""
+        """A cheap test by sequence numbers, which also counts events that have been removed from the middle."""
         oldest = self._database.read("SELECT min(sequence) FROM outbox")[0][0]
         return oldest is not None and self.newest() - oldest >= limit
 
