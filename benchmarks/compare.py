@@ -130,11 +130,11 @@ def report(typical: dict[str, Result], delays: dict[str, float]) -> None:
     judge("heap, MB", max(typical[OURS].heap_mb, typical[OURS + _LONGER].heap_mb), at_most=100)
     ours = typical[OURS]
     judge("throughput / the syncing bare receiver's", ours.mb_per_second / typical[SYNCING].mb_per_second, at_least=0.8)
-    for name, throughput, cpu in ((OURS, 1.5, 0.55), (QUEUED, 1.0, 1.0)) if LDM in typical else ():
-        ours = typical[name]
-        theirs = typical[LDM]
-        judge(f"{name}: throughput / LDM's", ours.mb_per_second / theirs.mb_per_second, at_least=throughput)
-        judge(f"{name}: CPU / LDM's", ours.cpu_per_gb / theirs.cpu_per_gb, at_most=cpu)
+    if theirs := typical.get(LDM):
+        for name, throughput, cpu in ((OURS, 1.5, 0.55), (QUEUED, 1.0, 1.0)):
+            result = typical[name]
+            judge(f"{name}: throughput / LDM's", result.mb_per_second / theirs.mb_per_second, at_least=throughput)
+            judge(f"{name}: CPU / LDM's", result.cpu_per_gb / theirs.cpu_per_gb, at_most=cpu)
     print("every file was compared with what was sent")
 
 

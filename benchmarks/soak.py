@@ -218,7 +218,8 @@ def main() -> None:
             feed.send(feed.render([item]))
             if count % 3 == 0:
                 feed.send_bytes(next(bulletins))
-            ended += [volume] if volume else []
+            if volume:
+                ended.append(volume)
             while ended and (count == total or is_whole(data / ended[0].name, ended[0].size)):
                 wait_until_whole(data / ended[0].name, ended[0].size, 0.01)
                 ended.popleft().verify(data)
